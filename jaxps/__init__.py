@@ -1,0 +1,95 @@
+"""Propensity-score estimation of treatment effects in JAX.
+
+Names are imported when first used, so that the command line can answer `--help` without JAX and
+the array interface runs without pandas.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxps import designs, kernels
+    from jaxps.analysis.comparison import Comparison
+    from jaxps.analysis.estimate import compare, estimate
+    from jaxps.analysis.result import Result
+    from jaxps.errors import EstimationError, InputError, JaxpsError, JaxpsWarning
+    from jaxps.estimators.averaging import Average
+    from jaxps.estimators.estimator import Estimator
+    from jaxps.estimators.matching import Kernel, LocalLinear, Radius, Ridge
+    from jaxps.estimators.nearest import Nearest
+    from jaxps.estimators.sample import Effect, Sample
+    from jaxps.estimators.shrinkage import FixedShrink, MseShrink
+    from jaxps.estimators.stratification import Stratify
+    from jaxps.estimators.trimming import MinMaxTrim
+    from jaxps.inference.bootstrap import resample
+    from jaxps.inference.schemes import Bootstrap
+    from jaxps.kernels.status import Status
+    from jaxps.simulation.results import Simulation
+    from jaxps.simulation.runner import simulate
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "analysis.comparison": ["Comparison"],
+    "analysis.estimate": ["compare", "estimate"],
+    "analysis.result": ["Result"],
+    "errors": ["EstimationError", "InputError", "JaxpsError", "JaxpsWarning"],
+    "estimators.averaging": ["Average"],
+    "estimators.estimator": ["Estimator"],
+    "estimators.matching": ["Kernel", "LocalLinear", "Radius", "Ridge"],
+    "estimators.nearest": ["Nearest"],
+    "estimators.sample": ["Effect", "Sample"],
+    "estimators.shrinkage": ["FixedShrink", "MseShrink"],
+    "estimators.stratification": ["Stratify"],
+    "estimators.trimming": ["MinMaxTrim"],
+    "inference.bootstrap": ["resample"],
+    "inference.schemes": ["Bootstrap"],
+    "kernels.status": ["Status"],
+    "simulation.results": ["Simulation"],
+    "simulation.runner": ["simulate"],
+}
+
+__all__ = [
+    "Average",
+    "Bootstrap",
+    "Comparison",
+    "Effect",
+    "EstimationError",
+    "Estimator",
+    "FixedShrink",
+    "InputError",
+    "JaxpsError",
+    "JaxpsWarning",
+    "Kernel",
+    "LocalLinear",
+    "MinMaxTrim",
+    "MseShrink",
+    "Nearest",
+    "Radius",
+    "Result",
+    "Ridge",
+    "Sample",
+    "Simulation",
+    "Status",
+    "Stratify",
+    "compare",
+    "designs",
+    "estimate",
+    "kernels",
+    "resample",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("designs", "kernels"):
+        return importlib.import_module(f"jaxps.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(importlib.import_module(f"jaxps.{home}"), name)
+            return globals()[name]
+    raise AttributeError(f"module 'jaxps' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""The chunked map and what it needs: devices, executors, checkpoints. It knows no statistics."""

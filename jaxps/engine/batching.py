@@ -1,0 +1,73 @@
+"""How many items to batch, and batching inside traced code."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+# A CPU is fastest when each of a chunk's arrays has about this many numbers, and stays in cache.
+_CACHED_CELLS = 2**16
+_MOST_ON_CPU = 256
+_MOST_ON_ACCELERATOR = 2**14
+# Live bytes for each cell of a chunk: several float64 temporaries.
+_BYTES_PER_CELL = 48
+_HOST_BYTES = 2**29
+
+
+@functools.cache
+def _accelerator_bytes() -> int | None:
+    device = jax.local_devices()[0]
+    if device.platform == "cpu":
+        return None
+    return (device.memory_stats() or {}).get("bytes_limit", 2**32) // 4
+
+
+def chunk_size(cells: int, least: int = 1) -> int:
+    """How many items of `cells` numbers each to batch. A power of two, so few programs compile.
+
+    Args:
+        least: the batch that makes shared matrix products efficient; only memory overrides it.
+    """
+    memory = _accelerator_bytes()
+    fits = (memory or _HOST_BYTES) // (cells * _BYTES_PER_CELL)
+    if memory is None:
+        size = min(max(_CACHED_CELLS // cells, least), _MOST_ON_CPU, fits)
+    else:
+        size = min(_MOST_ON_ACCELERATOR, fits)
+    return 1 << (max(size, 1).bit_length() - 1)
+
+
+def batched(item: Callable[[Array], Any], numbers: Array) -> Any:
+    """vmap(item)(numbers). One item runs unbatched, which spares its loops the masking."""
+    if numbers.shape[0] == 1:
+        return jax.tree.map(lambda leaf: leaf[None], item(numbers[0]))
+    return jax.vmap(item)(numbers)
+
+
+def traced_map(item: Callable[[Array], Any], count: int, chunk: int) -> Any:
+    """item(0), ..., item(count - 1), stacked, with at most `chunk` of them in memory at once."""
+    chunks = -(-count // chunk)
+    chunk = -(-count // chunks)
+    # Repeating the last item to fill the last chunk avoids compiling the body twice.
+    numbers = jnp.minimum(lax.iota(jnp.int32, chunks * chunk), count - 1).reshape(chunks, chunk)
+    results = lax.map(functools.partial(batched, item), numbers)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
+
+
+class Buckets:
+    """Rounds sizes up, so that samples of about the same size share a compiled program."""
+
+    def __init__(self) -> None:
+        self._used: set[int] = set()
+
+    def __call__(self, size: int) -> int:
+        step = max(32, 1 << max(size.bit_length() - 6, 0))
+        rounded = -(-size // step) * step
+        # A few rows fewer may cross a boundary; the program from above it still serves.
+        if rounded not in self._used and rounded + step in self._used:
+            return rounded + step
+        self._used.add(rounded)
+        return rounded

@@ -1,0 +1,81 @@
+"""The exceptions and the warning that jaxps raises, and the checks that every layer shares."""
+
+import difflib
+import importlib
+import inspect
+import numbers
+import os
+import warnings
+from collections.abc import Iterable
+from types import FrameType, ModuleType
+from typing import Any
+
+
+class JaxpsError(Exception):
+    """Base of every error that jaxps raises on purpose."""
+
+
+class InputError(JaxpsError, ValueError):
+    """The data or an option cannot be used as given."""
+
+
+class EstimationError(JaxpsError):
+    """The input is well formed, but it does not identify the effect."""
+
+
+class MissingExtraError(JaxpsError, ImportError):
+    """A feature needs an optional dependency that is not installed."""
+
+
+class JaxpsWarning(UserWarning):
+    """Something that changes what the result means."""
+
+
+def warn(message: str) -> None:
+    """Issue a `JaxpsWarning` that points at the caller's line, not at ours."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = inspect.currentframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JaxpsWarning, stacklevel=level)
+
+
+def suggest(word: object, known: Iterable[object]) -> str:
+    """Return " Did you mean 'x'?" for the closest known word, or nothing."""
+    by_folded = {str(name).casefold(): str(name) for name in known}
+    close = difflib.get_close_matches(str(word).casefold(), by_folded, n=1)
+    return f" Did you mean {by_folded[close[0]]!r}?" if close else ""
+
+
+def check_choice(option: str, value: object, choices: Iterable[str]) -> None:
+    known = list(choices)
+    if not isinstance(value, str) or value not in known:
+        raise InputError(
+            f"{option}={value!r} is not known.{suggest(value, known)} "
+            f"Choose from: {', '.join(known)}."
+        )
+
+
+def check_count(option: str, value: Any, least: int, most: int = 2**31 - 1) -> int:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not whole or not least <= value <= most:
+        raise InputError(f"{option} must be a whole number from {least} to {most}, not {value!r}.")
+    return int(value)
+
+
+def check_level(level: Any) -> float:
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return float(level)
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"This needs {module.partition('.')[0]}, from the extra {extra!r}. In a clone of "
+            f'jaxps, run: pip install ".[{extra}]"'
+        ) from error

@@ -1,0 +1,161 @@
+"""The path from a sample to an effect: whiten, fit the score, shrink, trim, apply the method."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxps.errors import InputError
+from jaxps.estimators.method import Means, Stage
+from jaxps.estimators.sample import Data, Effect, Sample
+from jaxps.estimators.shrinkage import Scored
+from jaxps.kernels.binary import arm_status, maximize, score_status, start_from
+from jaxps.kernels.design import combine, whiten
+from jaxps.kernels.inputs import valid_rows
+from jaxps.kernels.linalg import dot, weighted_mean
+from jaxps.kernels.links import LINKS, Score
+from jaxps.kernels.status import Status, first_failure, flag
+from jaxps.kernels.weights import shrink_score
+
+# Estimators are typed loosely here because `Estimator` itself calls this module.
+Estimators = Sequence[Any]
+
+
+class Outcome(NamedTuple):
+    effect: Effect
+    stage: Stage
+    means: Means
+
+
+def prepare(estimators: Estimators, sample: Sample) -> Data:
+    """Whiten the designs that the estimators need. The sample comes from `as_arrays`."""
+    d, y, weights, score = sample.d, sample.y, sample.weights, sample.score
+    x = z = None
+    valid = valid_rows(weights, y) & ((d == 0) | (d == 1)).all()
+    if score is not None:
+        valid &= ((score >= 0) & (score <= 1) & (jnp.where(d > 0, score, 1 - score) > 0)).all()
+    elif any(e._uses_score for e in estimators):
+        if sample.x is None:
+            raise InputError("The Sample needs covariates x to fit the score, or a known score.")
+        valid &= jnp.isfinite(sample.x).all()
+        x = whiten(sample.x, weights, keep_ties=any(e._needs_ties for e in estimators))
+    if any(e.method.uses_outcome_model for e in estimators):
+        if sample.z is None and any(not e.method.uses_score for e in estimators):
+            raise InputError("Regression adjustment needs the outcome model's covariates, z.")
+        covariates = jnp.ones_like(y)[:, None] if sample.z is None else sample.z
+        valid &= jnp.isfinite(covariates).all()
+        z = whiten(covariates, weights)
+    if any(e.outcome_link != "identity" for e in estimators):
+        valid &= ((y >= 0) & (y <= 1)).all()
+    return Data(x, z, d, y, weights, score, flag(~valid, Status.INVALID))
+
+
+class Shared:
+    """The fits and the costly λs of one sample or draw, each computed once for all estimators."""
+
+    def __init__(self, estimators: Estimators, data: Data, counts: Array | None = None) -> None:
+        counts = jnp.ones_like(data.weights) if counts is None else counts
+        keep_ties = any(e._needs_ties for e in estimators)
+        self.scores: dict[str | None, Scored] = {}
+        self.amounts: dict[Any, Array] = {}
+        for e in estimators:
+            link = _link(e)
+            if link not in self.scores:
+                self.scores[link] = _score(link, data, counts, keep_ties)
+            if link and e.shrink is not None and e.shrink.refits:
+                if data.score is not None:
+                    raise InputError(
+                        f"shrink={e.shrink.name!r} refits the score, so it cannot be used with a "
+                        "supplied one. Use 'fixed' or a number."
+                    )
+                if (link, e.shrink) not in self.amounts:
+                    self.amounts[link, e.shrink] = e.shrink.amount(_frozen(self.scores[link]))
+
+    def warmed(self, data: Data) -> Data:
+        """The data with these fits as the starting points of later ones."""
+        starts = {
+            link: start_from(s.link, data.x, data.d, s.weights, s.coef)
+            for link, s in self.scores.items()
+            if link is not None and data.x is not None and s.coef is not None
+        }
+        return data._replace(starts=starts)
+
+    def finish(self, estimator: Any) -> Outcome:
+        scored = self.scores[_link(estimator)]
+        data, score, weights, amount = scored.data, scored.score, scored.weights, None
+        estimator = jax.tree.map(lambda number: jnp.asarray(number, weights.dtype), estimator)
+        if estimator.shrink is not None and estimator._uses_score:
+            rule = estimator.shrink
+            amount = self.amounts[estimator.link, rule] if rule.refits else rule.amount(_frozen(scored))
+            score = shrink_score(score, weighted_mean(data.d, weights), amount)
+        kept = weights if data.subset is None else weights * data.subset
+        if estimator.trim is not None:
+            # Stored once: a score recomputed for a comparison could differ in its last bit.
+            p = lax.optimization_barrier(lax.stop_gradient(score.p))
+            counts = lax.stop_gradient(jnp.where(weights > 0, scored.counts, 0))
+            kept = jnp.where(estimator.trim.keeps(p, data.d, counts), kept, 0)
+        if estimator.method.needs_ties:
+            score = lax.optimization_barrier(score)
+        stage = Stage(estimator, data, score, kept, weights, scored.coef, amount)
+        means = estimator.method.estimate(stage)
+        value = means.treated - means.control
+        status = first_failure(
+            data.status,
+            arm_status(data.d, weights),
+            scored.status,
+            arm_status(data.d, kept),
+            means.status,
+            flag(~jnp.isfinite(value), Status.INVALID),
+        )
+        usable = jnp.where(status == 0, 1, jnp.nan).astype(value.dtype)
+        effect = Effect(value * usable, means.treated * usable, means.control * usable, status)
+        return Outcome(effect, stage, means)
+
+
+def evaluate(estimator: Any, data: Data, counts: Array | None = None) -> Outcome:
+    """Run the whole pipeline with each row taken `counts` times."""
+    return Shared([estimator], data, counts).finish(estimator)
+
+
+def row_weights(outcome: Outcome) -> Array:
+    """The method's weights or, failing those, how much each outcome counts in its arm's mean."""
+    stage, means = outcome.stage, outcome.means
+    if means.weights is not None:
+        return means.weights
+
+    def both_means(y: Array) -> Array:
+        again = stage.estimator.method.estimate(stage._replace(data=stage.data._replace(y=y)))
+        return again.treated + again.control
+
+    return jax.grad(both_means)(stage.data.y) * means.target.sum()
+
+
+def workload(estimators: Estimators) -> int:
+    """About how many numbers one row keeps in memory."""
+    refits = any(e.shrink is not None and e.shrink.refits for e in estimators)
+    return sum(e.method.workload for e in estimators) + (512 if refits else 0)
+
+
+def _link(estimator: Any) -> str | None:
+    return estimator.link if estimator._uses_score else None
+
+
+def _frozen(scored: Scored) -> Scored:
+    """λ is a tuning value: no derivative flows through its choice."""
+    return Scored(scored.link, *lax.stop_gradient(tuple(scored[1:])))
+
+
+def _score(name: str | None, data: Data, counts: Array, keep_ties: bool) -> Scored:
+    link = LINKS[name or "logit"]
+    if name is None or data.score is not None:
+        p = jnp.full_like(data.d, 0.5) if data.score is None else data.score
+        return Scored(link, data, counts, Score(p, 1 - p), None, jnp.int32(0))
+    assert data.x is not None
+    weights = data.weights * counts
+    start = None if data.starts is None else data.starts[name]
+    solution = maximize(link, "auto", data.x, data.d, weights, start, None)
+    index = (combine if keep_ties else dot)(solution.coef, data.x.columns)
+    status = score_status(solution, index, data.d, weights)
+    return Scored(link, data, counts, link.score(index), solution.coef, status)

@@ -1,0 +1,1 @@
+"""Influence functions, resampling schemes and intervals."""

@@ -1,0 +1,148 @@
+"""The batched bootstrap."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxps.engine.batching import chunk_size, traced_map
+from jaxps.engine.run import chunked_map
+from jaxps.errors import InputError
+from jaxps.estimators.bundle import Bundle
+from jaxps.estimators.estimator import Estimator
+from jaxps.estimators.pipeline import Shared, prepare
+from jaxps.estimators.regression import WeightedRegression
+from jaxps.estimators.sample import Data, Effect, Sample, as_arrays
+from jaxps.inference import schemes
+from jaxps.inference.schemes import Bootstrap, Plan
+from jaxps.kernels.status import first_failure
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Resampler:
+    """Everything that the draws of one sample share."""
+
+    bundle: Bundle
+    data: Data
+    plan: Plan
+    scheme: str = field(metadata={"static": True})
+
+    @property
+    def chunk(self) -> int:
+        load = self.bundle.workload
+        return chunk_size(len(self.data.d) * load, least=16 if load <= 8 else 1)
+
+
+def check_bootstrap(estimator: Estimator, scheme: str, outcome_model: bool, clustered: bool) -> None:
+    refusal = estimator.method.refuse_bootstrap()
+    if refusal:
+        raise InputError(refusal)
+    if scheme != "generalized":
+        return
+    if not isinstance(estimator.method, WeightedRegression) or not outcome_model:
+        raise InputError(
+            "The generalized bootstrap centres on the unweighted regression, so all its adjustment "
+            "comes from the outcome model. It needs method='wls' and outcome covariates."
+        )
+    if estimator.estimand != "ate" or clustered:
+        raise InputError("The generalized bootstrap is defined for the ATE on independent rows.")
+
+
+def resampler(bundle: Bundle, data: Data, shared: Shared, scheme: str, stratify: Any) -> Resampler:
+    """Set up the draws, given the whole sample's fits."""
+    if scheme != "generalized":
+        return Resampler(bundle, shared.warmed(data), schemes.equal_plan(data, stratify), scheme)
+    # The score only sets the chances. Each draw is then a regression without propensity weights.
+    (estimator,) = bundle.groups
+    outcome = shared.finish(estimator)
+    kept = outcome.stage.weights
+    plan = schemes.generalized_plan(data, jnp.where(kept > 0, outcome.stage.balancing, 0))
+    status = first_failure(data.status, outcome.effect.status)
+    flat = data._replace(x=None, weights=kept, score=jnp.full_like(kept, 0.5), status=status)
+    return Resampler(Bundle.of([Estimator("wls")]), flat, plan, scheme)
+
+
+def draw_counts(plan: Plan, scheme: str, key: Array, dtype: Any) -> Array:
+    draw = schemes.dirichlet_counts if scheme == "bayesian" else schemes.multinomial_counts
+    return draw(plan, key, dtype)
+
+
+def key_words(key: Array | int) -> Any:
+    """Two 32-bit words for a seed or a JAX key; unlike a key, they travel as a plain array."""
+    if isinstance(key, int):
+        return np.array(divmod(key, 2**32), np.uint32)
+    return jax.random.key_data(key)[-2:]
+
+
+def one_draw(args: tuple[Resampler, Array], number: Array) -> Effect:
+    """The effects of all the estimators in draw `number`."""
+    job, words = args
+    key = jax.random.fold_in(jax.random.wrap_key_data(words, impl="philox4x32"), number)
+    return job.bundle.effects(job.data, draw_counts(job.plan, job.scheme, key, job.data.y.dtype))
+
+
+def traced_draws(job: Resampler, key: Array, draws: int) -> Effect:
+    """(draws, estimators) effects, inside traced code."""
+    return traced_map(partial(one_draw, (job, key_words(key))), draws, job.chunk)
+
+
+def run_draws(job: Resampler, key: Array | int, draws: int, executor: Any = None) -> Effect:
+    """(draws, estimators) effects, on all cores or devices."""
+    args = (job, key_words(key))
+    return chunked_map(one_draw, args, draws, job.chunk, unit="draw", executor=executor)
+
+
+@partial(jax.jit, static_argnames="scheme")
+def _set_up(bundle: Bundle, sample: Sample, cluster: Any, stratify: Any, scheme: str) -> Resampler:
+    data = prepare(bundle.groups, sample)
+    if cluster is not None:
+        ids = jnp.unique(cluster, return_inverse=True, size=len(cluster))[1]
+        data = data._replace(cluster=ids.astype(jnp.int32))
+    return resampler(bundle, data, Shared(bundle.groups, data), scheme, stratify)
+
+
+def resample(
+    estimator: Estimator,
+    sample: Sample,
+    key: Array,
+    draws: int = 1000,
+    *,
+    scheme: str = "ordinary",
+    stratify: bool = True,
+    cluster: Any = None,
+    executor: Any = None,
+) -> Effect:
+    """Bootstrap an estimator on arrays. It may be called inside `jit` and `vmap`.
+
+    Args:
+        key: a JAX key. Draw i depends on the key and i alone.
+        draws, scheme, stratify: as in `Bootstrap`.
+        cluster: (n,) numeric labels of the clusters to resample.
+        executor: a Dask client or a `concurrent.futures` executor.
+
+    Returns:
+        An `Effect` whose fields have one entry for each draw. A failed draw is NaN.
+    """
+    options = Bootstrap(draws, scheme)
+    if not isinstance(estimator, Estimator):
+        raise InputError(f"Expected a jaxps.Estimator, not {type(estimator).__name__}.")
+    if not isinstance(key, jax.Array | jax.core.Tracer):
+        raise InputError(f"key must be a JAX key, such as jax.random.key(0), not {key!r}.")
+    sample = as_arrays(sample)
+    if cluster is not None and jnp.shape(cluster := jnp.asarray(cluster)) != sample.d.shape:
+        raise InputError(f"cluster has shape {cluster.shape}, but must be {sample.d.shape}.")
+    outcome_model = sample.z is not None and sample.z.shape[1] > 1
+    check_bootstrap(estimator, scheme, outcome_model, cluster is not None)
+    job = _set_up(Bundle.of([estimator]), sample, cluster, stratify, scheme)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((job, key))):
+        if executor is not None:
+            raise InputError("An executor cannot be used inside jit, vmap or grad.")
+        effects = traced_draws(job, key, options.draws)
+    else:
+        effects = run_draws(job, key, options.draws, executor)
+    return Effect(*(jnp.asarray(values[:, 0]) for values in effects))

@@ -1,0 +1,117 @@
+"""Resampling schemes. A draw is a vector of counts; rows are never gathered."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxps.errors import check_choice, check_count
+from jaxps.estimators.method import arm_weights
+from jaxps.estimators.sample import Data
+from jaxps.kernels.donors import take
+from jaxps.kernels.linalg import safe_divide
+from jaxps.kernels.multinomial import alias_table, fast_key, tally, uniform_below
+
+SCHEMES = ("ordinary", "bayesian", "generalized")
+INTERVALS = ("normal", "percentile", "basic", "bca")
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """Bootstrap inference, with the whole pipeline refitted in every draw.
+
+    Args:
+        draws: how many.
+        scheme: "ordinary" resamples with replacement; "bayesian" draws Dirichlet weights;
+            "generalized" is the procedure of Li and Lawson, for `method="wls"` only.
+        seed: the same seed gives the same draws on any hardware.
+        stratify: keep each arm's size fixed. Clusters are stratified if each lies in one arm.
+        interval: the default for `confint`: "normal", "percentile", "basic" or "bca".
+    """
+
+    draws: int = 1000
+    scheme: str = "ordinary"
+    seed: int = 0
+    stratify: bool = True
+    interval: str = "normal"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "draws", check_count("draws", self.draws, 2))
+        object.__setattr__(self, "seed", check_seed(self.seed))
+        check_choice("scheme", self.scheme, SCHEMES)
+        check_choice("interval", self.interval, INTERVALS)
+
+
+def check_seed(seed: int) -> int:
+    return check_count("seed", seed, 0, 2**64 - 1)
+
+
+class Plan(NamedTuple):
+    """How to draw. The units (rows or clusters) fill slots, one stratum after the other.
+
+    Attributes:
+        slot: (n,) of each row's unit.
+        boundary, total: the number of units in the first stratum, and in both.
+        keep, alias: (n,) an alias table over the slots, for unequal probabilities.
+        scale: (n,) what one pick of a row counts for under those probabilities.
+    """
+
+    slot: Array
+    boundary: Array
+    total: Array
+    keep: Array | None = None
+    alias: Array | None = None
+    scale: Array | None = None
+
+
+def equal_plan(data: Data, stratify: Array | bool) -> Plan:
+    present, treated = data.weights > 0, data.d > 0
+    arms = jnp.stack([present & ~treated, present & treated])
+    if data.cluster is not None:
+        arms = jnp.zeros_like(arms).at[:, data.cluster].max(arms)
+    second = arms[1] & stratify & ~(arms[0] & arms[1]).any()
+    first = arms.any(0) & ~second
+    ranks = jnp.cumsum(jnp.stack([first, second]), 1, jnp.int32)
+    boundary = ranks[0, -1]
+    slot = jnp.where(second, boundary + ranks[1], ranks[0]) - 1
+    slot = jnp.maximum(slot if data.cluster is None else slot[data.cluster], 0)
+    return Plan(slot, boundary, boundary + ranks[1, -1])
+
+
+def generalized_plan(data: Data, chances: Array) -> Plan:
+    """Draw within each arm in proportion to `chances`, and weight a pick by 1 / (size · chance)."""
+    plan = equal_plan(data._replace(weights=chances), True)
+    arms = jnp.stack(arm_weights(chances, data.d))
+    mass = (arms * ((arms > 0).sum(1) / arms.sum(1))[:, None]).sum(0).astype(chances.dtype)
+    index = lax.iota(jnp.int32, len(mass))
+    first, second = index < plan.boundary, (index >= plan.boundary) & (index < plan.total)
+    in_slots = jnp.zeros_like(mass).at[plan.slot].add(mass)
+    tables = jax.vmap(alias_table, (None, 0))(in_slots, jnp.stack([first, second]))
+    keep, alias = (jnp.where(first, *both) for both in tables)
+    return plan._replace(keep=keep, alias=alias, scale=safe_divide(1, mass))
+
+
+def multinomial_counts(plan: Plan, key: Array, dtype: jnp.dtype) -> Array:
+    key, size = fast_key(key), len(plan.slot)
+    index = lax.iota(jnp.int32, size)
+    first = index < plan.boundary
+    bounds = jnp.where(first, plan.boundary, plan.total - plan.boundary)
+    picks = jnp.where(first, 0, plan.boundary) + uniform_below(key, bounds)
+    if plan.keep is not None and plan.alias is not None:
+        coin = jax.random.uniform(jax.random.fold_in(key, 1), (size,), jnp.float32)
+        picks = jnp.where(coin < take(plan.keep, picks), picks, take(plan.alias, picks))
+    counts = take(tally(jnp.where(index < plan.total, picks, size), size), plan.slot).astype(dtype)
+    return counts if plan.scale is None else counts * plan.scale
+
+
+def dirichlet_counts(plan: Plan, key: Array, dtype: jnp.dtype) -> Array:
+    """Flat Dirichlet weights that add up to each stratum's size."""
+    index = lax.iota(jnp.int32, len(plan.slot))
+    # 23 bits and a half: strictly inside (0, 1), and the same in either precision.
+    bits = jax.random.bits(fast_key(key), index.shape, jnp.uint32) >> 9
+    gaps = jnp.where(index < plan.total, -jnp.log((bits.astype(dtype) + 0.5) / 2**23), 0)
+    first = index < plan.boundary
+    scales = (safe_divide((m & (gaps > 0)).sum(dtype=dtype), jnp.where(m, gaps, 0).sum()) for m in (first, ~first))
+    return take(gaps * jnp.where(first, *scales), plan.slot)

@@ -1,0 +1,21 @@
+"""Pure weighted kernels: arrays in, arrays out, safe under `jit`, `vmap` and `grad`."""
+
+from jaxps.kernels.binary import Fit, fit_logit, fit_probit
+from jaxps.kernels.least_squares import wls
+from jaxps.kernels.smooth import kernel_smooth, local_linear_smooth, nearest_smooth, ridge_smooth
+from jaxps.kernels.status import Status
+from jaxps.kernels.weights import propensity_weights, shrink
+
+__all__ = [
+    "Fit",
+    "Status",
+    "fit_logit",
+    "fit_probit",
+    "kernel_smooth",
+    "local_linear_smooth",
+    "nearest_smooth",
+    "propensity_weights",
+    "ridge_smooth",
+    "shrink",
+    "wls",
+]

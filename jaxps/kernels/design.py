@@ -1,0 +1,101 @@
+"""A design matrix in the form that makes many weighted fits on it cheap."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxps.kernels.linalg import dot, orthonormalizer
+
+# The table of column products is kept while it has at most this many entries.
+_TABLE_ENTRIES = 2**23
+# Wider designs multiply matrices directly: their products would outweigh the saving.
+_TABLE_WIDTH = 32
+_BLOCK_ROWS = 8192
+
+
+class Design(NamedTuple):
+    """Whitened columns, so that Hessians are well conditioned whatever the units.
+
+    Attributes:
+        columns: (k, n), equal to transform @ x.T. A redundant column is all zeros.
+        transform: (k, k) lower triangular. Coefficients on x are coef @ transform.
+        products: (k(k+1)/2, n) column products, which turn the Hessians of a whole batch of draws
+            into one matrix product. None where they would be too large.
+    """
+
+    columns: Array
+    transform: Array
+    products: Array | None = None
+
+    @property
+    def width(self) -> int:
+        return self.columns.shape[0]
+
+
+def whiten(x: Array, weights: Array, *, keep_ties: bool = False) -> Design:
+    """Rotate the (n, k) design to unit weighted second moments. Fitted values do not change."""
+    scaled = lax.stop_gradient(x * jnp.sqrt(weights / weights.sum())[:, None])
+    if x.shape[1] > 8:
+        scaled = jnp.linalg.qr(scaled, mode="r")
+    transform = orthonormalizer(scaled.T)
+    narrow = x.shape[1] <= 4
+    columns = combine(transform, x.T) if keep_ties or narrow else dot(transform, x.T)
+    return tabulate(Design(columns, transform))
+
+
+def tabulate(design: Design) -> Design:
+    """Add the table of column products where it pays."""
+    width, rows = design.columns.shape
+    if width > _TABLE_WIDTH or rows * width * (width + 1) // 2 > _TABLE_ENTRIES:
+        return design
+    return design._replace(products=_products(design.columns))
+
+
+def combine(coef: Array, columns: Array) -> Array:
+    """coef @ columns, summed in one order for every row, so equal rows give bit-equal results."""
+    width = columns.shape[0]
+
+    def term(j: Array | int) -> Array:
+        return coef[..., j, None] * columns[j]
+
+    return lax.fori_loop(1, width, lambda j, total: total + term(j), term(0), unroll=width <= 12)
+
+
+def gram(design: Design, weights: Array) -> Array:
+    """Σ w x x', (k, k)."""
+    width = design.width
+    if width > _TABLE_WIDTH:
+        return dot(design.columns * weights, design.columns.T)
+    products = _products(design.columns) if design.products is None else design.products
+    position = np.zeros((width, width), np.int32)
+    position[np.triu_indices(width)] = np.arange(products.shape[0])
+    return dot(products, weights)[np.maximum(position, position.T)]
+
+
+def sum_over_rows(total: Callable[..., Any], design: Design, weights: Array, *rest: Array) -> Any:
+    """total(design, weights, *rest), a sum over rows, in blocks that stay in cache."""
+    rows = weights.shape[0]
+    if design.products is not None or rows <= _BLOCK_ROWS:
+        return total(design, weights, *rest)
+    # Bounding the number of blocks keeps the loop short on a GPU.
+    size = max(_BLOCK_ROWS, -(-rows // 512))
+
+    def block(number: Array) -> Any:
+        # The last block slides back to fit, and the rows that it repeats get no weight.
+        first = jnp.minimum(number * size, rows - size)
+        columns, w, *others = (
+            lax.dynamic_slice_in_dim(a, first, size, a.ndim - 1)
+            for a in (design.columns, weights, *rest)
+        )
+        fresh = first + jnp.arange(size) >= number * size
+        return total(design._replace(columns=columns), jnp.where(fresh, w, 0), *others)
+
+    return jax.tree.map(lambda parts: parts.sum(0), lax.map(block, jnp.arange(-(-rows // size))))
+
+
+def _products(columns: Array) -> Array:
+    return jnp.concatenate([columns[j] * columns[j:] for j in range(columns.shape[0])])

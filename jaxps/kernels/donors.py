@@ -1,0 +1,119 @@
+"""Rows sorted by their score, and the searches that sorting makes cheap."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxps.kernels.linalg import by_precision, dot, safe_divide
+
+
+class Donors(NamedTuple):
+    """The rows of positive weight in ascending order, padded with weightless copies of the last.
+
+    Attributes:
+        x, weights, order: (n,) positions, weights, and where each row came from.
+        y: (n,) responses minus `level`, their mean, which would only cost digits.
+        count: how many rows are real.
+    """
+
+    x: Array
+    y: Array
+    weights: Array
+    order: Array
+    count: Array
+    level: Array
+
+
+def take(values: Array, index: Array) -> Array:
+    """values[..., index], with indices outside the range moved to its ends."""
+    inside = jnp.clip(index, 0, values.shape[-1] - 1)
+    return values.at[..., inside].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def sort_donors(x: Array, y: Array, weights: Array) -> Donors:
+    present = weights > 0
+    count = present.sum(dtype=jnp.int32)
+    position = lax.iota(jnp.int32, x.shape[0])
+    keys = lax.stop_gradient(jnp.where(present, x, jnp.inf))
+    order = lax.sort((keys, position), num_keys=1, is_stable=False)[1]
+    padded = take(order, jnp.minimum(position, count - 1))
+    level = lax.stop_gradient(safe_divide(dot(weights, y), weights.sum()))
+    sorted_weights = jnp.where(position < count, take(weights, order), 0)
+    return Donors(take(x, padded), take(y, padded) - level, sorted_weights, order, count, level)
+
+
+def count_leading(donors: Donors, holds: Callable[[Array], Array], like: Array) -> Array:
+    """For each query, how many donors come before the first at which `holds(x)` fails."""
+    levels = donors.x.shape[0].bit_length()
+
+    def halve(level: Array, found: Array) -> Array:
+        probe = found + (jnp.int32(1 << (levels - 1)) >> level)
+        return jnp.where((probe <= donors.count) & holds(take(donors.x, probe - 1)), probe, found)
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(levels), halve, jnp.zeros(like.shape, jnp.int32))
+
+
+def window(donors: Donors, at: Array, radius: ArrayLike) -> tuple[Array, Array]:
+    """The range [first, stop) of the donors with |x - at| <= radius."""
+    donors, at, radius = lax.stop_gradient((donors, at, radius))
+    first = count_leading(donors, lambda x: at - x > radius, at)
+    return first, count_leading(donors, lambda x: x - at <= radius, at)
+
+
+def _distance(donors: Donors, at: Array, index: Array) -> Array:
+    exists = (index >= 0) & (index < donors.count)
+    return jnp.where(exists, jnp.abs(take(donors.x, index) - at), jnp.inf)
+
+
+def distance_beyond(donors: Donors, at: Array, radius: Array) -> Array:
+    """The distance to the nearest donor farther than `radius`; infinite if there is none."""
+    first, stop = window(donors, at, radius)
+    return jnp.minimum(_distance(donors, at, first - 1), _distance(donors, at, stop))
+
+
+def neighbor_distance(donors: Donors, at: Array, mass: ArrayLike) -> Array:
+    """The least radius that holds donors of total weight `mass`; infinite if none does.
+
+    The donors to the left and to the right are two lists sorted by distance. Each round halves
+    the number that one of them may have inside the radius.
+    """
+    donors, at, mass = lax.stop_gradient((donors, at, mass))
+    needed = jnp.asarray(mass) * (1 - by_precision(at.dtype, 1e-10, 1e-6))
+    below = jnp.pad(jnp.cumsum(donors.weights), (1, 0))
+    split = count_leading(donors, lambda x: x < at, at)
+    lightest = jnp.where(donors.weights > 0, donors.weights, jnp.inf).min()
+    most = jnp.minimum(needed / lightest, donors.count).astype(jnp.int32)
+    Bounds = tuple[Array, Array, Array, Array]
+
+    def narrow(bounds: Bounds) -> Bounds:
+        left_low, left_high, right_low, right_high = bounds
+        left, right = (left_low + left_high) >> 1, (right_low + right_high) >> 1
+        left_open, right_open = left_low < left_high, right_low < right_high
+        nearer = _distance(donors, at, split - 1 - left) <= _distance(donors, at, split + right)
+        short = take(below, split + right + ~nearer) - take(below, split - left - nearer) < needed
+        left_in, right_in = nearer & short, ~nearer & short
+        left_out = (~nearer & ~short) | (~right_open & ~left_in)
+        right_out = (nearer & ~short) | (~left_open & ~right_in)
+        return (
+            jnp.where(left_open & left_in, left + 1, left_low),
+            jnp.where(left_out, left, left_high),
+            jnp.where(right_open & right_in, right + 1, right_low),
+            jnp.where(right_out, right, right_high),
+        )
+
+    none = jnp.zeros_like(split)
+    start = (none, jnp.minimum(split, most), none, jnp.minimum(donors.count - split, most))
+    left, _, right, _ = lax.while_loop(
+        lambda b: ((b[0] < b[1]) | (b[2] < b[3])).any(), narrow, start
+    )
+    return jnp.minimum(_distance(donors, at, split - 1 - left), _distance(donors, at, split + right))
+
+
+def ranked(values: Array, weights: Array, mass: ArrayLike) -> Array:
+    """The least values at which the weight from below reaches each `mass`."""
+    donors = lax.stop_gradient(sort_donors(values, values, weights))
+    needed = jnp.asarray(mass) * (1 - by_precision(values.dtype, 1e-10, 1e-6))
+    return take(donors.x, jnp.searchsorted(jnp.cumsum(donors.weights), needed))

@@ -1,0 +1,49 @@
+"""Multinomial counts, with equal or unequal probabilities."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxps.kernels.donors import take
+
+
+def fast_key(key: Array) -> Array:
+    """A Philox key derived from any key. Its bits cost half of Threefry's on a CPU."""
+    words = jax.random.key_data(key)
+    return jax.random.wrap_key_data(words[-2:], impl="philox4x32")
+
+
+def uniform_below(key: Array, bounds: Array) -> Array:
+    """A uniform integer below each bound, by multiply and shift; the bias is bound / 2³²."""
+    bits = jax.random.bits(key, bounds.shape, jnp.uint32)
+    return lax.mulhi(bits, bounds.astype(jnp.uint32)).astype(jnp.int32)
+
+
+def tally(picks: Array, size: int) -> Array:
+    """How often each index below `size` was picked. Picks equal to `size` are discarded."""
+    counts = jnp.zeros(size + 1, jnp.int32)
+    return counts.at[picks].add(1, mode="promise_in_bounds", wrap_negative_indices=False)[:size]
+
+
+def alias_table(mass: Array, member: Array) -> tuple[Array, Array]:
+    """Walker's table: a uniform pick i stays with probability keep[i], else moves to alias[i].
+
+    Built from running totals rather than by the usual sequential pairing. Each light row is
+    topped up by the heavy row whose surplus is in use at that point; a heavy row that gives too
+    much is topped up by the next heavy row.
+
+    Args:
+        mass: (n,) probabilities, scaled to average 1 over the members.
+        member: (n,) which rows take part.
+    """
+    heavy = member & (mass >= 1)
+    lack = jnp.where(member & ~heavy, 1 - mass, 0)
+    lacking, surplus = jnp.cumsum(lack), jnp.cumsum(jnp.where(heavy, mass - 1, 0))
+    index = lax.iota(jnp.int32, mass.shape[0])
+    next_heavy = lax.cummin(jnp.where(heavy, index, mass.shape[0]), reverse=True)
+    lacking_before = jnp.pad(lacking[:-1], (1, 0))
+    giver = jnp.where(heavy, index + 1, jnp.searchsorted(surplus, lacking_before, side="right"))
+    alias = take(jnp.append(next_heavy, mass.shape[0]), giver)
+    given = take(jnp.pad(lacking, (1, 0)), jnp.searchsorted(jnp.pad(lacking, (1, 0)), surplus))
+    keep = jnp.where(heavy, 1 - (given - surplus), mass)
+    return keep, jnp.where(alias < mass.shape[0], alias, index).astype(jnp.int32)

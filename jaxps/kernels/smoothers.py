@@ -1,0 +1,178 @@
+"""Regression on one variable: kernel, local-linear, ridge and nearest-neighbour fits.
+
+A smoother maps sorted donors to a `Predictor`, staged like the sums that it reads: first the
+tuning value (a bandwidth, a radius, a number of neighbours), then the queries.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxps.kernels import kernel_sums
+from jaxps.kernels.donors import Donors, distance_beyond, neighbor_distance, take
+from jaxps.kernels.kernel_sums import Route, Sums
+from jaxps.kernels.linalg import by_precision, dot, safe_divide
+
+# The search grids of Frölich (2004).
+BANDWIDTHS = np.append(0.01 * 1.2 ** np.arange(29), np.inf)
+NEIGHBORS = np.array([*range(1, 22), *range(25, 54, 4), np.inf])
+
+# The peak K(0) of each density, and the ridge constant r of Seifert and Gasser (2000).
+KERNELS = {"epanechnikov": (0.75, 5 / 16), "gaussian": (1 / math.sqrt(2 * math.pi), 8**-0.5)}
+
+# The range of the donors over the bandwidth, up to which the Gaussian's lattice reaches.
+MAX_WIDTHS = 10_000
+# `python -m bench crossovers` measures where the lattice overtakes the dense form.
+DENSE_ROWS = 512
+# Stands in for an infinite bandwidth; its square is finite in float32.
+_HUGE = 1e15
+
+
+class Prediction(NamedTuple):
+    """Fitted values (arbitrary where not `found`) and the kernel-weighted mass behind them."""
+
+    value: Array
+    mass: Array
+    found: Array
+
+
+Query = Callable[[Array, Array | None], Prediction]
+Predictor = Callable[[Array], Query]
+
+
+def _constant_fit(sums: Sums, level: Array) -> Prediction:
+    mass = sums.plain[0]
+    return Prediction(level + safe_divide(sums.with_y[0], mass), mass, sums.found & (mass > 0))
+
+
+def _linear_fit(sums: Sums, level: Array, ridge: Array | float) -> Prediction:
+    """Equation 5 of Frölich (2004). Donors that all coincide have no slope: the fit is flat."""
+    flat = _constant_fit(sums, level)
+    centre = safe_divide(sums.plain[1], flat.mass)
+    spread = sums.plain[2] - sums.plain[1] * centre
+    covariation = sums.with_y[1] - sums.with_y[0] * centre
+    gap = sums.offset - centre
+    varies = spread > by_precision(gap.dtype, 1e-12, 1e-5) * sums.magnitude
+    rise = safe_divide(covariation * gap, jnp.where(varies, spread + ridge * jnp.abs(gap), 0))
+    return flat._replace(value=flat.value + rise)
+
+
+def _route(kernel: str, donors: Donors, linear: bool, widths: float | None) -> Route:
+    if kernel != "gaussian":
+        return kernel_sums.windowed(kernel, donors, linear)
+    if widths is None or donors.x.shape[0] <= DENSE_ROWS:
+        return kernel_sums.dense(kernel, donors, linear)
+    return kernel_sums.gridded(donors, linear, kernel_sums.lattice_size(widths))
+
+
+def local_fit(donors: Donors, kernel: str, fit: str, widths: float | None = MAX_WIDTHS) -> Predictor:
+    """A kernel smoother, tuned by its bandwidth.
+
+    Args:
+        fit: "constant", "linear" or "ridge".
+        widths: a bound on the donors' range over the bandwidth; None if each query has its own.
+    """
+    route = _route(kernel, donors, fit != "constant", widths)
+    peak, constant = KERNELS[kernel]
+
+    def tuned(bandwidth: Array) -> Query:
+        bandwidth = jnp.minimum(bandwidth, _HUGE)
+        sums = route(bandwidth)
+        if fit == "constant":
+            return lambda at, own: _constant_fit(sums(at, own), donors.level)
+        ridge = constant / peak * bandwidth if fit == "ridge" else 0.0
+        return lambda at, own: _linear_fit(sums(at, own), donors.level, ridge)
+
+    return tuned
+
+
+def radius_fit(donors: Donors) -> Predictor:
+    """The mean of the donors within a radius."""
+    route = kernel_sums.windowed("uniform", donors, linear=False)
+    return lambda radius: lambda at, own: _constant_fit(route(radius)(at, own), donors.level)
+
+
+def neighbor_fit(
+    donors: Donors, kernel: str, fit: str = "constant", caliper: ArrayLike | None = None
+) -> Predictor:
+    """A fit on the k nearest donors and all that are as near, tuned by k.
+
+    A kernel's bandwidth is the distance to the next donor beyond them, or the caliper if less.
+    """
+    uniform = kernel == "uniform"
+    inner = radius_fit(donors) if uniform else local_fit(donors, kernel, fit, widths=None)
+
+    def query(k: Array, at: Array, own: Array | None) -> Prediction:
+        reach = neighbor_distance(donors, at, k if own is None else k + take(donors.weights, own))
+        if not uniform:
+            clear = reach * (1 + 4 * kernel_sums.edge_margin(at))
+            reach = jnp.maximum(distance_beyond(donors, at, reach), clear)
+        return inner(reach if caliper is None else jnp.minimum(reach, caliper))(at, own)
+
+    return lambda k: lambda at, own: query(k, at, own)
+
+
+def predict(query: Query, at: Array, own: Array | None = None, block: int = 2**15) -> Prediction:
+    """Answer the queries in blocks, so that memory does not grow with their number."""
+    rows = at.shape[0]
+    if rows <= block:
+        return query(at, own)
+    blocks = jax.tree.map(
+        lambda a: jnp.pad(a, (0, -rows % block), mode="edge").reshape(-1, block), (at, own)
+    )
+    answers = lax.map(jax.checkpoint(lambda part: query(*part)), blocks)
+    return jax.tree.map(lambda a: a.reshape(-1)[:rows], answers)
+
+
+def cross_validate(predictor: Predictor, donors: Donors, grid: Array, *, together: bool) -> Array:
+    """The mean squared leave-one-out error at each grid value; infinite if some row has no fit.
+
+    A row leaves with its whole weight. Its copies would otherwise predict it perfectly, and a
+    bootstrap draw would always choose the smallest value.
+
+    Args:
+        together: batch the grid, which pays when its values share most of their work.
+    """
+    rows = donors.x.shape[0]
+    size = min(max(16, rows // 16), 1024) if together else min(max(64, rows // 16), 4096)
+
+    def criterion(value: Array) -> Array:
+        query = predictor(value)
+
+        def add_block(number: Array, total: Array) -> Array:
+            own = number * size + lax.iota(jnp.int32, size)
+            fit = query(take(donors.x, own), own)
+            real = own < donors.count
+            error = jnp.where(real, take(donors.y, own) + donors.level - fit.value, 0)
+            squares = dot(take(donors.weights, own), error * error)
+            return total + jnp.where((real & ~fit.found).any(), jnp.inf, squares)
+
+        # Only the real donors are visited, so the other arm and absent rows cost nothing.
+        blocks = (donors.count + size - 1) // size
+        return lax.fori_loop(jnp.int32(0), blocks, add_block, jnp.zeros((), donors.x.dtype))
+
+    totals = jax.vmap(criterion)(grid) if together else lax.map(criterion, grid)
+    return totals / donors.weights.sum()
+
+
+def best(grid: Array, criterion: Array) -> Array:
+    """The first grid value that attains the minimum up to rounding; the last if none has a fit."""
+    least = criterion.min()
+    first = jnp.argmax(criterion <= least * (1 + by_precision(grid.dtype, 1e-11, 0.0)))
+    return jnp.where(jnp.isfinite(least), grid[first], grid[-1])
+
+
+def density(donors: Donors, at: Array, kernel: str) -> Array:
+    """The donors' density up to a constant, with Silverman's rule-of-thumb bandwidth."""
+    total = donors.weights.sum()
+    mean = dot(donors.weights, donors.x) / total
+    deviation = jnp.sqrt(dot(donors.weights, (donors.x - mean) ** 2) / total)
+    bandwidth = (1.06 if kernel == "gaussian" else 2.34) * deviation * total**-0.2
+    fit = predict(local_fit(donors, kernel, "constant")(jnp.maximum(bandwidth, 1 / MAX_WIDTHS)), at)
+    return jnp.where(fit.found, fit.mass, 0)

@@ -1,0 +1,60 @@
+"""Result codes. Traced code cannot raise, so it returns one of these beside a NaN."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class Status(enum.IntEnum):
+    """Why a fit or an effect is NaN; `CONVERGED` (zero) when it is not."""
+
+    CONVERGED = 0
+    SEPARATED = 1
+    SINGULAR = 2
+    NOT_CONVERGED = 3
+    EMPTY_ARM = 4
+    NO_MATCH = 5
+    INVALID = 6
+
+    @property
+    def message(self) -> str:
+        """The cause and its remedy, in words."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "converged",
+    Status.SEPARATED: (
+        "separation: the covariates predict the response perfectly, so the likelihood has no "
+        "maximum; remove or coarsen the covariate that does it"
+    ),
+    Status.SINGULAR: (
+        "singular design: a column is a combination of the others; remove it from the model"
+    ),
+    Status.NOT_CONVERGED: (
+        "the fit did not converge; look for extreme values or near-duplicate covariates"
+    ),
+    Status.EMPTY_ARM: (
+        "empty arm: no treated rows or no control rows are left; trim less, or check the treatment"
+    ),
+    Status.NO_MATCH: "no row found a match; widen the caliper, radius or bandwidth",
+    Status.INVALID: (
+        "invalid values: the data must be finite, the treatment 0 or 1, the weights non-negative "
+        "and a supplied score strictly between 0 and 1"
+    ),
+}
+
+
+def flag(condition: ArrayLike, status: Status) -> Array:
+    """`status` where the condition holds, otherwise `CONVERGED`."""
+    return jnp.where(condition, jnp.int32(status), jnp.int32(Status.CONVERGED))
+
+
+def first_failure(*statuses: ArrayLike) -> Array:
+    """The first status that is not `CONVERGED`: the cause rather than its consequences."""
+    result = jnp.asarray(statuses[-1], jnp.int32)
+    for status in reversed(statuses[:-1]):
+        result = jnp.where(status != 0, status, result)
+    return result
