@@ -17,7 +17,9 @@ from jaxps.errors import InputError, check_choice
 from jaxps.estimators.method import Means, Method, Stage
 from jaxps.estimators.weighting import Normalized
 from jaxps.kernels.averaging import RULES, Experiment, simulate_errors, two_step_errors
-from jaxps.kernels.binary import Start, inverse_within, maximize
+from jaxps.kernels.binary import inverse_within, maximize
+from jaxps.kernels.start import Start
+from jaxps.kernels.design import tabulate
 from jaxps.kernels.linalg import by_cluster, dot, orthonormalizer, weighted_mean
 from jaxps.kernels.links import LINKS
 from jaxps.kernels.newton import derivatives
@@ -111,6 +113,7 @@ class Average(Method):
         if design is None or stage.coef is None:
             raise InputError("Averaging compares fitted scores, so it cannot use a supplied one.")
         masks, optional = self._masks(design.width)
+        design = tabulate(design)
         link = LINKS[stage.estimator.link]
         hessian = derivatives(link, design, stage.data.d, stage.fit_weights, stage.coef)[1]
         transform = lax.stop_gradient(design.transform)
@@ -160,7 +163,7 @@ class Average(Method):
             "covariance": dot(largest, largest.T),
             "dimension": (jnp.diagonal(standardize) != 0).sum().astype(ones.dtype),
         }
-        experiment = _experiment(limit)
+        experiment = limit_experiment(limit)
         shares = self._weigh(experiment)
         table = {
             "effect": candidates["effect"],
@@ -193,16 +196,16 @@ class Average(Method):
 
     def variance(self, stage: Stage, means: Means, contrast: Array) -> Array:
         assert means.details is not None
-        effect = _experiment(means.details["limit"])
+        effect = limit_experiment(means.details["limit"])
         errors = simulate_errors(
-            _experiment(means.details["limit"], contrast),
+            limit_experiment(means.details["limit"], contrast),
             lambda drawn: self._weigh(effect._replace(delta=drawn.delta)),
             effect.delta,
         )
         return errors.var()
 
     def error_bounds(self, details: dict[str, Any], level: Array) -> tuple[Array, Array]:
-        return two_step_errors(_experiment(details["limit"]), self._weigh, level)
+        return two_step_errors(limit_experiment(details["limit"]), self._weigh, level)
 
 
 def _terms(terms: Iterable[Any]) -> tuple[Any, ...]:
@@ -214,7 +217,7 @@ def _columns(terms: Iterable[Any]) -> list[Any]:
     return [column for term in terms for column in (term if isinstance(term, tuple) else (term,))]
 
 
-def _experiment(limit: dict[str, Array], contrast: Array | None = None) -> Experiment:
+def limit_experiment(limit: dict[str, Array], contrast: Array | None = None) -> Experiment:
     """The limit experiment of contrast · (treated, control); by default, of the effect."""
     contrast = jnp.array([1, -1], limit["delta"].dtype) if contrast is None else contrast
     return Experiment(

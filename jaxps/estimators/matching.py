@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxps.errors import InputError, check_choice
 from jaxps.estimators.method import Means, Method, Stage
 from jaxps.kernels import smoothers
-from jaxps.kernels.donors import Donors, ranked, sort_donors
+from jaxps.kernels.donors import Donors, sort_donors
 from jaxps.kernels.linalg import weighted_mean
 from jaxps.kernels.smoothers import Prediction, Predictor
 from jaxps.kernels.status import Status, flag
@@ -47,30 +47,22 @@ class Matching(Method):
     def predictor(self, donors: Donors) -> Predictor:
         """The smoother of the donors' outcomes."""
 
-    def tune(self, donors: Donors) -> dict[str, Array]:
+    def tune(self, donors: Donors, predictor: Predictor) -> dict[str, Array]:
         """The tuning value and, if it is cross-validated, the criterion over the grid."""
         value = getattr(self, self.tuning_name)
         if not isinstance(value, str):
             return {"value": jnp.asarray(value, donors.x.dtype)}
-        donors, grid = lax.stop_gradient(donors), jnp.asarray(self.grid, donors.x.dtype)
-        criterion = smoothers.cross_validate(
-            self.predictor(donors), donors, grid, together=not self._gaussian
+        grid = jnp.asarray(self.grid, donors.x.dtype)
+        together = not self._gaussian or len(donors.x) <= smoothers.DENSE_ROWS
+        criterion = lax.stop_gradient(
+            smoothers.cross_validate(predictor, donors, grid, together=together)
         )
-        return {"value": smoothers.best(grid, criterion), "criterion": criterion}
+        return {"value": grid[smoothers.best(criterion)], "criterion": criterion}
 
-    def impute(self, donors: Donors, at: Array, tuning: Array) -> Prediction:
+    def impute(self, predictor: Predictor, at: Array, tuning: Array) -> Prediction:
         # A Gaussian with a span meets every donor in every block.
         block = min(2**12, max(8, 2**24 // at.shape[0])) if self._gaussian else 2**15
-        return smoothers.predict(self.predictor(donors)(tuning), at, block=block)
-
-    def dense_enough(self, donors: Donors, at: Array, target: Array) -> Array:
-        """False for the `density_trim` share of the target where the donors are sparsest."""
-        if self.density_trim is None:
-            return jnp.bool(True)
-        kernel = "gaussian" if self._gaussian else "epanechnikov"
-        density = smoothers.density(*lax.stop_gradient((donors, at)), kernel)
-        threshold = ranked(density, target, self.density_trim * target.sum())
-        return (density > threshold) | (self.density_trim == 0)
+        return smoothers.predict(predictor(tuning), at, block=block)
 
     def estimate(self, stage: Stage) -> Means:
         p, d, y = stage.score.p, stage.data.d, stage.data.y
@@ -79,9 +71,14 @@ class Matching(Method):
         for arm in ESTIMANDS[stage.estimator.estimand].arms:
             seeking = d == arm
             donors = sort_donors(p, y, jnp.where(seeking, 0, stage.weights))
-            tuning = details["tuning"][ARM_NAMES[1 - arm]] = self.tune(donors)
-            fit = self.impute(donors, p, tuning["value"])
-            kept = fit.found & self.dense_enough(donors, p, jnp.where(seeking, stage.weights, 0))
+            predictor = self.predictor(donors)
+            tuning = details["tuning"][ARM_NAMES[1 - arm]] = self.tune(donors, predictor)
+            fit = self.impute(predictor, p, tuning["value"])
+            kept = fit.found
+            if self.density_trim is not None:
+                kernel = "gaussian" if self._gaussian else "epanechnikov"
+                seekers = jnp.where(seeking, stage.weights, 0)
+                kept &= smoothers.dense_enough(donors, p, seekers, kernel, self.density_trim)
             outcomes[1 - arm] = jnp.where(seeking & kept, fit.value, y)
             target = jnp.where(seeking & ~kept, 0, target)
         control, treated = weighted_mean(jnp.stack(outcomes), target)
@@ -184,11 +181,6 @@ class LocalLinear(_Smoothing):
             self._number("span", "a share above 0 and at most 1", lambda s: 0 < s <= 1)
             if not isinstance(self.bandwidth, str):
                 raise InputError("Give a bandwidth or a span, not both.")
-
-    def tune(self, donors: Donors) -> dict[str, Array]:
-        if self.span is None:
-            return super().tune(donors)
-        return {"value": jnp.asarray(self.span, donors.x.dtype)}
 
     @property
     def tuning_name(self) -> str:

@@ -64,7 +64,7 @@ class Means(NamedTuple):
     control: Array
     target: Array
     weights: Array | None = None
-    status: Array | int = 0
+    status: Any = 0
     details: dict[str, Any] | None = None
 
 

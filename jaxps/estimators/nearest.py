@@ -50,12 +50,7 @@ class Nearest(Matching):
         return "k"
 
     def predictor(self, donors: Donors) -> Predictor:
-        return smoothers.neighbor_fit(donors, self.kernel)
-
-    def impute(self, donors: Donors, at: Array, tuning: Array) -> Prediction:
-        # The caliper stays out of the cross-validation, where one lone donor would veto every k.
-        fit = smoothers.neighbor_fit(donors, self.kernel, caliper=self.caliper)
-        return smoothers.predict(fit(tuning), at)
+        return smoothers.neighbor_fit(donors, self.kernel, caliper=self.caliper)
 
     def refuse_analytic(self) -> None:
         return None
@@ -96,11 +91,15 @@ class Nearest(Matching):
         self, donors: Donors, at: Array, k: Array, seeking: Array
     ) -> tuple[Prediction, tuple[Array, Array]]:
         """The fit and, for each donor, the sum of its shares in it and of their squares."""
-        fit = self.impute(donors, at, k)
+        fit = self.impute(self.predictor(donors), at, k)
         seeking = jnp.where(fit.found, seeking, 0)
-        _, pull = jax.vjp(lambda y: self.impute(donors._replace(y=y), at, k).value, donors.y)
+
+        def fitted(y: Array) -> Array:
+            return self.impute(self.predictor(donors._replace(y=y)), at, k).value
+
+        _, pull = jax.vjp(fitted, donors.y)
         # Exact for the uniform kernel. Epanechnikov shares count as if at their mean height.
-        even = Nearest(caliper=self.caliper).impute(donors, at, k)
+        even = self.impute(smoothers.neighbor_fit(donors, "uniform", caliper=self.caliper), at, k)
         squares = donors.weights * pull(safe_divide(seeking**2, even.mass))[0]
         return fit, (_unsort(donors, pull(seeking)[0]), _unsort(donors, squares))
 

@@ -11,10 +11,11 @@ from jaxps.errors import InputError
 from jaxps.estimators.method import Means, Stage
 from jaxps.estimators.sample import Data, Effect, Sample
 from jaxps.estimators.shrinkage import Scored
-from jaxps.kernels.binary import arm_status, maximize, score_status, start_from
-from jaxps.kernels.design import combine, whiten
+from jaxps.kernels.binary import arm_status, maximize, score_status
+from jaxps.kernels.start import start_from
+from jaxps.kernels.design import combine, tabulate, whiten
 from jaxps.kernels.inputs import valid_rows
-from jaxps.kernels.linalg import dot, weighted_mean
+from jaxps.kernels.linalg import dot, stored, weighted_mean
 from jaxps.kernels.links import LINKS, Score
 from jaxps.kernels.status import Status, first_failure, flag
 from jaxps.kernels.weights import shrink_score
@@ -75,6 +76,7 @@ class Shared:
 
     def warmed(self, data: Data) -> Data:
         """The data with these fits as the starting points of later ones."""
+        data = data._replace(x=data.x and tabulate(data.x), z=data.z and tabulate(data.z))
         starts = {
             link: start_from(s.link, data.x, data.d, s.weights, s.coef)
             for link, s in self.scores.items()
@@ -91,13 +93,11 @@ class Shared:
             amount = self.amounts[estimator.link, rule] if rule.refits else rule.amount(_frozen(scored))
             score = shrink_score(score, weighted_mean(data.d, weights), amount)
         kept = weights if data.subset is None else weights * data.subset
+        if estimator._needs_ties:
+            score = score._replace(p=stored(score.p))
         if estimator.trim is not None:
-            # Stored once: a score recomputed for a comparison could differ in its last bit.
-            p = lax.optimization_barrier(lax.stop_gradient(score.p))
             counts = lax.stop_gradient(jnp.where(weights > 0, scored.counts, 0))
-            kept = jnp.where(estimator.trim.keeps(p, data.d, counts), kept, 0)
-        if estimator.method.needs_ties:
-            score = lax.optimization_barrier(score)
+            kept = jnp.where(estimator.trim.keeps(score.p, data.d, counts), kept, 0)
         stage = Stage(estimator, data, score, kept, weights, scored.coef, amount)
         means = estimator.method.estimate(stage)
         value = means.treated - means.control

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxps.errors import InputError
-from jaxps.kernels.binary import Start
 from jaxps.kernels.design import Design
 from jaxps.kernels.inputs import check_shape, row_vectors
 from jaxps.kernels.linalg import float_type
+from jaxps.kernels.start import Start
 
 
 class Sample(NamedTuple):

@@ -13,7 +13,9 @@ from jaxps.engine.batching import chunk_size, traced_map
 from jaxps.errors import check_count
 from jaxps.estimators.options import Options
 from jaxps.estimators.sample import Data
-from jaxps.kernels.binary import inverse_within, maximize, start_from
+from jaxps.kernels.binary import inverse_within, maximize
+from jaxps.kernels.start import start_from
+from jaxps.kernels.design import tabulate
 from jaxps.kernels.donors import take
 from jaxps.kernels.linalg import dot, safe_divide, weighted_mean
 from jaxps.kernels.links import Link, Score
@@ -100,6 +102,7 @@ class MseShrink(Shrink):
         assert design is not None
         assert scored.coef is not None
         rows, share = len(d), weighted_mean(d, weights)
+        design = tabulate(design)
         start = start_from(link, design, d, weights, scored.coef)
         # One slot for each copy of a row, so that a draw is resampled as the data that it stands for.
         copies = jnp.cumsum(jnp.where(weights > 0, scored.counts, 0))
@@ -109,7 +112,8 @@ class MseShrink(Shrink):
 
         def refit(number: Array) -> Array:
             picks = take(slots, uniform_below(jax.random.fold_in(key, number), jnp.full(rows, size)))
-            drawn = scored.data.weights * tally(jnp.where(jnp.arange(rows) < size, picks, rows), rows)
+            counts = tally(jnp.where(jnp.arange(rows) < size, picks, rows))
+            drawn = scored.data.weights * counts
             coef = maximize(link, "auto", design, d, drawn, start, None).coef
             moved = link.score(dot(coef, design.columns)).p - scored.score.p
             return jnp.stack([moved, moved * moved, moved * (weighted_mean(d, drawn) - share)])
@@ -164,6 +168,7 @@ def leave_one_out_index(scored: Scored) -> Array:
         move = slope * leverage / jnp.maximum(1 - curvature * leverage, 1e-3)
         chosen = lax.top_k(jnp.abs(move), max(32, _EXACT_ROWS**2 // rows))[1]
         index -= move
+    design = tabulate(design)
     start = start_from(link, design, d, weights, scored.coef)
 
     def refit(number: Array) -> Array:

@@ -19,6 +19,7 @@ from jaxps.estimators.regression import WeightedRegression
 from jaxps.estimators.sample import Data, Effect, Sample, as_arrays
 from jaxps.inference import schemes
 from jaxps.inference.schemes import Bootstrap, Plan
+from jaxps.kernels.design import tabulate
 from jaxps.kernels.status import first_failure
 
 
@@ -64,10 +65,12 @@ def resampler(bundle: Bundle, data: Data, shared: Shared, scheme: str, stratify:
     plan = schemes.generalized_plan(data, jnp.where(kept > 0, outcome.stage.balancing, 0))
     status = first_failure(data.status, outcome.effect.status)
     flat = data._replace(x=None, weights=kept, score=jnp.full_like(kept, 0.5), status=status)
+    flat = flat._replace(z=data.z and tabulate(data.z))
     return Resampler(Bundle.of([Estimator("wls")]), flat, plan, scheme)
 
 
-def draw_counts(plan: Plan, scheme: str, key: Array, dtype: Any) -> Array:
+def draw_counts(plan: Plan, scheme: str, words: Array, number: Array, dtype: Any) -> Array:
+    key = jax.random.fold_in(jax.random.wrap_key_data(words, impl="philox4x32"), number)
     draw = schemes.dirichlet_counts if scheme == "bayesian" else schemes.multinomial_counts
     return draw(plan, key, dtype)
 
@@ -82,8 +85,8 @@ def key_words(key: Array | int) -> Any:
 def one_draw(args: tuple[Resampler, Array], number: Array) -> Effect:
     """The effects of all the estimators in draw `number`."""
     job, words = args
-    key = jax.random.fold_in(jax.random.wrap_key_data(words, impl="philox4x32"), number)
-    return job.bundle.effects(job.data, draw_counts(job.plan, job.scheme, key, job.data.y.dtype))
+    counts = draw_counts(job.plan, job.scheme, words, number, job.data.y.dtype)
+    return job.bundle.effects(job.data, counts)
 
 
 def traced_draws(job: Resampler, key: Array, draws: int) -> Effect:

@@ -1,5 +1,6 @@
 """Analytic errors. The gradient of an estimate in the row counts is its influence function."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,38 +9,40 @@ from jax import Array, lax
 
 from jaxps.estimators.pipeline import Outcome, evaluate
 from jaxps.estimators.sample import Data
-from jaxps.kernels.linalg import by_cluster, dot
+from jaxps.kernels.linalg import by_cluster
 
 # The effect, the treated mean and the control mean, as combinations of the two means.
 CONTRASTS = ((1.0, -1.0), (1.0, 0.0), (0.0, 1.0))
 
 
-def influence(estimator: Any, data: Data, contrasts: Any = CONTRASTS) -> Array:
-    """(contrasts, n): how each row or cluster moves each contrast, the score's fit included."""
+def influence(estimator: Any, data: Data, contrasts: Any = CONTRASTS) -> tuple[Outcome, Array]:
+    """The outcome, and how each row or cluster moves each contrast, the score's fit included."""
 
-    def means(counts: Array) -> Array:
-        effect = evaluate(estimator, data, counts).effect
-        return jnp.stack([effect.mean1, effect.mean0])
+    def means(counts: Array) -> tuple[Array, Outcome]:
+        outcome = evaluate(estimator, data, counts)
+        return jnp.stack([outcome.effect.mean1, outcome.effect.mean0]), outcome
 
-    _, pull = jax.vjp(means, jnp.ones_like(data.weights))
-    return by_cluster(jax.vmap(pull)(jnp.asarray(contrasts, data.y.dtype))[0], data.cluster)
+    _, pull, outcome = jax.vjp(means, jnp.ones_like(data.weights), has_aux=True)
+    moves = lax.map(pull, jnp.asarray(contrasts, data.y.dtype))[0]
+    return outcome, by_cluster(moves, data.cluster)
 
 
-def variances(outcome: Outcome, data: Data, contrasts: Any = CONTRASTS) -> Array:
-    """The variance of each contrast: the sandwich, with no small-sample factor, or the method's."""
-    estimator = outcome.stage.estimator
+def with_variances(estimator: Any, data: Data, contrasts: Any = CONTRASTS) -> tuple[Outcome, Array]:
+    """The outcome and each contrast's variance: the sandwich, or the method's own."""
     if estimator.method.smooth:
-        moves = influence(estimator, data, contrasts)
-        return (moves * moves).sum(1)
-    return lax.map(
-        lambda contrast: estimator.method.variance(outcome.stage, outcome.means, contrast),
-        jnp.asarray(contrasts, data.y.dtype),
-    )
+        outcome, moves = influence(estimator, data, contrasts)
+        return outcome, (moves * moves).sum(1)
+    outcome = evaluate(estimator, data)
+    variance = partial(outcome.stage.estimator.method.variance, outcome.stage, outcome.means)
+    return outcome, lax.map(variance, jnp.asarray(contrasts, data.y.dtype))
+
+
+def skewness(moves: Array) -> Array:
+    """The acceleration of a BCa interval for each row of influences."""
+    moves /= jnp.linalg.norm(moves, axis=1, keepdims=True)
+    return jnp.nan_to_num((moves**3).sum(1) / 6)
 
 
 @jax.jit
 def acceleration(estimator: Any, data: Data, contrasts: Array) -> Array:
-    """The acceleration of a BCa interval: a sixth of the skewness of the influence."""
-    moves = influence(estimator, data, contrasts)
-    moves /= jnp.linalg.norm(moves, axis=1, keepdims=True)
-    return jnp.nan_to_num(jax.vmap(dot)(moves, moves * moves) / 6)
+    return skewness(influence(estimator, data, contrasts)[1])

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxps.errors import check_choice, check_count
+from jaxps.errors import InputError, check_choice, check_count
 from jaxps.estimators.method import arm_weights
 from jaxps.estimators.sample import Data
 from jaxps.kernels.donors import take
 from jaxps.kernels.linalg import safe_divide
-from jaxps.kernels.multinomial import alias_table, fast_key, tally, uniform_below
+from jaxps.kernels.multinomial import alias_table, tally, uniform_below
 
 SCHEMES = ("ordinary", "bayesian", "generalized")
 INTERVALS = ("normal", "percentile", "basic", "bca")
@@ -41,7 +41,13 @@ class Bootstrap:
         object.__setattr__(self, "draws", check_count("draws", self.draws, 2))
         object.__setattr__(self, "seed", check_seed(self.seed))
         check_choice("scheme", self.scheme, SCHEMES)
-        check_choice("interval", self.interval, INTERVALS)
+        check_interval(self.interval, self.scheme)
+
+
+def check_interval(interval: str, scheme: str) -> None:
+    check_choice("interval", interval, INTERVALS)
+    if interval == "bca" and scheme == "generalized":
+        raise InputError("A BCa interval assumes equal chances, unlike the generalized bootstrap.")
 
 
 def check_seed(seed: int) -> int:
@@ -52,13 +58,15 @@ class Plan(NamedTuple):
     """How to draw. The units (rows or clusters) fill slots, one stratum after the other.
 
     Attributes:
-        slot: (n,) of each row's unit.
+        unit: (n,) the row or cluster in each slot.
+        cluster: (n,) of each row; None if the units are rows.
         boundary, total: the number of units in the first stratum, and in both.
         keep, alias: (n,) an alias table over the slots, for unequal probabilities.
         scale: (n,) what one pick of a row counts for under those probabilities.
     """
 
-    slot: Array
+    unit: Array
+    cluster: Array | None
     boundary: Array
     total: Array
     keep: Array | None = None
@@ -75,9 +83,9 @@ def equal_plan(data: Data, stratify: Array | bool) -> Plan:
     first = arms.any(0) & ~second
     ranks = jnp.cumsum(jnp.stack([first, second]), 1, jnp.int32)
     boundary = ranks[0, -1]
-    slot = jnp.where(second, boundary + ranks[1], ranks[0]) - 1
-    slot = jnp.maximum(slot if data.cluster is None else slot[data.cluster], 0)
-    return Plan(slot, boundary, boundary + ranks[1, -1])
+    slot = jnp.where(second, boundary + ranks[1], jnp.where(first, ranks[0], len(first) + 1)) - 1
+    unit = jnp.zeros_like(slot).at[slot].set(lax.iota(jnp.int32, len(slot)), mode="drop")
+    return Plan(unit, data.cluster, boundary, boundary + ranks[1, -1])
 
 
 def generalized_plan(data: Data, chances: Array) -> Plan:
@@ -87,14 +95,13 @@ def generalized_plan(data: Data, chances: Array) -> Plan:
     mass = (arms * ((arms > 0).sum(1) / arms.sum(1))[:, None]).sum(0).astype(chances.dtype)
     index = lax.iota(jnp.int32, len(mass))
     first, second = index < plan.boundary, (index >= plan.boundary) & (index < plan.total)
-    in_slots = jnp.zeros_like(mass).at[plan.slot].add(mass)
-    tables = jax.vmap(alias_table, (None, 0))(in_slots, jnp.stack([first, second]))
+    tables = jax.vmap(alias_table, (None, 0))(mass[plan.unit], jnp.stack([first, second]))
     keep, alias = (jnp.where(first, *both) for both in tables)
     return plan._replace(keep=keep, alias=alias, scale=safe_divide(1, mass))
 
 
 def multinomial_counts(plan: Plan, key: Array, dtype: jnp.dtype) -> Array:
-    key, size = fast_key(key), len(plan.slot)
+    size = len(plan.unit)
     index = lax.iota(jnp.int32, size)
     first = index < plan.boundary
     bounds = jnp.where(first, plan.boundary, plan.total - plan.boundary)
@@ -102,16 +109,21 @@ def multinomial_counts(plan: Plan, key: Array, dtype: jnp.dtype) -> Array:
     if plan.keep is not None and plan.alias is not None:
         coin = jax.random.uniform(jax.random.fold_in(key, 1), (size,), jnp.float32)
         picks = jnp.where(coin < take(plan.keep, picks), picks, take(plan.alias, picks))
-    counts = take(tally(jnp.where(index < plan.total, picks, size), size), plan.slot).astype(dtype)
+    counts = _for_rows(plan, tally(jnp.where(index < plan.total, take(plan.unit, picks), size)))
+    counts = counts.astype(dtype)
     return counts if plan.scale is None else counts * plan.scale
 
 
 def dirichlet_counts(plan: Plan, key: Array, dtype: jnp.dtype) -> Array:
     """Flat Dirichlet weights that add up to each stratum's size."""
-    index = lax.iota(jnp.int32, len(plan.slot))
+    index = lax.iota(jnp.int32, len(plan.unit))
     # 23 bits and a half: strictly inside (0, 1), and the same in either precision.
-    bits = jax.random.bits(fast_key(key), index.shape, jnp.uint32) >> 9
+    bits = jax.random.bits(key, index.shape, jnp.uint32) >> 9
     gaps = jnp.where(index < plan.total, -jnp.log((bits.astype(dtype) + 0.5) / 2**23), 0)
     first = index < plan.boundary
     scales = (safe_divide((m & (gaps > 0)).sum(dtype=dtype), jnp.where(m, gaps, 0).sum()) for m in (first, ~first))
-    return take(gaps * jnp.where(first, *scales), plan.slot)
+    return _for_rows(plan, jnp.zeros_like(gaps).at[plan.unit].add(gaps * jnp.where(first, *scales)))
+
+
+def _for_rows(plan: Plan, counts: Array) -> Array:
+    return counts if plan.cluster is None else take(counts, plan.cluster)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxps.errors import check_choice
@@ -16,11 +16,11 @@ from jaxps.kernels.lbfgs import lbfgs
 from jaxps.kernels.linalg import dot, solve
 from jaxps.kernels.links import LINKS, Link
 from jaxps.kernels.newton import Solution, derivatives, newton
+from jaxps.kernels.start import Start, first_step
 from jaxps.kernels.status import Status, first_failure, flag
 
-# The widths from which L-BFGS wins; `python -m bench crossovers` measures them.
-LBFGS_WIDTH_FOR_REFITS = 33
-LBFGS_WIDTH_FOR_FITS = 100
+# The width from which L-BFGS wins a fit from zero; `python -m bench crossovers` measures it.
+LBFGS_WIDTH = 100
 
 
 class Fit(NamedTuple):
@@ -32,24 +32,6 @@ class Fit(NamedTuple):
     coef: Array
     status: Array
     steps: Array
-
-
-class Start(NamedTuple):
-    """A nearby fit to set out from: its coefficients and, for L-BFGS, a preconditioner."""
-
-    coef: Array
-    root: Array | None = None
-
-
-def start_from(link: Link, design: Design, d: Array, weights: Array, coef: Array) -> Start:
-    """The start for refits under other weights."""
-    design, weights, coef = lax.stop_gradient((design, weights, coef))
-    if design.width < LBFGS_WIDTH_FOR_REFITS:
-        return Start(coef)
-    hessian = derivatives(link, design, d, weights, coef)[1] / weights.sum()
-    identity = jnp.eye(design.width, dtype=coef.dtype)
-    factor = jnp.linalg.cholesky(hessian + 1e-4 * jnp.diagonal(hessian).mean() * identity)
-    return Start(coef, jax.scipy.linalg.solve_triangular(factor, identity, lower=True))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -66,10 +48,11 @@ def maximize(
     if start is not None and start.root is not None and basis is None:
         coef, steps, solved = lbfgs(link, design, d, weights, start.coef, start.root)
     elif start is not None:
-        return newton(link, design, d, weights, start.coef, basis, shared_start=basis is None)
+        step = None if start.table is None else first_step(start, weights)
+        return newton(link, design, d, weights, start.coef, basis, first=step, refit=basis is None)
     else:
         coef = jnp.zeros(design.width, weights.dtype)
-        if solver == "newton" or (solver == "auto" and design.width < LBFGS_WIDTH_FOR_FITS):
+        if solver == "newton" or (solver == "auto" and design.width < LBFGS_WIDTH):
             return newton(link, design, d, weights, coef, basis)
         root = 2 * jnp.eye(design.width, dtype=weights.dtype)
         # Only a Hessian reveals separation, so a first fit always ends with Newton.

@@ -23,8 +23,8 @@ class Design(NamedTuple):
     Attributes:
         columns: (k, n), equal to transform @ x.T. A redundant column is all zeros.
         transform: (k, k) lower triangular. Coefficients on x are coef @ transform.
-        products: (k(k+1)/2, n) column products, which turn the Hessians of a whole batch of draws
-            into one matrix product. None where they would be too large.
+        products: (n, k(k+1)/2) column products, which turn the Hessians of a whole batch of draws
+            into one matrix product. None for a single fit, or where they would be too large.
     """
 
     columns: Array
@@ -44,15 +44,17 @@ def whiten(x: Array, weights: Array, *, keep_ties: bool = False) -> Design:
     transform = orthonormalizer(scaled.T)
     narrow = x.shape[1] <= 4
     columns = combine(transform, x.T) if keep_ties or narrow else dot(transform, x.T)
-    return tabulate(Design(columns, transform))
+    return Design(columns, transform)
 
 
 def tabulate(design: Design) -> Design:
-    """Add the table of column products where it pays."""
+    """Add the table of column products where it pays, for a design that many fits will share."""
     width, rows = design.columns.shape
-    if width > _TABLE_WIDTH or rows * width * (width + 1) // 2 > _TABLE_ENTRIES:
+    if design.products is not None or width > _TABLE_WIDTH:
         return design
-    return design._replace(products=_products(design.columns))
+    if rows * width * (width + 1) // 2 > _TABLE_ENTRIES:
+        return design
+    return design._replace(products=_products(design.columns).T)
 
 
 def combine(coef: Array, columns: Array) -> Array:
@@ -70,10 +72,16 @@ def gram(design: Design, weights: Array) -> Array:
     width = design.width
     if width > _TABLE_WIDTH:
         return dot(design.columns * weights, design.columns.T)
-    products = _products(design.columns) if design.products is None else design.products
+    if design.products is None:
+        return unpack(dot(_products(design.columns), weights), width)
+    return unpack(dot(weights, design.products), width)
+
+
+def unpack(upper: Array, width: int) -> Array:
+    """The symmetric (k, k, ...) array from its upper triangle, in the order of the products."""
     position = np.zeros((width, width), np.int32)
-    position[np.triu_indices(width)] = np.arange(products.shape[0])
-    return dot(products, weights)[np.maximum(position, position.T)]
+    position[np.triu_indices(width)] = np.arange(upper.shape[0])
+    return upper[np.maximum(position, position.T)]
 
 
 def sum_over_rows(total: Callable[..., Any], design: Design, weights: Array, *rest: Array) -> Any:

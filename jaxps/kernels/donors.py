@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxps.kernels.linalg import by_precision, dot, safe_divide
+from jaxps.kernels.linalg import by_precision, dot, safe_divide, stored
 
 
 class Donors(NamedTuple):
@@ -42,7 +43,26 @@ def sort_donors(x: Array, y: Array, weights: Array) -> Donors:
     padded = take(order, jnp.minimum(position, count - 1))
     level = lax.stop_gradient(safe_divide(dot(weights, y), weights.sum()))
     sorted_weights = jnp.where(position < count, take(weights, order), 0)
-    return Donors(take(x, padded), take(y, padded) - level, sorted_weights, order, count, level)
+    x, sorted_weights = stored((take(x, padded), sorted_weights))
+    return Donors(x, stored(take(y, padded) - level), sorted_weights, order, count, level)
+
+
+def sum_over_donors(total: Callable[[Array, Array], Array], donors: Donors) -> Array:
+    """The sum of total(indices, weights) over blocks of donors.
+
+    The loop stops after the last real donor, so the other arm and absent rows cost nothing. That
+    rules out reverse-mode derivatives.
+    """
+    size = min(max(16, 1 << (donors.x.shape[0] // 12).bit_length()), 1024)
+
+    @jax.jit
+    def block(number: Array) -> Array:
+        index = number * size + lax.iota(jnp.int32, size)
+        return total(index, jnp.where(index < donors.count, take(donors.weights, index), 0))
+
+    empty = jnp.zeros_like(jax.eval_shape(block, donors.count))
+    blocks = (donors.count + size - 1) // size
+    return lax.fori_loop(jnp.int32(0), blocks, lambda number, so_far: so_far + block(number), empty)
 
 
 def count_leading(donors: Donors, holds: Callable[[Array], Array], like: Array) -> Array:
@@ -66,6 +86,14 @@ def window(donors: Donors, at: Array, radius: ArrayLike) -> tuple[Array, Array]:
 def _distance(donors: Donors, at: Array, index: Array) -> Array:
     exists = (index >= 0) & (index < donors.count)
     return jnp.where(exists, jnp.abs(take(donors.x, index) - at), jnp.inf)
+
+
+def nearest_distance(donors: Donors, at: Array, own: Array | None) -> Array:
+    """The distance to the nearest donor other than the query's own."""
+    if own is not None:
+        return jnp.minimum(_distance(donors, at, own - 1), _distance(donors, at, own + 1))
+    split = count_leading(lax.stop_gradient(donors), lambda x: x < lax.stop_gradient(at), at)
+    return jnp.minimum(_distance(donors, at, split - 1), _distance(donors, at, split))
 
 
 def distance_beyond(donors: Donors, at: Array, radius: Array) -> Array:

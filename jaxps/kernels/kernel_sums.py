@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxps.kernels.donors import Donors, take, window
-from jaxps.kernels.linalg import by_precision, dot, safe_divide
-from jaxps.kernels.range_sums import build_table, range_sums
+from jaxps.kernels.donors import Donors, nearest_distance, take, window
+from jaxps.kernels.linalg import by_precision, dot, safe_divide, stored
+from jaxps.kernels.range_sums import build_table, powers, range_sums
 
 # Two Gaussians of width h/√2, multiplied and summed over a lattice of this spacing, give the
 # Gaussian of width h to a relative 2·exp(-π²/(2·0.45²)) = 5e-11.
@@ -58,10 +58,7 @@ def _reach(kernel: str, x: Array) -> float:
 
 
 def _terms(t: Array, weights: Array, y: Array, linear: bool) -> tuple[Array, Array]:
-    return (
-        jnp.stack([weights * t**a for a in range(3 if linear else 1)]),
-        jnp.stack([weights * y * t**a for a in range(2 if linear else 1)]),
-    )
+    return powers(t, weights, 3 if linear else 1), powers(t, weights * y, 2 if linear else 1)
 
 
 def _leave_out(sums: Sums, donors: Donors, own: Array | None, peak: Array | float = 1.0) -> Sums:
@@ -101,16 +98,16 @@ def windowed(kernel: str, donors: Donors, linear: bool) -> Route:
 def dense(kernel: str, donors: Donors, linear: bool) -> Route:
     """Every query against every donor: exact, and fastest for a Gaussian on a small sample."""
     centre = _centre(donors)
-    terms = _terms(donors.x - centre, donors.weights, donors.y, linear)
-    index = lax.iota(jnp.int32, donors.x.shape[0])[:, None]
+    terms = stored(_terms(donors.x - centre, donors.weights, donors.y, linear))
+    index = lax.iota(jnp.int32, donors.x.shape[0])
 
     def query(bandwidth: Array, at: Array, own: Array | None) -> Sums:
-        u = (donors.x[:, None] - at) * (1 / bandwidth)
+        u = (donors.x - at[:, None]) * (1 / bandwidth)[..., None]
         k = jnp.exp(-0.5 * u * u) if kernel == "gaussian" else jnp.maximum(1 - u * u, 0)
-        k = k if own is None else jnp.where(index == own, 0, k)
-        plain, with_y = (dot(term, k) for term in terms)
-        first, stop = window(donors, at, bandwidth * _reach(kernel, at))
-        return Sums(plain, with_y, at - centre, plain[-1], stop - first > (own is not None))
+        k = k if own is None else jnp.where(index == own[:, None], 0, k)
+        plain, with_y = (dot(k, term.T).T for term in terms)
+        found = nearest_distance(donors, at, own) <= bandwidth * _reach(kernel, at)
+        return Sums(plain, with_y, at - centre, plain[-1], found)
 
     return lambda bandwidth: lambda at, own: query(bandwidth, at, own)
 
@@ -160,8 +157,7 @@ def gridded(donors: Donors, linear: bool, points: int) -> Route:
         def query(at: Array, own: Array | None) -> Sums:
             start, bump = stencil(at, bandwidth)
             plain, with_y = (jax.vmap(gather, (None, 0, 0), 1)(a, start, bump) for a in lattices)
-            first, stop = window(donors, at, bandwidth * _reach("gaussian", at))
-            found = fits & (stop - first > (own is not None))
+            found = fits & (nearest_distance(donors, at, own) <= bandwidth * _reach("gaussian", at))
             sums = Sums(plain, with_y, at - centre, plain[-1], found)
             return _leave_out(sums, donors, own, (bump * bump).sum(1))
 

@@ -1,5 +1,7 @@
 """Small dense algebra that stays cheap under `vmap` and tolerates lost rank."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -30,6 +32,27 @@ def safe_divide(top: ArrayLike, bottom: ArrayLike) -> Array:
 
 def weighted_mean(values: Array, weights: Array) -> Array:
     return dot(values, weights) / weights.sum()
+
+
+@jax.custom_jvp
+def stored(values: Any) -> Any:
+    """The same arrays, computed once and written to memory.
+
+    XLA otherwise repeats a computation inside each of its uses. That is slow for a long one, and
+    fused multiply-adds can change the last bit and so break a tie. A loop that never runs prevents
+    it; `lax.optimization_barrier` does not on a CPU.
+    """
+    never = jax.tree.leaves(values)[0].ravel()[0].astype(jnp.float32) > jnp.inf
+
+    def flip(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        return ~state[0], jax.tree.map(lambda a: ~a if a.dtype == bool else -a, state[1])
+
+    return lax.while_loop(lambda state: state[0], flip, (never, values))[1]
+
+
+@stored.defjvp
+def _stored_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    return stored(*primals), tangents[0]
 
 
 def by_cluster(influence: Array, cluster: Array | None) -> Array:

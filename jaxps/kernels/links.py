@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxps.kernels.linalg import by_precision
+from jaxps.kernels.linalg import by_precision, stored
 
 
 class Score(NamedTuple):
@@ -49,7 +49,7 @@ def _logit_derivatives(index: Array, d: Array) -> tuple[Array, Array]:
 def _probit_score(index: Array) -> Score:
     limit = by_precision(index.dtype, 20.0, 7.5)
     sign = jnp.where(index < 0, -1, 1).astype(index.dtype)
-    tail = 0.5 * lax.erfc(jnp.minimum(sign * index, limit) * math.sqrt(0.5))
+    tail = stored(0.5 * lax.erfc(jnp.minimum(sign * index, limit) * math.sqrt(0.5)))
     return Score(jnp.where(index < 0, tail, 1 - tail), jnp.where(index < 0, 1 - tail, tail))
 
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxps.kernels.donors import take
+from jaxps.kernels.linalg import stored
 
 
 def fast_key(key: Array) -> Array:
@@ -19,10 +20,22 @@ def uniform_below(key: Array, bounds: Array) -> Array:
     return lax.mulhi(bits, bounds.astype(jnp.uint32)).astype(jnp.int32)
 
 
-def tally(picks: Array, size: int) -> Array:
-    """How often each index below `size` was picked. Picks equal to `size` are discarded."""
-    counts = jnp.zeros(size + 1, jnp.int32)
-    return counts.at[picks].add(1, mode="promise_in_bounds", wrap_negative_indices=False)[:size]
+@jax.custom_batching.custom_vmap
+def tally(picks: Array) -> Array:
+    """How often each index along the last axis was picked. Picks beyond it are discarded."""
+    size = picks.shape[-1]
+    # One flat scatter for a whole batch is twice as fast as the scatter that vmap would make.
+    rows = picks.reshape(-1, size)
+    offsets = size * lax.iota(jnp.int32, rows.shape[0])[:, None]
+    flat = stored(jnp.where(rows < size, rows + offsets, picks.size)).ravel()
+    counts = jnp.zeros(picks.size + 1, jnp.int32)
+    counts = counts.at[flat].add(1, mode="promise_in_bounds", wrap_negative_indices=False)
+    return counts[:-1].reshape(picks.shape)
+
+
+@tally.def_vmap
+def _tally_batch(size: int, batched: list[bool], picks: Array) -> tuple[Array, bool]:
+    return tally(picks), True
 
 
 def alias_table(mass: Array, member: Array) -> tuple[Array, Array]:

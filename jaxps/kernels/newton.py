@@ -70,20 +70,21 @@ def newton(
     basis: Array | None = None,
     *,
     solved: Array | bool = False,
-    shared_start: bool = False,
+    first: tuple[Array, Array] | None = None,
+    refit: bool = False,
 ) -> Solution:
     """Maximise the likelihood from `start`.
 
     Args:
         basis: (k, k) orthonormal or zero rows that span the submodel to fit; None for the whole.
         solved: `start` is known to be the maximum, so take no step.
-        shared_start: `start` is the same across a batch. The first pass then stands outside the
-            loop, where `vmap` evaluates the link once for the whole batch.
+        first: a step from `start` to try first, and the likelihood's slope along it.
+        refit: one of many draws, for which an error of 1e-9 is enough.
     """
     dtype = weights.dtype
     scale = 1 / weights.sum()
     # The error left after a step of this size is of the order of its square.
-    tolerance = by_precision(dtype, 3e-6, 1e-3)
+    tolerance = by_precision(dtype, 3e-5 if refit else 3e-6, 1e-3)
     identity = jnp.eye(design.width, dtype=dtype)
 
     def advance(state: _State) -> _State:
@@ -97,7 +98,8 @@ def newton(
         step = dot(inverse, reduced) if basis is None else dot(dot(inverse, reduced), basis)
         length = jnp.linalg.norm(step)
         step = step / jnp.maximum(1, length / (4 + jnp.linalg.norm(trial)))
-        back = overshot(gradient, state.step, state.slope)
+        # A step within the tolerance is never undone: its slopes are only rounding.
+        back = overshot(gradient, state.step, state.slope) & (length >= tolerance)
         return _State(
             jnp.where(back, state.coef, trial),
             jnp.where(back, state.step / 2, step),
@@ -110,9 +112,7 @@ def newton(
     def unfinished(state: _State) -> Array:
         return ~state.converged & (state.steps < _MAX_STEPS) & jnp.isfinite(state.slope)
 
-    zero = jnp.zeros((), dtype)
-    state = _State(
-        start, jnp.zeros_like(start), zero, jnp.int32(0), jnp.asarray(solved), jnp.int32(len(start))
-    )
-    state = lax.while_loop(unfinished, advance, advance(state) if shared_start else state)
+    step, slope = first or (jnp.zeros_like(start), jnp.zeros((), dtype))
+    state = _State(start, step, slope, jnp.int32(0), jnp.asarray(solved), jnp.int32(len(start)))
+    state = lax.while_loop(unfinished, advance, state)
     return Solution(state.coef + state.step, state.steps, state.converged, state.rank)

@@ -10,6 +10,7 @@ from math import comb
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxps.kernels.donors import Donors, take
@@ -31,18 +32,23 @@ def _leaf_rows(donors: Donors) -> int:
     return 1 if donors.x.shape[0] <= _ROW_LEAVES else _LEAF_ROWS
 
 
-def _powers(t: Array, weights: Array, count: int) -> Array:
-    return jnp.stack([weights * t**a for a in range(count)])
+def powers(t: Array, weights: Array, count: int) -> Array:
+    """weights · tᵃ for a below `count`, on a new first axis."""
+    a = np.arange(count).reshape(-1, *[1] * t.ndim)
+    result = jnp.broadcast_to(weights, (count, *t.shape))
+    for power in range(1, count):
+        result = jnp.where(a >= power, result * t, result)
+    return result
 
 
 def _shift(sums: Array, by: Array) -> Array:
-    """Sums of (t + by)ᵃ from sums of tᵃ."""
-    return jnp.stack(
-        [
-            sum(comb(a, b) * by ** (a - b) * sums[b] for b in range(a + 1))
-            for a in range(sums.shape[0])
-        ]
-    )
+    """Sums of (t + by)ᵃ from sums of tᵃ, by Horner's rule. Stacking rows would not vectorise."""
+    count = sums.shape[0]
+    result = jnp.broadcast_to(sums[0], sums.shape)
+    for b in range(1, count):
+        binomials = np.array([[comb(a, b)] for a in range(count)], sums.dtype)
+        result = jnp.where(binomials > 0, result * by + binomials * sums[b], result)
+    return result
 
 
 def _levels(leaves: Array, starts: Array) -> Array:
@@ -77,8 +83,8 @@ def build_table(donors: Donors, plain_powers: int, y_powers: int) -> RangeTable:
     starts = x[:, 0]
     t = x - starts[:, None]
     return RangeTable(
-        _levels(_powers(t, w, plain_powers).sum(-1), starts),
-        _levels(_powers(t, w * y, y_powers).sum(-1), starts),
+        _levels(powers(t, w, plain_powers).sum(-1), starts),
+        _levels(powers(t, w * y, y_powers).sum(-1), starts),
         starts,
     )
 
@@ -110,7 +116,7 @@ def range_sums(
     inside = jnp.concatenate([head < jnp.minimum(low * rows, stop), tail < stop])
     t, w = take(donors.x, loose) - anchor, jnp.where(inside, take(donors.weights, loose), 0)
     return (
-        jnp.where(whole, plain, 0) + _powers(t, w, len(plain)).sum(1),
-        jnp.where(whole, with_y, 0) + _powers(t, w * take(donors.y, loose), len(with_y)).sum(1),
+        jnp.where(whole, plain, 0) + powers(t, w, len(plain)).sum(1),
+        jnp.where(whole, with_y, 0) + powers(t, w * take(donors.y, loose), len(with_y)).sum(1),
         anchor,
     )

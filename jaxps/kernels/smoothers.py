@@ -6,6 +6,7 @@ tuning value (a bandwidth, a radius, a number of neighbours), then the queries.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,9 +16,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxps.kernels import kernel_sums
-from jaxps.kernels.donors import Donors, distance_beyond, neighbor_distance, take
+from jaxps.kernels.donors import Donors, distance_beyond, neighbor_distance, ranked, sum_over_donors, take
 from jaxps.kernels.kernel_sums import Route, Sums
-from jaxps.kernels.linalg import by_precision, dot, safe_divide
+from jaxps.kernels.linalg import by_precision, dot, safe_divide, stored
 
 # The search grids of Frölich (2004).
 BANDWIDTHS = np.append(0.01 * 1.2 ** np.arange(29), np.inf)
@@ -51,16 +52,19 @@ def _constant_fit(sums: Sums, level: Array) -> Prediction:
     return Prediction(level + safe_divide(sums.with_y[0], mass), mass, sums.found & (mass > 0))
 
 
-def _linear_fit(sums: Sums, level: Array, ridge: Array | float) -> Prediction:
-    """Equation 5 of Frölich (2004). Donors that all coincide have no slope: the fit is flat."""
+def _linear_fit(sums: Sums, level: Array, ridge: Array | None) -> Prediction:
+    """Equation 5 of Frölich (2004). Without a ridge, donors that all coincide fit only themselves."""
     flat = _constant_fit(sums, level)
     centre = safe_divide(sums.plain[1], flat.mass)
     spread = sums.plain[2] - sums.plain[1] * centre
     covariation = sums.with_y[1] - sums.with_y[0] * centre
     gap = sums.offset - centre
-    varies = spread > by_precision(gap.dtype, 1e-12, 1e-5) * sums.magnitude
-    rise = safe_divide(covariation * gap, jnp.where(varies, spread + ridge * jnp.abs(gap), 0))
-    return flat._replace(value=flat.value + rise)
+    rounding = by_precision(gap.dtype, 1e-12, 1e-5) * sums.magnitude
+    varies = spread > rounding
+    divisor = spread if ridge is None else spread + ridge * jnp.abs(gap)
+    value = flat.value + safe_divide(covariation * gap, jnp.where(varies, divisor, 0))
+    found = flat.found & (varies | (flat.mass * gap * gap <= rounding) | (ridge is not None))
+    return Prediction(value, flat.mass, found)
 
 
 def _route(kernel: str, donors: Donors, linear: bool, widths: float | None) -> Route:
@@ -71,23 +75,38 @@ def _route(kernel: str, donors: Donors, linear: bool, widths: float | None) -> R
     return kernel_sums.gridded(donors, linear, kernel_sums.lattice_size(widths))
 
 
-def local_fit(donors: Donors, kernel: str, fit: str, widths: float | None = MAX_WIDTHS) -> Predictor:
+def local_fit(
+    donors: Donors, kernel: str, fit: str, widths: float | None = MAX_WIDTHS
+) -> Predictor:
     """A kernel smoother, tuned by its bandwidth.
 
     Args:
-        fit: "constant", "linear" or "ridge".
+        fit: "constant", "linear" or "ridge"; or "all" for the three, stacked, from the same sums.
         widths: a bound on the donors' range over the bandwidth; None if each query has its own.
     """
     route = _route(kernel, donors, fit != "constant", widths)
     peak, constant = KERNELS[kernel]
 
     def tuned(bandwidth: Array) -> Query:
+        # An infinite bandwidth means no local smoothing: the ridge fit too is the regression line.
+        ridge = jnp.where(bandwidth < _HUGE, constant / peak * jnp.minimum(bandwidth, _HUGE), 0)
         bandwidth = jnp.minimum(bandwidth, _HUGE)
-        sums = route(bandwidth)
-        if fit == "constant":
-            return lambda at, own: _constant_fit(sums(at, own), donors.level)
-        ridge = constant / peak * bandwidth if fit == "ridge" else 0.0
-        return lambda at, own: _linear_fit(sums(at, own), donors.level, ridge)
+        sums_at = route(bandwidth)
+        fits: dict[str, Callable[[Sums, Array], Prediction]] = {
+            "constant": _constant_fit,
+            "linear": partial(_linear_fit, ridge=None),
+            "ridge": partial(_linear_fit, ridge=ridge),
+        }
+
+        def query(at: Array, own: Array | None) -> Prediction:
+            sums = sums_at(at, own)
+            if fit != "all":
+                return fits[fit](sums, donors.level)
+            sums = Sums(*map(stored, sums))
+            each = [one(sums, donors.level) for one in fits.values()]
+            return jax.tree.map(lambda *fields: jnp.stack(fields), *each)
+
+        return query
 
     return tuned
 
@@ -113,7 +132,10 @@ def neighbor_fit(
         if not uniform:
             clear = reach * (1 + 4 * kernel_sums.edge_margin(at))
             reach = jnp.maximum(distance_beyond(donors, at, reach), clear)
-        return inner(reach if caliper is None else jnp.minimum(reach, caliper))(at, own)
+        # The caliper stays out of cross-validation, where one lone donor would veto every k.
+        if caliper is not None and own is None:
+            reach = jnp.minimum(reach, caliper)
+        return inner(stored(reach))(at, own)
 
     return lambda k: lambda at, own: query(k, at, own)
 
@@ -139,40 +161,39 @@ def cross_validate(predictor: Predictor, donors: Donors, grid: Array, *, togethe
     Args:
         together: batch the grid, which pays when its values share most of their work.
     """
-    rows = donors.x.shape[0]
-    size = min(max(16, rows // 16), 1024) if together else min(max(64, rows // 16), 4096)
 
     def criterion(value: Array) -> Array:
         query = predictor(value)
 
-        def add_block(number: Array, total: Array) -> Array:
-            own = number * size + lax.iota(jnp.int32, size)
+        def squares(own: Array, weights: Array) -> Array:
             fit = query(take(donors.x, own), own)
-            real = own < donors.count
-            error = jnp.where(real, take(donors.y, own) + donors.level - fit.value, 0)
-            squares = dot(take(donors.weights, own), error * error)
-            return total + jnp.where((real & ~fit.found).any(), jnp.inf, squares)
+            error = take(donors.y, own) + donors.level - fit.value
+            return dot(jnp.where(weights > 0, jnp.where(fit.found, error**2, jnp.inf), 0), weights)
 
-        # Only the real donors are visited, so the other arm and absent rows cost nothing.
-        blocks = (donors.count + size - 1) // size
-        return lax.fori_loop(jnp.int32(0), blocks, add_block, jnp.zeros((), donors.x.dtype))
+        return sum_over_donors(squares, donors)
 
     totals = jax.vmap(criterion)(grid) if together else lax.map(criterion, grid)
     return totals / donors.weights.sum()
 
 
-def best(grid: Array, criterion: Array) -> Array:
-    """The first grid value that attains the minimum up to rounding; the last if none has a fit."""
+def best(criterion: Array) -> Array:
+    """The first position that attains the minimum up to rounding; the last if none has a fit."""
     least = criterion.min()
-    first = jnp.argmax(criterion <= least * (1 + by_precision(grid.dtype, 1e-11, 0.0)))
-    return jnp.where(jnp.isfinite(least), grid[first], grid[-1])
+    first = jnp.argmax(criterion <= least * (1 + by_precision(least.dtype, 1e-11, 0.0)))
+    return jnp.where(jnp.isfinite(least), first, len(criterion) - 1)
 
 
-def density(donors: Donors, at: Array, kernel: str) -> Array:
-    """The donors' density up to a constant, with Silverman's rule-of-thumb bandwidth."""
+def dense_enough(donors: Donors, at: Array, weights: Array, kernel: str, share: ArrayLike) -> Array:
+    """False for the `share` of the weight that lies where the donors are sparsest.
+
+    The density has Silverman's rule-of-thumb bandwidth. Rows at the quantile itself go too, as in
+    equation 4 of Frölich (2004).
+    """
+    donors, at, weights = lax.stop_gradient((donors, at, weights))
     total = donors.weights.sum()
     mean = dot(donors.weights, donors.x) / total
     deviation = jnp.sqrt(dot(donors.weights, (donors.x - mean) ** 2) / total)
     bandwidth = (1.06 if kernel == "gaussian" else 2.34) * deviation * total**-0.2
     fit = predict(local_fit(donors, kernel, "constant")(jnp.maximum(bandwidth, 1 / MAX_WIDTHS)), at)
-    return jnp.where(fit.found, fit.mass, 0)
+    density = stored(jnp.where(fit.found, fit.mass, 0))
+    return (density > ranked(density, weights, share * weights.sum())) | (share == 0)

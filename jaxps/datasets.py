@@ -1,0 +1,23 @@
+"""Example data, read from the `causaldata` package."""
+
+from typing import Any
+
+from jaxps.errors import require
+
+
+def _load(name: str) -> Any:
+    data = getattr(require("causaldata", "examples"), name).load_pandas().data
+    return data.drop(columns="data_id")
+
+
+def lalonde_experiment() -> Any:
+    """The NSW experiment (LaLonde, 1986), in the sample of Dehejia and Wahba (1999)."""
+    return _load("nsw_mixtape")
+
+
+def lalonde() -> Any:
+    """The 185 treated men of the NSW experiment, followed by 15,992 controls from the CPS."""
+    import pandas as pd
+
+    experiment = lalonde_experiment()
+    return pd.concat([experiment[experiment.treat == 1], _load("cps_mixtape")], ignore_index=True)

@@ -1,0 +1,1 @@
+"""The Monte Carlo runner, its metrics, and the studies that it reproduces."""

@@ -1,0 +1,50 @@
+"""What the built-in designs share."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxps.errors import check_choice
+from jaxps.estimators.options import Options
+from jaxps.estimators.sample import Sample
+from jaxps.kernels.linalg import stored
+from jaxps.kernels.multinomial import fast_key
+from jaxps.kernels.weights import ESTIMANDS
+
+
+@dataclass(frozen=True)
+class Design(Options, ABC):
+    """A design whose numbers are traced, and whose true effects come from quadrature."""
+
+    def __post_init__(self) -> None:
+        for name in self._fields():
+            if name not in self._static:
+                self._number(name, "a finite number", math.isfinite)
+
+    def __call__(self, key: Array, n: int) -> Sample:
+        return self._draw(fast_key(key), n)
+
+    @abstractmethod
+    def _draw(self, key: Array, n: int) -> Sample: ...
+
+    @abstractmethod
+    def _score_and_effect(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The score and the mean effect, as functions of one standard normal variable."""
+
+    def true_effect(self, estimand: str = "ate") -> float:
+        """The population's "ate", "att", "atc" or "ato"."""
+        check_choice("estimand", estimand, ESTIMANDS)
+        z = np.linspace(-9, 9, 7201)
+        with jax.enable_x64(True):
+            p, effect = map(np.asarray, self._score_and_effect(z))
+        tilt = {"ate": 1, "att": p, "atc": 1 - p, "ato": p * (1 - p)}[estimand]
+        return float(np.average(effect, weights=tilt * np.exp(-z * z / 2)))
+
+
+def normals(key: Array, count: int, n: int) -> Array:
+    """(count, n) independent standard normals."""
+    return stored(jax.random.normal(key, (count, n)))

@@ -1,0 +1,176 @@
+"""One replication: draw a sample, then apply every estimator and its inference."""
+
+import inspect
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy import special
+
+from jaxps.engine.batching import chunk_size, traced_map
+from jaxps.errors import InputError
+from jaxps.estimators.bundle import Bundle
+from jaxps.estimators.estimator import Estimator
+from jaxps.estimators.pipeline import Shared, prepare
+from jaxps.estimators.sample import Data, Effect, Sample, as_arrays
+from jaxps.inference import bootstrap, influence, schemes
+from jaxps.inference.intervals import bootstrap_interval, normal_interval
+from jaxps.inference.schemes import Bootstrap
+from jaxps.kernels.linalg import stored
+from jaxps.kernels.start import Start
+from jaxps.kernels.status import Status, flag
+
+Row = dict[str, Array]
+_EFFECT = influence.CONTRASTS[:1]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Experiment:
+    """Everything that the replications share. Its numbers are traced; the rest keys the program.
+
+    Attributes:
+        functions: the estimators that are the user's own functions.
+        seed, bootstrap_seed: two 32-bit words each.
+        inference: None, "analytic", or a `Bootstrap` whose own seed is not used.
+    """
+
+    design: Any
+    bundle: Bundle | None
+    functions: tuple[Any, ...]
+    seed: Array
+    bootstrap_seed: Array
+    level: Any
+    n: int = field(metadata={"static": True})
+    inference: str | Bootstrap | None = field(metadata={"static": True})
+
+    @property
+    def chunk(self) -> int:
+        if isinstance(self.inference, Bootstrap):
+            return chunk_size(self.n * min(self.inference.draws, 512))
+        load = sum(getattr(function, "_workload", 2) for function in self.functions)
+        return chunk_size(self.n * (1 + load + (self.bundle.workload if self.bundle else 0)))
+
+
+def replication_key(seed: Array, number: Array) -> Array:
+    """fold_in(key(seed), number). Threefry, since some samplers in `jax.random` take no other."""
+    return jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), number)
+
+
+def replicate(experiment: Experiment, number: Array) -> Row:
+    """Fields with a column for each `Estimator`; those of function i have the suffix ".i"."""
+    key = replication_key(experiment.seed, number)
+    sample = experiment.design(key, experiment.n)
+    if not isinstance(sample, Sample):
+        raise InputError(f"A design must return a jaxps.Sample, not {type(sample).__name__}.")
+    sample = Sample(*(a if a is None else stored(jnp.asarray(a)) for a in sample))
+    # Far from the small numbers that a design's own fold_in or split would use.
+    own_key, draws_key = (jax.random.fold_in(key, 2**31 - i) for i in (1, 2))
+    for word in experiment.bootstrap_seed:
+        draws_key = jax.random.fold_in(draws_key, word)
+    row = {}
+    if experiment.bundle is not None:
+        row = _estimators(experiment, experiment.bundle, as_arrays(sample), draws_key)
+    for i, function in enumerate(experiment.functions):
+        if _takes_key(function):
+            function = partial(function, key=own_key)
+        fields = _function(experiment, function, sample, draws_key)
+        row |= {f"{name}.{i}": value for name, value in fields.items()}
+    return row
+
+
+def _takes_key(function: Any) -> bool:
+    try:
+        return "key" in inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return False
+
+
+def _estimators(experiment: Experiment, bundle: Bundle, sample: Sample, key: Array) -> Row:
+    data, options = prepare(bundle.groups, sample), experiment.inference
+    shared = Shared(bundle.groups, data)
+    starts = {link: Start(s.coef) for link, s in shared.scores.items() if link and s.coef is not None}
+    fitted = data._replace(starts=jax.lax.stop_gradient(starts))
+    if options == "analytic":
+        return bundle.map(partial(_analytic, fitted, experiment.level))
+    if isinstance(options, Bootstrap) and options.scheme == "generalized":
+        return bundle.map(partial(_generalized, experiment, options, data, shared, key))
+    effects = bundle.map(lambda estimator: shared.finish(estimator).effect)
+    row = {"value": effects.value, "status": effects.status.astype(jnp.int8)}
+    if not isinstance(options, Bootstrap):
+        return row
+    job = bootstrap.resampler(bundle, data, shared, options.scheme, options.stratify)
+    draws = bootstrap.traced_draws(job, key, options.draws).value
+    skew = None
+    if options.interval == "bca":
+        skew = bundle.map(lambda e: influence.acceleration(e, fitted, jnp.array(_EFFECT))[0])
+    return row | _from_draws(options, experiment.level, effects.value, draws, skew)
+
+
+def _analytic(data: Data, level: Array, estimator: Estimator) -> Row:
+    outcome, (variance,) = influence.with_variances(estimator, data, _EFFECT)
+    value, std_error = outcome.effect.value, jnp.sqrt(variance)
+    errors = estimator.method.error_bounds(outcome.means.details, level)
+    if errors is None:
+        low, high = normal_interval(special, value, std_error, level)
+    else:
+        low, high = value - errors[1], value - errors[0]
+    status = outcome.effect.status.astype(jnp.int8)
+    return {"value": value, "status": status, "std_error": std_error, "low": low, "high": high}
+
+
+def _generalized(
+    experiment: Experiment, options: Bootstrap, data: Data, shared: Shared, key: Array, one: Any
+) -> Row:
+    job = bootstrap.resampler(Bundle.of([one]), data, shared, options.scheme, True)
+    effect = job.bundle.effects(job.data)
+    draws = bootstrap.traced_draws(job, key, options.draws).value
+    row = {"value": effect.value, "status": effect.status.astype(jnp.int8)}
+    row |= _from_draws(options, experiment.level, effect.value, draws, None)
+    return {name: column[0] for name, column in row.items()}
+
+
+def _from_draws(options: Bootstrap, level: Array, value: Array, draws: Array, skew: Any) -> Row:
+    interval = partial(bootstrap_interval, jnp, special, options.interval)
+    low, high = jax.vmap(interval, (0, 1, None, 0))(value, draws, level, skew)
+    return {"std_error": jnp.nanstd(draws, 0, ddof=1), "low": low, "high": high}
+
+
+def _function(experiment: Experiment, function: Any, sample: Sample, key: Array) -> Row:
+    options = experiment.inference
+    weights = jnp.ones(jnp.shape(sample.d)) if sample.weights is None else sample.weights
+
+    def estimate(counts: Array) -> tuple[Array, Array]:
+        answer = function(sample._replace(weights=weights * counts))
+        if isinstance(answer, Effect):
+            return answer.value, answer.status
+        return jnp.asarray(answer), flag(~jnp.isfinite(jnp.asarray(answer)), Status.INVALID)
+
+    ones = jnp.ones_like(weights, float)
+    value, status = estimate(ones)
+    row = {"value": value, "status": status.astype(jnp.int8)}
+    if options is None:
+        return row
+
+    def moves() -> Array:
+        return jax.jacrev(lambda counts: estimate(counts)[0].ravel())(ones)
+
+    if isinstance(options, Bootstrap):
+        rows = Data(None, None, sample.d, sample.y, weights, None, status)
+        plan = schemes.equal_plan(rows, options.stratify)
+
+        def draw(number: Array) -> Array:
+            words = bootstrap.key_words(key)
+            return estimate(bootstrap.draw_counts(plan, options.scheme, words, number, ones.dtype))[0].ravel()
+
+        draws = traced_map(draw, options.draws, chunk_size(len(ones)))
+        skew = influence.skewness(moves()) if options.interval == "bca" else None
+        errors = _from_draws(options, experiment.level, value.ravel(), draws, skew)
+    else:
+        std_error = jnp.linalg.norm(moves(), axis=1)
+        low, high = normal_interval(special, value.ravel(), std_error, experiment.level)
+        errors = {"std_error": std_error, "low": low, "high": high}
+    return row | {name: column.reshape(value.shape) for name, column in errors.items()}

@@ -1,0 +1,131 @@
+"""The estimates of a simulation, and their summary with Monte Carlo errors."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxps.errors import InputError, check_choice, suggest
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Measure = tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """What `simulate` returns. Each dict maps a name to an array with a row for each replication.
+
+    Attributes:
+        estimates: NaN where the replication failed.
+        status: the `Status` of each replication.
+        std_errors, intervals: with inference only; an interval's ends are its last axis.
+        truth: the true effect for each name; None if the design has none.
+        n: rows in each sample.
+    """
+
+    estimates: dict[Any, np.ndarray]
+    status: dict[Any, np.ndarray]
+    std_errors: dict[Any, np.ndarray] | None
+    intervals: dict[Any, np.ndarray] | None
+    truth: dict[Any, Any] | None
+    n: int
+
+    def table(self, baseline: Any = None) -> "pd.DataFrame":
+        """One row for each estimator. Each measure has its Monte Carlo error in `<measure>_se`.
+
+        Failed replications are counted and left out. Measures that need the truth or inference
+        appear only with them.
+
+        Args:
+            baseline: the estimator that `relative_mse` divides by; by default the first.
+        """
+        import pandas as pd
+
+        series = dict(self._series())
+        if baseline is not None and baseline not in series:
+            raise InputError(f"No estimator is named {baseline!r}.{suggest(baseline, series)}")
+        base = series[next(iter(series)) if baseline is None else baseline]
+        rows = []
+        for name, one in series.items():
+            failed = int(np.isnan(one["value"]).sum())
+            row = {"estimator": name, "reps": len(one["value"]) - failed, "failed": failed}
+            for measure, (value, error) in _measures(one, base).items():
+                row |= {measure: value, f"{measure}_se": error}
+            rows.append(row)
+        return pd.DataFrame(rows)
+
+    def plot(self, measure: str = "mse", ax: Any = None) -> Any:
+        """Draw one measure of `table` with its 95% Monte Carlo interval; return the axes."""
+        from jaxps.plotting import forest
+
+        table = self.table()
+        check_choice("measure", measure, [c for c in table if f"{c}_se" in table])
+        value, margin = table[measure], 1.96 * table[f"{measure}_se"]
+        label = f"{measure.replace('_', ' ')}, with 95% Monte Carlo interval"
+        return forest(table["estimator"], value, value - margin, value + margin, label, None, ax)
+
+    def _series(self) -> Iterator[tuple[Any, dict[str, Any]]]:
+        for name, estimates in self.estimates.items():
+            for index in np.ndindex(estimates.shape[1:]):
+                column = (slice(None), *index)
+                one = {"value": estimates[column].astype(float)}
+                one["value"][~np.isfinite(one["value"])] = np.nan
+                if self.truth is not None:
+                    one["truth"] = np.broadcast_to(self.truth[name], estimates.shape[1:])[index]
+                if self.std_errors is not None and self.intervals is not None:
+                    one["std_error"] = self.std_errors[name][column]
+                    one["interval"] = self.intervals[name][column]
+                yield (f"{name}{list(index)}" if index else name), one
+
+    def __repr__(self) -> str:
+        return self.table().to_string(index=False, float_format="{:.4g}".format)
+
+    def _repr_html_(self) -> str:
+        return self.table().to_html(index=False, float_format="{:.4g}".format)
+
+
+def _mean(values: np.ndarray) -> Measure:
+    values = values[~np.isnan(values)]
+    if len(values) < 2:
+        return (values[0] if len(values) else np.nan), np.nan
+    return values.mean(), values.std(ddof=1) / np.sqrt(len(values))
+
+
+def _measures(one: dict[str, Any], base: dict[str, Any]) -> dict[str, Measure]:
+    good = ~np.isnan(one["value"])
+    values = one["value"][good]
+    mean = _mean(values)
+    variance, error = _mean((values - mean[0]) ** 2 * len(values) / max(len(values) - 1, 1))
+    sd = np.sqrt(variance), error / (2 * np.sqrt(variance)) if variance > 0 else error
+    measures = {"mean": mean}
+    if "truth" in one:
+        squares, base_squares = ((s["value"] - s["truth"]) ** 2 for s in (one, base))
+        measures["bias"] = mean[0] - one["truth"], mean[1]
+    measures["sd"] = sd
+    if "truth" in one:
+        measures["mse"] = _mean(squares)
+        measures["relative_mse"] = _ratio(squares, base_squares)
+    if "std_error" in one:
+        if "truth" in one:
+            low, high = one["interval"][good].T
+            measures["coverage"] = _mean(1.0 * ((low <= one["truth"]) & (one["truth"] <= high)))
+        errors = one["std_error"][good]
+        measures["mean_std_error"] = _mean(errors)
+        share, error = _mean(1.0 * (errors < sd[0]))
+        # The threshold is itself estimated, which often matters more than the binomial error.
+        swing = _mean(1.0 * (np.abs(errors - sd[0]) < sd[1]))[0] / 2
+        measures["underestimated"] = share, np.hypot(error, swing)
+    return measures
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> Measure:
+    """A ratio of means over the replications where both exist, with its delta-method error."""
+    both = ~np.isnan(top + bottom)
+    if not both.any() or not bottom[both].any():
+        return np.nan, np.nan
+    top, bottom = top[both], bottom[both]
+    ratio = top.mean() / bottom.mean()
+    return ratio, _mean(top - ratio * bottom)[1] / bottom.mean()

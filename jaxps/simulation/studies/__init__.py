@@ -1,0 +1,1 @@
+"""The Monte Carlo studies of the source papers: for each, a design and its tables."""

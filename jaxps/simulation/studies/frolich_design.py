@@ -1,0 +1,68 @@
+"""The design of Frölich (2004)."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxps.estimators.sample import Sample
+from jaxps.simulation.design import Design, normals
+
+
+def curves(x: Array) -> Array:
+    """The six regression curves of Table A1, stacked."""
+    concave = 0.2 + jnp.sqrt(1 - x) - 0.6 * (0.9 - x) ** 2
+    return jnp.stack(
+        [
+            0.15 + 0.7 * x,
+            0.1 + x / 2 + jnp.exp(-200 * (x - 0.7) ** 2) / 2,
+            0.8 - 2 * (x - 0.9) ** 2 - 5 * (x - 0.7) ** 3 - 10 * (x - 0.6) ** 10,
+            concave,
+            concave - 0.1 * x * jnp.cos(30 * x),
+            0.4 + 0.25 * jnp.sin(8 * x - 5) + 0.4 * jnp.exp(-16 * (4 * x - 2.5) ** 2),
+        ]
+    )
+
+
+@dataclass(frozen=True)
+class Frolich(Design):
+    """A covariate X on (0, 1) and the known score alpha + beta·X. `x` and `z` are both (1, X).
+
+    Controls have the outcome m(X) plus uniform noise. Treated outcomes are zero, so the ATT is
+    minus the counterfactual mean that the paper estimates.
+
+    Args:
+        curve: which of the paper's curves m is, from 1 to 6.
+    """
+
+    alpha: float = 0.0
+    beta: float = 1.0
+    curve: float = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._number("curve", "a whole number from 1 to 6", lambda c: c in range(1, 7))
+        if isinstance(self.alpha, float):
+            self._number("alpha", "from 0 to 1", lambda a: 0 <= a <= 1)
+            self._number("beta", "such that scores stay in [0, 1]", lambda b: 0 <= self.alpha + b <= 1)
+
+    def _curve(self, x: Array) -> Array:
+        return curves(x)[jnp.asarray(self.curve, jnp.int32) - 1]
+
+    def _draw(self, key: Array, n: int) -> Sample:
+        one, other = jax.random.split(key)
+        covariate = jax.nn.sigmoid(math.sqrt(2) * normals(one, 1, n)[0])
+        chance, noise = jax.random.uniform(other, (2, n))
+        p = self.alpha + self.beta * covariate
+        d = (chance < p).astype(p.dtype)
+        y = (1 - d) * (self._curve(covariate) + 0.1 * math.sqrt(12) * (noise - 0.5))
+        x = jnp.stack([jnp.ones_like(covariate), covariate], 1)
+        return Sample(x, d, y, x, score=p)
+
+    def _score_and_effect(self, z: np.ndarray) -> tuple[Any, Any]:
+        covariate = jax.nn.sigmoid(math.sqrt(2) * z)
+        return self.alpha + self.beta * covariate, -self._curve(covariate)

@@ -1,0 +1,156 @@
+"""The sensitivity study and the LaLonde application of Kitagawa and Muris (2016)."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jaxps import datasets
+from jaxps.estimators.averaging import Average, limit_experiment
+from jaxps.estimators.estimator import Estimator
+from jaxps.estimators.options import Options
+from jaxps.estimators.pipeline import evaluate, prepare
+from jaxps.estimators.sample import Sample, as_arrays
+from jaxps.inference.influence import CONTRASTS, with_variances
+from jaxps.inference.intervals import normal_interval
+from jaxps.kernels.averaging import RULES
+from jaxps.kernels.linalg import dot
+from jaxps.simulation.studies.kitagawa_muris_design import KitagawaMuris
+from jaxps.simulation.studies.study import Figure, Run, jackknife, totals
+
+TABLES = ("bias", "mse", "regularization", "lalonde")
+
+_REPS = 20_000
+_GAMMAS = np.arange(21) / 10
+# For each combination of the candidates: its rule, prior and regularisation.
+_DEFAULT = Average()
+_COMBINATIONS = {
+    "selected": ("select", np.inf, 0.0),
+    "selected with a normal prior": ("select", 1.0, 0.0),
+    "averaged": ("bayes", _DEFAULT.prior, _DEFAULT.regularization),
+}
+_ALTERNATIVES = {
+    **{f"regularization {a:g}": ("bayes", np.inf, a) for a in (0.0, 0.03, 0.1, 0.3, 1.0, 3.0)},
+    "equal weights": ("bayes", np.inf, 1e12),
+    "normal prior": ("bayes", 1.0, _DEFAULT.regularization),
+    "Hjort-Claeskens": ("hjort_claeskens", np.inf, 0.0),
+}
+# (n, K, γ, σ), from designs where dropping a covariate is harmless to those where it is ruinous.
+_EVIDENCE = (
+    (100, 3, 1.0, 2.0),
+    (100, 6, 1.0, 2.0),
+    (300, 3, 1.0, 2.0),
+    (1000, 3, 0.0, 1.0),
+    (1000, 3, 1.0, 1.0),
+    (5000, 3, 1.0, 1.0),
+    (5000, 6, 1.0, 1.0),
+    (5000, 3, 2.0, 0.5),
+)
+
+
+@dataclass(frozen=True)
+class AllCombinations(Options):
+    """Each rule's estimate over all candidates and over the nested ones, then the candidates'."""
+
+    rules: tuple[tuple[str, float, float], ...]
+
+    _static = ("rules",)
+    _workload = 64
+
+    def __call__(self, sample: Sample) -> Array:
+        optional = tuple(range(2, sample.x.shape[1]))
+        estimator = Estimator(Average(optional))
+        outcome = evaluate(estimator, prepare([estimator], as_arrays(sample)))
+        details = outcome.means.details or {}
+        effects, experiment = details["candidates"]["effect"], limit_experiment(details["limit"])
+        models = estimator.method.specifications(optional)
+        nested = [models.index(optional[:size]) for size in range(len(optional) + 1)]
+        combined = [
+            dot(
+                RULES[rule](experiment._replace(loadings=experiment.loadings[chosen]), *numbers),
+                effects[chosen],
+            )
+            for chosen in (np.arange(len(models)), np.array(nested))
+            for rule, *numbers in self.rules
+        ]
+        return jnp.where(outcome.effect.status == 0, jnp.append(jnp.stack(combined), effects), jnp.nan)
+
+
+def _compare(
+    run: Run, rules: dict[str, Any], stream: int, n: int, design: KitagawaMuris
+) -> Iterator[tuple[Any, float, float]]:
+    label = f"{len(rules)}rules-n{n}-K{design.k}-gamma{design.gamma:g}-sigma{design.sigma:g}"
+    function = AllCombinations(tuple(rules.values()))
+    errors = run.simulate(label, stream, design, function, n, run.reps or _REPS)
+    errors -= design.true_effect("att")
+    names = [f"{rule}, {models}" for models in ("all", "nested") for rule in rules]
+
+    def statistic(means: Any) -> dict[Any, float]:
+        bias, mse = means
+        positions = {"full": -1, "small": len(names), "best": len(names) + mse[len(names) :].argmin()}
+        positions |= {name: i for i, name in enumerate(names)}
+        return {("bias", name): bias[i] for name, i in positions.items()} | {
+            ("mse", name): mse[i] / mse[-1] for name, i in positions.items() if name != "full"
+        }
+
+    return jackknife(statistic, (totals(errors), totals(errors**2)))
+
+
+@jax.jit
+def _analyse(estimator: Estimator, sample: Sample) -> tuple[Any, Any, Any, Any]:
+    outcome, (variance,) = with_variances(estimator, prepare([estimator], sample), CONTRASTS[:1])
+    errors = estimator.method.error_bounds(outcome.means.details, jnp.asarray(0.9))
+    return outcome.effect.value, jnp.sqrt(variance), errors, outcome.stage.score.p
+
+
+def _application() -> Iterator[Figure]:
+    def columns(frame: Any, *names: str) -> np.ndarray:
+        return np.column_stack([np.ones(len(frame)), *(frame[name] for name in names)])
+
+    nsw, cps = datasets.lalonde_experiment().astype(float), datasets.lalonde().astype(float)
+    nsw["age2"], cps["re75sq"] = nsw.age**2, cps.re75**2
+    randomised = partial(Sample, d=nsw.treat.values, y=nsw.re78.values, score=np.full(len(nsw), 0.5))
+    adjusted = columns(nsw, "age", "age2", "educ", "nodegree", "black", "hisp")
+    x = columns(cps, "age", "educ", "black", "nodegree", "re74", "re75", "hisp", "marr", "re75sq")
+    everyone, weighting = Sample(x, cps.treat.values, cps.re78.values), Estimator("ipw", "att")
+    with jax.enable_x64(True):
+        scores = _analyse(weighting, as_arrays(everyone))[-1]
+        kept = everyone._replace(weights=scores > jnp.quantile(scores, 0.1))
+        analyses = {
+            "experiment, unadjusted": (Estimator("wls"), randomised()),
+            "experiment, adjusted": (Estimator("wls"), randomised(z=adjusted)),
+            "full": (weighting, kept),
+            "small": (weighting, kept._replace(x=x[:, :-3])),
+            "averaged": (Estimator(Average((7, 8, 9))), kept),
+        }
+        results = {name: _analyse(e, as_arrays(sample)) for name, (e, sample) in analyses.items()}
+    for name, (effect, error, bounds, _) in jax.device_get(results).items():
+        low, high = normal_interval(special, effect, error, 0.9)
+        if bounds is not None:
+            low, high = effect - bounds[1], effect - bounds[0]
+        for suffix, value in (("", effect), (", 90% low", low), (", 90% high", high)):
+            yield Figure("lalonde", name + suffix, float(value), 0.0, 0.0)
+
+
+def figures(run: Run) -> Iterator[Figure]:
+    if run.wants("lalonde"):
+        yield from _application()
+    if run.wants("bias", "mse"):
+        for stream, (k, n, gamma) in enumerate(itertools.product((3, 6), (100, 300), _GAMMAS)):
+            design = KitagawaMuris(k, gamma)
+            for (table, name), value, error in _compare(run, _COMBINATIONS, stream, n, design):
+                yield Figure(table, f"K={k}, n={n}, gamma={gamma:g}, {name}", value, error, 1)
+    if run.wants("regularization"):
+        for stream, (n, k, gamma, sigma) in enumerate(_EVIDENCE, 100):
+            design, label = KitagawaMuris(k, gamma, sigma), f"n={n}, K={k}, gamma={gamma:g}, sigma={sigma:g}"
+            for (measure, name), value, error in _compare(run, _ALTERNATIVES, stream, n, design):
+                if measure == "mse" and name.endswith(", all"):
+                    cell = f"{label}, {name.removesuffix(', all')}"
+                    yield Figure("regularization", cell, value, error, 1)

@@ -1,0 +1,186 @@
+"""Tables 4 to 11 of Pohlmeier, Seiberlich and Uysal (2013)."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxps.estimators.estimator import Estimator
+from jaxps.estimators.options import Options
+from jaxps.estimators.pipeline import Shared, prepare
+from jaxps.estimators.sample import Sample, as_arrays
+from jaxps.kernels.linalg import stored
+from jaxps.simulation.studies.pohlmeier_design import Pohlmeier
+from jaxps.simulation.studies.study import Figure, Run, jackknife, totals
+
+TABLES = ("4", "5", "6", "7", "8", "9", "10", "11")
+
+_REPS = {100: 10_000, 200: 5_000, 500: 2_000}
+_TREATMENTS = ((0.0, 0.95), (0.3, -0.8), (-0.3, 0.8))
+_OUTCOMES = tuple(itertools.product(("linear", "nonlinear"), (0.0, 1.0), (0.0, 2.0)))
+# The setting that the paper calls the most realistic is the last of both lists.
+_REALISTIC = Pohlmeier(*_TREATMENTS[-1], *_OUTCOMES[-1])
+_METHODS = {"ipw1": "ipw1", "ipw2": "ipw", "ipw3": "ipw3", "dr": "ipwra"}
+_TABLE_OF_RULE = {"fixed": "7", "mse": "8", "cv": "10"}
+_EXPERIMENTS, _BLOCK = 500, 250
+
+
+def _estimates(shared: Shared, amounts: Array, trimmed: Array) -> Array:
+    """(pairs, methods) estimates for pairs of λ and whether to apply the rule of Crump et al."""
+
+    def estimate(amount: Array, trim: Array) -> Array:
+        bounds = (0.1 * trim, 1 - 0.1 * trim)
+        estimators = (Estimator(m, "ate", "probit", amount, bounds) for m in _METHODS.values())
+        return jnp.stack([shared.finish(estimator).effect.value for estimator in estimators])
+
+    return jax.vmap(estimate)(amounts, trimmed)
+
+
+@dataclass(frozen=True)
+class EightOutcomes(Options):
+    """The eight outcome designs on one draw of the covariate and treatment; y is (8, n)."""
+
+    eta: float
+    kappa: float
+
+    def __call__(self, key: Array, n: int) -> Sample:
+        samples = [Pohlmeier(self.eta, self.kappa, *outcome)(key, n) for outcome in _OUTCOMES]
+        return samples[0]._replace(y=jnp.stack([sample.y for sample in samples]))
+
+
+@dataclass(frozen=True)
+class AllVariants(Options):
+    """(outcomes, variants, methods + 1) estimates, with λ last.
+
+    The variants are no shrinkage and each rule, first untrimmed and then trimmed; then `minmax`.
+    """
+
+    rules: tuple[str, ...]
+
+    _static = ("rules",)
+    _workload = 512
+
+    def __call__(self, sample: Sample) -> Array:
+        ruled = [Estimator("ipwra", link="probit", shrink=rule) for rule in self.rules]
+
+        def one_outcome(y: Array) -> Array:
+            shared = Shared(ruled, prepare(ruled, as_arrays(sample._replace(y=y))))
+            amounts = jnp.array([0.0, *(shared.finish(e).stage.shrinkage for e in ruled)] * 2)
+            trimmed = jnp.repeat(jnp.array([0.0, 1.0]), len(amounts) // 2)
+            supported = (Estimator(m, link="probit", trim="minmax") for m in _METHODS.values())
+            last = jnp.array([*(shared.finish(e).effect.value for e in supported), 0.0])
+            return jnp.vstack([jnp.column_stack([_estimates(shared, amounts, trimmed), amounts]), last])
+
+        # The fits do not depend on y, so vmap computes them once.
+        return jax.vmap(one_outcome)(sample.y)
+
+
+def _gains(run: Run) -> Iterator[Figure]:
+    everything = run.wants("5", "9", "11")
+    rules = tuple(rule for rule, table in _TABLE_OF_RULE.items() if everything or run.wants(table))
+    only_realistic = not run.wants("5", "7", "8", "9", "10")
+    grouped: dict[int, list[Any]] = {n: [] for n in _REPS}
+    for (n, reps), (i, treatment) in itertools.product(_REPS.items(), enumerate(_TREATMENTS)):
+        if only_realistic and treatment != _TREATMENTS[-1]:
+            continue
+        label = f"n{n}-ratio{i + 1}-{'-'.join(rules)}"
+        values = run.simulate(
+            label, n + i, EightOutcomes(*treatment), AllVariants(rules), n, run.reps or reps
+        )
+        truths = np.array([Pohlmeier(*treatment, *outcome).true_effect() for outcome in _OUTCOMES])
+        errors = values[..., :-1] - truths[:, None, None]
+        grouped[n].append((totals(errors), totals(errors**2), totals(values[:, 0, :, -1])))
+
+    for (table, cell, n), value, error in jackknife(lambda means: _cells(rules, means), grouped):
+        effort = run.reps / _REPS.get(n, 5_000) if run.reps else 1
+        yield Figure(table, cell, value, error, effort)
+
+
+def _cells(rules: tuple[str, ...], means: dict[int, list[Any]]) -> dict[Any, float]:
+    # Each is (n, treatments, ...).
+    bias, mse, amount = (np.array([[s[i] for s in means[n]] for n in _REPS]) for i in range(3))
+    crump, minmax = len(rules) + 1, -1
+    cells: dict[Any, float] = {}
+
+    def by_size(table: str, label: str, values: np.ndarray, suffix: str = "") -> None:
+        for n, value in zip(_REPS, values, strict=True):
+            cells[table, f"{label}, n={n}{suffix}", n] = value
+        cells[table, f"{label}, mean{suffix}", None] = values.mean()
+
+    def compare(table: str, label: str, new: int, old: int, settings: Any = slice(None)) -> None:
+        for j, method in enumerate(_METHODS):
+            for suffix, part in (("", mse), (", bias part", bias**2)):
+                gain = 100 * (part[..., old, j] - part[..., new, j]) / mse[..., old, j]
+                chosen = gain.reshape(len(_REPS), -1)[:, settings]
+                by_size(table, f"{label}, {method}", chosen.mean(1), suffix)
+
+    for i, rule in enumerate(rules, 1):
+        compare("5", rule, i, 0)
+        for label, old in (("untrimmed", 0), ("minmax", minmax), ("crump", crump)):
+            compare(_TABLE_OF_RULE[rule], f"vs {label}", crump + i, old)
+        compare("11", rule, crump + i, crump, slice(-1, None))
+        by_size("9", rule, amount[..., i].mean(1))
+    return cells
+
+
+@dataclass(frozen=True)
+class ErrorsOverGrid(Options):
+    """The mean squared error of each method at each λ, over a block of fresh samples.
+
+    Five million samples' estimates would not fit in memory, so a replication is a whole block.
+    """
+
+    trimmed: float
+    truth: float
+    block: int
+
+    _static = ("block",)
+    _workload = 512
+
+    def __call__(self, _: Sample, key: Array) -> Array:
+        base = [Estimator("ipwra", link="probit")]
+
+        def squares(key: Array) -> Array:
+            shared = Shared(base, prepare(base, as_arrays(stored(_REALISTIC(key, 100)))))
+            amounts = jnp.linspace(0, 1, 101)
+            return (_estimates(shared, amounts, jnp.full(101, self.trimmed)) - self.truth) ** 2
+
+        return jnp.nanmean(lax.map(squares, jax.random.split(key, self.block)), 0)
+
+
+def _best_amounts(run: Run, table: str) -> Iterator[Figure]:
+    """With fewer replications, there are fewer experiments as well as smaller ones."""
+    samples = run.reps or _REPS[100]
+    experiments = min(max(_EXPERIMENTS * samples // _REPS[100], 4), _EXPERIMENTS)
+    blocks = -(-samples // _BLOCK)
+    function = ErrorsOverGrid(float(table == "6"), _REALISTIC.true_effect(), -(-samples // blocks))
+    errors = run.simulate(f"table{table}", 1, _REALISTIC, function, 100, experiments * blocks)
+    best = errors.reshape(experiments, blocks, 101, -1).mean(1).argmin(1) / 100
+    statistics = {
+        "min": lambda a: a.min(-1),
+        "mean": lambda a: a.mean(-1),
+        "max": lambda a: a.max(-1),
+    }
+    if table == "4":
+        statistics["standard error of the mean"] = lambda a: a.std(-1, ddof=1) / math.sqrt(_EXPERIMENTS)
+    else:
+        statistics["sd"] = lambda a: a.std(-1, ddof=1)
+    again = np.random.default_rng(0).integers(experiments, size=(500, experiments))
+    for method, amounts in zip(_METHODS, best.T, strict=True):
+        for name, statistic in statistics.items():
+            value, error = statistic(amounts), statistic(amounts[again]).std()
+            yield Figure(table, f"{method}, {name}", value, error, experiments / _EXPERIMENTS)
+
+
+def figures(run: Run) -> Iterator[Figure]:
+    if run.wants("5", "7", "8", "9", "10", "11"):
+        yield from _gains(run)
+    for table in ("4", "6"):
+        if run.wants(table):
+            yield from _best_amounts(run, table)
