@@ -24,6 +24,11 @@ _CPU_OPTIONS = {
 }
 
 
+# For a program that runs once on little data, compiling is most of the time.
+_QUICK_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_LITTLE_DATA = 0
+
+
 class Job(NamedTuple):
     """item(args, number) for many numbers.
 
@@ -54,7 +59,9 @@ def chunk_loop(item: Callable[[Any, Array], Any], args: Any, numbers: Array, chu
     results = jax.tree.map(lambda s: jax.numpy.zeros((len(numbers), *s.shape), s.dtype), shapes)
 
     def fill(row: Array, results: Any) -> Any:
-        return jax.tree.map(lambda all_, new: all_.at[row].set(new), results, run(args, numbers[row]))
+        return jax.tree.map(
+            lambda all_, new: all_.at[row].set(new), results, run(args, numbers[row])
+        )
 
     return lax.fori_loop(np.int32(0), chunks, fill, results)
 
@@ -75,6 +82,18 @@ def _program(item: Callable[[Any, Array], Any]) -> Any:
         )
     on_cpu = jax.local_devices()[0].platform == "cpu"
     return jax.jit(loop, compiler_options=_CPU_OPTIONS if on_cpu else None)
+
+
+@functools.cache
+def _single_program(function: Callable[..., Any], quick: bool) -> Any:
+    if jax.local_devices()[0].platform != "cpu":
+        return jax.jit(function)
+    return jax.jit(function, compiler_options=_QUICK_OPTIONS if quick else None)
+
+
+def run_once(function: Callable[..., Any], cells: int, *args: Any) -> Any:
+    """function(*args), compiled with an effort that suits work of about `cells` numbers."""
+    return _single_program(function, cells <= _LITTLE_DATA)(*args)
 
 
 class Runner:
@@ -116,7 +135,9 @@ class Runner:
                     program(self._args, rows, np.int32(0))
                     self._ready.add(width)
             results = program(self._args, rows, np.int32(-(-count // width)))
-        return jax.tree.map(lambda a: np.asarray(a).reshape(-1, *a.shape[2:])[:count].copy(), results)
+        return jax.tree.map(
+            lambda a: np.asarray(a).reshape(-1, *a.shape[2:])[:count].copy(), results
+        )
 
 
 def concatenate(parts: list[Any]) -> Any:

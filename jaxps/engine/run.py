@@ -74,7 +74,9 @@ class _Collector:
         if self.results is None:
             count = len(self.done)
             self.results = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), results)
-        for whole, part in zip(jax.tree.leaves(self.results), jax.tree.leaves(results), strict=True):
+        for whole, part in zip(
+            jax.tree.leaves(self.results), jax.tree.leaves(results), strict=True
+        ):
             whole[numbers] = part
         self.done[numbers] = True
 

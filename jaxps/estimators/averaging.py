@@ -18,11 +18,11 @@ from jaxps.estimators.method import Means, Method, Stage
 from jaxps.estimators.weighting import Normalized
 from jaxps.kernels.averaging import RULES, Experiment, simulate_errors, two_step_errors
 from jaxps.kernels.binary import inverse_within, maximize
-from jaxps.kernels.start import Start
 from jaxps.kernels.design import tabulate
 from jaxps.kernels.linalg import by_cluster, dot, orthonormalizer, weighted_mean
 from jaxps.kernels.links import LINKS
 from jaxps.kernels.newton import derivatives
+from jaxps.kernels.start import Start
 from jaxps.kernels.status import Status, flag
 from jaxps.kernels.weights import shrink_score
 
@@ -109,13 +109,13 @@ class Average(Method):
         return masks, np.unique(columns)
 
     def estimate(self, stage: Stage) -> Means:
-        design = stage.data.x
-        if design is None or stage.coef is None:
+        design, coef = stage.data.x, stage.coef
+        if design is None or coef is None:
             raise InputError("Averaging compares fitted scores, so it cannot use a supplied one.")
         masks, optional = self._masks(design.width)
         design = tabulate(design)
         link = LINKS[stage.estimator.link]
-        hessian = derivatives(link, design, stage.data.d, stage.fit_weights, stage.coef)[1]
+        hessian = derivatives(link, design, stage.data.d, stage.fit_weights, coef)[1]
         transform = lax.stop_gradient(design.transform)
         present = jnp.diagonal(transform) != 0
         # Row j is original column j in whitened coordinates.
@@ -123,13 +123,13 @@ class Average(Method):
             transform + jnp.diag(~present), jnp.eye(design.width, dtype=transform.dtype), lower=True
         )
         ones = jnp.ones_like(stage.weights)
-        slopes, direct = jax.jacrev(partial(_means_at, stage), (0, 1))(stage.coef, ones)
+        slopes, direct = jax.jacrev(partial(_means_at, stage), (0, 1))(coef, ones)
 
         def candidate(number: Array) -> dict[str, Array]:
             columns = original * jnp.asarray(masks)[number][:, None]
             basis = dot(orthonormalizer(columns), columns)
             projection = dot(inverse_within(hessian, basis), hessian)
-            start = Start(lax.stop_gradient(dot(projection, stage.coef)))
+            start = Start(lax.stop_gradient(dot(projection, coef)))
 
             def refit(counts: Array) -> tuple[Array, Any]:
                 weights = stage.fit_weights * counts
@@ -150,14 +150,16 @@ class Average(Method):
         chunk = chunk_size(len(ones), least=8)
         candidates = traced_map(candidate, len(masks), chunk)
 
-        residuals = stage.fit_weights * link.derivatives(dot(stage.coef, design.columns), stage.data.d)[0]
+        residuals = (
+            stage.fit_weights * link.derivatives(dot(coef, design.columns), stage.data.d)[0]
+        )
         moves = dot(inverse_within(hessian, None), design.columns * residuals)
         largest = by_cluster(direct + dot(slopes, moves), stage.data.cluster)
         extra = by_cluster(dot(transform.T[optional], moves), stage.data.cluster)
         standardize = orthonormalizer(extra)
         standard = dot(standardize, extra)
         limit = {
-            "delta": dot(standardize, dot(stage.coef, transform)[optional]),
+            "delta": dot(standardize, dot(coef, transform)[optional]),
             "loadings": dot(candidates["loadings"], dot(extra, standard.T)),
             "with_delta": dot(largest, standard.T),
             "covariance": dot(largest, largest.T),
@@ -182,7 +184,9 @@ class Average(Method):
         )
 
     def _weigh(self, experiment: Experiment) -> Array:
-        prior, ridge = (jnp.asarray(a, experiment.delta.dtype) for a in (self.prior, self.regularization))
+        prior, ridge = (
+            jnp.asarray(a, experiment.delta.dtype) for a in (self.prior, self.regularization)
+        )
         return RULES[self.weighting](experiment, prior, ridge)
 
     def refuse_analytic(self) -> None:
@@ -246,6 +250,7 @@ def _means_at(stage: Stage, coef: Array, counts: Array) -> Array:
 def _combined_weights(stage: Stage, coefs: Array, shares: Array) -> Array:
     def add(total: Array, candidate: tuple[Array, Array]) -> tuple[Array, None]:
         weights = _weighting_at(stage, candidate[0], jnp.ones_like(total)).weights
+        assert weights is not None
         controls = weights * (1 - stage.data.d)
         return total + candidate[1] * controls / controls.sum(), None
 

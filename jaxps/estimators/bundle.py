@@ -35,7 +35,9 @@ class Bundle:
             alike.setdefault((structure, None if numbers else position), []).append(position)
         groups = [[estimators[i] for i in positions] for positions in alike.values()]
         return cls(
-            tuple(g[0] if len(g) == 1 else jax.tree.map(lambda *n: np.stack(n), *g) for g in groups),
+            tuple(
+                g[0] if len(g) == 1 else jax.tree.map(lambda *n: np.stack(n), *g) for g in groups
+            ),
             tuple(map(tuple, alike.values())),
         )
 

@@ -41,7 +41,9 @@ class Stage(NamedTuple):
     def balancing(self) -> Array:
         """Propensity weights, stabilised and capped as asked, without the row weights."""
         e = self.estimator
-        return balancing_weights(self.score, self.data.d, self.weights, e.estimand, e.cap, e.stabilize)
+        return balancing_weights(
+            self.score, self.data.d, self.weights, e.estimand, e.cap, e.stabilize
+        )
 
     @property
     def inflating(self) -> Array:
@@ -106,7 +108,6 @@ class Method(Options, ABC):
     def error_bounds(self, details: dict[str, Any], level: Array) -> tuple[Array, Array] | None:
         """The range of the estimate's error at this level, if it is not the normal one."""
         return None
-
 
 
 def arm_weights(weights: Array, d: Array) -> tuple[Array, Array]:

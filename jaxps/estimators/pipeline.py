@@ -12,8 +12,7 @@ from jaxps.estimators.method import Means, Stage
 from jaxps.estimators.sample import Data, Effect, Sample
 from jaxps.estimators.shrinkage import Scored
 from jaxps.kernels.binary import arm_status, maximize, score_status
-from jaxps.kernels.start import start_from
-from jaxps.kernels.design import combine, tabulate, whiten
+from jaxps.kernels.design import combine, whiten
 from jaxps.kernels.inputs import valid_rows
 from jaxps.kernels.linalg import dot, stored, weighted_mean
 from jaxps.kernels.links import LINKS, Score
@@ -74,15 +73,10 @@ class Shared:
                 if (link, e.shrink) not in self.amounts:
                     self.amounts[link, e.shrink] = e.shrink.amount(_frozen(self.scores[link]))
 
-    def warmed(self, data: Data) -> Data:
-        """The data with these fits as the starting points of later ones."""
-        data = data._replace(x=data.x and tabulate(data.x), z=data.z and tabulate(data.z))
-        starts = {
-            link: start_from(s.link, data.x, data.d, s.weights, s.coef)
-            for link, s in self.scores.items()
-            if link is not None and data.x is not None and s.coef is not None
-        }
-        return data._replace(starts=starts)
+    @property
+    def coefs(self) -> dict[str, Array]:
+        """The fitted coefficients, by link."""
+        return {link: s.coef for link, s in self.scores.items() if link and s.coef is not None}
 
     def finish(self, estimator: Any) -> Outcome:
         scored = self.scores[_link(estimator)]
@@ -90,7 +84,9 @@ class Shared:
         estimator = jax.tree.map(lambda number: jnp.asarray(number, weights.dtype), estimator)
         if estimator.shrink is not None and estimator._uses_score:
             rule = estimator.shrink
-            amount = self.amounts[estimator.link, rule] if rule.refits else rule.amount(_frozen(scored))
+            amount = (
+                self.amounts[estimator.link, rule] if rule.refits else rule.amount(_frozen(scored))
+            )
             score = shrink_score(score, weighted_mean(data.d, weights), amount)
         kept = weights if data.subset is None else weights * data.subset
         if estimator._needs_ties:
@@ -119,17 +115,19 @@ def evaluate(estimator: Any, data: Data, counts: Array | None = None) -> Outcome
     return Shared([estimator], data, counts).finish(estimator)
 
 
-def row_weights(outcome: Outcome) -> Array:
-    """The method's weights or, failing those, how much each outcome counts in its arm's mean."""
-    stage, means = outcome.stage, outcome.means
-    if means.weights is not None:
-        return means.weights
+def with_row_weights(estimator: Any, data: Data) -> Outcome:
+    """The outcome, with weights even if the method has none: each y's part in its arm's mean."""
+    if estimator.method.uses_weights:
+        return evaluate(estimator, data)
 
-    def both_means(y: Array) -> Array:
-        again = stage.estimator.method.estimate(stage._replace(data=stage.data._replace(y=y)))
-        return again.treated + again.control
+    def both_means(y: Array) -> tuple[Array, Outcome]:
+        outcome = evaluate(estimator, data._replace(y=y))
+        return outcome.means.treated + outcome.means.control, outcome
 
-    return jax.grad(both_means)(stage.data.y) * means.target.sum()
+    shares, outcome = jax.grad(both_means, has_aux=True)(data.y)
+    return outcome._replace(
+        means=outcome.means._replace(weights=shares * outcome.means.target.sum())
+    )
 
 
 def workload(estimators: Estimators) -> int:
@@ -144,7 +142,7 @@ def _link(estimator: Any) -> str | None:
 
 def _frozen(scored: Scored) -> Scored:
     """λ is a tuning value: no derivative flows through its choice."""
-    return Scored(scored.link, *lax.stop_gradient(tuple(scored[1:])))
+    return lax.stop_gradient(scored._replace(link=None))._replace(link=scored.link)  # type: ignore[arg-type]
 
 
 def _score(name: str | None, data: Data, counts: Array, keep_ties: bool) -> Scored:

@@ -14,13 +14,13 @@ from jaxps.errors import check_count
 from jaxps.estimators.options import Options
 from jaxps.estimators.sample import Data
 from jaxps.kernels.binary import inverse_within, maximize
-from jaxps.kernels.start import start_from
 from jaxps.kernels.design import tabulate
 from jaxps.kernels.donors import take
 from jaxps.kernels.linalg import dot, safe_divide, weighted_mean
 from jaxps.kernels.links import Link, Score
 from jaxps.kernels.multinomial import tally, uniform_below
 from jaxps.kernels.newton import derivatives
+from jaxps.kernels.start import start_from
 
 # Leave-one-out refits every row of a sample up to this size, and the most influential beyond it.
 _EXACT_ROWS = 512
@@ -104,14 +104,18 @@ class MseShrink(Shrink):
         rows, share = len(d), weighted_mean(d, weights)
         design = tabulate(design)
         start = start_from(link, design, d, weights, scored.coef)
-        # One slot for each copy of a row, so that a draw is resampled as the data that it stands for.
+        # One slot for each copy of a row, so a draw is resampled as the data that it stands for.
         copies = jnp.cumsum(jnp.where(weights > 0, scored.counts, 0))
         size = jnp.minimum(jnp.round(copies[-1]), rows).astype(jnp.int32)
-        slots = jnp.searchsorted(copies, (jnp.arange(rows, dtype=d.dtype) + 0.5) * copies[-1] / size)
+        slots = jnp.searchsorted(
+            copies, (jnp.arange(rows, dtype=d.dtype) + 0.5) * copies[-1] / size
+        )
         key = jax.random.key(self.seed, impl="philox4x32")
 
         def refit(number: Array) -> Array:
-            picks = take(slots, uniform_below(jax.random.fold_in(key, number), jnp.full(rows, size)))
+            picks = take(
+                slots, uniform_below(jax.random.fold_in(key, number), jnp.full(rows, size))
+            )
             counts = tally(jnp.where(jnp.arange(rows) < size, picks, rows))
             drawn = scored.data.weights * counts
             coef = maximize(link, "auto", design, d, drawn, start, None).coef
@@ -127,7 +131,9 @@ class MseShrink(Shrink):
             return totals + jnp.where(wanted, jax.vmap(refit)(numbers), 0).sum(0)
 
         empty = jnp.zeros((3, rows), d.dtype)
-        bias, square, covariance = lax.fori_loop(0, -(-self.draws // chunk), add, empty) / self.draws
+        bias, square, covariance = (
+            lax.fori_loop(0, -(-self.draws // chunk), add, empty) / self.draws
+        )
         variance = square - bias**2
         distance = share * (1 - share) / size + (share - scored.score.p - bias) ** 2
         best = safe_divide(variance - covariance, variance + distance - 2 * covariance)
@@ -166,7 +172,7 @@ def leave_one_out_index(scored: Scored) -> Array:
         leverage = weights * (design.columns * dot(inverse, design.columns)).sum(0)
         slope, curvature = link.derivatives(index, d)
         move = slope * leverage / jnp.maximum(1 - curvature * leverage, 1e-3)
-        chosen = lax.top_k(jnp.abs(move), max(32, _EXACT_ROWS**2 // rows))[1]
+        chosen = lax.top_k(jnp.abs(move), max(16, _EXACT_ROWS**2 // rows))[1]
         index -= move
     design = tabulate(design)
     start = start_from(link, design, d, weights, scored.coef)

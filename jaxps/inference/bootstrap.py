@@ -20,7 +20,8 @@ from jaxps.estimators.sample import Data, Effect, Sample, as_arrays
 from jaxps.inference import schemes
 from jaxps.inference.schemes import Bootstrap, Plan
 from jaxps.kernels.design import tabulate
-from jaxps.kernels.status import first_failure
+from jaxps.kernels.links import LINKS
+from jaxps.kernels.start import start_from
 
 
 @jax.tree_util.register_dataclass
@@ -39,7 +40,9 @@ class Resampler:
         return chunk_size(len(self.data.d) * load, least=16 if load <= 8 else 1)
 
 
-def check_bootstrap(estimator: Estimator, scheme: str, outcome_model: bool, clustered: bool) -> None:
+def check_bootstrap(
+    estimator: Estimator, scheme: str, outcome_model: bool, clustered: bool
+) -> None:
     refusal = estimator.method.refuse_bootstrap()
     if refusal:
         raise InputError(refusal)
@@ -54,19 +57,40 @@ def check_bootstrap(estimator: Estimator, scheme: str, outcome_model: bool, clus
         raise InputError("The generalized bootstrap is defined for the ATE on independent rows.")
 
 
+def refitting(
+    bundle: Bundle, data: Data, coefs: dict[str, Array], scheme: str, stratify: Any
+) -> Resampler:
+    """Draws that refit everything, starting from the whole sample's coefficients for each link."""
+    x, z = data.x and tabulate(data.x), data.z and tabulate(data.z)
+    starts = {
+        link: start_from(LINKS[link], x, data.d, data.weights, coef)
+        for link, coef in coefs.items()
+        if x is not None
+    }
+    plan = schemes.equal_plan(data, stratify)
+    return Resampler(bundle, data._replace(x=x, z=z, starts=starts), plan, scheme)
+
+
+def generalized(data: Data, kept: Array, balancing: Array, status: Array) -> Resampler:
+    """Li and Lawson's draws: the weights only set the chances, and a draw is a plain regression.
+
+    Args:
+        kept, balancing, status: the whole sample's row weights after trimming, its propensity
+            weights, and its status.
+    """
+    plan = schemes.generalized_plan(data, jnp.where(kept > 0, balancing, 0))
+    z, score = data.z and tabulate(data.z), jnp.full_like(kept, 0.5)
+    flat = Data(None, z, data.d, data.y, kept, score, status)
+    return Resampler(Bundle.of([Estimator("wls")]), flat, plan, "generalized")
+
+
 def resampler(bundle: Bundle, data: Data, shared: Shared, scheme: str, stratify: Any) -> Resampler:
     """Set up the draws, given the whole sample's fits."""
     if scheme != "generalized":
-        return Resampler(bundle, shared.warmed(data), schemes.equal_plan(data, stratify), scheme)
-    # The score only sets the chances. Each draw is then a regression without propensity weights.
+        return refitting(bundle, data, shared.coefs, scheme, stratify)
     (estimator,) = bundle.groups
-    outcome = shared.finish(estimator)
-    kept = outcome.stage.weights
-    plan = schemes.generalized_plan(data, jnp.where(kept > 0, outcome.stage.balancing, 0))
-    status = first_failure(data.status, outcome.effect.status)
-    flat = data._replace(x=None, weights=kept, score=jnp.full_like(kept, 0.5), status=status)
-    flat = flat._replace(z=data.z and tabulate(data.z))
-    return Resampler(Bundle.of([Estimator("wls")]), flat, plan, scheme)
+    effect, stage, _ = shared.finish(estimator)
+    return generalized(data, stage.weights, stage.balancing, effect.status)
 
 
 def draw_counts(plan: Plan, scheme: str, words: Array, number: Array, dtype: Any) -> Array:

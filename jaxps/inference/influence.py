@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxps.estimators.pipeline import Outcome, evaluate
+from jaxps.estimators.pipeline import Outcome, evaluate, with_row_weights
 from jaxps.estimators.sample import Data
 from jaxps.kernels.linalg import by_cluster
 
@@ -28,11 +28,13 @@ def influence(estimator: Any, data: Data, contrasts: Any = CONTRASTS) -> tuple[O
 
 
 def with_variances(estimator: Any, data: Data, contrasts: Any = CONTRASTS) -> tuple[Outcome, Array]:
-    """The outcome and each contrast's variance: the sandwich, or the method's own."""
+    """The outcome with its row weights, and each contrast's variance."""
     if estimator.method.smooth:
         outcome, moves = influence(estimator, data, contrasts)
+        if outcome.means.weights is None:
+            outcome = with_row_weights(estimator, data)
         return outcome, (moves * moves).sum(1)
-    outcome = evaluate(estimator, data)
+    outcome = with_row_weights(estimator, data)
     variance = partial(outcome.stage.estimator.method.variance, outcome.stage, outcome.means)
     return outcome, lax.map(variance, jnp.asarray(contrasts, data.y.dtype))
 

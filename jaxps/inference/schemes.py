@@ -96,7 +96,7 @@ def generalized_plan(data: Data, chances: Array) -> Plan:
     index = lax.iota(jnp.int32, len(mass))
     first, second = index < plan.boundary, (index >= plan.boundary) & (index < plan.total)
     tables = jax.vmap(alias_table, (None, 0))(mass[plan.unit], jnp.stack([first, second]))
-    keep, alias = (jnp.where(first, *both) for both in tables)
+    keep, alias = (jnp.where(first, both[0], both[1]) for both in tables)
     return plan._replace(keep=keep, alias=alias, scale=safe_divide(1, mass))
 
 
@@ -121,7 +121,10 @@ def dirichlet_counts(plan: Plan, key: Array, dtype: jnp.dtype) -> Array:
     bits = jax.random.bits(key, index.shape, jnp.uint32) >> 9
     gaps = jnp.where(index < plan.total, -jnp.log((bits.astype(dtype) + 0.5) / 2**23), 0)
     first = index < plan.boundary
-    scales = (safe_divide((m & (gaps > 0)).sum(dtype=dtype), jnp.where(m, gaps, 0).sum()) for m in (first, ~first))
+    scales = (
+        safe_divide((m & (gaps > 0)).sum(dtype=dtype), jnp.where(m, gaps, 0).sum())
+        for m in (first, ~first)
+    )
     return _for_rows(plan, jnp.zeros_like(gaps).at[plan.unit].add(gaps * jnp.where(first, *scales)))
 
 

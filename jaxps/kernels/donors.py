@@ -17,14 +17,14 @@ class Donors(NamedTuple):
     Attributes:
         x, weights, order: (n,) positions, weights, and where each row came from.
         y: (n,) responses minus `level`, their mean, which would only cost digits.
-        count: how many rows are real.
+        size: how many rows are real.
     """
 
     x: Array
     y: Array
     weights: Array
     order: Array
-    count: Array
+    size: Array
     level: Array
 
 
@@ -58,10 +58,10 @@ def sum_over_donors(total: Callable[[Array, Array], Array], donors: Donors) -> A
     @jax.jit
     def block(number: Array) -> Array:
         index = number * size + lax.iota(jnp.int32, size)
-        return total(index, jnp.where(index < donors.count, take(donors.weights, index), 0))
+        return total(index, jnp.where(index < donors.size, take(donors.weights, index), 0))
 
-    empty = jnp.zeros_like(jax.eval_shape(block, donors.count))
-    blocks = (donors.count + size - 1) // size
+    empty = jnp.zeros_like(jax.eval_shape(block, donors.size))
+    blocks = (donors.size + size - 1) // size
     return lax.fori_loop(jnp.int32(0), blocks, lambda number, so_far: so_far + block(number), empty)
 
 
@@ -71,7 +71,7 @@ def count_leading(donors: Donors, holds: Callable[[Array], Array], like: Array) 
 
     def halve(level: Array, found: Array) -> Array:
         probe = found + (jnp.int32(1 << (levels - 1)) >> level)
-        return jnp.where((probe <= donors.count) & holds(take(donors.x, probe - 1)), probe, found)
+        return jnp.where((probe <= donors.size) & holds(take(donors.x, probe - 1)), probe, found)
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(levels), halve, jnp.zeros(like.shape, jnp.int32))
 
@@ -84,7 +84,7 @@ def window(donors: Donors, at: Array, radius: ArrayLike) -> tuple[Array, Array]:
 
 
 def _distance(donors: Donors, at: Array, index: Array) -> Array:
-    exists = (index >= 0) & (index < donors.count)
+    exists = (index >= 0) & (index < donors.size)
     return jnp.where(exists, jnp.abs(take(donors.x, index) - at), jnp.inf)
 
 
@@ -113,7 +113,7 @@ def neighbor_distance(donors: Donors, at: Array, mass: ArrayLike) -> Array:
     below = jnp.pad(jnp.cumsum(donors.weights), (1, 0))
     split = count_leading(donors, lambda x: x < at, at)
     lightest = jnp.where(donors.weights > 0, donors.weights, jnp.inf).min()
-    most = jnp.minimum(needed / lightest, donors.count).astype(jnp.int32)
+    most = jnp.minimum(needed / lightest, donors.size).astype(jnp.int32)
     Bounds = tuple[Array, Array, Array, Array]
 
     def narrow(bounds: Bounds) -> Bounds:
@@ -133,11 +133,13 @@ def neighbor_distance(donors: Donors, at: Array, mass: ArrayLike) -> Array:
         )
 
     none = jnp.zeros_like(split)
-    start = (none, jnp.minimum(split, most), none, jnp.minimum(donors.count - split, most))
+    start = (none, jnp.minimum(split, most), none, jnp.minimum(donors.size - split, most))
     left, _, right, _ = lax.while_loop(
         lambda b: ((b[0] < b[1]) | (b[2] < b[3])).any(), narrow, start
     )
-    return jnp.minimum(_distance(donors, at, split - 1 - left), _distance(donors, at, split + right))
+    return jnp.minimum(
+        _distance(donors, at, split - 1 - left), _distance(donors, at, split + right)
+    )
 
 
 def ranked(values: Array, weights: Array, mass: ArrayLike) -> Array:

@@ -16,7 +16,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxps.kernels import kernel_sums
-from jaxps.kernels.donors import Donors, distance_beyond, neighbor_distance, ranked, sum_over_donors, take
+from jaxps.kernels.donors import (
+    Donors,
+    distance_beyond,
+    neighbor_distance,
+    ranked,
+    sum_over_donors,
+    take,
+)
 from jaxps.kernels.kernel_sums import Route, Sums
 from jaxps.kernels.linalg import by_precision, dot, safe_divide, stored
 
@@ -53,7 +60,7 @@ def _constant_fit(sums: Sums, level: Array) -> Prediction:
 
 
 def _linear_fit(sums: Sums, level: Array, ridge: Array | None) -> Prediction:
-    """Equation 5 of Frölich (2004). Without a ridge, donors that all coincide fit only themselves."""
+    """Equation 5 of Frölich (2004). With no ridge, donors at one point fit only that point."""
     flat = _constant_fit(sums, level)
     centre = safe_divide(sums.plain[1], flat.mass)
     spread = sums.plain[2] - sums.plain[1] * centre

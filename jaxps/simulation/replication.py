@@ -92,7 +92,7 @@ def _takes_key(function: Any) -> bool:
 def _estimators(experiment: Experiment, bundle: Bundle, sample: Sample, key: Array) -> Row:
     data, options = prepare(bundle.groups, sample), experiment.inference
     shared = Shared(bundle.groups, data)
-    starts = {link: Start(s.coef) for link, s in shared.scores.items() if link and s.coef is not None}
+    starts = {link: Start(coef) for link, coef in shared.coefs.items()}
     fitted = data._replace(starts=jax.lax.stop_gradient(starts))
     if options == "analytic":
         return bundle.map(partial(_analytic, fitted, experiment.level))
@@ -164,7 +164,9 @@ def _function(experiment: Experiment, function: Any, sample: Sample, key: Array)
 
         def draw(number: Array) -> Array:
             words = bootstrap.key_words(key)
-            return estimate(bootstrap.draw_counts(plan, options.scheme, words, number, ones.dtype))[0].ravel()
+            return estimate(bootstrap.draw_counts(plan, options.scheme, words, number, ones.dtype))[
+                0
+            ].ravel()
 
         draws = traced_map(draw, options.draws, chunk_size(len(ones)))
         skew = influence.skewness(moves()) if options.interval == "bca" else None

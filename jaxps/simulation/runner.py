@@ -90,7 +90,13 @@ def simulate(
         _check_inference(experiment, list(built_in.values()))
         store = None if checkpoint is None else Checkpoint(checkpoint, settings)
         columns = chunked_map(
-            replicate, experiment, reps, experiment.chunk, unit="rep", executor=executor, checkpoint=store
+            replicate,
+            experiment,
+            reps,
+            experiment.chunk,
+            unit="rep",
+            executor=executor,
+            checkpoint=store,
         )
 
     def by_name(field: str) -> dict[Any, np.ndarray]:
@@ -147,7 +153,9 @@ def _check_inference(experiment: Experiment, estimators: list[Estimator]) -> Non
         if inference.scheme == "generalized":
             if experiment.functions:
                 raise InputError("The generalized bootstrap needs method='wls', not a function.")
-            z = jax.eval_shape(lambda key: experiment.design(key, experiment.n), jax.random.key(0)).z
+            z = jax.eval_shape(
+                lambda key: experiment.design(key, experiment.n), jax.random.key(0)
+            ).z
             outcome_model = z is not None and z.shape[1] > 1
         for estimator in estimators:
             check_bootstrap(estimator, inference.scheme, outcome_model, clustered=False)

@@ -49,13 +49,15 @@ class SixCurves(Options):
     beta: float
 
     def __call__(self, key: Array, n: int) -> Sample:
-        def draw(curve: Array) -> Sample:
+        def draw(curve: Any) -> Sample:
             return Frolich(self.alpha, self.beta, curve)(key, n)
 
         return draw(1)._replace(y=jax.vmap(draw)(jnp.arange(1, 7)).y)
 
 
-def _over_grid(predictor: Predictor, grid: Any, targets: Donors, kept: Array, together: bool) -> Array:
+def _over_grid(
+    predictor: Predictor, grid: Any, targets: Donors, kept: Array, together: bool
+) -> Array:
     """(grid, [fits], masks): the mean prediction over the matched targets that each mask keeps."""
 
     def means(value: Array) -> Array:
@@ -176,7 +178,9 @@ def figures(run: Run) -> Iterator[Figure]:
             values -= np.array(truths, values.dtype)[:, None]
             cells = jackknife(partial(_cells, columns), totals(values**2))
             for (kind, cell), value, error in cells:
-                yield Figure(tables[kind], f"design {number}, {cell}", value, error, reps / published)
+                yield Figure(
+                    tables[kind], f"design {number}, {cell}", value, error, reps / published
+                )
 
 
 def _cells(columns: dict[tuple[str, str], int], mse: np.ndarray) -> dict[Any, float]:
@@ -184,7 +188,7 @@ def _cells(columns: dict[tuple[str, str], int], mse: np.ndarray) -> dict[Any, fl
     rows = {("optimal", "pair x1000"): 1000 * pair[:, 0]}
     for column, part in zip(list(columns)[1:], others, strict=True):
         rows[column] = 100 * np.nanmin(part, 1) / pair[:, 0]
-    cells = {}
+    cells: dict[Any, float] = {}
     for (kind, name), by_curve in rows.items():
         cells |= {(kind, f"m{curve}, {name}"): value for curve, value in enumerate(by_curve, 1)}
         cells[kind, f"mean, {name}"] = by_curve.mean()

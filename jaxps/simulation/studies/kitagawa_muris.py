@@ -59,7 +59,7 @@ _EVIDENCE = (
 class AllCombinations(Options):
     """Each rule's estimate over all candidates and over the nested ones, then the candidates'."""
 
-    rules: tuple[tuple[str, float, float], ...]
+    rules: tuple[Any, ...]
 
     _static = ("rules",)
     _workload = 64
@@ -80,7 +80,9 @@ class AllCombinations(Options):
             for chosen in (np.arange(len(models)), np.array(nested))
             for rule, *numbers in self.rules
         ]
-        return jnp.where(outcome.effect.status == 0, jnp.append(jnp.stack(combined), effects), jnp.nan)
+        return jnp.where(
+            outcome.effect.status == 0, jnp.append(jnp.stack(combined), effects), jnp.nan
+        )
 
 
 def _compare(
@@ -94,7 +96,11 @@ def _compare(
 
     def statistic(means: Any) -> dict[Any, float]:
         bias, mse = means
-        positions = {"full": -1, "small": len(names), "best": len(names) + mse[len(names) :].argmin()}
+        positions = {
+            "full": -1,
+            "small": len(names),
+            "best": len(names) + mse[len(names) :].argmin(),
+        }
         positions |= {name: i for i, name in enumerate(names)}
         return {("bias", name): bias[i] for name, i in positions.items()} | {
             ("mse", name): mse[i] / mse[-1] for name, i in positions.items() if name != "full"
@@ -116,7 +122,9 @@ def _application() -> Iterator[Figure]:
 
     nsw, cps = datasets.lalonde_experiment().astype(float), datasets.lalonde().astype(float)
     nsw["age2"], cps["re75sq"] = nsw.age**2, cps.re75**2
-    randomised = partial(Sample, d=nsw.treat.values, y=nsw.re78.values, score=np.full(len(nsw), 0.5))
+    randomised = partial(
+        Sample, d=nsw.treat.values, y=nsw.re78.values, score=np.full(len(nsw), 0.5)
+    )
     adjusted = columns(nsw, "age", "age2", "educ", "nodegree", "black", "hisp")
     x = columns(cps, "age", "educ", "black", "nodegree", "re74", "re75", "hisp", "marr", "re75sq")
     everyone, weighting = Sample(x, cps.treat.values, cps.re78.values), Estimator("ipw", "att")
@@ -149,7 +157,10 @@ def figures(run: Run) -> Iterator[Figure]:
                 yield Figure(table, f"K={k}, n={n}, gamma={gamma:g}, {name}", value, error, 1)
     if run.wants("regularization"):
         for stream, (n, k, gamma, sigma) in enumerate(_EVIDENCE, 100):
-            design, label = KitagawaMuris(k, gamma, sigma), f"n={n}, K={k}, gamma={gamma:g}, sigma={sigma:g}"
+            design, label = (
+                KitagawaMuris(k, gamma, sigma),
+                f"n={n}, K={k}, gamma={gamma:g}, sigma={sigma:g}",
+            )
             for (measure, name), value, error in _compare(run, _ALTERNATIVES, stream, n, design):
                 if measure == "mse" and name.endswith(", all"):
                     cell = f"{label}, {name.removesuffix(', all')}"

@@ -96,7 +96,9 @@ def _weights(run: Run) -> Iterator[Figure]:
     names = ("mean", "variance", "count above 20", "mean above 20", "maximum")
     reps = run.reps or _REPS
     for label, variance in _VARIANCES.items():
-        values = run.simulate(f"weights-{label}", 1, LiLawson(variance), weight_statistics, 10_000, reps)
+        values = run.simulate(
+            f"weights-{label}", 1, LiLawson(variance), weight_statistics, 10_000, reps
+        )
         for name, column in zip(names, values.T, strict=True):
             # The paper shows a single data set, whose error is the whole spread across ours.
             error = np.nanstd(column, ddof=1) / np.sqrt(reps)
@@ -120,7 +122,9 @@ def _measures(estimates: np.ndarray, errors: np.ndarray) -> Iterator[tuple[Any, 
             "relative variance": variance / variance[1],
             "relative variance of the error": spread / spread[1],
         }
-        return {(name, p): row[i] for name, row in measures.items() for i, p in enumerate(_PROCEDURES)}
+        return {
+            (name, p): row[i] for name, row in measures.items() for i, p in enumerate(_PROCEDURES)
+        }
 
     miss, group = estimates - EFFECT, group_numbers(len(estimates))
     columns = {

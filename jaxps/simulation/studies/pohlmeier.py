@@ -22,8 +22,8 @@ from jaxps.simulation.studies.study import Figure, Run, jackknife, totals
 TABLES = ("4", "5", "6", "7", "8", "9", "10", "11")
 
 _REPS = {100: 10_000, 200: 5_000, 500: 2_000}
-_TREATMENTS = ((0.0, 0.95), (0.3, -0.8), (-0.3, 0.8))
-_OUTCOMES = tuple(itertools.product(("linear", "nonlinear"), (0.0, 1.0), (0.0, 2.0)))
+_TREATMENTS: tuple[tuple[float, float], ...] = ((0.0, 0.95), (0.3, -0.8), (-0.3, 0.8))
+_OUTCOMES: tuple[Any, ...] = tuple(itertools.product(("linear", "nonlinear"), (0.0, 1.0), (0.0, 2.0)))
 # The setting that the paper calls the most realistic is the last of both lists.
 _REALISTIC = Pohlmeier(*_TREATMENTS[-1], *_OUTCOMES[-1])
 _METHODS = {"ipw1": "ipw1", "ipw2": "ipw", "ipw3": "ipw3", "dr": "ipwra"}
@@ -75,7 +75,9 @@ class AllVariants(Options):
             trimmed = jnp.repeat(jnp.array([0.0, 1.0]), len(amounts) // 2)
             supported = (Estimator(m, link="probit", trim="minmax") for m in _METHODS.values())
             last = jnp.array([*(shared.finish(e).effect.value for e in supported), 0.0])
-            return jnp.vstack([jnp.column_stack([_estimates(shared, amounts, trimmed), amounts]), last])
+            return jnp.vstack(
+                [jnp.column_stack([_estimates(shared, amounts, trimmed), amounts]), last]
+            )
 
         # The fits do not depend on y, so vmap computes them once.
         return jax.vmap(one_outcome)(sample.y)
@@ -168,7 +170,9 @@ def _best_amounts(run: Run, table: str) -> Iterator[Figure]:
         "max": lambda a: a.max(-1),
     }
     if table == "4":
-        statistics["standard error of the mean"] = lambda a: a.std(-1, ddof=1) / math.sqrt(_EXPERIMENTS)
+        statistics["standard error of the mean"] = lambda a: (
+            a.std(-1, ddof=1) / math.sqrt(_EXPERIMENTS)
+        )
     else:
         statistics["sd"] = lambda a: a.std(-1, ddof=1)
     again = np.random.default_rng(0).integers(experiments, size=(500, experiments))

@@ -112,7 +112,9 @@ def jackknife(
 def beside_published(study: str, figures: Iterable[Figure]) -> list[dict[str, Any]]:
     """Our figures with the paper's. `z` is the gap in combined Monte Carlo and rounding errors."""
     text = (resources.files(__package__) / "published" / f"{study}.csv").read_text("utf-8")
-    printed = {(row["table"], row["cell"]): row["value"] for row in csv.DictReader(text.splitlines())}
+    printed = {
+        (row["table"], row["cell"]): row["value"] for row in csv.DictReader(text.splitlines())
+    }
     rows = []
     for figure in figures:
         digits = printed.get((figure.table, figure.cell))
