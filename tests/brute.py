@@ -85,7 +85,9 @@ def nearest(k, kernel="uniform", caliper=np.inf, fit="constant", span=False):
     def smoother(x, y, w, at):
         distance = np.abs(x - at)
         wanted = k * w.sum() if span else k
-        reach = min((r for r in distance if w[distance <= r].sum() >= wanted - 1e-9), default=np.inf)
+        reach = min(
+            (r for r in distance if w[distance <= r].sum() >= wanted - 1e-9), default=np.inf
+        )
         if kernel == "uniform":
             return radius(min(reach, caliper))(x, y, w, at)
         beyond = distance[distance > reach].min(initial=np.inf)
@@ -105,7 +107,8 @@ def cross_validated(family, grid):
         x, y, w = x[w > 0], y[w > 0], w[w > 0]
         others = ~np.eye(len(x), dtype=bool)
         errors = [
-            w @ (y - [family(v)(x[o], y[o], w[o], at) for at, o in zip(x, others, strict=True)]) ** 2
+            w
+            @ (y - [family(v)(x[o], y[o], w[o], at) for at, o in zip(x, others, strict=True)]) ** 2
             for v in grid
         ]
         return family(grid[np.nanargmin(errors)])
@@ -120,7 +123,11 @@ def matching(choose, estimand, p, d, y, w, density_trim=None):
         mine, donors = (d == arm) & (w > 0), (p[d != arm], y[d != arm], w[d != arm])
         fitted = smooth(choose(*donors), *donors, p[mine])
         if density_trim:
-            h = 2.34 * np.sqrt(np.cov(donors[0], aweights=donors[2], ddof=0)) * donors[2].sum() ** -0.2
+            h = (
+                2.34
+                * np.sqrt(np.cov(donors[0], aweights=donors[2], ddof=0))
+                * donors[2].sum() ** -0.2
+            )
             density = (np.maximum(1 - ((p[mine, None] - donors[0]) / h) ** 2, 0) * donors[2]).sum(1)
             cut = np.quantile(density, density_trim, weights=w[mine], method="inverted_cdf")
             fitted[density <= cut] = np.nan

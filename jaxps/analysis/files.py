@@ -2,9 +2,7 @@
 
 import io
 import sys
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -57,16 +55,13 @@ def read_table(
     if kind is None:
         rows, separator = delimited.split(delimited.decode(content, encoding), delimiter)
         return table_from_cells(rows, decimal, separator)
-    readers: dict[str, Callable[[io.BytesIO], pd.DataFrame]] = {
-        ".xlsx": lambda file: _excel(file, "openpyxl", sheet, decimal),
-        ".xls": lambda file: _excel(file, "xlrd", sheet, decimal),
-        ".parquet": _parquet,
-    }
     try:
-        if kind in readers:
-            table = readers[kind](io.BytesIO(content))
-        else:
+        if kind in _STATISTICAL:
             table = _statistical(io.BytesIO(content), _STATISTICAL[kind], encoding)
+        elif kind == ".parquet":
+            table = _parquet(io.BytesIO(content))
+        else:
+            table = _excel(io.BytesIO(content), sheet, decimal)
     except JaxpsError:
         raise
     except Exception as error:  # Each library has its own exceptions for a damaged file.
@@ -85,9 +80,11 @@ def _statistical(file: io.BytesIO, reader: str, encoding: str | None) -> pd.Data
     return table.replace(r"^\s*$", None, regex=True)
 
 
-def _excel(file: io.BytesIO, engine: Any, sheet: str | None, decimal: str | None) -> pd.DataFrame:
-    require(engine, "io")
-    sheets = pd.read_excel(file, None, header=None, engine=engine, dtype=object, na_filter=False)
+def _excel(file: io.BytesIO, sheet: str | None, decimal: str | None) -> pd.DataFrame:
+    require("python_calamine", "io")
+    sheets = pd.read_excel(
+        file, None, header=None, engine="calamine", dtype=object, na_filter=False
+    )
     filled = {name: cells for name, cells in sheets.items() if cells.size}
     if sheet is None and len(filled) != 1:
         found = ", ".join(map(repr, filled)) or "none"

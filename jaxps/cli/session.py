@@ -51,7 +51,7 @@ def main() -> None:
         # Typer does not export the class of its usage errors.
         if not hasattr(error, "format_message"):
             raise
-        _fail(f"{error.format_message()} See --help.", 2)
+        _fail(f"{error.format_message().rstrip('.')}. See --help.", 2)
     if code == 130:
         _say("interrupted", "work saved in a checkpoint is kept.")
         # A normal exit would wait for the threads that are still compiling or computing.

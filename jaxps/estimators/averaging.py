@@ -150,9 +150,7 @@ class Average(Method):
         chunk = chunk_size(len(ones), least=8)
         candidates = traced_map(candidate, len(masks), chunk)
 
-        residuals = (
-            stage.fit_weights * link.derivatives(dot(coef, design.columns), stage.data.d)[0]
-        )
+        residuals = stage.fit_weights * link.derivatives(dot(coef, design.columns), stage.data.d)[0]
         moves = dot(inverse_within(hessian, None), design.columns * residuals)
         largest = by_cluster(direct + dot(slopes, moves), stage.data.cluster)
         extra = by_cluster(dot(transform.T[optional], moves), stage.data.cluster)

@@ -92,8 +92,7 @@ class Shared:
         if estimator._needs_ties:
             score = score._replace(p=stored(score.p))
         if estimator.trim is not None:
-            counts = lax.stop_gradient(jnp.where(weights > 0, scored.counts, 0))
-            kept = jnp.where(estimator.trim.keeps(score.p, data.d, counts), kept, 0)
+            kept = jnp.where(estimator.trim.keeps(score.p, data.d, weights), kept, 0)
         stage = Stage(estimator, data, score, kept, weights, scored.coef, amount)
         means = estimator.method.estimate(stage)
         value = means.treated - means.control

@@ -19,7 +19,7 @@ class Trim(Options, ABC):
     needs_ties: ClassVar[bool] = False
 
     @abstractmethod
-    def keeps(self, p: Array, d: Array, counts: Array) -> Array: ...
+    def keeps(self, p: Array, d: Array, weights: Array) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Between(Trim):
         if isinstance(self.low, float) and isinstance(self.high, float) and self.low >= self.high:
             raise InputError(f"trim needs low < high, not ({self.low}, {self.high}).")
 
-    def keeps(self, p: Array, d: Array, counts: Array) -> Array:
+    def keeps(self, p: Array, d: Array, weights: Array) -> Array:
         return (self.low <= p) & (p <= self.high)
 
 
@@ -54,13 +54,13 @@ class MinMaxTrim(Trim):
     def __post_init__(self) -> None:
         self._set("k", check_count("k", self.k, 1))
 
-    def keeps(self, p: Array, d: Array, counts: Array) -> Array:
+    def keeps(self, p: Array, d: Array, weights: Array) -> Array:
         def kth_smallest(values: Array, weights: Array) -> Array:
             if self.k == 1:
                 return jnp.where(weights > 0, values, jnp.inf).min()
             return ranked(values, weights, jnp.asarray(self.k, values.dtype))
 
-        treated, controls = arm_weights(counts, d)
+        treated, controls = arm_weights(weights, d)
         return (kth_smallest(p, treated) < p) & (kth_smallest(-p, controls) < -p)
 
 

@@ -66,4 +66,6 @@ class LuncefordDavidian(_Weighting):
         inverse, d = stage.inflating, stage.data.d
         excess = jnp.stack([d, 1 - d]) * inverse - 1
         constants = safe_divide(dot(excess, stage.weights), dot(excess * excess, stage.weights))
-        return stage.weights * inverse * (1 - inverse * jnp.where(d > 0, constants[0], constants[1]))
+        return (
+            stage.weights * inverse * (1 - inverse * jnp.where(d > 0, constants[0], constants[1]))
+        )

@@ -25,7 +25,9 @@ def details(sample):
 @pytest.fixture(scope="module")
 def paper():
     """B, Ω and Δ from the moment conditions of section 3.1, with dense matrices."""
-    sample = jax.device_get(jax.jit(lambda key: ps.designs.KitagawaMuris()(key, 300))(jax.random.key(3)))
+    sample = jax.device_get(
+        jax.jit(lambda key: ps.designs.KitagawaMuris()(key, 300))(jax.random.key(3))
+    )
     x, d, y = sample[:3]
     gamma = brute.binary_fit(x, d).params
     p = 1 / (1 + np.exp(-x @ gamma))
@@ -91,7 +93,9 @@ def test_hjort_claeskens_is_the_minimum_on_the_simplex(paper):
 def test_units_do_not_matter():
     sample = ps.designs.KitagawaMuris()(jax.random.key(3), 300)
     moved = sample._replace(x=(sample.x + jnp.array([0, 5, 0, 90])) * jnp.array([1, 1, 1e6, 1e-4]))
-    assert_allclose(details(moved._replace(y=1e4 * sample.y + 7))[0], 1e4 * details(sample)[0], rtol=1e-8)
+    assert_allclose(
+        details(moved._replace(y=1e4 * sample.y + 7))[0], 1e4 * details(sample)[0], rtol=1e-8
+    )
 
 
 def test_too_many_candidates_are_refused_at_once():
@@ -116,7 +120,9 @@ def test_the_estimated_covariance_and_bias_match_the_simulated():
         cross = e.covariance + e.loadings
         among = e.variance - e.covariance @ e.covariance + cross @ cross.T
         joint = jnp.block([[jnp.eye(2), cross.T], [cross, among]])
-        return jnp.vstack([jnp.append(e.delta, table["effect"]), jnp.append(e.delta, table["bias"]), joint])
+        return jnp.vstack(
+            [jnp.append(e.delta, table["effect"]), jnp.append(e.delta, table["bias"]), joint]
+        )
 
     rows = ps.simulate(design, {"all": record}, n, 4000).estimates["all"]
     simulated, estimated = np.cov(rows[:, 0].T), rows[:, 2:].mean(0)
@@ -131,7 +137,9 @@ def test_the_estimated_covariance_and_bias_match_the_simulated():
 def test_the_two_step_interval_covers():
     for gamma in (0.0, 0.5, 1.5):
         design = ps.designs.KitagawaMuris(gamma=gamma, sigma=1.0)
-        table = ps.simulate(design, {"average": AVERAGE}, 1000, 400, inference="analytic", level=0.9).table()
+        table = ps.simulate(
+            design, {"average": AVERAGE}, 1000, 400, inference="analytic", level=0.9
+        ).table()
         assert table.coverage[0] >= 0.9
 
 
@@ -141,6 +149,9 @@ def test_the_two_step_interval_covers():
     [(3, 100, 1, 2, 0.95), (6, 100, 1, 2, 0.95), (3, 5000, 1, 1, 1.1), (3, 5000, 2, 0.5, 1.1)],
 )
 def test_the_default_gains_in_small_samples_and_loses_little_in_large(k, n, gamma, sigma, most):
-    estimators = {"full": ps.Estimator("ipw", "att"), "average": ps.Estimator(ps.Average(range(2, k + 1)))}
+    estimators = {
+        "full": ps.Estimator("ipw", "att"),
+        "average": ps.Estimator(ps.Average(range(2, k + 1))),
+    }
     table = ps.simulate(ps.designs.KitagawaMuris(k, gamma, sigma), estimators, n, 4000).table()
     assert table.relative_mse[1] <= most

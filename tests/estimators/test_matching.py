@@ -42,8 +42,16 @@ CASES = [
     (ps.Kernel("gaussian"), "atc", validated("constant", "gaussian")),
     (ps.LocalLinear(density_trim=0.05), "att", validated("linear", "epanechnikov")),
     (ps.LocalLinear("gaussian", np.inf), "att", fixed(brute.local("linear", "gaussian", np.inf))),
-    (ps.LocalLinear(span=0.25), "att", fixed(brute.nearest(0.25, "epanechnikov", fit="linear", span=True))),
-    (ps.LocalLinear("gaussian", span=0.25), "att", fixed(brute.nearest(0.25, "gaussian", fit="linear", span=True))),
+    (
+        ps.LocalLinear(span=0.25),
+        "att",
+        fixed(brute.nearest(0.25, "epanechnikov", fit="linear", span=True)),
+    ),
+    (
+        ps.LocalLinear("gaussian", span=0.25),
+        "att",
+        fixed(brute.nearest(0.25, "gaussian", fit="linear", span=True)),
+    ),
     (ps.Ridge(), "ate", validated("ridge", "epanechnikov")),
     (ps.Ridge("gaussian"), "att", validated("ridge", "gaussian")),
 ]
@@ -55,7 +63,9 @@ def outcome(estimator, sample):
     return effect.value, means.weights, means.target.sum()
 
 
-@pytest.mark.parametrize(("method", "estimand", "choose"), CASES, ids=lambda c: getattr(c, "name", ""))
+@pytest.mark.parametrize(
+    ("method", "estimand", "choose"), CASES, ids=lambda c: getattr(c, "name", "")
+)
 def test_equals_the_definition_in_any_row_order(method, estimand, choose):
     estimator = ps.Estimator(method, estimand)
     for seed in (0, 1):

@@ -57,7 +57,9 @@ def test_shrinks_first_and_then_trims_without_a_refit():
     def copies(p, arm):
         return np.sort(np.repeat(p, (w * arm).astype(int)))
 
-    got = effects(Bundle.of([ps.Estimator("ipw1", None, "probit", c[0], c[2]) for c in cases]), sample)
+    got = effects(
+        Bundle.of([ps.Estimator("ipw1", None, "probit", c[0], c[2]) for c in cases]), sample
+    )
     for value, (_, lam, _, keeps) in zip(got.value, cases, strict=True):
         p = (1 - lam) * fitted + lam * share
         mean1, mean0 = brute.weighting("ipw1", "ate", p, d, y, z, w * keeps(p))
@@ -76,7 +78,9 @@ def test_cross_validated_shrinkage_leaves_out_all_copies_of_a_row():
 def test_leave_one_out_in_a_large_sample_is_close_to_refitting():
     x, d, *_ = sample = arrays(n=1500)
     data = jax.jit(lambda s: prepare([ps.Estimator()], as_arrays(s)))(sample)
-    index = jax.jit(lambda data: leave_one_out_index(Shared([ps.Estimator()], data).scores["logit"]))(data)
+    index = jax.jit(
+        lambda data: leave_one_out_index(Shared([ps.Estimator()], data).scores["logit"])
+    )(data)
     exact = [x[i] @ brute.binary_fit(np.delete(x, i, 0), np.delete(d, i)).params for i in range(40)]
     assert_allclose(index[:40], exact, atol=2e-5)
     assert np.abs(x[:40] @ brute.binary_fit(x, d).params - exact).max() > 2e-3
@@ -90,7 +94,9 @@ def test_mse_shrinkage_is_equation_16():
     covariance = (p - p.mean(0)).T @ (shares - shares.mean()) / len(counts)
     distance = d.var() / 150 + (d.mean() - p.mean(0)) ** 2
     expected = ((p.var(0) - covariance) / (p.var(0) + distance - 2 * covariance)).mean()
-    assert amount(ps.Estimator(shrink=ps.MseShrink(3000)), sample) == pytest.approx(expected, rel=0.08)
+    assert amount(ps.Estimator(shrink=ps.MseShrink(3000)), sample) == pytest.approx(
+        expected, rel=0.08
+    )
 
 
 @given(seed=st.integers(0, 10**6), scale=st.floats(-6, 6))

@@ -105,7 +105,12 @@ def test_intervals_agree_with_scipy():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "inference",
-    ["analytic", ps.Bootstrap(399), ps.Bootstrap(399, "bayesian", interval="percentile"), ps.Bootstrap(399, interval="bca")],
+    [
+        "analytic",
+        ps.Bootstrap(399),
+        ps.Bootstrap(399, "bayesian", interval="percentile"),
+        ps.Bootstrap(399, interval="bca"),
+    ],
     ids=str,
 )
 def test_intervals_cover(inference):

@@ -94,14 +94,16 @@ def test_wrong_shapes_are_named():
 
 def test_derivatives_match_finite_differences():
     x, d, y, _, w, _ = arrays()
-    check_grads(lambda x, w: fit_probit(x, d, w).coef, (x, w), 2, ["rev"], eps=1e-5, atol=1e-4, rtol=1e-4)
+    check_grads(
+        lambda x, w: fit_probit(x, d, w).coef, (x, w), 2, ["rev"], eps=1e-5, atol=1e-4, rtol=1e-4
+    )
     check_grads(lambda x, y, w: wls(x, y, w).coef, (x, y, w), 1)
 
 
 def test_vmap_equals_a_loop_and_traces_once():
     x, d, *_ = arrays()
     counts = np.random.default_rng(1).poisson(1.0, (4, 150)).astype(float)
-    batched = jax.jit(chex.assert_max_traces(jax.vmap(lambda w: fit_logit(x, d, w).coef), 1))
+    batched = jax.jit(jax.vmap(chex.assert_max_traces(lambda w: fit_logit(x, d, w).coef, 1)))
     assert_allclose(batched(counts), [brute.binary_fit(x, d, w).params for w in counts], rtol=1e-8)
     assert_allclose(batched(2 * counts), batched(counts), rtol=1e-10)
 

@@ -23,7 +23,9 @@ TABLES = ("4", "5", "6", "7", "8", "9", "10", "11")
 
 _REPS = {100: 10_000, 200: 5_000, 500: 2_000}
 _TREATMENTS: tuple[tuple[float, float], ...] = ((0.0, 0.95), (0.3, -0.8), (-0.3, 0.8))
-_OUTCOMES: tuple[Any, ...] = tuple(itertools.product(("linear", "nonlinear"), (0.0, 1.0), (0.0, 2.0)))
+_OUTCOMES: tuple[Any, ...] = tuple(
+    itertools.product(("linear", "nonlinear"), (0.0, 1.0), (0.0, 2.0))
+)
 # The setting that the paper calls the most realistic is the last of both lists.
 _REALISTIC = Pohlmeier(*_TREATMENTS[-1], *_OUTCOMES[-1])
 _METHODS = {"ipw1": "ipw1", "ipw2": "ipw", "ipw3": "ipw3", "dr": "ipwra"}

@@ -1,0 +1,40 @@
+import argparse
+import importlib
+import os
+import platform
+import subprocess
+import sys
+
+GROUPS = {
+    "speed": ["nels", "lalonde", "replications", "ridge", "averaging", "nearest", "first_call"],
+    "scale": ["many_draws", "many_rows", "wide", "ridge_rows", "many_replications", "interrupt"],
+    "crossovers": ["solvers", "dense_forms"],
+}
+HOMES = {name: group for group, names in GROUPS.items() for name in names}
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m bench", epilog=f"Groups: {GROUPS}")
+    parser.add_argument("names", nargs="*", default=["speed"], help="groups or workloads")
+    names = [n for name in parser.parse_args().names for n in GROUPS.get(name, [name])]
+    if unknown := set(names) - set(HOMES):
+        parser.error(f"unknown workloads: {', '.join(sorted(unknown))}")
+    if len(names) > 1:
+        # A process each, so that no workload inherits another's programs or memory.
+        codes = [subprocess.call([sys.executable, "-m", "bench", name]) for name in names]
+        sys.exit(max(codes))
+    # Ask for GPU memory as needed: the workloads start processes of their own.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    import jax
+
+    device = jax.local_devices()[0]
+    print(
+        f"\n== {names[0]}: JAX {jax.__version__} on {jax.local_device_count()} {device.device_kind}, "
+        f"{os.cpu_count()} {platform.machine()} cores",
+        flush=True,
+    )
+    getattr(importlib.import_module(f"bench.{HOMES[names[0]]}"), names[0])()
+
+
+if __name__ == "__main__":
+    main()

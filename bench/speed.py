@@ -1,0 +1,200 @@
+"""The main workloads, warm and through the public interface, beside their peers."""
+
+import itertools
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxps as ps
+from bench import data
+from bench.harness import agree, first_run, race, scaled, seconds, warm_time
+from jaxps import datasets
+
+DRAWS = 1000
+NELS = {"treatment": "catholic ~ math8 * faminc8", "outcome": "math12 ~ math8 * faminc8"}
+
+
+def _r_peer(package, mode, x, d, y, expected, tolerance=1e-6):
+    """R's timing, without its start-up; nothing if R or the package is not installed."""
+    probe = ["Rscript", "-e", f"library({package})"]
+    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+        print(f"(R's {package} is not installed)")
+        return {}
+    part = DRAWS if mode == "match" else 100
+
+    def run():
+        with tempfile.TemporaryDirectory() as folder:
+            path, table = Path(folder) / "data.csv", np.column_stack([d, y, x])
+            np.savetxt(path, table, delimiter=",", header=",".join("c" * table.shape[1]))
+            command = ["Rscript", Path(__file__).with_name("peers.R"), mode, path, str(part)]
+            taken, estimate = map(float, subprocess.check_output(command).split())
+        agree("R", estimate, expected, tolerance)
+        return taken * DRAWS / part
+
+    return {f"R {package}": run}
+
+
+def _bootstrap(title, frame, arrays, regression, **options):
+    def ours():
+        return ps.estimate(frame, **options, inference=ps.Bootstrap(DRAWS))
+
+    first = first_run(ours)
+    from bench import peers_numba, peers_numpy, peers_statsmodels
+
+    order = np.argsort(arrays[1], kind="stable")
+    x, d, y = (a[order] for a in arrays)
+    counts = np.random.default_rng(0).poisson(1.0, len(d)).astype(np.int32)
+    weighted = frame.iloc[order].assign(counts=counts)
+    expected, result = (
+        ps.estimate(weighted, **options, weights="counts", inference=None).effect,
+        ours(),
+    )
+
+    rows = np.repeat(np.arange(len(d)), counts)
+    agree("statsmodels", peers_statsmodels.effect(x[rows], d[rows], y[rows], regression), expected)
+    tuned = peers_numpy.Bootstrap(x, d, y, regression)
+    agree("NumPy", tuned.effect(1.0 * counts), expected)
+    peers = {
+        "statsmodels loop": scaled(
+            partial(peers_statsmodels.bootstrap, x, d, y, regression), 100, DRAWS
+        ),
+        "tuned NumPy": scaled(tuned.run, 500, DRAWS),
+    }
+    table = np.vstack([tuned.columns, d, y, tuned.p])
+    for name, exp in (("", peers_numba.library_exp), (", own exp", peers_numba.polynomial_exp)):
+        effect, draws = peers_numba.compile_bootstrap(x.shape[1], regression, exp)
+        run = partial(draws, table, tuned.coef, int((d == 0).sum()))
+        agree("Numba", effect(table, tuned.coef, counts), expected)
+        agree("Numba's error", run(DRAWS).std(), result.std_error, 0.15)
+        peers[f"parallel Numba{name}"] = scaled(run, DRAWS, DRAWS)
+    peers |= _r_peer("boot", "wls" if regression else "att", x, d, y, result.effect)
+    return race(title, ours, first, peers)
+
+
+def nels():
+    name, frame = data.nels()
+    title = f"1,000 draws of logit + wls on {name} (n = 5,671, k = 4)"
+    own = _bootstrap(title, frame, data.nels_arrays(frame), True, **NELS, method="wls")
+    # Per row and draw: 28 for the first step; two passes of 8 (index), 30 (exp and divide) and
+    # 32 (gradient and Hessian); 38 for the scores; 48 for the regression.
+    operations = (28 + 2 * 70 + 38 + 48) * len(frame) * DRAWS
+    square = np.random.default_rng(0).random((2000, 2000))
+    peak = 2 * 2000**3 / warm_time(lambda: square @ square)
+    print(
+        f"  about {operations / own / 1e9:.0f} GFLOP/s; a large matrix product gets {peak / 1e9:.0f}"
+    )
+
+
+def lalonde():
+    frame, options = datasets.lalonde(), {"treatment": "treat ~ " + " + ".join(data.LALONDE)}
+    title = "1,000 draws of logit + ipw ATT on LaLonde CPS (n = 16,177, k = 10)"
+    _bootstrap(
+        title, frame, data.lalonde_arrays(frame), False, **options, outcome="re78", estimand="att"
+    )
+
+
+def _first_sample(design, n):
+    with jax.enable_x64(True):
+        return jax.device_get(design(jax.random.fold_in(jax.random.key(0), 0), n))
+
+
+def replications():
+    design, reps = ps.designs.Pohlmeier(), 50_000
+    ours = partial(ps.simulate, design, {"ipw": ps.Estimator(link="probit")}, 200, reps)
+    first = first_run(ours)
+    from bench import peers_numpy, peers_statsmodels
+
+    (x, d, y, *_), expected = _first_sample(design, 200), ours().estimates["ipw"][0]
+    agree("statsmodels", peers_statsmodels.probit_ipw(x[:, 1], d, y), expected)
+    agree("NumPy", peers_numpy.probit_ipw(x[None, :, 1], d[None], y[None]), expected)
+    peers = {
+        "statsmodels loop": scaled(partial(peers_statsmodels.replications, 200), 500, reps),
+        "batched NumPy": scaled(partial(peers_numpy.replications, 200), 10_000, reps),
+    }
+    race(f"{reps:,} replications of probit + ipw (n = 200)", ours, first, peers)
+
+
+def ridge():
+    design, estimators = ps.designs.Frolich(), {"ridge": ps.Estimator("ridge", "att")}
+    runs = {
+        (n, reps): partial(ps.simulate, design, estimators, n, reps)
+        for n, reps in ((100, 5000), (1600, 500))
+    }
+    firsts = {size: first_run(ours) for size, ours in runs.items()}
+    from bench import peers_numpy
+
+    for (n, reps), ours in runs.items():
+        sample = _first_sample(design, n)
+        agree(
+            "NumPy",
+            peers_numpy.ridge_att(sample.score, sample.d, sample.y),
+            ours().estimates["ridge"][0],
+        )
+        peers = {
+            "dense NumPy": scaled(partial(peers_numpy.ridge_replications, n), reps // 10, reps)
+        }
+        title = f"{reps:,} replications of ridge matching with cross-validation (n = {n:,})"
+        race(title, ours, firsts[n, reps], peers)
+
+
+def averaging():
+    frame, method = datasets.lalonde(), ps.Average(data.LALONDE[1:])
+    ours = partial(ps.estimate, frame, "treat ~ " + " + ".join(data.LALONDE), "re78", method=method)
+    first = first_run(ours)
+    from bench import peers_statsmodels
+
+    x, d, y = data.lalonde_arrays(frame)
+    subsets = [(0, 1, *s) for size in range(9) for s in itertools.combinations(range(2, 10), size)]
+
+    def loop(count):
+        return [peers_statsmodels.effect(x[:, s], d, y, False) for s in subsets[:: 256 // count]]
+
+    agree("statsmodels", loop(64), ours().candidates.effect[::4])
+    peers = {"statsmodels loop, no errors": scaled(loop, 64, 256)}
+    race("256 candidates with their errors, averaged, on LaLonde CPS", ours, first, peers, 5)
+
+
+def nearest():
+    frame, formula = datasets.lalonde(), "treat ~ " + " + ".join(data.LALONDE)
+    ours = partial(ps.estimate, frame, formula, "re78", method="nearest", estimand="att")
+    first = first_run(ours)
+    # Matching also merges scores that nearly tie, which moves its estimate by 4%.
+    peers = _r_peer("Matching", "match", *data.lalonde_arrays(frame), ours().effect, 0.05)
+    race("Pair matching with Abadie-Imbens errors on LaLonde CPS", ours, first, peers, 5)
+
+
+def first_call():
+    script = (
+        "import jaxps as ps; from bench import data; "
+        f"ps.estimate(data.nels()[1], **{NELS!r}, method='wls', inference=ps.Bootstrap({DRAWS}))"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        commands = {
+            "statsmodels script": (["-m", "bench.peers_statsmodels"], {}),
+            "jaxps, nothing cached": (["-c", script], {"JAX_ENABLE_COMPILATION_CACHE": "false"}),
+            "jaxps, compilation cached": (["-c", script], cache),
+        }
+        times = {name: [] for name in commands}
+        for _, (name, (words, settings)) in itertools.product(range(6), commands.items()):
+            run = partial(
+                subprocess.check_output, [sys.executable, *words], env=os.environ | settings
+            )
+            times[name].append(seconds(run))
+    print("The first workload as a whole process")
+    medians = {name: statistics.median(values[1:]) for name, values in times.items()}
+    for name, median in medians.items():
+        print(
+            f"  {name:<28}{median:9.2f} s   {median / medians['statsmodels script']:.2f} of the script"
+        )

@@ -1,0 +1,94 @@
+"""Seeded slices of each study, against the published figures."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxps as ps
+from jaxps.simulation.studies import frolich, li_lawson
+from jaxps.simulation.studies.catalog import replicate_study
+
+
+def assert_reproduced(rows, precision):
+    """Within four combined errors, and with errors small enough for that to mean something."""
+    assert rows
+    for row in rows:
+        assert abs(row["z"]) < 4, row
+        assert row["mc_se"] < precision, row
+
+
+def test_pohlmeier_table_7(monkeypatch):
+    from jaxps.simulation.studies import pohlmeier
+
+    monkeypatch.setattr(pohlmeier, "_REPS", {100: 10_000})
+    rows = replicate_study("pohlmeier", ["7"], reps=3000)
+    assert_reproduced(
+        [r for r in rows if r["cell"].endswith("n=100") and "ipw1" not in r["cell"]], 1.0
+    )
+
+
+def test_frolich_table_3():
+    estimators = {"pair": ps.Estimator("nearest", "att"), "ridge": ps.Estimator("ridge", "att")}
+    for curve, pair, ridge in ((1, 1.77, 76.2), (2, 2.86, 70.1), (6, 2.15, 81.8)):
+        table = ps.simulate(ps.designs.Frolich(curve=curve), estimators, 100, 3000).table()
+        assert abs(1000 * table.mse[0] - pair) < 4000 * table.mse_se[0] < 0.5
+        assert abs(100 * table.relative_mse[1] - ridge) < 400 * table.relative_mse_se[1] < 12
+
+
+def test_li_lawson_table_2(monkeypatch):
+    monkeypatch.setattr(li_lawson, "_SIZES", (1000,))
+    monkeypatch.setattr(li_lawson, "_DRAWS", 100)
+    rows = replicate_study("li-lawson", ["2"], reps=300)
+    assert_reproduced([r for r in rows if "less" in r["cell"] and "under" not in r["cell"]], 0.05)
+
+
+def test_kitagawa_muris_application():
+    rows = {row["cell"]: row["ours"] for row in replicate_study("kitagawa-muris", ["lalonde"])}
+    assert round(rows["experiment, adjusted"]) == 1672
+    assert (
+        rows["averaged, 90% low"]
+        < rows["full, 90% low"]
+        < rows["full, 90% high"]
+        < rows["averaged, 90% high"]
+    )
+
+
+@pytest.mark.usefixtures("x64")
+def test_the_li_lawson_covariates_have_the_stated_moments():
+    z = np.asarray(jax.jit(lambda key: ps.designs.LiLawson()(key, 10**6).z)(jax.random.key(0)))
+    moments = [z[:, 1].mean(), z[:, 1].std(), stats.skew(z[:, 1]), stats.kurtosis(z[:, 1])]
+    assert_allclose(moments, [51.49, 93.77**0.5, 0.408, -0.68], atol=0.03)
+    assert np.corrcoef(z[:, 1], z[:, 2])[0, 1] == pytest.approx(0.285, abs=0.004)
+
+
+@pytest.mark.slow
+def test_the_frolich_study_computes_the_public_estimators():
+    function = frolich.AllMatching(0.5, optimal=True, validated=True)
+    values = ps.simulate(frolich.SixCurves(0.0, 1.0), {"all": function}, 100, 30).estimates["all"]
+    columns = frolich._columns(100, True, True)
+    ends = dict(zip(columns, np.cumsum(list(columns.values())), strict=True))
+    methods = {
+        ("both", "pair"): "nearest",
+        ("validated", "ridge epa"): "ridge",
+        ("validated", "kernel gauss"): ps.Kernel("gaussian"),
+        ("validated", "linear epa trim 5%"): ps.LocalLinear(density_trim=0.05),
+        ("validated", "knn epa"): ps.Nearest("cv", kernel="epanechnikov"),
+        ("optimal", "ridge gauss"): ps.Ridge("gaussian", np.inf),
+    }
+    estimators = {column: ps.Estimator(method, "att") for column, method in methods.items()}
+    public = ps.simulate(ps.designs.Frolich(curve=2), estimators, 100, 30).estimates
+    for column, effects in public.items():
+        assert_allclose(values[:, 1, ends[column] - 1], -effects, rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("study", "tables", "cells"),
+    [("pohlmeier", ["6", "11"], 112), ("frolich", ["3"], 490), ("kitagawa-muris", ["mse"], 672)],
+)
+def test_every_cell_of_a_table_is_filled(study, tables, cells):
+    rows = replicate_study(study, tables, reps=8)
+    assert len(rows) == cells
+    assert all(row["ours"] is not None for row in rows)
