@@ -113,7 +113,7 @@ class _Executor:
         self._executor, self._token, self._packed = executor, uuid.uuid4().hex, _pack(job)
         self._sent: dict[Any, np.ndarray] = {}
         self._relays: dict[Any, futures.Future] = {}
-        self.slots = 2 * getattr(executor, "_max_workers", 16)
+        self.slots = getattr(executor, "_max_workers", 16)
 
     def submit(self, numbers: np.ndarray) -> Any:
         relay: futures.Future = futures.Future()

@@ -20,6 +20,7 @@ from jaxps.kernels.linalg import dot, safe_divide, weighted_mean
 from jaxps.kernels.links import Link, Score
 from jaxps.kernels.multinomial import tally, uniform_below
 from jaxps.kernels.newton import derivatives
+from jaxps.kernels.philox import PHILOX
 from jaxps.kernels.start import start_from
 
 # Leave-one-out refits every row of a sample up to this size, and the most influential beyond it.
@@ -110,7 +111,7 @@ class MseShrink(Shrink):
         slots = jnp.searchsorted(
             copies, (jnp.arange(rows, dtype=d.dtype) + 0.5) * copies[-1] / size
         )
-        key = jax.random.key(self.seed, impl="philox4x32")
+        key = jax.random.key(self.seed, impl=PHILOX)
 
         def refit(number: Array) -> Array:
             picks = take(

@@ -21,6 +21,7 @@ from jaxps.inference import schemes
 from jaxps.inference.schemes import Bootstrap, Plan
 from jaxps.kernels.design import tabulate
 from jaxps.kernels.links import LINKS
+from jaxps.kernels.philox import philox_key
 from jaxps.kernels.start import start_from
 
 
@@ -94,7 +95,7 @@ def resampler(bundle: Bundle, data: Data, shared: Shared, scheme: str, stratify:
 
 
 def draw_counts(plan: Plan, scheme: str, words: Array, number: Array, dtype: Any) -> Array:
-    key = jax.random.fold_in(jax.random.wrap_key_data(words, impl="philox4x32"), number)
+    key = jax.random.fold_in(philox_key(words), number)
     draw = schemes.dirichlet_counts if scheme == "bayesian" else schemes.multinomial_counts
     return draw(plan, key, dtype)
 

@@ -8,16 +8,13 @@ from jaxps.kernels.donors import take
 from jaxps.kernels.linalg import stored
 
 
-def fast_key(key: Array) -> Array:
-    """A Philox key derived from any key. Its bits cost half of Threefry's on a CPU."""
-    words = jax.random.key_data(key)
-    return jax.random.wrap_key_data(words[-2:], impl="philox4x32")
-
-
 def uniform_below(key: Array, bounds: Array) -> Array:
     """A uniform integer below each bound, by multiply and shift; the bias is bound / 2³²."""
     bits = jax.random.bits(key, bounds.shape, jnp.uint32)
-    return lax.mulhi(bits, bounds.astype(jnp.uint32)).astype(jnp.int32)
+    # The high word of bits · bounds, from 16-bit halves, since 64-bit integers may be switched off.
+    (a, b), (c, d) = ((v >> 16, v & 0xFFFF) for v in (bits, bounds.astype(jnp.uint32)))
+    middle = a * d + (b * d >> 16)
+    return (a * c + (middle >> 16) + ((middle & 0xFFFF) + b * c >> 16)).astype(jnp.int32)
 
 
 @jax.custom_batching.custom_vmap

@@ -12,7 +12,7 @@ from jaxps.errors import check_choice
 from jaxps.estimators.options import Options
 from jaxps.estimators.sample import Sample
 from jaxps.kernels.linalg import stored
-from jaxps.kernels.multinomial import fast_key
+from jaxps.kernels.philox import philox_key
 from jaxps.kernels.weights import ESTIMANDS
 
 
@@ -26,7 +26,7 @@ class Design(Options, ABC):
                 self._number(name, "a finite number", math.isfinite)
 
     def __call__(self, key: Array, n: int) -> Sample:
-        return self._draw(fast_key(key), n)
+        return self._draw(philox_key(jax.random.key_data(key)[-2:]), n)
 
     @abstractmethod
     def _draw(self, key: Array, n: int) -> Sample: ...

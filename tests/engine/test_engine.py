@@ -153,7 +153,7 @@ ESTIMATORS = [ps.Estimator(name) for name in METHODS] + [
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=lambda e: e.method.name)
 def test_programs_export_for_cuda(estimator):
-    words, numbers = bootstrap.key_words(0), np.zeros((2, 4), np.int32)
+    words, numbers = bootstrap.key_words(0), jax.numpy.zeros((2, 4), np.int32)
     inference = None if estimator.method.refuse_analytic() else "analytic"
     programs = [
         (

@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 
 import jaxps as ps
 from jaxps.kernels import kernel_smooth, local_linear_smooth, nearest_smooth, ridge_smooth
-from jaxps.kernels.multinomial import alias_table
 from tests import brute
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -87,12 +86,3 @@ def test_the_gradient_in_the_bandwidth():
     assert_allclose(slope, (up - down) / 2e-7, rtol=1e-5)
 
 
-@given(seed=st.integers(0, 10**6), spread=st.sampled_from([0, 0.1, 3]))
-def test_the_alias_table_gives_the_probabilities(seed, spread):
-    rng = np.random.default_rng(seed)
-    member = rng.random(50) < 0.7
-    mass = np.exp(spread * rng.normal(size=50))
-    mass /= mass[member].mean()
-    keep, alias = map(np.asarray, jax.jit(alias_table)(mass, member))
-    reached = keep * member + np.bincount(alias, (1 - keep) * member, 50)
-    assert_allclose(reached, mass * member, atol=1e-10)

@@ -110,7 +110,8 @@ def test_failed_replications_are_counted():
 
 
 RUN = """
-import sys, jaxps as ps
+import signal, sys, jaxps as ps
+signal.signal(signal.SIGINT, signal.default_int_handler)
 ps.simulate(ps.designs.Pohlmeier(), {"ipw": ps.Estimator()}, 50, 10**8, checkpoint=sys.argv[1])
 """
 
@@ -122,13 +123,7 @@ def run(reps, checkpoint=None, **changes):
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_run_resumes_to_the_same_result(tmp_path, stop):
-    def restore_interrupts():
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    command = [sys.executable, "-c", RUN, tmp_path]
-    with subprocess.Popen(
-        command, stderr=subprocess.DEVNULL, preexec_fn=restore_interrupts
-    ) as process:
+    with subprocess.Popen([sys.executable, "-c", RUN, tmp_path], stderr=subprocess.DEVNULL) as process:
         try:
             while process.poll() is None and not list(tmp_path.glob("part-*")):
                 time.sleep(0.02)

@@ -1,0 +1,73 @@
+"""Philox 4x32-10 keys (Salmon, Moraes, Dror and Shaw, 2011), cheaper than Threefry's on a CPU.
+
+They give the same bits as JAX's own "philox4x32". That one uses `lax.mulhi`, which jaxlib 0.10
+cannot compile in a program for several devices.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.random import define_prng_impl
+
+_MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
+_KEY_STEPS = (np.uint32(0x9E3779B9), np.uint32(0xBB67AE85))
+
+
+def _multiply(word: Array, constant: int) -> tuple[Array, Array]:
+    """The high and the low word of a product."""
+    with jax.enable_x64(True):
+        product = jnp.asarray(word).astype(jnp.uint64) * np.uint64(constant)
+        return (product >> np.uint64(32)).astype(jnp.uint32), product.astype(jnp.uint32)
+
+
+def _scramble(key: Array, position: int, counter: Array) -> list[Array]:
+    """Four random words, from a block that holds `counter` at one position and zeros elsewhere."""
+    words = [counter if i == position else jnp.zeros_like(counter) for i in range(4)]
+    first, second = key[0], key[1]
+    for _ in range(10):
+        high0, low0 = _multiply(words[0], _MULTIPLIERS[0])
+        high2, low2 = _multiply(words[2], _MULTIPLIERS[1])
+        words = [high2 ^ words[1] ^ first, low2, high0 ^ words[3] ^ second, low0]
+        first, second = first + _KEY_STEPS[0], second + _KEY_STEPS[1]
+    return words
+
+
+def _counters(shape: tuple[int, ...]) -> Array:
+    index = jnp.zeros(shape, jnp.uint32)
+    for axis in range(len(shape)):
+        index += lax.broadcasted_iota(jnp.uint32, shape, axis) * np.uint32(math.prod(shape[axis + 1 :]))
+    return index
+
+
+def _fold_in(key: Array, data: Array) -> Array:
+    return jnp.stack(_scramble(key, 3, jnp.asarray(data, jnp.uint32))[:2], -1)
+
+
+def _seed(seed: Array) -> Array:
+    return jnp.stack(_scramble(jnp.zeros(2, jnp.uint32), 1, seed.astype(jnp.uint32))[:2])
+
+
+def _random_bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
+    a, b, c, d = _scramble(key, 1, _counters(shape))
+    if width == 64:
+        return a.astype(jnp.uint64) << np.uint64(32) | b.astype(jnp.uint64)
+    return (a ^ b ^ c ^ d).astype(f"uint{width}")
+
+
+PHILOX = define_prng_impl(
+    key_shape=(2,),
+    seed=_seed,
+    split=lambda key, shape: _fold_in(key, _counters(shape)),
+    random_bits=_random_bits,
+    fold_in=_fold_in,
+    name="jaxps_philox",
+    tag="jaxps",
+)
+
+
+def philox_key(words: Array) -> Array:
+    """The key for two 32-bit words."""
+    return jax.random.wrap_key_data(words, impl=PHILOX)
