@@ -23,6 +23,8 @@ MAX_COLUMNS = 2_000
 MAX_CELLS = 500_000_000
 
 TermKey = frozenset[str]
+# The values, their names, and the columns of each term.
+_Columns = tuple[np.ndarray, list[str], dict[Any, list[int]]]
 _QUOTED = re.compile(r"(`[^`]*`|\"[^\"]*\"|'[^']*')")
 
 
@@ -179,8 +181,8 @@ def evaluate_response(factor: Factor, columns: dict[str, Column]) -> Any:
     return getattr(value, "__wrapped__", value)
 
 
-def _width(factor: Factor, columns: dict[str, Column]) -> int:
-    value = _evaluate(factor, columns)
+def _levels(value: Any) -> int | None:
+    """How many columns a factor's value can make; None for a plain vector of numbers."""
     declared = getattr(value, "__formulaic_metadata__", None)
     value = getattr(value, "__wrapped__", value)
     if isinstance(value, dict):
@@ -191,11 +193,10 @@ def _width(factor: Factor, columns: dict[str, Column]) -> int:
         return len(value.categories)
     categorical = declared is not None and declared.kind is Factor.Kind.CATEGORICAL
     numeric = getattr(getattr(value, "dtype", None), "kind", "f") in "biuf"
-    return len(pd.unique(pd.Series(value))) if categorical or not numeric else 1
+    return len(pd.unique(pd.Series(value))) if categorical or not numeric else None
 
 
-def _check_size(formula: SimpleFormula, columns: dict[str, Column], rows: int) -> None:
-    widths = {factor.expr: _width(factor, columns) for factor in _factors(formula)}
+def _check_size(formula: SimpleFormula, widths: dict[str, int], rows: int) -> None:
     sizes = {str(t): math.prod(widths.get(f.expr, 1) for f in t.factors) for t in formula}
     total, widest = sum(sizes.values()), max(sizes, key=lambda term: sizes[term])
     if total > MAX_COLUMNS or total * rows > MAX_CELLS:
@@ -211,6 +212,27 @@ def _check_size(formula: SimpleFormula, columns: dict[str, Column], rows: int) -
         )
 
 
+def _label(term: Any) -> str:
+    return ":".join(factor.expr for factor in term.factors)
+
+
+def _products(formula: SimpleFormula, factors: dict[str, Any], rows: int) -> _Columns:
+    """Terms of plain numbers, built in place: formulaic would hold two more copies of them."""
+    values = np.ones((len(formula), rows))
+    for column, term in zip(values, formula, strict=True):
+        for factor in term.factors:
+            column *= np.asarray(factors.get(factor.expr, 1.0), float)
+    names = [_label(term) if key(term) <= factors.keys() else "Intercept" for term in formula]
+    return values.T, names, {term: [i] for i, term in enumerate(formula)}
+
+
+def _encoded(formula: SimpleFormula, columns: dict[str, Column], rows: int) -> _Columns:
+    table = _table(columns) if columns else pd.DataFrame(index=range(rows))
+    matrix = formula.get_model_matrix(table, context={}, output="numpy", na_action="ignore")
+    spec = matrix.model_spec
+    return np.asarray(matrix.__wrapped__, float), list(spec.column_names), spec.term_indices
+
+
 def design_matrix(formula: SimpleFormula, columns: dict[str, Column], rows: np.ndarray) -> Matrix:
     """Evaluate the terms on complete rows.
 
@@ -219,23 +241,25 @@ def design_matrix(formula: SimpleFormula, columns: dict[str, Column], rows: np.n
     """
     if not len(formula):
         raise InputError("A formula needs at least an intercept.")
-    _check_size(formula, columns, len(rows))
-    table = _table(columns) if columns else pd.DataFrame(index=range(len(rows)))
+    factors = {factor.expr: _evaluate(factor, columns) for factor in _factors(formula)}
+    widths = {name: n for name, value in factors.items() if (n := _levels(value)) is not None}
+    _check_size(formula, widths, len(rows))
+    simple = not widths and all(key(term) <= factors.keys() or str(term) == "1" for term in formula)
     try:
         with np.errstate(all="ignore"):
-            matrix = formula.get_model_matrix(table, context={}, output="numpy", na_action="ignore")
-        values = np.asarray(matrix.__wrapped__, float)
+            if simple:
+                values, names, terms = _products(formula, factors, len(rows))
+            else:
+                values, names, terms = _encoded(formula, columns, len(rows))
     except (FormulaicError, ValueError, TypeError) as error:
         raise InputError(f"Cannot evaluate the formula: {str(error).splitlines()[0]}") from error
-    names = list(matrix.model_spec.column_names)
     if not np.isfinite(values).all():
         row, column = np.argwhere(~np.isfinite(values))[0]
         raise InputError(
             f"The term {names[column]!r} is {values[row, column]} in data row {rows[row] + 1}. "
             "Change the term, or drop such rows."
         )
-    terms = matrix.model_spec.term_indices
-    labels = {key(term): ":".join(f.expr for f in term.factors) for term in terms}
+    labels = {key(term): _label(term) for term in terms}
     return Matrix(values, names, {key(term): list(i) for term, i in terms.items()}, labels)
 
 

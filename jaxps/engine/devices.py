@@ -25,8 +25,8 @@ _CPU_OPTIONS = {
 
 
 # For a program that runs once on little data, compiling is most of the time.
-_QUICK_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-_LITTLE_DATA = 0
+_QUICK_OPTIONS = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+_LITTLE_DATA = 2**20
 
 
 class Job(NamedTuple):

@@ -21,9 +21,8 @@ _POLL_SECONDS = 0.1
 class Pool(Protocol):
     """Runs tasks. A task's result is (results, seconds taken)."""
 
-    # How many tasks to keep submitted, and how long each should take.
+    # How many tasks to keep submitted.
     slots: int
-    seconds: float
 
     def submit(self, numbers: np.ndarray) -> Any: ...
 
@@ -56,8 +55,6 @@ def _wait(pending: list[Any]) -> list[Any]:
 
 
 class _Threads:
-    seconds = 0.2
-
     def __init__(self, job: Job) -> None:
         self._runner, self.slots = Runner(job), host_threads()
         self._threads = futures.ThreadPoolExecutor(self.slots, "jaxps")
@@ -101,8 +98,6 @@ def _work(token: str, packed: bytes | None, numbers: np.ndarray) -> tuple[Any, f
 class _Executor:
     """An executor cannot address its workers, so the job goes only to those that ask for it."""
 
-    seconds = 0.5
-
     def __init__(self, job: Job, executor: futures.Executor) -> None:
         context = getattr(executor, "_mp_context", None)
         if context is not None and context.get_start_method() == "fork":
@@ -144,8 +139,6 @@ class _Executor:
 
 
 class _Dask:
-    seconds = 1.0
-
     def __init__(self, job: Job, client: Any) -> None:
         self._client, self._token = client, uuid.uuid4().hex
         self._running: set[Any] = set()

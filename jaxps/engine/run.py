@@ -13,6 +13,8 @@ from jaxps.engine.checkpoint import Checkpoint
 from jaxps.engine.devices import Job, concatenate
 from jaxps.engine.executors import Pool, open_pool
 
+# Long enough to spread the cost of a call, and short enough for Ctrl-C.
+_TASK_SECONDS = 1.0
 _SAVE_SECONDS = 2.0
 
 
@@ -117,7 +119,7 @@ def _drain(pool: Pool, numbers: np.ndarray, width: int, collector: _Collector, b
             results, seconds = future.result()
             collector.add(task, results)
             bar.update(len(task))
-            chunks = max(1, int(pool.seconds * -(-len(task) // width) / max(seconds, 1e-5)))
+            chunks = max(1, int(_TASK_SECONDS * -(-len(task) // width) / max(seconds, 1e-5)))
 
 
 def _progress(count: int, done: int, unit: str) -> Any:

@@ -14,7 +14,7 @@ from jaxps.kernels.linalg import dot, orthonormalizer
 _TABLE_ENTRIES = 2**23
 # Wider designs multiply matrices directly: their products would outweigh the saving.
 _TABLE_WIDTH = 32
-_BLOCK_ROWS = 8192
+_BLOCK_ROWS = 4096
 
 
 class Design(NamedTuple):
@@ -70,11 +70,11 @@ def combine(coef: Array, columns: Array) -> Array:
 def gram(design: Design, weights: Array) -> Array:
     """Σ w x x', (k, k)."""
     width = design.width
-    if width > _TABLE_WIDTH:
-        return dot(design.columns * weights, design.columns.T)
-    if design.products is None:
+    if design.products is not None:
+        return unpack(dot(weights, design.products), width)
+    if width <= 3:
         return unpack(dot(_products(design.columns), weights), width)
-    return unpack(dot(weights, design.products), width)
+    return dot(design.columns * weights, design.columns.T)
 
 
 def unpack(upper: Array, width: int) -> Array:
@@ -90,7 +90,7 @@ def sum_over_rows(total: Callable[..., Any], design: Design, weights: Array, *re
     if design.products is not None or rows <= _BLOCK_ROWS:
         return total(design, weights, *rest)
     # Bounding the number of blocks keeps the loop short on a GPU.
-    size = max(_BLOCK_ROWS, -(-rows // 512))
+    size = max(_BLOCK_ROWS, -(-rows // 1024))
 
     def block(number: Array) -> Any:
         # The last block slides back to fit, and the rows that it repeats get no weight.

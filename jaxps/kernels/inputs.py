@@ -1,6 +1,5 @@
 """Shape checks and conversions at the public edge of the kernels."""
 
-import chex
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -10,6 +9,8 @@ from jaxps.kernels.linalg import float_type
 
 
 def check_shape(name: str, array: Array, shape: tuple[int | None, ...], expected: str) -> None:
+    import chex  # Slow to import, and `estimate` never comes this way.
+
     try:
         chex.assert_shape(array, shape)
     except AssertionError:

@@ -38,7 +38,9 @@ def _scramble(key: Array, position: int, counter: Array) -> list[Array]:
 def _counters(shape: tuple[int, ...]) -> Array:
     index = jnp.zeros(shape, jnp.uint32)
     for axis in range(len(shape)):
-        index += lax.broadcasted_iota(jnp.uint32, shape, axis) * np.uint32(math.prod(shape[axis + 1 :]))
+        index += lax.broadcasted_iota(jnp.uint32, shape, axis) * np.uint32(
+            math.prod(shape[axis + 1 :])
+        )
     return index
 
 

@@ -205,9 +205,7 @@ def test_errors_name_the_cause(data, options, words):
     ],
 )
 def test_a_huge_formula_is_refused_before_it_is_built(terms, monkeypatch):
-    monkeypatch.setattr(
-        "formulaic.SimpleFormula.get_model_matrix", lambda *_, **__: pytest.fail("built")
-    )
+    monkeypatch.setattr("jaxps.analysis.formulas._encoded", lambda *_, **__: pytest.fail("built"))
     data = frame(n=100_000).assign(id=np.arange(100_000), name=lambda f: "id" + f.id.astype(str))
     with pytest.raises(ps.InputError, match=r"2,?000 columns"):
         ps.estimate(data, f"d ~ {terms}", "y")

@@ -84,5 +84,3 @@ def test_the_gradient_in_the_bandwidth():
     slope = jax.grad(lambda h: ridge_smooth(x, y, at[:20], h, w).sum())(0.3)
     up, down = (ridge_smooth(x, y, at[:20], 0.3 + e, w).sum() for e in (1e-7, -1e-7))
     assert_allclose(slope, (up - down) / 2e-7, rtol=1e-5)
-
-

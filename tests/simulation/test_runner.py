@@ -123,7 +123,9 @@ def run(reps, checkpoint=None, **changes):
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_run_resumes_to_the_same_result(tmp_path, stop):
-    with subprocess.Popen([sys.executable, "-c", RUN, tmp_path], stderr=subprocess.DEVNULL) as process:
+    with subprocess.Popen(
+        [sys.executable, "-c", RUN, tmp_path], stderr=subprocess.DEVNULL
+    ) as process:
         try:
             while process.poll() is None and not list(tmp_path.glob("part-*")):
                 time.sleep(0.02)

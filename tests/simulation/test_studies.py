@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxps as ps
-from jaxps.simulation.studies import frolich, li_lawson
+from jaxps.simulation.studies import frolich, li_lawson, pohlmeier
 from jaxps.simulation.studies.catalog import replicate_study
 
 
@@ -20,13 +20,19 @@ def assert_reproduced(rows, precision):
 
 
 def test_pohlmeier_table_7(monkeypatch):
-    from jaxps.simulation.studies import pohlmeier
-
     monkeypatch.setattr(pohlmeier, "_REPS", {100: 10_000})
     rows = replicate_study("pohlmeier", ["7"], reps=3000)
     assert_reproduced(
         [r for r in rows if r["cell"].endswith("n=100") and "ipw1" not in r["cell"]], 1.0
     )
+
+
+def test_the_pohlmeier_grid_equals_the_public_estimators():
+    methods = ["ipw1", "ipw", "ipw3", "ipwra"]
+    estimators = {m: ps.Estimator(m, link="probit", shrink=0.07, trim="crump") for m in methods}
+    estimators["grid"] = lambda sample: pohlmeier.over_grid(sample, 1.0)[7]
+    found = ps.simulate(ps.designs.Pohlmeier(), estimators, 100, 20).estimates
+    assert_allclose(found["grid"].T, [found[m] for m in methods], rtol=1e-8)
 
 
 def test_frolich_table_3():

@@ -9,13 +9,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxps.engine.batching import traced_map
 from jaxps.estimators.estimator import Estimator
 from jaxps.estimators.options import Options
 from jaxps.estimators.pipeline import Shared, prepare
 from jaxps.estimators.sample import Sample, as_arrays
-from jaxps.kernels.linalg import stored
+from jaxps.kernels.binary import fit_probit
+from jaxps.kernels.linalg import dot, stored
+from jaxps.kernels.links import LINKS
+from jaxps.kernels.weights import shrink_score
 from jaxps.simulation.studies.pohlmeier_design import Pohlmeier
 from jaxps.simulation.studies.study import Figure, Run, jackknife, totals
 
@@ -148,14 +152,36 @@ class ErrorsOverGrid(Options):
     _workload = 512
 
     def __call__(self, _: Sample, key: Array) -> Array:
-        base = [Estimator("ipwra", link="probit")]
+        keys = jax.random.split(key, self.block)
 
-        def squares(key: Array) -> Array:
-            shared = Shared(base, prepare(base, as_arrays(stored(_REALISTIC(key, 100)))))
-            amounts = jnp.linspace(0, 1, 101)
-            return (_estimates(shared, amounts, jnp.full(101, self.trimmed)) - self.truth) ** 2
+        def squares(number: Array) -> Array:
+            estimates = over_grid(stored(_REALISTIC(keys[number], 100)), self.trimmed)
+            return (estimates - self.truth) ** 2
 
-        return jnp.nanmean(lax.map(squares, jax.random.split(key, self.block)), 0)
+        return jnp.nanmean(traced_map(squares, self.block, 10), 0)
+
+
+def over_grid(sample: Sample, trimmed: float) -> Array:
+    """(101, methods) estimates for λ = 0, 0.01, ..., 1.
+
+    With one covariate all four methods are ratios of a few weighted sums. Writing them out is
+    several times faster than `_estimates`, which matters over ten million samples.
+    """
+    x, d, y = sample.x[:, 1], sample.d, sample.y
+    fitted = LINKS["probit"].score(dot(sample.x, fit_probit(sample.x, d).coef))
+    p, q = shrink_score(stored(fitted), d.mean(), jnp.linspace(0, 1, 101)[:, None])
+    kept = jnp.where(jnp.minimum(p, q) < 0.1 * trimmed, 0.0, 1.0)
+    weights = stored(kept / jnp.where(d > 0, p, q))
+    terms = stored(jnp.stack([jnp.ones_like(x), y, x, x * x, x * y]))
+    by_arm = terms[:, None] * jnp.stack([d, 1 - d])
+    size, _, total_x = dot(terms[:3], kept.T)
+    w, wy, wx, wxx, wxy = dot(by_arm, weights.T)
+    ww, wwy = dot(by_arm[:2], (weights * weights).T)
+    blend = (w - size) / (ww - 2 * w + size)
+    slope = (wxy - wx * wy / w) / (wxx - wx * wx / w)
+    doubly_robust = (wy - slope * wx) / w + slope * total_x / size
+    means = jnp.stack([wy / size, wy / w, (wy - blend * wwy) / (w - blend * ww), doubly_robust], -1)
+    return means[0] - means[1]
 
 
 def _best_amounts(run: Run, table: str) -> Iterator[Figure]:
