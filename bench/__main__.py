@@ -29,8 +29,8 @@ def main():
 
     device = jax.local_devices()[0]
     print(
-        f"\n== {names[0]}: JAX {jax.__version__} on {jax.local_device_count()} {device.device_kind}, "
-        f"{os.cpu_count()} {platform.machine()} cores",
+        f"\n== {names[0]}: JAX {jax.__version__} on {jax.local_device_count()} "
+        f"{device.device_kind}, {os.cpu_count()} {platform.machine()} cores",
         flush=True,
     )
     getattr(importlib.import_module(f"bench.{HOMES[names[0]]}"), names[0])()

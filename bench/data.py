@@ -10,7 +10,7 @@ LALONDE = ["age", "I(age**2)", "educ", "black", "hisp", "marr", "nodegree", "re7
 
 
 def nels():
-    """The NELS-88 extract if JAXPS_REFERENCE_DIR holds it; otherwise a likeness of the same size."""
+    """The NELS-88 extract if JAXPS_REFERENCE_DIR holds it, or else a likeness of its size."""
     path = Path(os.environ.get("JAXPS_REFERENCE_DIR", ".")) / "nels.csv"
     if path.exists():
         return "NELS-88", pd.read_csv(path)

@@ -35,7 +35,8 @@ def _report(sizes, *settings):
         compiling, warm, peak = in_new_process(measure, n, *settings)
         growth = f", {warm / previous:.1f}x the last" if previous else ""
         print(
-            f"  n = {n:>10,}: {warm:7.2f} s{growth}; compiling {compiling:.1f} s; peak {peak:.2f} GB",
+            f"  n = {n:>10,}: {warm:7.2f} s{growth}; "
+            f"compiling {compiling:.1f} s; peak {peak:.2f} GB",
             flush=True,
         )
         previous = warm
@@ -84,6 +85,5 @@ def interrupt():
             time.sleep(1)
             process.send_signal(signal.SIGINT)
             taken = seconds(process.wait)
-        print(
-            f"  Ctrl-C stopped a study in {taken:.2f} s and left {len(list(Path(folder).rglob('part-*')))} parts"
-        )
+        parts = len(list(Path(folder).rglob("part-*")))
+        print(f"  Ctrl-C stopped a study in {taken:.2f} s and left {parts} parts")

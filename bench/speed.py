@@ -88,9 +88,7 @@ def nels():
     operations = (28 + 2 * 70 + 38 + 48) * len(frame) * DRAWS
     square = np.random.default_rng(0).random((2000, 2000))
     peak = 2 * 2000**3 / warm_time(lambda: square @ square)
-    print(
-        f"  about {operations / own / 1e9:.0f} GFLOP/s; a large matrix product gets {peak / 1e9:.0f}"
-    )
+    print(f"  about {operations / own / 1e9:.0f} GFLOP/s; a matrix product gets {peak / 1e9:.0f}")
 
 
 def lalonde():
@@ -196,5 +194,6 @@ def first_call():
     medians = {name: statistics.median(values[1:]) for name, values in times.items()}
     for name, median in medians.items():
         print(
-            f"  {name:<28}{median:9.2f} s   {median / medians['statsmodels script']:.2f} of the script"
+            f"  {name:<28}{median:9.2f} s   "
+            f"{median / medians['statsmodels script']:.2f} of the script"
         )

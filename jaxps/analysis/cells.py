@@ -1,6 +1,7 @@
 """From the cells of a text file or a sheet to typed columns."""
 
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from jaxps.analysis.delimited import Row
 from jaxps.errors import InputError, check_choice, warn
 
 _MISSING = {"", ".", "na", "n/a", "#n/a", "<na>", "nan", "null"}
-_GROUPING = " '’\u00a0\u202f"
+_INVISIBLE = str.maketrans("\u00a0\u202f", "  ", "\u200b\ufeff")
+_GROUPING = " '’"
 
 
 def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
@@ -34,6 +36,9 @@ def _is_number(cell: Any) -> bool:
 def _clean(cell: Any) -> Any:
     """A number from a sheet as it is, and anything else as trimmed text."""
     if isinstance(cell, str):
+        if not cell.isascii():
+            # Text that looks the same must be one category.
+            cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE))
         return cell.strip()
     return cell if isinstance(cell, int | float) else str(cell)
 

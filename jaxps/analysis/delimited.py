@@ -19,6 +19,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "backslashreplace") for byte in range(128, 256)
+}
 # On a tie the earlier wins: commas inside a semicolon file are decimal marks.
 _SEPARATORS = "\t;|,"
 
@@ -39,11 +42,12 @@ def decode(content: bytes, encoding: str | None) -> str:
                 f"The file is not {chosen or 'plain'} text (byte {error.start}); see --encoding."
             ) from None
         warn("The file is not UTF-8 and was read as Windows-1252; --encoding chooses another.")
-        # The five bytes that Windows-1252 leaves undefined stay distinct this way.
-        text = content.decode("cp1252", "backslashreplace")
+        # Byte by byte, so that one stray byte does not garble a file that is otherwise UTF-8.
+        text = content.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
-        raise InputError("The file is neither text nor Excel, Parquet, Stata, SPSS or SAS data.")
+        line = text.count("\n", 0, text.index("\x00")) + 1
+        raise InputError(f"Line {line} holds a NUL byte: the file is damaged, or is not a table.")
     return text
 
 

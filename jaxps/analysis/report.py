@@ -119,8 +119,8 @@ def _facts(result: Any) -> Iterator[tuple[str, str]]:
         yield (
             "Note",
             (
-                "The generalized bootstrap centres on the unweighted regression, which is the effect "
-                "shown: all adjustment for confounding comes from the outcome covariates."
+                "The generalized bootstrap centres on the unweighted regression, which is the "
+                "effect shown: all adjustment for confounding comes from the outcome covariates."
             ),
         )
     for warning in result.warnings:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.random import define_prng_impl
+from jax.typing import ArrayLike
 
 _MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
 _KEY_STEPS = (np.uint32(0x9E3779B9), np.uint32(0xBB67AE85))
@@ -44,7 +45,7 @@ def _counters(shape: tuple[int, ...]) -> Array:
     return index
 
 
-def _fold_in(key: Array, data: Array) -> Array:
+def _fold_in(key: Array, data: ArrayLike) -> Array:
     return jnp.stack(_scramble(key, 3, jnp.asarray(data, jnp.uint32))[:2], -1)
 
 

@@ -33,6 +33,8 @@ def read(tmp_path, content, **options):
         SEMICOLONS,
         SEMICOLONS.encode("cp1252"),
         "sep=;\n" + SEMICOLONS,
+        CSV.replace("a, b", "a,\u00a0b\u200b").replace("ü", "u\u0308"),
+        CSV.encode().replace("ü".encode(), b"\xfc"),
         SEMICOLONS.replace(";", "\t"),
         "Survey of 2020\n\n" + CSV,
         "Survey,,\nExported 2020,by me,\n,,\n" + CSV,
@@ -85,14 +87,14 @@ def test_several_sheets_need_a_choice(tmp_path):
     with pd.ExcelWriter(path) as book:
         TABLE.head(1).to_excel(book, sheet_name="pilot", index=False)
         TABLE.to_excel(book, sheet_name="main", index=False)
-    with pytest.raises(ps.InputError, match="'pilot', 'main'.*--sheet"):
+    with pytest.raises(ps.InputError, match=r"'pilot', 'main'.*--sheet"):
         read_table(path)
     assert len(read_table(path, sheet="main")) == 3
 
 
 def test_an_ambiguous_number_needs_a_choice(tmp_path):
     content = "d;y\n1;12\n0;1.234\n"
-    with pytest.raises(ps.InputError, match="column 'y', line 3, '1.234'.*--decimal"):
+    with pytest.raises(ps.InputError, match=r"column 'y', line 3, '1.234'.*--decimal"):
         read(tmp_path, content)
     assert read(tmp_path, content, decimal=",").y[1] == 1234
     assert read(tmp_path, content, decimal=".").y[1] == 1.234

@@ -172,7 +172,7 @@ def test_each_candidate_is_the_weighting_estimate(link):
     )
     (low, high), (inner_low, inner_high) = result.confint(), result.confint(interval="normal")
     assert low < inner_low < inner_high < high
-    with pytest.raises(ps.InputError, match="'ff' is not a term.*Did you mean 'f'"):
+    with pytest.raises(ps.InputError, match=r"'ff' is not a term.*Did you mean 'f'"):
         ps.estimate(data, "d ~ f + a", "y", method=ps.Average(["ff"]))
 
 
