@@ -22,7 +22,7 @@ from jaxps.kernels.design import tabulate
 from jaxps.kernels.linalg import by_cluster, dot, orthonormalizer, weighted_mean
 from jaxps.kernels.links import LINKS
 from jaxps.kernels.newton import derivatives
-from jaxps.kernels.start import Start
+from jaxps.kernels.start import Start, recentred
 from jaxps.kernels.status import Status, flag
 from jaxps.kernels.weights import shrink_score
 
@@ -129,7 +129,10 @@ class Average(Method):
             columns = original * jnp.asarray(masks)[number][:, None]
             basis = dot(orthonormalizer(columns), columns)
             projection = dot(inverse_within(hessian, basis), hessian)
-            start = Start(lax.stop_gradient(dot(projection, coef)))
+            near = recentred(
+                link, design, stage.data.d, stage.fit_weights, dot(projection, coef), basis
+            )
+            start = Start(lax.stop_gradient(near))
 
             def refit(counts: Array) -> tuple[Array, Any]:
                 weights = stage.fit_weights * counts
@@ -147,7 +150,7 @@ class Average(Method):
                 "converged": solution.converged,
             }
 
-        chunk = chunk_size(len(ones), least=8)
+        chunk = chunk_size(len(ones), least=32)
         candidates = traced_map(candidate, len(masks), chunk)
 
         residuals = stage.fit_weights * link.derivatives(dot(coef, design.columns), stage.data.d)[0]

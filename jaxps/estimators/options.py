@@ -69,4 +69,4 @@ def describe(value: Any) -> Any:
         return [describe(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return str(value)
-    return value
+    return value.item() if isinstance(value, np.generic) else value

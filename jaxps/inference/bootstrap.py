@@ -37,8 +37,10 @@ class Resampler:
 
     @property
     def chunk(self) -> int:
-        load = self.bundle.workload
-        return chunk_size(len(self.data.d) * load, least=16 if load <= 8 else 1)
+        load, x = self.bundle.workload, self.data.x
+        # Each chunk reads the whole table of products, so a wide one needs more draws to pay.
+        shared = 32 if x is not None and x.width >= 8 else 16
+        return chunk_size(len(self.data.d) * load, least=shared if load <= 8 else 1)
 
 
 def check_bootstrap(

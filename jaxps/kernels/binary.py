@@ -49,7 +49,7 @@ def maximize(
         coef, steps, solved = lbfgs(link, design, d, weights, start.coef, start.root)
     elif start is not None:
         step = None if start.table is None else first_step(start, weights)
-        return newton(link, design, d, weights, start.coef, basis, first=step, refit=basis is None)
+        return newton(link, design, d, weights, start.coef, basis, first=step, refit=True)
     else:
         coef = jnp.zeros(design.width, weights.dtype)
         if solver == "newton" or (solver == "auto" and design.width < LBFGS_WIDTH):

@@ -25,11 +25,13 @@ class Design(NamedTuple):
         transform: (k, k) lower triangular. Coefficients on x are coef @ transform.
         products: (n, k(k+1)/2) column products, which turn the Hessians of a whole batch of draws
             into one matrix product. None for a single fit, or where they would be too large.
+        rows: (n, k) the transposed columns, kept with the products for faster gradients.
     """
 
     columns: Array
     transform: Array
     products: Array | None = None
+    rows: Array | None = None
 
     @property
     def width(self) -> int:
@@ -54,7 +56,7 @@ def tabulate(design: Design) -> Design:
         return design
     if rows * width * (width + 1) // 2 > _TABLE_ENTRIES:
         return design
-    return design._replace(products=_products(design.columns).T)
+    return design._replace(products=_products(design.columns).T, rows=design.columns.T)
 
 
 def combine(coef: Array, columns: Array) -> Array:
@@ -65,6 +67,11 @@ def combine(coef: Array, columns: Array) -> Array:
         return coef[..., j, None] * columns[j]
 
     return lax.fori_loop(1, width, lambda j, total: total + term(j), term(0), unroll=width <= 12)
+
+
+def weighted_sum(design: Design, weights: Array) -> Array:
+    """Σ w x, (k,)."""
+    return dot(design.columns, weights) if design.rows is None else dot(weights, design.rows)
 
 
 def gram(design: Design, weights: Array) -> Array:

@@ -51,7 +51,7 @@ def lbfgs(
         done = jnp.linalg.norm(gradient) < tolerance
         onward = _State(trial, step, dot(gradient, step), memory, state.steps + 1, done)
         back = state._replace(step=state.step / 2, slope=state.slope / 2, steps=state.steps + 1)
-        retreat = overshot(gradient, state.step, 2 * state.slope)
+        retreat = overshot(gradient, state.step, state.slope)
         return jax.tree.map(lambda a, b: jnp.where(retreat, a, b), back, onward)
 
     def unfinished(state: _State) -> Array:

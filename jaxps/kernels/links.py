@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy import special
 
 from jaxps.kernels.linalg import by_precision, stored
 
@@ -23,10 +24,12 @@ class Link(NamedTuple):
     Attributes:
         score: η -> the probabilities of 1 and 0, both positive.
         derivatives: (η, d) -> the log-likelihood's slope in η, and minus its second derivative.
+        index: the inverse of `score`, p -> η.
     """
 
     score: Callable[[Array], Score]
     derivatives: Callable[[Array, Array], tuple[Array, Array]]
+    index: Callable[[Array], Array]
 
 
 def _bounded_exp(index: Array) -> Array:
@@ -68,6 +71,6 @@ def _probit_derivatives(index: Array, d: Array) -> tuple[Array, Array]:
 
 
 LINKS = {
-    "logit": Link(_logit_score, _logit_derivatives),
-    "probit": Link(_probit_score, _probit_derivatives),
+    "logit": Link(_logit_score, _logit_derivatives, special.logit),
+    "probit": Link(_probit_score, _probit_derivatives, special.ndtri),
 }

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxps.kernels.design import Design, gram, sum_over_rows
+from jaxps.kernels.design import Design, gram, sum_over_rows, weighted_sum
 from jaxps.kernels.linalg import by_precision, dot, invert
 from jaxps.kernels.links import Link
 
@@ -48,7 +48,7 @@ def derivatives(
 
     def total(part: Design, w: Array, d: Array) -> tuple[Array, Array]:
         slope, curvature = link.derivatives(dot(coef, part.columns), d)
-        return dot(part.columns, w * slope), gram(part, w * curvature)
+        return weighted_sum(part, w * slope), gram(part, w * curvature)
 
     return sum_over_rows(total, design, weights, d)
 
@@ -58,7 +58,7 @@ def overshot(gradient: Array, step: Array, slope: Array) -> Array:
 
     The likelihood is concave, so its slope tells this without the logarithms of its value.
     """
-    return dot(gradient, step) < -0.25 * slope
+    return dot(gradient, step) < -0.6 * slope
 
 
 def newton(

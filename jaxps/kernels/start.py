@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxps.kernels.design import Design, unpack
-from jaxps.kernels.linalg import by_precision, dot, invert
+from jaxps.kernels.linalg import by_precision, dot, invert, weighted_mean
 from jaxps.kernels.links import Link
 from jaxps.kernels.newton import derivatives
 
@@ -47,6 +47,19 @@ def start_from(link: Link, design: Design, d: Array, weights: Array, coef: Array
     table = jnp.hstack([(design.columns * slope).T, design.products * curvature[:, None]])
     bend = dot(design.columns * (weights * change / weights.sum()), design.products)
     return Start(coef, table, unpack(bend.T, design.width))
+
+
+def recentred(
+    link: Link, design: Design, d: Array, weights: Array, coef: Array, basis: Array
+) -> Array:
+    """A submodel's start, with its intercept moved so that the mean score is near the mean of d.
+
+    Where the treatment is rare, Newton's method would spend its first passes on that alone.
+    """
+    mean = weighted_mean(link.score(dot(coef, design.columns)).p, weights)
+    gap = link.index(weighted_mean(d, weights)) - link.index(mean)
+    constant = dot(dot(basis, weighted_mean(design.columns, weights)), basis)
+    return coef + jnp.clip(jnp.nan_to_num(gap), -5, 5) * constant
 
 
 def first_step(start: Start, weights: Array) -> tuple[Array, Array]:

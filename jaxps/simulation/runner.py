@@ -83,7 +83,7 @@ def simulate(
         "n": n,
         "seed": seed,
         "inference": dataclasses.asdict(nested) if nested else inference,
-        "level": level if inference else None,
+        "level": experiment.level if inference else None,
         "dtype": dtype,
     }
     with jax.enable_x64(dtype == "float64"):

@@ -1,4 +1,5 @@
 import concurrent.futures as futures
+import json
 import multiprocessing
 import os
 import re
@@ -22,6 +23,7 @@ from jaxps.estimators.sample import as_arrays
 from jaxps.inference import bootstrap
 from jaxps.kernels import design
 from jaxps.simulation.replication import Experiment, replicate
+from jaxps.simulation.studies.catalog import replicate_study
 from tests.samples import MODEL, arrays, frame, good_overlap
 
 
@@ -131,6 +133,18 @@ def test_a_dask_cluster_equals_the_local_run_even_when_a_worker_dies(tmp_path):
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         assert_allclose(workloads(client), workloads(), rtol=1e-10)
+        study = ["replicate", "li-lawson", "--table", "1", "--reps", "8", "--json"]
+        command = [sys.executable, "-m", "jaxps", *study, "--scheduler", cluster.scheduler_address]
+        remote = json.loads(
+            subprocess.check_output(
+                command, env=os.environ | {"XDG_CACHE_HOME": str(tmp_path / ".cache")}
+            )
+        )
+        assert_allclose(
+            [row["ours"] for row in remote],
+            [row["ours"] for row in replicate_study("li-lawson", ["1"], 8)],
+            rtol=1e-10,
+        )
         victim, saved, over = next(iter(client.run(os.getpid).values())), [], threading.Event()
         killer = threading.Thread(target=kill_a_worker_midway)
         killer.start()
