@@ -70,7 +70,8 @@ def test_a_clean_install_runs(source, tmp_path):
         pytest.skip("not a git checkout")
     run(sys.executable, "-m", "venv", "clean")
     pip, jaxps = (tmp_path / "clean" / "bin" / name for name in ("pip", "jaxps"))
-    url = f"git+{ROOT.as_uri()}"
+    # Older versions of pip need a host in the URL.
+    url = "git+" + ROOT.as_uri().replace("file://", "file://localhost")
     if source == "wheel":
         run(pip, "wheel", "--no-deps", ROOT)
         url = next(tmp_path.glob("jaxps-*.whl")).as_uri()
