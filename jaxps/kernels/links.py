@@ -24,12 +24,12 @@ class Link(NamedTuple):
     Attributes:
         score: η -> the probabilities of 1 and 0, both positive.
         derivatives: (η, d) -> the log-likelihood's slope in η, and minus its second derivative.
-        index: the inverse of `score`, p -> η.
+        quantile: the inverse of `score`, p -> η.
     """
 
     score: Callable[[Array], Score]
     derivatives: Callable[[Array, Array], tuple[Array, Array]]
-    index: Callable[[Array], Array]
+    quantile: Callable[[Array], Array]
 
 
 def _bounded_exp(index: Array) -> Array:

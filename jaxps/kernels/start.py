@@ -57,7 +57,7 @@ def recentred(
     Where the treatment is rare, Newton's method would spend its first passes on that alone.
     """
     mean = weighted_mean(link.score(dot(coef, design.columns)).p, weights)
-    gap = link.index(weighted_mean(d, weights)) - link.index(mean)
+    gap = link.quantile(weighted_mean(d, weights)) - link.quantile(mean)
     constant = dot(dot(basis, weighted_mean(design.columns, weights)), basis)
     return coef + jnp.clip(jnp.nan_to_num(gap), -5, 5) * constant
 
