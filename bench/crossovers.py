@@ -9,7 +9,8 @@ import numpy as np
 import jaxps as ps
 from bench import data
 from bench.harness import warm_time
-from jaxps.kernels import kernel_sums, smoothers, start
+from jaxps import datasets
+from jaxps.kernels import design, kernel_sums, smoothers
 
 
 def _time_with(run, module, **constants):
@@ -22,25 +23,29 @@ def _fit(x, d, solver):
     return ps.kernels.fit_logit(x, d, solver=solver).coef.block_until_ready()
 
 
+def _solvers_on(label, x, d, y):
+    with jax.enable_x64(True):
+        fits = [warm_time(partial(_fit, x, d, solver)) for solver in ("newton", "lbfgs")]
+        draws = partial(ps.resample, ps.Estimator(), ps.Sample(x, d, y), jax.random.key(0), 128)
+        refits = [_time_with(draws, design, NEWTON_WIDTH=w, _TABLE_ENTRIES=2**30) for w in (999, 0)]
+    print(
+        f"  {label}: one fit {fits[0] / fits[1]:.2f}, draws {refits[0] / refits[1]:.2f}", flush=True
+    )
+
+
 def solvers():
-    print("Newton's time over that of L-BFGS, n = 10,000")
-    for k in (16, 32, 48, 100, 200):
+    print("Newton's time over that of L-BFGS")
+    _solvers_on("LaLonde CPS, k = 10", *data.lalonde_arrays(datasets.lalonde()))
+    for k in (8, 16, 32, 48, 100):
         columns, _ = data.synthetic(10_000, k)
         d, y = columns.pop("d"), columns.pop("y")
         x = np.column_stack([np.ones(len(d)), *columns.values()])
-        with jax.enable_x64(True):
-            fits = [warm_time(partial(_fit, x, d, solver)) for solver in ("newton", "lbfgs")]
-            draws = partial(ps.resample, ps.Estimator(), ps.Sample(x, d, y), jax.random.key(0), 128)
-            refits = [_time_with(draws, start, LBFGS_WIDTH=width) for width in (10**6, 0)]
-        print(
-            f"  k = {k:3}: one fit {fits[0] / fits[1]:.2f}, draws {refits[0] / refits[1]:.2f}",
-            flush=True,
-        )
+        _solvers_on(f"normal covariates, n = 10,000, k = {k}", x, d, y)
 
 
 def dense_forms():
     print("The dense form's time over the sorted one's, for ridge matching in simulation")
-    for kernel, sizes in (("epanechnikov", (50, 100, 400)), ("gaussian", (100, 400, 800, 1600))):
+    for kernel, sizes in (("epanechnikov", (50, 400)), ("gaussian", (100, 150, 200, 400))):
         for n in sizes:
             estimators = {"ridge": ps.Estimator(ps.Ridge(kernel), "att")}
             run = partial(ps.simulate, ps.designs.Frolich(), estimators, n, 50_000 // n)

@@ -18,7 +18,7 @@ statistic <- function(data, i) {
 invisible(loadNamespace(if (args[1] == "match") "Matching" else "boot"))
 seconds <- system.time(estimate <- if (args[1] == "match") {
   p <- glm.fit(x, d, family = binomial())$fitted.values
-  Matching::Match(y, d, p, estimand = "ATT")$est
+  Matching::Match(y, d, p, estimand = "ATT", distance.tolerance = 0)$est
 } else {
   boot::boot(data, statistic, as.integer(args[3]),
     strata = d, parallel = "multicore", ncpus = parallel::detectCores()

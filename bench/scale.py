@@ -76,10 +76,9 @@ def many_replications():
 def interrupt():
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "jaxps", "replicate", "li-lawson", "--table", "2"]
-        with subprocess.Popen(
-            [*command, "--checkpoint", folder],
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
-        ) as process:
+        # A shell's background job ignores SIGINT, and the study would inherit that.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        with subprocess.Popen([*command, "--checkpoint", folder]) as process:
             while process.poll() is None and not list(Path(folder).rglob("part-*")):
                 time.sleep(0.1)
             time.sleep(1)

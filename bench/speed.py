@@ -164,7 +164,7 @@ def nearest():
     frame, formula = datasets.lalonde(), "treat ~ " + " + ".join(data.LALONDE)
     ours = partial(ps.estimate, frame, formula, "re78", method="nearest", estimand="att")
     first = first_run(ours)
-    # Matching also merges scores that nearly tie, which moves its estimate by 4%.
+    # Even at zero tolerance, Matching merges scores that nearly tie, which moves it by 4%.
     peers = _r_peer("Matching", "match", *data.lalonde_arrays(frame), ours().effect, 0.05)
     race("Pair matching with Abadie-Imbens errors on LaLonde CPS", ours, first, peers, 5)
 

@@ -7,13 +7,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxps.estimators.method import Means, Method, Stage
+from jaxps.kernels.design import sum_in_blocks
 from jaxps.kernels.linalg import dot, safe_divide
+
+_BLOCK_ROWS = 2**15
 
 
 def arm_totals(stage: Stage, weights: Array) -> tuple[Array, Array]:
     """The (treated, control) sums of the outcome and of one, in a single product."""
-    arms = jnp.stack([stage.data.d, 1 - stage.data.d])
-    totals = dot(jnp.concatenate([arms * stage.data.y, arms]), weights)
+
+    def total(weights: Array, d: Array, y: Array) -> Array:
+        # Selected rather than stacked: XLA does not vectorise a concatenation.
+        row = jnp.arange(4)[:, None]
+        return dot(jnp.where(row % 2, 1 - d, d) * jnp.where(row < 2, y, 1), weights)
+
+    totals = sum_in_blocks(total, _BLOCK_ROWS, weights, stage.data.d, stage.data.y)
     return totals[:2], totals[2:]
 
 

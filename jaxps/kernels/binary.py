@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxps.errors import check_choice
-from jaxps.kernels.design import Design, whiten
+from jaxps.kernels.design import NEWTON_WIDTH, Design, whiten
 from jaxps.kernels.inputs import regression_inputs, valid_rows
 from jaxps.kernels.lbfgs import lbfgs
 from jaxps.kernels.linalg import dot, solve
@@ -18,9 +18,6 @@ from jaxps.kernels.links import LINKS, Link
 from jaxps.kernels.newton import Solution, derivatives, newton
 from jaxps.kernels.start import Start, first_step
 from jaxps.kernels.status import Status, first_failure, flag
-
-# The width from which L-BFGS wins a fit from zero; `python -m bench crossovers` measures it.
-LBFGS_WIDTH = 100
 
 
 class Fit(NamedTuple):
@@ -52,7 +49,7 @@ def maximize(
         return newton(link, design, d, weights, start.coef, basis, first=step, refit=True)
     else:
         coef = jnp.zeros(design.width, weights.dtype)
-        if solver == "newton" or (solver == "auto" and design.width < LBFGS_WIDTH):
+        if solver == "newton" or (solver == "auto" and design.width <= NEWTON_WIDTH):
             return newton(link, design, d, weights, coef, basis)
         root = 2 * jnp.eye(design.width, dtype=weights.dtype)
         # Only a Hessian reveals separation, so a first fit always ends with Newton.

@@ -12,8 +12,8 @@ from jaxps.kernels.linalg import dot, orthonormalizer
 
 # The table of column products is kept while it has at most this many entries.
 _TABLE_ENTRIES = 2**23
-# Wider designs multiply matrices directly: their products would outweigh the saving.
-_TABLE_WIDTH = 32
+# Wider designs get no table and are fitted by L-BFGS; `python -m bench solvers` measures why.
+NEWTON_WIDTH = 32
 _BLOCK_ROWS = 4096
 
 
@@ -52,7 +52,7 @@ def whiten(x: Array, weights: Array, *, keep_ties: bool = False) -> Design:
 def tabulate(design: Design) -> Design:
     """Add the table of column products where it pays, for a design that many fits will share."""
     width, rows = design.columns.shape
-    if design.products is not None or width > _TABLE_WIDTH:
+    if design.products is not None or width > NEWTON_WIDTH:
         return design
     if rows * width * (width + 1) // 2 > _TABLE_ENTRIES:
         return design
@@ -93,21 +93,31 @@ def unpack(upper: Array, width: int) -> Array:
 
 def sum_over_rows(total: Callable[..., Any], design: Design, weights: Array, *rest: Array) -> Any:
     """total(design, weights, *rest), a sum over rows, in blocks that stay in cache."""
-    rows = weights.shape[0]
-    if design.products is not None or rows <= _BLOCK_ROWS:
+    if design.products is not None:
         return total(design, weights, *rest)
+
+    def part(weights: Array, columns: Array, *rest: Array) -> Any:
+        return total(design._replace(columns=columns), weights, *rest)
+
+    return sum_in_blocks(part, _BLOCK_ROWS, weights, design.columns, *rest)
+
+
+def sum_in_blocks(total: Callable[..., Any], least: int, weights: Array, *rest: Array) -> Any:
+    """total(weights, *rest), a weighted sum over the last axis, at least `least` rows at a time."""
+    rows = weights.shape[0]
+    if rows <= least:
+        return total(weights, *rest)
     # Bounding the number of blocks keeps the loop short on a GPU.
-    size = max(_BLOCK_ROWS, -(-rows // 1024))
+    size = max(least, -(-rows // 1024))
 
     def block(number: Array) -> Any:
         # The last block slides back to fit, and the rows that it repeats get no weight.
         first = jnp.minimum(number * size, rows - size)
-        columns, w, *others = (
-            lax.dynamic_slice_in_dim(a, first, size, a.ndim - 1)
-            for a in (design.columns, weights, *rest)
+        w, *others = (
+            lax.dynamic_slice_in_dim(a, first, size, a.ndim - 1) for a in (weights, *rest)
         )
         fresh = first + jnp.arange(size) >= number * size
-        return total(design._replace(columns=columns), jnp.where(fresh, w, 0), *others)
+        return total(jnp.where(fresh, w, 0), *others)
 
     return jax.tree.map(lambda parts: parts.sum(0), lax.map(block, jnp.arange(-(-rows // size))))
 

@@ -36,8 +36,8 @@ KERNELS = {"epanechnikov": (0.75, 5 / 16), "gaussian": (1 / math.sqrt(2 * math.p
 
 # The range of the donors over the bandwidth, up to which the Gaussian's lattice reaches.
 MAX_WIDTHS = 10_000
-# `python -m bench crossovers` measures where the lattice overtakes the dense form.
-DENSE_ROWS = 512
+# Up to here the dense form, which is exact, is about as fast: see `python -m bench dense_forms`.
+DENSE_ROWS = 256
 # Stands in for an infinite bandwidth; its square is finite in float32.
 _HUGE = 1e15
 

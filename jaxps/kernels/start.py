@@ -11,9 +11,6 @@ from jaxps.kernels.linalg import by_precision, dot, invert, weighted_mean
 from jaxps.kernels.links import Link
 from jaxps.kernels.newton import derivatives
 
-# The width from which L-BFGS wins a refit; `python -m bench crossovers` measures it.
-LBFGS_WIDTH = 33
-
 
 class Start(NamedTuple):
     """A fit, and what refits under other weights can reuse from it.
@@ -22,7 +19,7 @@ class Start(NamedTuple):
         coef: (k,) on the whitened columns.
         table: (n, k + k(k+1)/2) each row's part in the gradient and the Hessian at `coef`.
         bend: (k, k, k) the mean Hessian's own derivative.
-        root: (k, k) a preconditioner, for a design wide enough for L-BFGS.
+        root: (k, k) a preconditioner for L-BFGS, if the design is too large for a table.
     """
 
     coef: Array
@@ -33,13 +30,11 @@ class Start(NamedTuple):
 
 def start_from(link: Link, design: Design, d: Array, weights: Array, coef: Array) -> Start:
     design, weights, coef = lax.stop_gradient((design, weights, coef))
-    if design.width >= LBFGS_WIDTH:
+    if design.products is None:
         hessian = derivatives(link, design, d, weights, coef)[1] / weights.sum()
         identity = jnp.eye(design.width, dtype=coef.dtype)
         factor = jnp.linalg.cholesky(hessian + 1e-4 * jnp.diagonal(hessian).mean() * identity)
         return Start(coef, root=jax.scipy.linalg.solve_triangular(factor, identity, lower=True))
-    if design.products is None:
-        return Start(coef)
     index = dot(coef, design.columns)
     (slope, curvature), (_, change) = jax.jvp(
         lambda eta: link.derivatives(eta, d), (index,), (jnp.ones_like(index),)
