@@ -50,8 +50,19 @@ def test_li_lawson_table_2(monkeypatch):
     assert_reproduced([r for r in rows if "less" in r["cell"] and "under" not in r["cell"]], 0.05)
 
 
+def test_kitagawa_muris_table_2():
+    rows = replicate_study("kitagawa-muris", ["2"], reps=3000)
+    assert_reproduced([row for row in rows if row["published"] is not None], 0.015)
+
+
 def test_kitagawa_muris_application():
-    rows = {row["cell"]: row["ours"] for row in replicate_study("kitagawa-muris", ["lalonde"])}
+    table = replicate_study("kitagawa-muris", ["lalonde"])
+    slopes = [row for row in table if "coefficient" in row["cell"] and row["published"]]
+    assert len(slopes) == 14
+    assert [round(row["ours"], 2) for row in slopes] == [row["published"] for row in slopes]
+    rows = {row["cell"]: row["ours"] for row in table}
+    assert rows["rows trimmed"] == 16_177 - 14_559
+    assert rows["full"] == pytest.approx(1528.508098, rel=1e-7)  # From statsmodels' logit.
     assert round(rows["experiment, adjusted"]) == 1672
     assert (
         rows["averaged, 90% low"]

@@ -1,33 +1,28 @@
-"""The sensitivity study and the LaLonde application of Kitagawa and Muris (2016)."""
+"""The simulations of Kitagawa and Muris (2016)."""
 
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import special
 
-from jaxps import datasets
 from jaxps.estimators.averaging import Average, limit_experiment
 from jaxps.estimators.estimator import Estimator
 from jaxps.estimators.options import Options
 from jaxps.estimators.pipeline import evaluate, prepare
 from jaxps.estimators.sample import Sample, as_arrays
-from jaxps.inference.influence import CONTRASTS, with_variances
-from jaxps.inference.intervals import normal_interval
 from jaxps.kernels.averaging import RULES
 from jaxps.kernels.linalg import dot
+from jaxps.simulation.studies.kitagawa_muris_application import application
 from jaxps.simulation.studies.kitagawa_muris_design import KitagawaMuris
 from jaxps.simulation.studies.study import Figure, Run, jackknife, totals
 
-TABLES = ("bias", "mse", "regularization", "lalonde")
+TABLES = ("2", "bias", "mse", "regularization", "lalonde")
 
-_REPS = 20_000
+_REPS, _BENCHMARK_REPS = 20_000, 10_000
 _GAMMAS = np.arange(21) / 10
 # For each combination of the candidates: its rule, prior and regularisation.
 _DEFAULT = Average()
@@ -109,47 +104,32 @@ def _compare(
     return jackknife(statistic, (totals(errors), totals(errors**2)))
 
 
-@jax.jit
-def _analyse(estimator: Estimator, sample: Sample) -> tuple[Any, Any, Any, Any]:
-    outcome, (variance,) = with_variances(estimator, prepare([estimator], sample), CONTRASTS[:1])
-    errors = estimator.method.error_bounds(outcome.means.details, jnp.asarray(0.9))
-    return outcome.effect.value, jnp.sqrt(variance), errors, outcome.stage.score.p
+def _benchmark(run: Run) -> Iterator[Figure]:
+    """The half of Table 2 in which every candidate has the first covariate."""
+    design, reps = KitagawaMuris(), run.reps or _BENCHMARK_REPS
+    function = AllCombinations(tuple(_COMBINATIONS.values()))
+    errors = run.simulate("benchmark", 99, design, function, 100, reps) - design.true_effect("att")
+    positions = {"small": -4, "X1 and X2": -3, "X1 and X3": -2, "full": -1}
+    positions |= {name: i for i, name in enumerate(_COMBINATIONS)}
 
-
-def _application() -> Iterator[Figure]:
-    def columns(frame: Any, *names: str) -> np.ndarray:
-        return np.column_stack([np.ones(len(frame)), *(frame[name] for name in names)])
-
-    nsw, cps = datasets.lalonde_experiment().astype(float), datasets.lalonde().astype(float)
-    nsw["age2"], cps["re75sq"] = nsw.age**2, cps.re75**2
-    randomised = partial(
-        Sample, d=nsw.treat.values, y=nsw.re78.values, score=np.full(len(nsw), 0.5)
-    )
-    adjusted = columns(nsw, "age", "age2", "educ", "nodegree", "black", "hisp")
-    x = columns(cps, "age", "educ", "black", "nodegree", "re74", "re75", "hisp", "marr", "re75sq")
-    everyone, weighting = Sample(x, cps.treat.values, cps.re78.values), Estimator("ipw", "att")
-    with jax.enable_x64(True):
-        scores = _analyse(weighting, as_arrays(everyone))[-1]
-        kept = everyone._replace(weights=scores > jnp.quantile(scores, 0.1))
-        analyses = {
-            "experiment, unadjusted": (Estimator("wls"), randomised()),
-            "experiment, adjusted": (Estimator("wls"), randomised(z=adjusted)),
-            "full": (weighting, kept),
-            "small": (weighting, kept._replace(x=x[:, :-3])),
-            "averaged": (Estimator(Average((7, 8, 9))), kept),
+    def statistic(means: Any) -> dict[str, float]:
+        bias, mse = means
+        measures = {"bias": bias, "sd": np.sqrt(mse - bias**2), "mse": mse}
+        return {
+            f"{name}, {measure}": values[i]
+            for name, i in positions.items()
+            for measure, values in measures.items()
         }
-        results = {name: _analyse(e, as_arrays(sample)) for name, (e, sample) in analyses.items()}
-    for name, (effect, error, bounds, _) in jax.device_get(results).items():
-        low, high = normal_interval(special, effect, error, 0.9)
-        if bounds is not None:
-            low, high = effect - bounds[1], effect - bounds[0]
-        for suffix, value in (("", effect), (", 90% low", low), (", 90% high", high)):
-            yield Figure("lalonde", name + suffix, float(value), 0.0, 0.0)
+
+    for cell, value, error in jackknife(statistic, (totals(errors), totals(errors**2))):
+        yield Figure("2", cell, value, error, reps / _BENCHMARK_REPS)
 
 
 def figures(run: Run) -> Iterator[Figure]:
+    if run.wants("2"):
+        yield from _benchmark(run)
     if run.wants("lalonde"):
-        yield from _application()
+        yield from application()
     if run.wants("bias", "mse"):
         for stream, (k, n, gamma) in enumerate(itertools.product((3, 6), (100, 300), _GAMMAS)):
             design = KitagawaMuris(k, gamma)

@@ -1,0 +1,82 @@
+"""The LaLonde application of Kitagawa and Muris (2016), Tables 5 and 6."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from jaxps import datasets
+from jaxps.estimators.averaging import Average
+from jaxps.estimators.estimator import Estimator
+from jaxps.estimators.pipeline import prepare
+from jaxps.estimators.sample import Sample, as_arrays
+from jaxps.inference.influence import CONTRASTS, with_variances
+from jaxps.inference.intervals import normal_interval
+from jaxps.kernels.binary import fit_logit
+from jaxps.simulation.studies.study import Figure
+
+_SMALL = ("age", "age2", "educ", "black", "marr", "re75")
+_FULL = (*_SMALL, "hisp", "re74", "re75sq")
+# The paper's text and its Table 4 disagree on which terms are optional.
+_OPTIONAL = {
+    "averaged": ("hisp", "marr", "re75sq"),
+    "averaged as in Table 4": ("hisp", "re74", "re75sq"),
+}
+_LEVEL = 0.9
+
+
+def _columns(frame: Any, names: tuple[str, ...]) -> np.ndarray:
+    """The design, in the units of Table 5."""
+    frame = frame.assign(age2=frame.age**2 / 100, re74=frame.re74 / 1000, re75=frame.re75 / 1000)
+    frame = frame.assign(re75sq=frame.re75**2)
+    return np.column_stack([np.ones(len(frame)), frame[list(names)]])
+
+
+@jax.jit
+def _analyse(estimator: Estimator, sample: Sample) -> tuple[Any, Any, Any]:
+    outcome, (variance,) = with_variances(estimator, prepare([estimator], sample), CONTRASTS[:1])
+    errors = estimator.method.error_bounds(outcome.means.details, jnp.asarray(_LEVEL))
+    return outcome.effect.value, jnp.sqrt(variance), errors
+
+
+def _effect(name: str, estimator: Estimator, sample: Sample) -> dict[str, Any]:
+    effect, error, bounds = jax.device_get(_analyse(estimator, as_arrays(sample)))
+    low, high = normal_interval(special, effect, error, _LEVEL)
+    if bounds is not None:
+        low, high = effect - bounds[1], effect - bounds[0]
+    return {name: effect, f"{name}, 90% low": low, f"{name}, 90% high": high}
+
+
+def _experiment() -> dict[str, Any]:
+    nsw = datasets.lalonde_experiment().astype(float)
+    sample = Sample(d=nsw.treat.values, y=nsw.re78.values, score=np.full(len(nsw), 0.5))
+    covariates = _columns(nsw, ("age", "age2", "educ", "nodegree", "black", "hisp"))
+    cells = _effect("experiment, unadjusted", Estimator("wls"), sample)
+    return cells | _effect("experiment, adjusted", Estimator("wls"), sample._replace(z=covariates))
+
+
+def _observational() -> dict[str, Any]:
+    cps = datasets.lalonde().astype(float)
+    x = _columns(cps, _FULL)
+    index = x @ np.asarray(fit_logit(x, cps.treat.values).coef)
+    kept = cps[index > np.quantile(index, 0.1)]
+    full = Sample(_columns(kept, _FULL), kept.treat.values, kept.re78.values)
+    cells: dict[str, Any] = {"rows trimmed": len(cps) - len(kept)}
+    for name, terms in (("full", _FULL), ("small", _SMALL)):
+        sample = full._replace(x=_columns(kept, terms))
+        slopes = zip(terms, np.asarray(fit_logit(sample.x, sample.d).coef)[1:], strict=True)
+        cells |= {f"{name}, coefficient of {term}": slope for term, slope in slopes}
+        cells |= _effect(name, Estimator("ipw", "att"), sample)
+    for name, terms in _OPTIONAL.items():
+        method = Average(tuple(1 + _FULL.index(term) for term in terms))
+        cells |= _effect(name, Estimator(method), full)
+    return cells
+
+
+def application() -> Iterator[Figure]:
+    with jax.enable_x64(True):
+        cells = _experiment() | _observational()
+    return (Figure("lalonde", cell, float(value), 0.0, 0.0) for cell, value in cells.items())
