@@ -1,7 +1,6 @@
 """Tables 4 to 11 of Pohlmeier, Seiberlich and Uysal (2013)."""
 
 import itertools
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -196,13 +195,8 @@ def _best_amounts(run: Run, table: str) -> Iterator[Figure]:
         "min": lambda a: a.min(-1),
         "mean": lambda a: a.mean(-1),
         "max": lambda a: a.max(-1),
+        "sd": lambda a: a.std(-1, ddof=1),
     }
-    if table == "4":
-        statistics["standard error of the mean"] = lambda a: (
-            a.std(-1, ddof=1) / math.sqrt(_EXPERIMENTS)
-        )
-    else:
-        statistics["sd"] = lambda a: a.std(-1, ddof=1)
     again = np.random.default_rng(0).integers(experiments, size=(500, experiments))
     for method, amounts in zip(_METHODS, best.T, strict=True):
         for name, statistic in statistics.items():
