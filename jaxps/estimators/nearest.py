@@ -144,7 +144,8 @@ def _score_correction(stage: Stage, means: Means, arms: list[Donors], effect: Ar
         control, treated = covariances(column)
         return dot(jnp.stack([tilt * (treated / p + control / q), treated - control]), mass)
 
-    within, between = lax.map(moments, design.columns).T
+    # The moments are linear in the column, so one search for neighbours serves every column.
+    within, between = dot(jax.jacrev(moments)(jnp.zeros_like(p)), design.columns.T)
     control, treated = (_nearest(arm, arm.y, p, None).value + arm.level for arm in arms)
     shift = slope * dot(design.columns, mass * (treated - control - effect))
     curvature = stage.fit_weights * density**2 / jnp.prod(jnp.stack(link.score(index)), 0)

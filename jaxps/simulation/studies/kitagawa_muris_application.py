@@ -70,8 +70,8 @@ def _observational() -> dict[str, Any]:
         slopes = zip(terms, np.asarray(fit_logit(sample.x, sample.d).coef)[1:], strict=True)
         cells |= {f"{name}, coefficient of {term}": slope for term, slope in slopes}
         cells |= _effect(name, Estimator("ipw", "att"), sample)
-    for name, terms in _OPTIONAL.items():
-        method = Average(tuple(1 + _FULL.index(term) for term in terms))
+    for name, optional in _OPTIONAL.items():
+        method = Average(tuple(1 + _FULL.index(term) for term in optional))
         cells |= _effect(name, Estimator(method), full)
     return cells
 
