@@ -48,6 +48,7 @@ def test_lalonde_as_shipped(lalonde):
     assert result.warnings == []
 
 
+@pytest.mark.slow
 def test_float32_ridge_and_draws_on_lalonde(lalonde):
     def run(**options):
         return [

@@ -83,6 +83,7 @@ def test_an_accelerator_s_memory_sets_the_chunk(monkeypatch):
     assert batching.chunk_size(10**10, least=16) == 1
 
 
+@pytest.mark.slow
 def test_four_devices_equal_one(tmp_path):
     script = f"""
 import jax, numpy
@@ -116,6 +117,7 @@ def test_an_executor_is_sent_the_data_once(monkeypatch):
     assert len(sent) > 4
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_equals_the_local_run_even_when_a_worker_dies(tmp_path):
     from distributed import Client, LocalCluster
 

@@ -55,6 +55,7 @@ def test_kitagawa_muris_table_2():
     assert_reproduced([row for row in rows if row["published"] is not None], 0.015)
 
 
+@pytest.mark.slow
 def test_kitagawa_muris_application():
     table = replicate_study("kitagawa-muris", ["lalonde"])
     slopes = [row for row in table if "coefficient" in row["cell"] and row["published"]]
