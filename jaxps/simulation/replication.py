@@ -95,7 +95,7 @@ def _estimators(experiment: Experiment, bundle: Bundle, sample: Sample, key: Arr
     starts = {link: Start(coef) for link, coef in shared.coefs.items()}
     fitted = data._replace(starts=jax.lax.stop_gradient(starts))
     if options == "analytic":
-        return bundle.map(partial(_analytic, fitted, experiment.level))
+        return bundle.map(partial(analytic_row, fitted, experiment.level))
     if isinstance(options, Bootstrap) and options.scheme == "generalized":
         return bundle.map(partial(_generalized, experiment, options, data, shared, key))
     effects = bundle.map(lambda estimator: shared.finish(estimator).effect)
@@ -110,7 +110,7 @@ def _estimators(experiment: Experiment, bundle: Bundle, sample: Sample, key: Arr
     return row | _from_draws(options, experiment.level, effects.value, draws, skew)
 
 
-def _analytic(data: Data, level: Array, estimator: Estimator) -> Row:
+def analytic_row(data: Data, level: Array, estimator: Estimator) -> Row:
     outcome, (variance,) = influence.with_variances(estimator, data, _EFFECT)
     value, std_error = outcome.effect.value, jnp.sqrt(variance)
     errors = estimator.method.error_bounds(outcome.means.details, level)

@@ -6,16 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import special
 
 from jaxps import datasets
 from jaxps.estimators.averaging import Average
 from jaxps.estimators.estimator import Estimator
 from jaxps.estimators.pipeline import prepare
 from jaxps.estimators.sample import Sample, as_arrays
-from jaxps.inference.influence import CONTRASTS, with_variances
-from jaxps.inference.intervals import normal_interval
 from jaxps.kernels.binary import fit_logit
+from jaxps.simulation.replication import Row, analytic_row
 from jaxps.simulation.studies.study import Figure
 
 _SMALL = ("age", "age2", "educ", "black", "marr", "re75")
@@ -36,18 +34,13 @@ def _columns(frame: Any, names: tuple[str, ...]) -> np.ndarray:
 
 
 @jax.jit
-def _analyse(estimator: Estimator, sample: Sample) -> tuple[Any, Any, Any]:
-    outcome, (variance,) = with_variances(estimator, prepare([estimator], sample), CONTRASTS[:1])
-    errors = estimator.method.error_bounds(outcome.means.details, jnp.asarray(_LEVEL))
-    return outcome.effect.value, jnp.sqrt(variance), errors
+def _analyse(estimator: Estimator, sample: Sample) -> Row:
+    return analytic_row(prepare([estimator], sample), jnp.asarray(_LEVEL), estimator)
 
 
 def _effect(name: str, estimator: Estimator, sample: Sample) -> dict[str, Any]:
-    effect, error, bounds = jax.device_get(_analyse(estimator, as_arrays(sample)))
-    low, high = normal_interval(special, effect, error, _LEVEL)
-    if bounds is not None:
-        low, high = effect - bounds[1], effect - bounds[0]
-    return {name: effect, f"{name}, 90% low": low, f"{name}, 90% high": high}
+    row = _analyse(estimator, as_arrays(sample))
+    return {name: row["value"], f"{name}, 90% low": row["low"], f"{name}, 90% high": row["high"]}
 
 
 def _experiment() -> dict[str, Any]:
