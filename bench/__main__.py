@@ -1,15 +1,24 @@
 import argparse
+import ast
 import importlib
 import os
 import platform
 import subprocess
 import sys
+from pathlib import Path
 
-GROUPS = {
-    "speed": ["nels", "lalonde", "replications", "ridge", "averaging", "nearest", "first_call"],
-    "scale": ["many_draws", "many_rows", "wide", "ridge_rows", "many_replications", "interrupt"],
-    "crossovers": ["solvers", "dense_forms"],
-}
+
+def _groups():
+    """Each module's `WORKLOADS`, read without importing it: imports are part of what is timed."""
+    return {
+        path.stem: ast.literal_eval(node.value)
+        for path in sorted(Path(__file__).parent.glob("*.py"))
+        for node in ast.parse(path.read_text()).body
+        if isinstance(node, ast.Assign) and ast.unparse(node.targets[0]) == "WORKLOADS"
+    }
+
+
+GROUPS = _groups()
 HOMES = {name: group for group, names in GROUPS.items() for name in names}
 
 

@@ -10,7 +10,10 @@ import jaxps as ps
 from bench import data
 from bench.harness import warm_time
 from jaxps import datasets
-from jaxps.kernels import design, kernel_sums, smoothers
+from jaxps.kernels.fitting import design
+from jaxps.kernels.smoothing import smoothers, window_sums
+
+WORKLOADS = ["solvers", "dense_forms"]
 
 
 def _time_with(run, module, **constants):
@@ -50,7 +53,7 @@ def dense_forms():
             estimators = {"ridge": ps.Estimator(ps.Ridge(kernel), "att")}
             run = partial(ps.simulate, ps.designs.Frolich(), estimators, n, 50_000 // n)
             dense = _time_with(
-                run, smoothers, DENSE_ROWS=10**6, _route=lambda *a: kernel_sums.dense(*a[:3])
+                run, smoothers, DENSE_ROWS=10**6, _route=lambda *a: window_sums.dense(*a[:3])
             )
             print(
                 f"  {kernel}, n = {n:4}: {dense / _time_with(run, smoothers, DENSE_ROWS=0):.2f}",

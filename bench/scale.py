@@ -11,6 +11,8 @@ import jaxps as ps
 from bench import data
 from bench.harness import in_new_process, peak_gb, seconds
 
+WORKLOADS = ["many_draws", "many_rows", "wide", "ridge_rows", "many_replications", "interrupt"]
+
 
 def measure(n, k, draws, method="ipw", estimand="ate"):
     """(compile seconds, warm seconds, peak GB)."""

@@ -21,6 +21,8 @@ from jaxps import datasets
 DRAWS = 1000
 NELS = {"treatment": "catholic ~ math8 * faminc8", "outcome": "math12 ~ math8 * faminc8"}
 
+WORKLOADS = ["nels", "lalonde", "replications", "ridge", "averaging", "nearest", "first_call"]
+
 
 def _r_peer(package, mode, x, d, y, expected, tolerance=1e-6):
     """R's timing, without its start-up; nothing if R or the package is not installed."""

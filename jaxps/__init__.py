@@ -9,41 +9,41 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxps import designs, kernels
-    from jaxps.analysis.comparison import Comparison
     from jaxps.analysis.estimate import compare, estimate
-    from jaxps.analysis.result import Result
     from jaxps.errors import EstimationError, InputError, JaxpsError, JaxpsWarning
-    from jaxps.estimators.averaging import Average
     from jaxps.estimators.estimator import Estimator
-    from jaxps.estimators.matching import Kernel, LocalLinear, Radius, Ridge
-    from jaxps.estimators.nearest import Nearest
+    from jaxps.estimators.methods.averaging import Average
+    from jaxps.estimators.methods.matching import Kernel, LocalLinear, Radius, Ridge
+    from jaxps.estimators.methods.nearest import Nearest
+    from jaxps.estimators.methods.stratification import Stratify
     from jaxps.estimators.sample import Effect, Sample
     from jaxps.estimators.shrinkage import FixedShrink, MseShrink
-    from jaxps.estimators.stratification import Stratify
     from jaxps.estimators.trimming import MinMaxTrim
     from jaxps.inference.bootstrap import resample
-    from jaxps.inference.schemes import Bootstrap
+    from jaxps.inference.options import Bootstrap
     from jaxps.kernels.status import Status
+    from jaxps.results.comparison import Comparison
+    from jaxps.results.result import Result
     from jaxps.simulation.results import Simulation
     from jaxps.simulation.runner import simulate
 
 __version__ = "0.1.0"
 
 _HOMES = {
-    "analysis.comparison": ["Comparison"],
+    "results.comparison": ["Comparison"],
     "analysis.estimate": ["compare", "estimate"],
-    "analysis.result": ["Result"],
+    "results.result": ["Result"],
     "errors": ["EstimationError", "InputError", "JaxpsError", "JaxpsWarning"],
-    "estimators.averaging": ["Average"],
+    "estimators.methods.averaging": ["Average"],
     "estimators.estimator": ["Estimator"],
-    "estimators.matching": ["Kernel", "LocalLinear", "Radius", "Ridge"],
-    "estimators.nearest": ["Nearest"],
+    "estimators.methods.matching": ["Kernel", "LocalLinear", "Radius", "Ridge"],
+    "estimators.methods.nearest": ["Nearest"],
     "estimators.sample": ["Effect", "Sample"],
     "estimators.shrinkage": ["FixedShrink", "MseShrink"],
-    "estimators.stratification": ["Stratify"],
+    "estimators.methods.stratification": ["Stratify"],
     "estimators.trimming": ["MinMaxTrim"],
     "inference.bootstrap": ["resample"],
-    "inference.schemes": ["Bootstrap"],
+    "inference.options": ["Bootstrap"],
     "kernels.status": ["Status"],
     "simulation.results": ["Simulation"],
     "simulation.runner": ["simulate"],

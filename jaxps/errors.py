@@ -8,7 +8,7 @@ import os
 import warnings
 from collections.abc import Iterable
 from types import FrameType, ModuleType
-from typing import Any
+from typing import cast
 
 
 class JaxpsError(Exception):
@@ -57,14 +57,14 @@ def check_choice(option: str, value: object, choices: Iterable[str]) -> None:
         )
 
 
-def check_count(option: str, value: Any, least: int, most: int = 2**31 - 1) -> int:
+def check_count(option: str, value: object, least: int, most: int = 2**31 - 1) -> int:
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if not whole or not least <= value <= most:
+    if not whole or not least <= cast(int, value) <= most:
         raise InputError(f"{option} must be a whole number from {least} to {most}, not {value!r}.")
-    return int(value)
+    return int(cast(int, value))
 
 
-def check_level(level: Any) -> float:
+def check_level(level: object) -> float:
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     return float(level)

@@ -1,17 +1,21 @@
 """What all plots share."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxps.errors import require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # From the Okabe-Ito palette, which stays distinct for colour-blind readers.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
 
 
-def axes(ax: Any, rows: int | None = None) -> Any:
+def axes(ax: "Axes | None", rows: int | None = None) -> "Axes":
     """The given axes or new ones, tall enough for `rows` labelled rows."""
     if ax is None:
         height = 3.8 if rows is None else min(1.4 + 0.3 * rows, 60)
@@ -26,7 +30,7 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def label_rows(ax: Any, labels: Iterable[object]) -> np.ndarray:
+def label_rows(ax: "Axes", labels: Iterable[object]) -> np.ndarray:
     """Write the labels down the side, and return their heights."""
     texts = [literal(label) for label in labels]
     heights = np.arange(len(texts))
@@ -38,9 +42,15 @@ def label_rows(ax: Any, labels: Iterable[object]) -> np.ndarray:
 
 
 def forest(
-    labels: Any, values: Any, low: Any, high: Any, title: str, reference: float | None, ax: Any
-) -> Any:
-    ax = axes(ax, len(values))
+    labels: Iterable[object],
+    values: ArrayLike,
+    low: ArrayLike,
+    high: ArrayLike,
+    title: str,
+    reference: float | None,
+    ax: "Axes | None",
+) -> "Axes":
+    ax = axes(ax, np.size(values))
     heights = label_rows(ax, labels)
     if reference is not None:
         ax.axvline(reference, color=GREY, linewidth=0.8)

@@ -1,1 +1,1 @@
-"""Data frames and files in; results, diagnostics and plots out."""
+"""The entry points: fit a `Problem`, check the fit, and return a result."""

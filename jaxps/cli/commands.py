@@ -44,7 +44,7 @@ def demo(
 ) -> None:
     """Analyse the LaLonde job-training data."""
     session.use_compilation_cache()
-    from jaxps.analysis.demo import demo
+    from jaxps.cli.demo import demo
 
     print(demo(draws, seed))
 
@@ -127,10 +127,18 @@ def estimate(
     """Estimate a treatment effect from a data file."""
     check_level(level)
     session.use_compilation_cache()
-    from jaxps.analysis import exports, files, report, settings
     from jaxps.analysis.estimate import estimate
+    from jaxps.cli import settings
+    from jaxps.reading import files
+    from jaxps.results import exports, report
+    from jaxps.results.result import record_of
 
-    choices = {
+    choices: dict[str, Any] = {
+        "estimand": estimand,
+        "link": link,
+        "outcome_link": outcome_link,
+        "missing": missing,
+        "dtype": dtype,
         "method": settings.method(
             method,
             candidate,
@@ -171,25 +179,20 @@ def estimate(
             table,
             treatment,
             outcome,
-            estimand=estimand,
-            link=link,
             cap=cap,
             stabilize=stabilize,
-            outcome_link=outcome_link,
             treated=treated,
             score=score,
             weights=weights,
             cluster=cluster,
             by=by,
-            missing=missing,
-            dtype=dtype,
             executor=executor,
             **choices,
         )
     if as_json:
         print(json.dumps(result.to_dict(level), indent=1, allow_nan=False))
     else:
-        print(result.summary(level) + report.balance_text(result))
+        print(result.summary(level) + report.balance_text(record_of(result)))
     if save_rows:
         exports.save_rows(result, save_rows)
     if save_draws:

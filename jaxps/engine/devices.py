@@ -1,9 +1,10 @@
 """Running chunks on the local devices."""
 
+import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -44,6 +45,17 @@ class Job(NamedTuple):
     x64: bool
 
 
+def accepted(options: Mapping[str, object]) -> dict[str, object]:
+    """Those of the compiler options that this jaxlib knows."""
+    empty = jax.jit(lambda: None).lower()
+    known = {}
+    for name, value in options.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            empty.compile({name: value})
+            known[name] = value
+    return known
+
+
 def host_threads() -> int:
     """How many calls to keep in flight: one for each core, unless the devices do the spreading."""
     devices = jax.local_devices()
@@ -81,14 +93,14 @@ def _program(item: Callable[[Any, Array], Any]) -> Any:
             loop, mesh=_mesh(), in_specs=(whole, split, whole), out_specs=split, check_vma=False
         )
     on_cpu = jax.local_devices()[0].platform == "cpu"
-    return jax.jit(loop, compiler_options=_CPU_OPTIONS if on_cpu else None)
+    return jax.jit(loop, compiler_options=accepted(_CPU_OPTIONS) if on_cpu else None)
 
 
 @functools.cache
 def _single_program(function: Callable[..., Any], quick: bool) -> Any:
     if jax.local_devices()[0].platform != "cpu":
         return jax.jit(function)
-    return jax.jit(function, compiler_options=_QUICK_OPTIONS if quick else None)
+    return jax.jit(function, compiler_options=accepted(_QUICK_OPTIONS) if quick else None)
 
 
 def run_once(function: Callable[..., Any], cells: int, *args: Any) -> Any:

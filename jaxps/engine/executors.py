@@ -18,6 +18,15 @@ _DASK_RETRIES = 3
 _POLL_SECONDS = 0.1
 
 
+class DaskClient(Protocol):
+    """The mark by which a `distributed.Client` is known, without importing Dask."""
+
+    def scheduler_info(self) -> object: ...
+
+
+Executor = futures.Executor | DaskClient
+
+
 class Pool(Protocol):
     """Runs tasks. A task's result is (results, seconds taken)."""
 
@@ -32,7 +41,7 @@ class Pool(Protocol):
     def close(self) -> None: ...
 
 
-def open_pool(job: Job, executor: Any) -> Pool:
+def open_pool(job: Job, executor: Executor | None) -> Pool:
     if executor is None:
         return _Threads(job)
     if hasattr(executor, "scheduler_info"):

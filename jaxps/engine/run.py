@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxps.engine.checkpoint import Checkpoint
 from jaxps.engine.devices import Job, concatenate
-from jaxps.engine.executors import Pool, open_pool
+from jaxps.engine.executors import Executor, Pool, open_pool
 
 # Long enough to spread the cost of a call, and short enough for Ctrl-C.
 _TASK_SECONDS = 1.0
@@ -25,7 +25,7 @@ def chunked_map(
     chunk: int,
     *,
     unit: str,
-    executor: Any = None,
+    executor: Executor | None = None,
     checkpoint: Checkpoint | None = None,
 ) -> Any:
     """item(args, 0), ..., item(args, count - 1), stacked into NumPy arrays.
@@ -34,7 +34,7 @@ def chunked_map(
     or where it runs. With a checkpoint, items return a flat dict of arrays.
     """
     collector = _Collector(count, checkpoint)
-    pool = open_pool(Job(item, args, chunk, jax.config.jax_enable_x64), executor)  # type: ignore[attr-defined]
+    pool = open_pool(Job(item, args, chunk, jax.config.read("jax_enable_x64")), executor)
     try:
         collector.resume(pool)
         missing = np.flatnonzero(~collector.done).astype(np.int32)

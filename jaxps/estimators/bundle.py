@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ from jax import Array
 from jaxps.estimators.estimator import Estimator
 from jaxps.estimators.pipeline import Shared, workload
 from jaxps.estimators.sample import Data, Effect
+
+_Tree = TypeVar("_Tree")
 
 
 @jax.tree_util.register_dataclass
@@ -29,7 +31,7 @@ class Bundle:
 
     @classmethod
     def of(cls, estimators: Sequence[Estimator]) -> "Bundle":
-        alike: dict[Any, list[int]] = {}
+        alike: dict[object, list[int]] = {}
         for position, estimator in enumerate(estimators):
             numbers, structure = jax.tree.flatten(estimator)
             alike.setdefault((structure, None if numbers else position), []).append(position)
@@ -45,7 +47,7 @@ class Bundle:
     def workload(self) -> int:
         return workload([g for g, m in zip(self.groups, self.members, strict=True) for _ in m])
 
-    def map(self, function: Callable[[Estimator], Any]) -> Any:
+    def map(self, function: Callable[[Estimator], _Tree]) -> _Tree:
         """function(estimator) for all, stacked on a first axis in the original order."""
         parts = [
             jax.vmap(function)(group)

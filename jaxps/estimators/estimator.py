@@ -2,24 +2,30 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar, cast
 
 import jax
 
+from jaxps.choices import EstimandName, LinkName, MethodName, OutcomeLinkName, ShrinkName, TrimName
 from jaxps.errors import InputError, check_choice
-from jaxps.estimators import regression, weighting
-from jaxps.estimators.averaging import Average
-from jaxps.estimators.matching import Kernel, LocalLinear, Radius, Ridge
 from jaxps.estimators.method import Method
-from jaxps.estimators.nearest import Nearest
+from jaxps.estimators.methods import regression, weighting
+from jaxps.estimators.methods.averaging import Average
+from jaxps.estimators.methods.matching import Kernel, LocalLinear, Radius, Ridge
+from jaxps.estimators.methods.nearest import Nearest
+from jaxps.estimators.methods.stratification import Stratify
 from jaxps.estimators.options import Options, check_number
 from jaxps.estimators.pipeline import evaluate, prepare
 from jaxps.estimators.sample import Effect, Sample, as_arrays
 from jaxps.estimators.shrinkage import SHRINKS, GivenShrink, Shrink
-from jaxps.estimators.stratification import Stratify
 from jaxps.estimators.trimming import TRIMS, Between, Trim
-from jaxps.kernels.links import LINKS
+from jaxps.kernels.fitting.links import LINKS
 from jaxps.kernels.weights import ESTIMANDS, check_stabilize
+
+MethodChoice = MethodName | Method
+ShrinkChoice = ShrinkName | float | jax.Array | Shrink | None
+TrimChoice = TrimName | tuple[float | jax.Array, float | jax.Array] | list[float] | Trim | None
+_Option = TypeVar("_Option")
 
 METHODS: dict[str, type[Method]] = {
     "ipw1": weighting.Unnormalized,
@@ -40,7 +46,7 @@ METHODS: dict[str, type[Method]] = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Estimator(Options):
     """A treatment-effect estimator: call it on a `Sample` to get an `Effect`.
 
@@ -57,40 +63,38 @@ class Estimator(Options):
         outcome_link: "identity", or "logit" for "ra", "ipwra" and "aipw".
     """
 
-    method: Any = "ipw"
-    estimand: Any = None
-    link: str = "logit"
-    shrink: Any = None
-    trim: Any = None
-    cap: Any = None
-    stabilize: bool = False
-    outcome_link: str = "identity"
+    method: Method
+    estimand: EstimandName
+    link: LinkName
+    shrink: Shrink | None
+    trim: Trim | None
+    cap: float | None
+    stabilize: bool
+    outcome_link: OutcomeLinkName
 
     _static = ("stabilize",)
 
-    def __post_init__(self) -> None:
-        self._set("method", _resolve("method", self.method, Method, METHODS))
-        if self.estimand is None:
-            self._set("estimand", self.method.estimands[0])
+    def __init__(
+        self,
+        method: MethodChoice = "ipw",
+        estimand: EstimandName | None = None,
+        link: LinkName = "logit",
+        shrink: ShrinkChoice = None,
+        trim: TrimChoice = None,
+        cap: float | None = None,
+        stabilize: bool = False,
+        outcome_link: OutcomeLinkName = "identity",
+    ) -> None:
+        self._set("method", _resolve("method", method, Method, METHODS))
+        self._set("estimand", self.method.estimands[0] if estimand is None else estimand)
         check_choice("estimand", self.estimand, ESTIMANDS)
-        check_choice("link", self.link, LINKS)
-        check_choice("outcome_link", self.outcome_link, ("identity", "logit"))
-        self._resolve_adjustments()
-        self._check_combination()
-
-    def _resolve_adjustments(self) -> None:
-        if isinstance(self.shrink, str | Shrink):
-            self._set("shrink", _resolve("shrink", self.shrink, Shrink, SHRINKS))
-        elif self.shrink is not None:
-            expected = "'fixed', 'mse', 'cv' or a number from 0 to 1"
-            amount = check_number("shrink", self.shrink, expected, lambda a: 0 <= a <= 1)
-            self._set("shrink", GivenShrink(amount))
-        if isinstance(self.trim, tuple | list) and len(self.trim) == 2:
-            self._set("trim", Between(*self.trim))
-        elif self.trim is not None:
-            self._set("trim", _resolve("trim", self.trim, Trim, TRIMS))
-        if self.cap is not None:
+        check_choice("link", link, LINKS)
+        check_choice("outcome_link", outcome_link, ("identity", "logit"))
+        self.__dict__.update(link=link, shrink=_shrink_rule(shrink), trim=_trim_rule(trim))
+        self.__dict__.update(cap=cap, stabilize=stabilize, outcome_link=outcome_link)
+        if cap is not None:
             self._positive("cap")
+        self._check_combination()
 
     def _check_combination(self) -> None:
         name = f"method={self.method.name!r}"
@@ -104,11 +108,11 @@ class Estimator(Options):
         check_stabilize(self.stabilize, self.estimand)
 
     @property
-    def _uses_score(self) -> bool:
+    def uses_score(self) -> bool:
         return self.method.uses_score or self.trim is not None or self.estimand == "ato"
 
     @property
-    def _needs_ties(self) -> bool:
+    def needs_ties(self) -> bool:
         return self.method.needs_ties or (self.trim is not None and self.trim.needs_ties)
 
     def __call__(self, sample: Sample) -> Effect:
@@ -120,8 +124,23 @@ def _call(estimator: Estimator, sample: Sample) -> Effect:
     return evaluate(estimator, prepare([estimator], sample)).effect
 
 
-def _resolve(option: str, value: Any, kind: type, table: Mapping[str, type]) -> Any:
+def _shrink_rule(shrink: ShrinkChoice) -> Shrink | None:
+    if shrink is None:
+        return None
+    if isinstance(shrink, str | Shrink):
+        return _resolve("shrink", shrink, Shrink, SHRINKS)
+    expected = "'fixed', 'mse', 'cv' or a number from 0 to 1"
+    return GivenShrink(check_number("shrink", shrink, expected, lambda a: 0 <= a <= 1))
+
+
+def _trim_rule(trim: TrimChoice) -> Trim | None:
+    if isinstance(trim, tuple | list) and len(trim) == 2:
+        return Between(*trim)
+    return None if trim is None else _resolve("trim", trim, Trim, TRIMS)
+
+
+def _resolve(option: str, value: object, kind: type, table: Mapping[str, type[_Option]]) -> _Option:
     if isinstance(value, kind):
-        return value
+        return cast(_Option, value)
     check_choice(option, value, table)
-    return table[value]()
+    return table[str(value)]()

@@ -2,35 +2,63 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxps.estimators.details import Details
 from jaxps.estimators.options import Options
 from jaxps.estimators.sample import Data
-from jaxps.kernels.links import Score
+from jaxps.kernels.fitting.links import Score
 from jaxps.kernels.weights import ESTIMANDS, arm_shares, balancing_weights
+
+if TYPE_CHECKING:
+    from jaxps.estimators.estimator import Estimator
+
+
+class Weighted(Protocol):
+    """What a method that serves any number of arms sees. `Stage` says what each member means."""
+
+    @property
+    def estimator(self) -> "Estimator": ...
+    @property
+    def data(self) -> Data: ...
+    @property
+    def arms(self) -> int: ...
+    @property
+    def weights(self) -> Array: ...
+    @property
+    def target(self) -> Array: ...
+    @property
+    def balancing(self) -> Array: ...
+    @property
+    def inflating(self) -> Array: ...
 
 
 class Stage(NamedTuple):
-    """What a method sees once the score is fitted, shrunk and trimmed.
+    """What a method sees once the score of a binary treatment is fitted, shrunk and trimmed.
 
     Attributes:
-        estimator: the `Estimator`, for its estimand, links and cap.
+        estimator: for its estimand, links and cap.
         weights: (n,) row weights, zero for trimmed rows.
         fit_weights: (n,) the row weights that the score was fitted with.
         coef: the score's coefficients on the whitened design; None if it was not fitted.
         shrinkage: λ, or None.
     """
 
-    estimator: Any
+    estimator: "Estimator"
     data: Data
     score: Score
     weights: Array
     fit_weights: Array
     coef: Array | None
     shrinkage: Array | None
+
+    @property
+    def arms(self) -> int:
+        """How many there are; `data.d` numbers them from 0."""
+        return 2
 
     @property
     def target(self) -> Array:
@@ -57,36 +85,69 @@ class Means(NamedTuple):
     """A method's answer.
 
     Attributes:
+        by_arm: (arms,) the potential-outcome means, the controls' first.
         target: (n,) row weights of the rows that the means are averaged over in the end.
         weights: (n,) to check balance with; None for the weights implied for the outcomes.
-        details: what the method chose on the way. Draws do not compute what they do not return.
     """
 
-    treated: Array
-    control: Array
+    by_arm: Array
     target: Array
     weights: Array | None = None
-    status: Any = 0
-    details: dict[str, Any] | None = None
+    status: Array | int = 0
+    details: Details = Details()
+
+    @property
+    def treated(self) -> Array:
+        return self.by_arm[1]
+
+    @property
+    def control(self) -> Array:
+        return self.by_arm[0]
 
 
 @dataclass(frozen=True)
 class Method(Options, ABC):
-    """A way from a `Stage` to two potential-outcome means."""
+    """A way from a `Stage` to the potential-outcome means.
+
+    A subclass replaces a property by a plain attribute, unless it depends on the fields.
+    """
 
     name: ClassVar[str]
     estimands: ClassVar[tuple[str, ...]] = tuple(ESTIMANDS)
-    uses_score: ClassVar[bool] = True
-    uses_outcome_model: ClassVar[bool] = False
     outcome_links: ClassVar[tuple[str, ...]] = ("identity",)
     # Whether propensity weights enter, so that `cap` and `stabilize` mean something.
     uses_weights: ClassVar[bool] = True
+    # Whether the outcome model is all the adjustment that there is, and so must be given.
+    needs_outcome_model: ClassVar[bool] = False
     # Whether the result jumps when equal scores differ in their last bit.
     needs_ties: ClassVar[bool] = False
     # Whether the gradient in the row weights is a valid influence function.
     smooth: ClassVar[bool] = True
     # About how many numbers a row keeps in memory, from which batches are sized.
     workload: ClassVar[int] = 1
+
+    @property
+    def uses_score(self) -> bool:
+        return True
+
+    @property
+    def uses_covariates(self) -> bool:
+        """Whether it reads the score's covariates themselves, with or without a score."""
+        return False
+
+    @property
+    def uses_outcome_model(self) -> bool:
+        return False
+
+    @property
+    def needs_outcome(self) -> bool:
+        """Whether the outcome has a say in the weights, so that they cannot be had without it."""
+        return self.uses_outcome_model
+
+    @property
+    def exact_columns(self) -> tuple[str, ...]:
+        """The columns whose combinations `Data.exact` must number."""
+        return ()
 
     @abstractmethod
     def estimate(self, stage: Stage) -> Means: ...
@@ -101,15 +162,19 @@ class Method(Options, ABC):
         """Why the bootstrap is invalid for the method, if it is."""
         return None
 
+    def refuse_sampling_weights(self) -> str | None:
+        """Why the method cannot honour sampling weights, if it cannot."""
+        return None
+
     def variance(self, stage: Stage, means: Means, contrast: Array) -> Array:
         """The variance of contrast · (treated, control), for a method that is not smooth."""
         raise NotImplementedError
 
-    def error_bounds(self, details: dict[str, Any], level: Array) -> tuple[Array, Array] | None:
+    def error_bounds(self, details: Details, level: Array) -> tuple[Array, Array] | None:
         """The range of the estimate's error at this level, if it is not the normal one."""
         return None
 
 
-def arm_weights(weights: Array, d: Array) -> tuple[Array, Array]:
-    """The weights of the treated and of the controls, each zero in the other arm."""
-    return jnp.where(d > 0, weights, 0), jnp.where(d > 0, 0, weights)
+def by_arm(weights: Array, d: Array, arms: int = 2) -> Array:
+    """(arms, n) the weights of each arm, the controls' first, and zero in the other arms."""
+    return jnp.where(d == jnp.arange(arms, dtype=d.dtype)[:, None], weights, 0)

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -22,7 +22,7 @@ class Options:
         super().__init_subclass__()
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
-    def _fields(self) -> dict[str, Any]:
+    def _fields(self) -> dict[str, object]:
         return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}  # type: ignore[arg-type]
 
     def _flatten(self) -> tuple[list[Any], Any]:
@@ -32,14 +32,14 @@ class Options:
         return [fields[n] for n in traced], (traced, tuple(static.items()))
 
     @classmethod
-    def _unflatten(cls, layout: Any, leaves: Any) -> Any:
+    def _unflatten(cls, layout: Any, leaves: Any) -> Self:
         # JAX rebuilds pytrees around placeholders, which the constructor's checks would refuse.
         instance = object.__new__(cls)
         instance.__dict__.update(zip(layout[0], leaves, strict=True))
         instance.__dict__.update(layout[1])
         return instance
 
-    def _set(self, name: str, value: Any) -> None:
+    def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
 
     def _number(self, name: str, expected: str, holds: Callable[[float], bool]) -> None:

@@ -1,7 +1,7 @@
 """The path from a sample to an effect: whiten, fit the score, shrink, trim, apply the method."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,23 +10,29 @@ from jax import Array, lax
 from jaxps.errors import InputError
 from jaxps.estimators.method import Means, Stage
 from jaxps.estimators.sample import Data, Effect, Sample
-from jaxps.estimators.shrinkage import Scored
-from jaxps.kernels.binary import arm_status, maximize, score_status
-from jaxps.kernels.design import combine, whiten
+from jaxps.estimators.shrinkage import Scored, Shrink
+from jaxps.kernels.fitting.binary import arm_status, maximize, score_status
+from jaxps.kernels.fitting.design import combine, whiten
+from jaxps.kernels.fitting.links import LINKS, Score
 from jaxps.kernels.inputs import valid_rows
 from jaxps.kernels.linalg import dot, stored, weighted_mean
-from jaxps.kernels.links import LINKS, Score
 from jaxps.kernels.status import Status, first_failure, flag
 from jaxps.kernels.weights import shrink_score
 
-# Estimators are typed loosely here because `Estimator` itself calls this module.
-Estimators = Sequence[Any]
+if TYPE_CHECKING:
+    from jaxps.estimators.estimator import Estimator
+
+Estimators = Sequence["Estimator"]
 
 
 class Outcome(NamedTuple):
     effect: Effect
     stage: Stage
     means: Means
+
+
+def needs_x(estimators: Estimators, known_score: bool) -> bool:
+    return any(e.method.uses_covariates or (e.uses_score and not known_score) for e in estimators)
 
 
 def prepare(estimators: Estimators, sample: Sample) -> Data:
@@ -36,13 +42,15 @@ def prepare(estimators: Estimators, sample: Sample) -> Data:
     valid = valid_rows(weights, y) & ((d == 0) | (d == 1)).all()
     if score is not None:
         valid &= ((score >= 0) & (score <= 1) & (jnp.where(d > 0, score, 1 - score) > 0)).all()
-    elif any(e._uses_score for e in estimators):
+    if needs_x(estimators, score is not None):
         if sample.x is None:
             raise InputError("The Sample needs covariates x to fit the score, or a known score.")
         valid &= jnp.isfinite(sample.x).all()
-        x = whiten(sample.x, weights, keep_ties=any(e._needs_ties for e in estimators))
+        x = whiten(sample.x, weights, keep_ties=any(e.needs_ties for e in estimators))
+    if any(e.method.exact_columns for e in estimators):
+        raise InputError("Exact matching names columns, so it needs `estimate` and a data frame.")
     if any(e.method.uses_outcome_model for e in estimators):
-        if sample.z is None and any(not e.method.uses_score for e in estimators):
+        if sample.z is None and any(e.method.needs_outcome_model for e in estimators):
             raise InputError("Regression adjustment needs the outcome model's covariates, z.")
         covariates = jnp.ones_like(y)[:, None] if sample.z is None else sample.z
         valid &= jnp.isfinite(covariates).all()
@@ -57,9 +65,9 @@ class Shared:
 
     def __init__(self, estimators: Estimators, data: Data, counts: Array | None = None) -> None:
         counts = jnp.ones_like(data.weights) if counts is None else counts
-        keep_ties = any(e._needs_ties for e in estimators)
+        keep_ties = any(e.needs_ties for e in estimators)
         self.scores: dict[str | None, Scored] = {}
-        self.amounts: dict[Any, Array] = {}
+        self.amounts: dict[tuple[str, Shrink], Array] = {}
         for e in estimators:
             link = _link(e)
             if link not in self.scores:
@@ -78,18 +86,18 @@ class Shared:
         """The fitted coefficients, by link."""
         return {link: s.coef for link, s in self.scores.items() if link and s.coef is not None}
 
-    def finish(self, estimator: Any) -> Outcome:
+    def finish(self, estimator: "Estimator") -> Outcome:
         scored = self.scores[_link(estimator)]
         data, score, weights, amount = scored.data, scored.score, scored.weights, None
         estimator = jax.tree.map(lambda number: jnp.asarray(number, weights.dtype), estimator)
-        if estimator.shrink is not None and estimator._uses_score:
+        if estimator.shrink is not None and estimator.uses_score:
             rule = estimator.shrink
             amount = (
                 self.amounts[estimator.link, rule] if rule.refits else rule.amount(_frozen(scored))
             )
             score = shrink_score(score, weighted_mean(data.d, weights), amount)
         kept = weights if data.subset is None else weights * data.subset
-        if estimator._needs_ties:
+        if estimator.needs_ties:
             score = score._replace(p=stored(score.p))
         if estimator.trim is not None:
             kept = jnp.where(estimator.trim.keeps(score.p, data.d, weights), kept, 0)
@@ -109,12 +117,12 @@ class Shared:
         return Outcome(effect, stage, means)
 
 
-def evaluate(estimator: Any, data: Data, counts: Array | None = None) -> Outcome:
+def evaluate(estimator: "Estimator", data: Data, counts: Array | None = None) -> Outcome:
     """Run the whole pipeline with each row taken `counts` times."""
     return Shared([estimator], data, counts).finish(estimator)
 
 
-def with_row_weights(estimator: Any, data: Data) -> Outcome:
+def with_row_weights(estimator: "Estimator", data: Data) -> Outcome:
     """The outcome, with weights even if the method has none: each y's part in its arm's mean."""
     if estimator.method.uses_weights:
         return evaluate(estimator, data)
@@ -135,8 +143,8 @@ def workload(estimators: Estimators) -> int:
     return sum(e.method.workload for e in estimators) + (512 if refits else 0)
 
 
-def _link(estimator: Any) -> str | None:
-    return estimator.link if estimator._uses_score else None
+def _link(estimator: "Estimator") -> str | None:
+    return estimator.link if estimator.uses_score else None
 
 
 def _frozen(scored: Scored) -> Scored:

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxps.errors import InputError
-from jaxps.kernels.design import Design
+from jaxps.kernels.fitting.design import Design
+from jaxps.kernels.fitting.start import Start
 from jaxps.kernels.inputs import check_shape, row_vectors
 from jaxps.kernels.linalg import float_type
-from jaxps.kernels.start import Start
 
 
 class Sample(NamedTuple):
@@ -52,6 +52,7 @@ class Data(NamedTuple):
         cluster: (n,) numbers below n that name each row's cluster; None for independent rows.
         starts: for each link, the whole sample's fit.
         status: whether the values are valid.
+        exact: (n,) numbers below n for the groups that matches must stay within; None for one.
     """
 
     x: Design | None
@@ -64,6 +65,7 @@ class Data(NamedTuple):
     subset: Array | None = None
     cluster: Array | None = None
     starts: dict[str, Start] | None = None
+    exact: Array | None = None
 
 
 def as_arrays(sample: Sample) -> Sample:

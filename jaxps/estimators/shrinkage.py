@@ -13,15 +13,15 @@ from jaxps.engine.batching import chunk_size, traced_map
 from jaxps.errors import check_count
 from jaxps.estimators.options import Options
 from jaxps.estimators.sample import Data
-from jaxps.kernels.binary import inverse_within, maximize
-from jaxps.kernels.design import tabulate
-from jaxps.kernels.donors import take
+from jaxps.kernels.fitting.binary import inverse_within, maximize
+from jaxps.kernels.fitting.design import tabulate
+from jaxps.kernels.fitting.links import Link, Score
+from jaxps.kernels.fitting.newton import derivatives
+from jaxps.kernels.fitting.start import start_from
 from jaxps.kernels.linalg import dot, safe_divide, weighted_mean
-from jaxps.kernels.links import Link, Score
-from jaxps.kernels.multinomial import tally, uniform_below
-from jaxps.kernels.newton import derivatives
-from jaxps.kernels.philox import PHILOX
-from jaxps.kernels.start import start_from
+from jaxps.kernels.sampling.counts import tally, uniform_below
+from jaxps.kernels.sampling.philox import PHILOX
+from jaxps.kernels.smoothing.sorted_rows import take
 
 # Leave-one-out refits every row of a sample up to this size, and the most influential beyond it.
 _EXACT_ROWS = 512
@@ -186,4 +186,8 @@ def leave_one_out_index(scored: Scored) -> Array:
     return index.at[chosen].set(traced_map(refit, len(chosen), chunk_size(rows, least=8)))
 
 
-SHRINKS = {"fixed": FixedShrink, "mse": MseShrink, "cv": CrossValidatedShrink}
+SHRINKS: dict[str, type[Shrink]] = {
+    "fixed": FixedShrink,
+    "mse": MseShrink,
+    "cv": CrossValidatedShrink,
+}

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxps.errors import InputError, check_count
-from jaxps.estimators.method import arm_weights
+from jaxps.estimators.method import by_arm
 from jaxps.estimators.options import Options
-from jaxps.kernels.donors import ranked
+from jaxps.kernels.smoothing.sorted_rows import ranked
 
 
 @dataclass(frozen=True)
@@ -60,8 +60,8 @@ class MinMaxTrim(Trim):
                 return jnp.where(weights > 0, values, jnp.inf).min()
             return ranked(values, weights, jnp.asarray(self.k, values.dtype))
 
-        treated, controls = arm_weights(weights, d)
+        controls, treated = by_arm(weights, d)
         return (kth_smallest(p, treated) < p) & (kth_smallest(-p, controls) < -p)
 
 
-TRIMS = {"crump": Between, "minmax": MinMaxTrim}
+TRIMS: dict[str, type[Trim]] = {"crump": Between, "minmax": MinMaxTrim}

@@ -2,27 +2,30 @@
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxps.choices import SchemeName
 from jaxps.engine.batching import chunk_size, traced_map
+from jaxps.engine.executors import Executor
 from jaxps.engine.run import chunked_map
 from jaxps.errors import InputError
 from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimator import Estimator
+from jaxps.estimators.methods.regression import WeightedRegression
 from jaxps.estimators.pipeline import Shared, prepare
-from jaxps.estimators.regression import WeightedRegression
 from jaxps.estimators.sample import Data, Effect, Sample, as_arrays
 from jaxps.inference import schemes
-from jaxps.inference.schemes import Bootstrap, Plan
-from jaxps.kernels.design import tabulate
-from jaxps.kernels.links import LINKS
-from jaxps.kernels.philox import philox_key
-from jaxps.kernels.start import start_from
+from jaxps.inference.options import Bootstrap
+from jaxps.inference.schemes import Plan
+from jaxps.kernels.fitting.design import tabulate
+from jaxps.kernels.fitting.links import LINKS
+from jaxps.kernels.fitting.start import Start, start_from
+from jaxps.kernels.sampling.philox import philox_key
 
 
 @jax.tree_util.register_dataclass
@@ -60,18 +63,31 @@ def check_bootstrap(
         raise InputError("The generalized bootstrap is defined for the ATE on independent rows.")
 
 
-def refitting(
-    bundle: Bundle, data: Data, coefs: dict[str, Array], scheme: str, stratify: Any
-) -> Resampler:
-    """Draws that refit everything, starting from the whole sample's coefficients for each link."""
+class Footing(NamedTuple):
+    """What is computed once for all draws: the designs' tables, the starts and the plan."""
+
+    x_products: Array | None
+    z_products: Array | None
+    starts: dict[str, Start]
+    plan: Plan
+
+
+def footing(data: Data, coefs: dict[str, Array], stratify: Array | bool) -> Footing:
+    """Given the whole sample's coefficients for each link."""
     x, z = data.x and tabulate(data.x), data.z and tabulate(data.z)
     starts = {
         link: start_from(LINKS[link], x, data.d, data.weights, coef)
         for link, coef in coefs.items()
         if x is not None
     }
-    plan = schemes.equal_plan(data, stratify)
-    return Resampler(bundle, data._replace(x=x, z=z, starts=starts), plan, scheme)
+    return Footing(x and x.products, z and z.products, starts, schemes.equal_plan(data, stratify))
+
+
+def refitting(bundle: Bundle, data: Data, ready: Footing, scheme: str) -> Resampler:
+    """Draws that refit everything."""
+    x = data.x and data.x._replace(products=ready.x_products)
+    z = data.z and data.z._replace(products=ready.z_products)
+    return Resampler(bundle, data._replace(x=x, z=z, starts=ready.starts), ready.plan, scheme)
 
 
 def generalized(data: Data, kept: Array, balancing: Array, status: Array) -> Resampler:
@@ -87,10 +103,12 @@ def generalized(data: Data, kept: Array, balancing: Array, status: Array) -> Res
     return Resampler(Bundle.of([Estimator("wls")]), flat, plan, "generalized")
 
 
-def resampler(bundle: Bundle, data: Data, shared: Shared, scheme: str, stratify: Any) -> Resampler:
+def resampler(
+    bundle: Bundle, data: Data, shared: Shared, scheme: str, stratify: Array | bool
+) -> Resampler:
     """Set up the draws, given the whole sample's fits."""
     if scheme != "generalized":
-        return refitting(bundle, data, shared.coefs, scheme, stratify)
+        return refitting(bundle, data, footing(data, shared.coefs, stratify), scheme)
     (estimator,) = bundle.groups
     effect, stage, _ = shared.finish(estimator)
     return generalized(data, stage.weights, stage.balancing, effect.status)
@@ -121,14 +139,18 @@ def traced_draws(job: Resampler, key: Array, draws: int) -> Effect:
     return traced_map(partial(one_draw, (job, key_words(key))), draws, job.chunk)
 
 
-def run_draws(job: Resampler, key: Array | int, draws: int, executor: Any = None) -> Effect:
+def run_draws(
+    job: Resampler, key: Array | int, draws: int, executor: Executor | None = None
+) -> Effect:
     """(draws, estimators) effects, on all cores or devices."""
     args = (job, key_words(key))
     return chunked_map(one_draw, args, draws, job.chunk, unit="draw", executor=executor)
 
 
 @partial(jax.jit, static_argnames="scheme")
-def _set_up(bundle: Bundle, sample: Sample, cluster: Any, stratify: Any, scheme: str) -> Resampler:
+def set_up(
+    bundle: Bundle, sample: Sample, cluster: Any, stratify: Array | bool, scheme: str
+) -> Resampler:
     data = prepare(bundle.groups, sample)
     if cluster is not None:
         ids = jnp.unique(cluster, return_inverse=True, size=len(cluster))[1]
@@ -142,10 +164,10 @@ def resample(
     key: Array,
     draws: int = 1000,
     *,
-    scheme: str = "ordinary",
+    scheme: SchemeName = "ordinary",
     stratify: bool = True,
     cluster: Any = None,
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> Effect:
     """Bootstrap an estimator on arrays. It may be called inside `jit` and `vmap`.
 
@@ -168,7 +190,7 @@ def resample(
         raise InputError(f"cluster has shape {cluster.shape}, but must be {sample.d.shape}.")
     outcome_model = sample.z is not None and sample.z.shape[1] > 1
     check_bootstrap(estimator, scheme, outcome_model, cluster is not None)
-    job = _set_up(Bundle.of([estimator]), sample, cluster, stratify, scheme)
+    job = set_up(Bundle.of([estimator]), sample, cluster, stratify, scheme)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((job, key))):
         if executor is not None:
             raise InputError("An executor cannot be used inside jit, vmap or grad.")

@@ -1,21 +1,25 @@
 """Analytic errors. The gradient of an estimate in the row counts is its influence function."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxps.estimators.estimator import Estimator
 from jaxps.estimators.pipeline import Outcome, evaluate, with_row_weights
 from jaxps.estimators.sample import Data
 from jaxps.kernels.linalg import by_cluster
+
+Contrasts = Array | tuple[tuple[float, float], ...]
 
 # The effect, the treated mean and the control mean, as combinations of the two means.
 CONTRASTS = ((1.0, -1.0), (1.0, 0.0), (0.0, 1.0))
 
 
-def influence(estimator: Any, data: Data, contrasts: Any = CONTRASTS) -> tuple[Outcome, Array]:
+def influence(
+    estimator: Estimator, data: Data, contrasts: Contrasts = CONTRASTS
+) -> tuple[Outcome, Array]:
     """The outcome, and how each row or cluster moves each contrast, the score's fit included."""
 
     def means(counts: Array) -> tuple[Array, Outcome]:
@@ -27,7 +31,9 @@ def influence(estimator: Any, data: Data, contrasts: Any = CONTRASTS) -> tuple[O
     return outcome, by_cluster(moves, data.cluster)
 
 
-def with_variances(estimator: Any, data: Data, contrasts: Any = CONTRASTS) -> tuple[Outcome, Array]:
+def with_variances(
+    estimator: Estimator, data: Data, contrasts: Contrasts = CONTRASTS
+) -> tuple[Outcome, Array]:
     """The outcome with its row weights, and each contrast's variance."""
     if estimator.method.smooth:
         outcome, moves = influence(estimator, data, contrasts)
@@ -46,5 +52,5 @@ def skewness(moves: Array) -> Array:
 
 
 @jax.jit
-def acceleration(estimator: Any, data: Data, contrasts: Array) -> Array:
+def acceleration(estimator: Estimator, data: Data, contrasts: Array) -> Array:
     return skewness(influence(estimator, data, contrasts)[1])

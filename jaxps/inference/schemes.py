@@ -1,57 +1,16 @@
 """Resampling schemes. A draw is a vector of counts; rows are never gathered."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxps.errors import InputError, check_choice, check_count
-from jaxps.estimators.method import arm_weights
+from jaxps.estimators.method import by_arm
 from jaxps.estimators.sample import Data
-from jaxps.kernels.donors import take
 from jaxps.kernels.linalg import safe_divide
-from jaxps.kernels.multinomial import alias_table, tally, uniform_below
-
-SCHEMES = ("ordinary", "bayesian", "generalized")
-INTERVALS = ("normal", "percentile", "basic", "bca")
-
-
-@dataclass(frozen=True)
-class Bootstrap:
-    """Bootstrap inference, with the whole pipeline refitted in every draw.
-
-    Args:
-        draws: how many.
-        scheme: "ordinary" resamples with replacement; "bayesian" draws Dirichlet weights;
-            "generalized" is the procedure of Li and Lawson, for `method="wls"` only.
-        seed: the same seed gives the same draws on any hardware.
-        stratify: keep each arm's size fixed. Clusters are stratified if each lies in one arm.
-        interval: the default for `confint`: "normal", "percentile", "basic" or "bca".
-    """
-
-    draws: int = 1000
-    scheme: str = "ordinary"
-    seed: int = 0
-    stratify: bool = True
-    interval: str = "normal"
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "draws", check_count("draws", self.draws, 2))
-        object.__setattr__(self, "seed", check_seed(self.seed))
-        check_choice("scheme", self.scheme, SCHEMES)
-        check_interval(self.interval, self.scheme)
-
-
-def check_interval(interval: str, scheme: str) -> None:
-    check_choice("interval", interval, INTERVALS)
-    if interval == "bca" and scheme == "generalized":
-        raise InputError("A BCa interval assumes equal chances, unlike the generalized bootstrap.")
-
-
-def check_seed(seed: int) -> int:
-    return check_count("seed", seed, 0, 2**64 - 1)
+from jaxps.kernels.sampling.counts import alias_table, tally, uniform_below
+from jaxps.kernels.smoothing.sorted_rows import take
 
 
 class Plan(NamedTuple):
@@ -91,7 +50,7 @@ def equal_plan(data: Data, stratify: Array | bool) -> Plan:
 def generalized_plan(data: Data, chances: Array) -> Plan:
     """Draw within each arm in proportion to `chances`, and weight a pick by 1 / (size · chance)."""
     plan = equal_plan(data._replace(weights=chances), True)
-    arms = jnp.stack(arm_weights(chances, data.d))
+    arms = by_arm(chances, data.d)
     mass = (arms * ((arms > 0).sum(1) / arms.sum(1))[:, None]).sum(0).astype(chances.dtype)
     index = lax.iota(jnp.int32, len(mass))
     first, second = index < plan.boundary, (index >= plan.boundary) & (index < plan.total)

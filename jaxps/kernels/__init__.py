@@ -1,8 +1,13 @@
 """Pure weighted kernels: arrays in, arrays out, safe under `jit`, `vmap` and `grad`."""
 
-from jaxps.kernels.binary import Fit, fit_logit, fit_probit
-from jaxps.kernels.least_squares import wls
-from jaxps.kernels.smooth import kernel_smooth, local_linear_smooth, nearest_smooth, ridge_smooth
+from jaxps.kernels.fitting.binary import Fit, fit_logit, fit_probit
+from jaxps.kernels.fitting.least_squares import wls
+from jaxps.kernels.smoothing.array_interface import (
+    kernel_smooth,
+    local_linear_smooth,
+    nearest_smooth,
+    ridge_smooth,
+)
 from jaxps.kernels.status import Status
 from jaxps.kernels.weights import propensity_weights, shrink
 

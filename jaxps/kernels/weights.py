@@ -8,9 +8,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxps.errors import InputError, check_choice
+from jaxps.kernels.fitting.links import Score
 from jaxps.kernels.inputs import row_vectors
 from jaxps.kernels.linalg import weighted_mean
-from jaxps.kernels.links import Score
 
 
 class Estimand(NamedTuple):

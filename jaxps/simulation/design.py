@@ -12,7 +12,7 @@ from jaxps.errors import check_choice
 from jaxps.estimators.options import Options
 from jaxps.estimators.sample import Sample
 from jaxps.kernels.linalg import stored
-from jaxps.kernels.philox import philox_key
+from jaxps.kernels.sampling.philox import philox_key
 from jaxps.kernels.weights import ESTIMANDS
 
 

@@ -18,9 +18,9 @@ from jaxps.estimators.pipeline import Shared, prepare
 from jaxps.estimators.sample import Data, Effect, Sample, as_arrays
 from jaxps.inference import bootstrap, influence, schemes
 from jaxps.inference.intervals import bootstrap_interval, normal_interval
-from jaxps.inference.schemes import Bootstrap
+from jaxps.inference.options import Bootstrap
+from jaxps.kernels.fitting.start import Start
 from jaxps.kernels.linalg import stored
-from jaxps.kernels.start import Start
 from jaxps.kernels.status import Status, flag
 
 Row = dict[str, Array]

@@ -16,7 +16,7 @@ from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimator import Estimator
 from jaxps.estimators.options import Options, describe
 from jaxps.inference.bootstrap import check_bootstrap, key_words
-from jaxps.inference.schemes import Bootstrap, check_seed
+from jaxps.inference.options import Bootstrap, check_seed
 from jaxps.simulation.replication import Experiment, replicate
 from jaxps.simulation.results import Simulation
 

@@ -21,7 +21,7 @@ from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimator import METHODS
 from jaxps.estimators.sample import as_arrays
 from jaxps.inference import bootstrap
-from jaxps.kernels import design
+from jaxps.kernels.fitting import design
 from jaxps.simulation.replication import Experiment, replicate
 from jaxps.simulation.studies.catalog import replicate_study
 from tests.samples import MODEL, arrays, frame, good_overlap
@@ -35,7 +35,7 @@ def workloads(executor=None):
 
 
 def resampler(estimator, sample, scheme="ordinary"):
-    return partial(bootstrap._set_up, scheme=scheme), (Bundle.of([estimator]), sample, None, True)
+    return partial(bootstrap.set_up, scheme=scheme), (Bundle.of([estimator]), sample, None, True)
 
 
 @pytest.mark.usefixtures("x64")

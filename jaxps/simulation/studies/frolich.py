@@ -16,10 +16,10 @@ from jax import Array, lax
 
 from jaxps.estimators.options import Options
 from jaxps.estimators.sample import Sample
-from jaxps.kernels import smoothers
-from jaxps.kernels.donors import Donors, sort_donors, sum_over_donors, take
 from jaxps.kernels.linalg import dot
-from jaxps.kernels.smoothers import Predictor
+from jaxps.kernels.smoothing import smoothers
+from jaxps.kernels.smoothing.smoothers import Predictor
+from jaxps.kernels.smoothing.sorted_rows import Donors, sort_donors, sum_over_donors, take
 from jaxps.simulation.studies.frolich_design import Frolich
 from jaxps.simulation.studies.study import Figure, Run, jackknife, totals
 

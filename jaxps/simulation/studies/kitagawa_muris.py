@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxps.estimators.averaging import Average, limit_experiment
 from jaxps.estimators.estimator import Estimator
+from jaxps.estimators.methods.averaging import Average, limit_experiment
 from jaxps.estimators.options import Options
 from jaxps.estimators.pipeline import evaluate, prepare
 from jaxps.estimators.sample import Sample, as_arrays
@@ -61,11 +61,13 @@ class AllCombinations(Options):
 
     def __call__(self, sample: Sample) -> Array:
         optional = tuple(range(2, sample.x.shape[1]))
-        estimator = Estimator(Average(optional))
+        method = Average(optional)
+        estimator = Estimator(method)
         outcome = evaluate(estimator, prepare([estimator], as_arrays(sample)))
-        details = outcome.means.details or {}
-        effects, experiment = details["candidates"]["effect"], limit_experiment(details["limit"])
-        models = estimator.method.specifications(optional)
+        details = outcome.means.details
+        assert details.candidates is not None
+        effects, experiment = details.candidates.effect, limit_experiment(details.limit)
+        models = method.specifications(optional)
         nested = [models.index(optional[:size]) for size in range(len(optional) + 1)]
         combined = [
             dot(

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxps import datasets
-from jaxps.estimators.averaging import Average
 from jaxps.estimators.estimator import Estimator
+from jaxps.estimators.methods.averaging import Average
 from jaxps.estimators.pipeline import prepare
 from jaxps.estimators.sample import Sample, as_arrays
-from jaxps.kernels.binary import fit_logit
+from jaxps.kernels.fitting.binary import fit_logit
 from jaxps.simulation.replication import Row, analytic_row
 from jaxps.simulation.studies.study import Figure
 

@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxps.choices import MethodName, ShrinkName
 from jaxps.engine.batching import traced_map
 from jaxps.estimators.estimator import Estimator
 from jaxps.estimators.options import Options
 from jaxps.estimators.pipeline import Shared, prepare
 from jaxps.estimators.sample import Sample, as_arrays
-from jaxps.kernels.binary import fit_probit
+from jaxps.kernels.fitting.binary import fit_probit
+from jaxps.kernels.fitting.links import LINKS
 from jaxps.kernels.linalg import dot, stored
-from jaxps.kernels.links import LINKS
 from jaxps.kernels.weights import shrink_score
 from jaxps.simulation.studies.pohlmeier_design import Pohlmeier
 from jaxps.simulation.studies.study import Figure, Run, jackknife, totals
@@ -31,8 +32,8 @@ _OUTCOMES: tuple[Any, ...] = tuple(
 )
 # The setting that the paper calls the most realistic is the last of both lists.
 _REALISTIC = Pohlmeier(*_TREATMENTS[-1], *_OUTCOMES[-1])
-_METHODS = {"ipw1": "ipw1", "ipw2": "ipw", "ipw3": "ipw3", "dr": "ipwra"}
-_TABLE_OF_RULE = {"fixed": "7", "mse": "8", "cv": "10"}
+_METHODS: dict[str, MethodName] = {"ipw1": "ipw1", "ipw2": "ipw", "ipw3": "ipw3", "dr": "ipwra"}
+_TABLE_OF_RULE: dict[ShrinkName, str] = {"fixed": "7", "mse": "8", "cv": "10"}
 _EXPERIMENTS, _BLOCK = 500, 250
 
 
@@ -66,7 +67,7 @@ class AllVariants(Options):
     The variants are no shrinkage and each rule, first untrimmed and then trimmed; then `minmax`.
     """
 
-    rules: tuple[str, ...]
+    rules: tuple[ShrinkName, ...]
 
     _static = ("rules",)
     _workload = 512
@@ -109,7 +110,7 @@ def _gains(run: Run) -> Iterator[Figure]:
         yield Figure(table, cell, value, error, effort)
 
 
-def _cells(rules: tuple[str, ...], means: dict[int, list[Any]]) -> dict[Any, float]:
+def _cells(rules: tuple[ShrinkName, ...], means: dict[int, list[Any]]) -> dict[Any, float]:
     # Each is (n, treatments, ...).
     bias, mse, amount = (np.array([[s[i] for s in means[n]] for n in _REPS]) for i in range(3))
     crump, minmax = len(rules) + 1, -1

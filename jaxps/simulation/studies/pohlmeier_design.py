@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxps.errors import check_choice
 from jaxps.estimators.sample import Sample
+from jaxps.kernels.fitting.links import LINKS
 from jaxps.kernels.linalg import stored
-from jaxps.kernels.links import LINKS
 from jaxps.simulation.design import Design, normals
 
 CURVES = {

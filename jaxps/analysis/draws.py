@@ -1,0 +1,51 @@
+"""The bootstrap of a fitted sample."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxps.analysis import fitting
+from jaxps.engine.devices import run_once
+from jaxps.engine.executors import Executor
+from jaxps.estimators.bundle import Bundle
+from jaxps.estimators.estimator import Estimator
+from jaxps.estimators.sample import Data, Effect
+from jaxps.inference import bootstrap
+from jaxps.inference.options import Bootstrap
+from jaxps.results.record import Fitted
+
+
+def refitted(
+    estimators: Sequence[Estimator],
+    fits: Sequence[Fitted],
+    data: Data,
+    options: Bootstrap,
+    executor: Executor | None,
+) -> list[Effect]:
+    """Each estimator's draws, all from the same counts."""
+    coefs = {e.link: f.coef for e, f in zip(estimators, fits, strict=True) if f.coef is not None}
+    cells = fitting.cost(Estimator(), data)
+    footing = run_once(bootstrap.footing, cells, data, coefs, np.bool(options.stratify))
+    job = bootstrap.refitting(Bundle.of(estimators), data, footing, options.scheme)
+    effects = bootstrap.run_draws(job, options.seed, options.draws, executor)
+    return [_column(effects, i) for i in range(len(estimators))]
+
+
+def _generalized(data: Data, kept: Array, weights: Array) -> bootstrap.Resampler:
+    return bootstrap.generalized(data, kept, weights / kept, data.status)
+
+
+def generalized(
+    fitted: Fitted, data: Data, options: Bootstrap, executor: Executor | None
+) -> tuple[Fitted, Effect]:
+    """The unweighted regression that the draws centre on, and the draws."""
+    job = run_once(_generalized, fitting.cost(Estimator(), data), data, fitted.kept, fitted.weights)
+    centre = fitting.fit(job.bundle.groups[0], job.data, analytic=False)
+    effects = bootstrap.run_draws(job, options.seed, options.draws, executor)
+    return fitted._replace(effect=centre.effect, weights=fitted.kept), _column(effects, 0)
+
+
+def _column(effects: Effect, column: int) -> Effect:
+    return jax.tree.map(lambda values: np.asarray(values[:, column], float), effects)

@@ -1,0 +1,98 @@
+"""From a `Problem` to records: check, fit, resample and warn, for the sample and its subgroups."""
+
+import jax
+
+from jaxps.analysis import cautions, checks, draws, fitting
+from jaxps.choices import Precision
+from jaxps.engine.executors import Executor
+from jaxps.errors import EstimationError, check_choice, warn
+from jaxps.estimators.estimator import Estimator
+from jaxps.estimators.sample import Data
+from jaxps.inference.bootstrap import check_bootstrap
+from jaxps.inference.options import Bootstrap
+from jaxps.modelling.arrays import as_data, pad
+from jaxps.modelling.problem import Problem
+from jaxps.modelling.terms import with_columns
+from jaxps.results.record import Inference, Record, Source
+
+
+def analyse(
+    problem: Problem,
+    estimators: list[Estimator],
+    plans: list[Inference],
+    dtype: Precision,
+    executor: Executor | None,
+) -> list[Record]:
+    check_choice("dtype", dtype, ("float64", "float32"))
+    outcome_model = problem.z is not None and len(problem.z.names) > 1
+    for estimator, plan in zip(estimators, plans, strict=True):
+        checks.check_models(estimator, problem)
+        if isinstance(plan, Bootstrap):
+            check_bootstrap(estimator, plan.scheme, outcome_model, problem.cluster is not None)
+    if outcome_model and not any(e.method.uses_outcome_model for e in estimators):
+        problem.warnings.append(
+            f"method={estimators[0].method.name!r} has no outcome model, so the outcome formula's "
+            "covariates are not used. 'wls', 'ipwra' and 'aipw' use them."
+        )
+    sources = [
+        Source(problem, *with_columns(estimator, problem), plan, dtype)
+        for estimator, plan in zip(estimators, plans, strict=True)
+    ]
+    for message in problem.warnings:
+        warn(message)
+    with jax.enable_x64(dtype == "float64"):
+        data = jax.device_put(as_data(problem, estimators, dtype))
+        records = _records(sources, data, executor)
+        for level in problem.groups:
+            _add_subgroup(records, level, data, executor)
+    for message in dict.fromkeys(m for record in records for m in record.warnings):
+        if message not in problem.warnings:
+            warn(message)
+    return records
+
+
+def _add_subgroup(
+    records: list[Record], level: object, data: Data, executor: Executor | None
+) -> None:
+    problem = records[0].problem
+    mask, place = problem.groups[level], f"{problem.request.by} = {level}"
+    subset = data._replace(subset=jax.device_put(pad(mask, len(data.d), data.y.dtype)))
+    try:
+        within = _records([r.source._replace(subset=mask) for r in records], subset, executor)
+    except EstimationError as error:
+        for record in records:
+            record.warnings.append(f"No effect is given for {place}. {error}")
+        return
+    for record, part in zip(records, within, strict=True):
+        record.subgroups[level] = part
+        record.warnings += [f"For {place}: {m}" for m in part.warnings if m not in record.warnings]
+
+
+def _records(sources: list[Source], data: Data, executor: Executor | None) -> list[Record]:
+    records = []
+    for source in sources:
+        fitted = fitting.fit(source.estimator, data, source.inference == "analytic")
+        checks.raise_on_failure(source.estimator, source.problem, fitted)
+        records.append(Record(source, fitted))
+    alike: dict[Bootstrap, list[Record]] = {}
+    for record in records:
+        if isinstance(record.source.inference, Bootstrap):
+            alike.setdefault(record.source.inference, []).append(record)
+    for options, group in alike.items():
+        _resample(group, data, options, executor)
+    for record in records:
+        record.warnings = [*record.problem.warnings, *cautions.about(record)]
+    return records
+
+
+def _resample(
+    records: list[Record], data: Data, options: Bootstrap, executor: Executor | None
+) -> None:
+    if options.scheme == "generalized":
+        for record in records:
+            record.fitted, record.draws = draws.generalized(record.fitted, data, options, executor)
+        return
+    estimators, fits = [r.estimator for r in records], [r.fitted for r in records]
+    found = draws.refitted(estimators, fits, data, options, executor)
+    for record, effects in zip(records, found, strict=True):
+        record.draws = effects

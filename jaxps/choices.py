@@ -1,0 +1,32 @@
+"""The words that the public functions accept, as types that an editor and mypy can check."""
+
+from typing import Literal
+
+MethodName = Literal[
+    "ipw",
+    "ipw1",
+    "ipw2",
+    "ipw3",
+    "wls",
+    "ra",
+    "ipwra",
+    "aipw",
+    "stratify",
+    "nearest",
+    "radius",
+    "kernel",
+    "local_linear",
+    "ridge",
+    "average",
+]
+EstimandName = Literal["ate", "att", "atc", "ato"]
+LinkName = Literal["logit", "probit"]
+OutcomeLinkName = Literal["identity", "logit"]
+ShrinkName = Literal["fixed", "mse", "cv"]
+TrimName = Literal["crump", "minmax"]
+InferenceName = Literal["auto", "analytic", "bootstrap"]
+SchemeName = Literal["ordinary", "bayesian", "generalized"]
+IntervalName = Literal["normal", "percentile", "basic", "bca"]
+MissingName = Literal["drop", "raise"]
+Precision = Literal["float64", "float32"]
+PlotName = Literal["love", "overlap", "weights", "draws", "bandwidth"]

@@ -1,0 +1,41 @@
+"""The LaLonde analysis that `jaxps demo` prints."""
+
+import time
+
+from jaxps import datasets
+from jaxps.analysis.estimate import compare
+from jaxps.inference.options import Bootstrap
+from jaxps.results import report
+
+COVARIATES = "age + I(age**2) + educ + black + hisp + marr + nodegree + re74 + re75"
+
+
+def demo(draws: int, seed: int) -> str:
+    frame, experiment = datasets.lalonde(), datasets.lalonde_experiment()
+    start = time.perf_counter()
+    comparison = compare(
+        frame,
+        f"treat ~ {COVARIATES}",
+        f"re78 ~ {COVARIATES}",
+        ["ipw", "wls", "aipw"],
+        estimand="att",
+        inference=Bootstrap(draws, seed=seed),
+    )
+    seconds = time.perf_counter() - start
+    raw, randomised = (
+        data.re78[data.treat == 1].mean() - data.re78[data.treat == 0].mean()
+        for data in (frame, experiment)
+    )
+    balance = comparison["ipw"].balance()[["smd_before", "smd_after"]].round(3).reset_index()
+    return "\n\n".join(
+        [
+            "Effect of job training on the 1978 earnings of those trained, in dollars\n"
+            f"LaLonde data: {frame.treat.sum()} NSW trainees, "
+            f"{(frame.treat == 0).sum():,} CPS controls",
+            comparison.summary(),
+            f"The raw difference in means is {raw:,.0f}. "
+            f"The randomised experiment found {randomised:,.0f}.",
+            "Balance, as standardised mean differences:\n" + report.table_text(balance),
+            f"{draws:,} draws, each refitting the score, took {seconds:.1f} s with compilation.",
+        ]
+    )

@@ -1,0 +1,278 @@
+"""Model averaging over specifications of the score (Kitagawa and Muris, 2016)."""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxps.engine.batching import chunk_size, traced_map
+from jaxps.errors import InputError, check_choice
+from jaxps.estimators.details import Candidates, Details, Limit
+from jaxps.estimators.method import Means, Method, Stage
+from jaxps.estimators.methods.weighting import Normalized
+from jaxps.kernels.averaging import RULES, Experiment, simulate_errors, two_step_errors
+from jaxps.kernels.fitting.binary import inverse_within, maximize
+from jaxps.kernels.fitting.design import tabulate
+from jaxps.kernels.fitting.links import LINKS
+from jaxps.kernels.fitting.newton import Solution, derivatives
+from jaxps.kernels.fitting.start import Start, recentred
+from jaxps.kernels.linalg import by_cluster, dot, orthonormalizer, weighted_mean
+from jaxps.kernels.status import Status, flag
+from jaxps.kernels.weights import shrink_score
+
+MAX_CANDIDATES = 4096
+
+Term = str | int | Sequence[int]
+
+
+class _Refit(NamedTuple):
+    effect: Array
+    std_error: Array
+    loadings: Array
+    coef: Array
+    converged: Array
+
+
+@dataclass(frozen=True)
+class Average(Method):
+    """Average the weighting estimates of the ATT over specifications of the score.
+
+    A term is its name in the treatment formula or, with arrays, a column number of `x` or a tuple
+    of numbers that go in and out together.
+
+    Args:
+        optional: the terms that a candidate may leave out; by default, all but the intercept.
+        candidates: "all" subsets of them; "nested", which adds them one by one; or a list that
+            gives, for each candidate, the optional terms that it has.
+        weighting: "bayes" (BayesLE), "select" (least posterior risk) or "hjort_claeskens".
+        prior: the variance of a normal prior on the optional coefficients, centred on zero, as a
+            multiple of their sampling variance. Infinity is the flat prior.
+        regularization: how far "bayes" is pulled towards equal weights.
+    """
+
+    optional: Sequence[Term] | None = None
+    candidates: Literal["all", "nested"] | Sequence[Sequence[Term]] = "all"
+    weighting: Literal["bayes", "select", "hjort_claeskens"] = "bayes"
+    prior: float = math.inf
+    regularization: float = 0.3
+
+    name = "average"
+    estimands = ("att",)
+    needs_outcome = True
+    smooth = False
+    workload = 16
+    _static = ("optional", "candidates")
+
+    def __post_init__(self) -> None:
+        check_choice("weighting", self.weighting, RULES)
+        self._positive("prior")
+        self._number("regularization", "a finite number from 0", lambda a: 0 <= a < math.inf)
+        if isinstance(self.candidates, str):
+            check_choice("candidates", self.candidates, ("all", "nested"))
+        else:
+            self._set("candidates", tuple(_terms(terms) for terms in self.candidates))
+            if self.optional is None:
+                self._set("optional", _terms(itertools.chain(*self.candidates)))
+        if self.optional is not None:
+            self._set("optional", _terms(self.optional))
+            self.specifications(self.optional)
+
+    def specifications(self, optional: Sequence[Term]) -> list[tuple[Term, ...]]:
+        """For each candidate, which of the optional terms it has."""
+        if not optional:
+            raise InputError("Averaging needs at least one optional term.")
+        sizes = range(len(optional) + 1)
+        count = {"all": 2 ** len(optional), "nested": len(sizes)}.get(
+            str(self.candidates), len(self.candidates)
+        )
+        if not 1 <= count <= MAX_CANDIDATES:
+            raise InputError(
+                f"Averaging takes from 1 to {MAX_CANDIDATES} candidates, and this makes {count}. "
+                "Name fewer optional terms, or use candidates='nested'."
+            )
+        if self.candidates == "all":
+            return [terms for size in sizes for terms in itertools.combinations(optional, size)]
+        if self.candidates == "nested":
+            return [tuple(optional[:size]) for size in sizes]
+        for term in itertools.chain(*self.candidates):
+            if term not in optional:
+                raise InputError(f"A candidate has the term {term!r}, which is not optional.")
+        return [tuple(terms) for terms in self.candidates]
+
+    def _masks(self, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """The (models, k) columns of each candidate, and the numbers of the optional columns."""
+        optional = tuple(range(1, width)) if self.optional is None else self.optional
+        columns = _columns(optional)
+        for column in columns:
+            if not 0 <= column < width:
+                raise InputError(f"An optional term must be a column of x, not {column!r}.")
+        specifications = self.specifications(optional)
+        masks = np.ones((len(specifications), width), bool)
+        masks[:, columns] = False
+        for mask, terms in zip(masks, specifications, strict=True):
+            mask[_columns(terms)] = True
+        return masks, np.unique(columns)
+
+    def estimate(self, stage: Stage) -> Means:
+        design, coef = stage.data.x, stage.coef
+        if design is None or coef is None:
+            raise InputError("Averaging compares fitted scores, so it cannot use a supplied one.")
+        masks, optional = self._masks(design.width)
+        design = tabulate(design)
+        link = LINKS[stage.estimator.link]
+        hessian = derivatives(link, design, stage.data.d, stage.fit_weights, coef)[1]
+        transform = lax.stop_gradient(design.transform)
+        present = jnp.diagonal(transform) != 0
+        # Row j is original column j in whitened coordinates.
+        original = present[:, None] * jax.scipy.linalg.solve_triangular(
+            transform + jnp.diag(~present), jnp.eye(design.width, dtype=transform.dtype), lower=True
+        )
+        ones = jnp.ones_like(stage.weights)
+        slopes, direct = jax.jacrev(partial(_means_at, stage), (0, 1))(coef, ones)
+
+        def candidate(number: Array) -> _Refit:
+            columns = original * jnp.asarray(masks)[number][:, None]
+            basis = dot(orthonormalizer(columns), columns)
+            projection = dot(inverse_within(hessian, basis), hessian)
+            near = recentred(
+                link, design, stage.data.d, stage.fit_weights, dot(projection, coef), basis
+            )
+            start = Start(lax.stop_gradient(near))
+
+            def refit(counts: Array) -> tuple[Array, Solution]:
+                weights = stage.fit_weights * counts
+                solution = maximize(link, "newton", design, stage.data.d, weights, start, basis)
+                treated, control = _means_at(stage, solution.coef, counts)
+                return treated - control, solution
+
+            (effect, solution), influence = jax.value_and_grad(refit, has_aux=True)(ones)
+            slope = slopes[0] - slopes[1]
+            return _Refit(
+                effect=effect,
+                std_error=jnp.linalg.norm(by_cluster(influence[None], stage.data.cluster)),
+                loadings=dot(original[optional], dot(slope, projection) - slope),
+                coef=solution.coef,
+                converged=solution.converged,
+            )
+
+        chunk = chunk_size(len(ones), least=32)
+        candidates = traced_map(candidate, len(masks), chunk)
+
+        residuals = stage.fit_weights * link.derivatives(dot(coef, design.columns), stage.data.d)[0]
+        moves = dot(inverse_within(hessian, None), design.columns * residuals)
+        largest = by_cluster(direct + dot(slopes, moves), stage.data.cluster)
+        extra = by_cluster(dot(transform.T[optional], moves), stage.data.cluster)
+        standardize = orthonormalizer(extra)
+        standard = dot(standardize, extra)
+        limit = Limit(
+            delta=dot(standardize, dot(coef, transform)[optional]),
+            loadings=dot(candidates.loadings, dot(extra, standard.T)),
+            with_delta=dot(largest, standard.T),
+            covariance=dot(largest, largest.T),
+            dimension=(jnp.diagonal(standardize) != 0).sum().astype(ones.dtype),
+        )
+        experiment = limit_experiment(limit)
+        shares = self._weigh(experiment)
+        table = Candidates(
+            effect=candidates.effect,
+            std_error=candidates.std_error,
+            bias=dot(experiment.loadings, experiment.delta),
+            weight=shares,
+        )
+        treated = weighted_mean(stage.data.y, stage.target)
+        return Means(
+            jnp.stack([treated - dot(shares, candidates.effect), treated]),
+            stage.target,
+            _combined_weights(stage, candidates.coef, shares),
+            flag(~candidates.converged.all(), Status.NOT_CONVERGED),
+            Details(candidates=table, limit=limit),
+        )
+
+    def _weigh(self, experiment: Experiment) -> Array:
+        prior, ridge = (
+            jnp.asarray(a, experiment.delta.dtype) for a in (self.prior, self.regularization)
+        )
+        return RULES[self.weighting](experiment, prior, ridge)
+
+    def refuse_analytic(self) -> None:
+        return None
+
+    def refuse_bootstrap(self) -> str:
+        return (
+            "The bootstrap is invalid after model averaging, whose weights stay random in large "
+            "samples. Use inference='analytic' for the two-step interval."
+        )
+
+    def variance(self, stage: Stage, means: Means, contrast: Array) -> Array:
+        effect = limit_experiment(means.details.limit)
+        errors = simulate_errors(
+            limit_experiment(means.details.limit, contrast),
+            lambda drawn: self._weigh(effect._replace(delta=drawn.delta)),
+            effect.delta,
+        )
+        return errors.var()
+
+    def error_bounds(self, details: Details, level: Array) -> tuple[Array, Array]:
+        return two_step_errors(limit_experiment(details.limit), self._weigh, level)
+
+
+def _terms(terms: Iterable[Term]) -> tuple[Term, ...]:
+    terms = [terms] if isinstance(terms, str | int) else terms
+    return tuple(dict.fromkeys(tuple(t) if isinstance(t, list) else t for t in terms))
+
+
+def _columns(terms: Iterable[Term]) -> list[int]:
+    return [column for term in terms for column in _column_numbers(term)]
+
+
+def _column_numbers(term: Term) -> list[int]:
+    columns = list(term) if isinstance(term, tuple) else [term]
+    for column in columns:
+        if not isinstance(column, int | np.integer):
+            raise InputError(f"An optional term must be a column of x, not {column!r}.")
+    return cast(list[int], columns)
+
+
+def limit_experiment(limit: Limit | None, contrast: Array | None = None) -> Experiment:
+    """The limit experiment of contrast · (treated, control); by default, of the effect."""
+    assert limit is not None
+    contrast = jnp.array([1, -1], limit.delta.dtype) if contrast is None else contrast
+    return Experiment(
+        limit.delta,
+        -contrast[1] * limit.loadings,
+        dot(contrast, limit.with_delta),
+        dot(contrast, dot(limit.covariance, contrast)),
+        limit.dimension,
+    )
+
+
+def _weighting_at(stage: Stage, coef: Array, counts: Array) -> Means:
+    """The weighting estimate at other coefficients, on the rows that the largest model keeps."""
+    assert stage.data.x is not None
+    score = LINKS[stage.estimator.link].score(dot(coef, stage.data.x.columns))
+    if stage.shrinkage is not None:
+        share = weighted_mean(stage.data.d, stage.fit_weights * counts)
+        score = shrink_score(score, share, stage.shrinkage)
+    return Normalized().estimate(stage._replace(score=score, weights=stage.weights * counts))
+
+
+def _means_at(stage: Stage, coef: Array, counts: Array) -> Array:
+    return _weighting_at(stage, coef, counts).by_arm[::-1]
+
+
+def _combined_weights(stage: Stage, coefs: Array, shares: Array) -> Array:
+    def add(total: Array, candidate: tuple[Array, Array]) -> tuple[Array, None]:
+        weights = _weighting_at(stage, candidate[0], jnp.ones_like(total)).weights
+        assert weights is not None
+        controls = weights * (1 - stage.data.d)
+        return total + candidate[1] * controls / controls.sum(), None
+
+    controls, _ = lax.scan(add, jnp.zeros_like(stage.weights), (coefs, shares))
+    return stage.target + stage.target.sum() * controls

@@ -1,0 +1,1 @@
+"""Links, likelihoods, their solvers, and least squares."""

@@ -1,0 +1,1 @@
+"""Random bits, and the counts of a draw."""

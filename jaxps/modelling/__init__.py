@@ -1,0 +1,1 @@
+"""Columns and formulas in, a checked `Problem` out."""

@@ -1,0 +1,1 @@
+"""A file in, typed columns out. No JAX and no statistics."""

@@ -1,0 +1,1 @@
+"""What an analysis returns, and its tables, text, plots and exports."""
