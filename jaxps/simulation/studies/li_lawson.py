@@ -70,8 +70,8 @@ class ThreeBootstraps(Options):
             data = prepare(plain.groups, as_arrays(sample._replace(y=y)))
             shared = Shared(plain.groups, data)
             jobs = (
-                resampler(plain, data, shared, "generalized", True),
-                resampler(refitted, data, shared, "ordinary", True),
+                resampler(plain, data, shared, "generalized", stratify=True),
+                resampler(refitted, data, shared, "ordinary", stratify=True),
             )
             keys = jax.random.split(key)
             draws = jnp.hstack(
