@@ -30,12 +30,24 @@ _QUOTED = re.compile(r"(`[^`]*`|\"[^\"]*\"|'[^']*')")
 
 @dataclass(frozen=True)
 class Matrix:
-    """A design matrix: its (n, k) values, their names, and each term's columns."""
+    """A design matrix: its (n, k) values, their names, and each term's columns.
+
+    Attributes:
+        factors: the values of each categorical factor, before it is coded.
+    """
 
     values: np.ndarray
     names: list[str]
     terms: dict[TermKey, list[int]]
     labels: dict[TermKey, str]
+    factors: dict[str, Column]
+
+    def levels(self, factor: str) -> dict[str, np.ndarray]:
+        """The indicator of every level, the omitted one too, named like the factor's columns."""
+        codes, levels = pd.factorize(self.factors[factor], sort=True)
+        in_full = all(f"{factor}[{level}]" in self.names for level in levels)
+        prefix = "" if in_full else "T."
+        return {f"{factor}[{prefix}{level}]": 1.0 * (codes == i) for i, level in enumerate(levels)}
 
 
 def split(role: str, text: Any, names: list[str]) -> tuple[str, str | None]:
@@ -260,7 +272,10 @@ def design_matrix(formula: SimpleFormula, columns: dict[str, Column], rows: np.n
             "Change the term, or drop such rows."
         )
     labels = {key(term): _label(term) for term in terms}
-    return Matrix(values, names, {key(term): list(i) for term, i in terms.items()}, labels)
+    members = {key(term): list(i) for term, i in terms.items()}
+    raw = {name: getattr(factors[name], "__wrapped__", factors[name]) for name in widths}
+    coded = {name: v for name, v in raw.items() if not isinstance(v, dict) and np.ndim(v) == 1}
+    return Matrix(values, names, members, labels, coded)
 
 
 def term_key(text: str, names: list[str]) -> TermKey:

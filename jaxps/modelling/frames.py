@@ -113,6 +113,17 @@ def label(value: Any) -> str:
     return str(int(value)) if whole else str(value)
 
 
+def plain(value: object) -> object:
+    """A cell as a Python value: 1, not 1.0."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def truth(value: object) -> bool | None:
+    """What a cell says, if it is a spelling of yes or no."""
+    code = _YES_NO.get(label(value).strip().casefold())
+    return None if code is None else bool(code)
+
+
 def listing(values: Any, most: int = 5) -> str:
     shown = ", ".join(repr(v) if isinstance(v, str) else label(v) for v in list(values)[:most])
     return shown + (", ..." if len(values) > most else "")
@@ -164,36 +175,3 @@ def as_numbers(role: str, name: str, column: Column, rows: np.ndarray) -> np.nda
         f"The {role} {name!r} must be numeric, "
         f"but data row {rows[first] + 1} holds {column[first]!r}."
     )
-
-
-def as_treatment(name: str, column: Column, treated: Any) -> np.ndarray:
-    """1 for the treated and 0 for the controls."""
-    binary = _yes_no(column) if is_categorical(column) else column
-    values = list(column.categories if binary is None else pd.unique(binary))
-    if len(values) > 2:
-        raise InputError(
-            f"The treatment {name!r} has {len(values)} values "
-            f"({listing(sorted(values, key=str))}), "
-            "but must have two. Recode it, or keep two of its groups."
-        )
-    shown = list(column.categories) if is_categorical(column) else sorted(values)
-    if len(values) < 2:
-        raise InputError(
-            f"The treatment {name!r} has the single value {listing(shown)} in the rows used, so "
-            "one arm is empty. Both treated and control rows are needed."
-        )
-    if treated is None:
-        if binary is None or set(values) != {0, 1}:
-            raise InputError(
-                f"The treatment {name!r} has the values {listing(shown)}. Say which is the "
-                "treated one with treated= (--treated)."
-            )
-        return binary
-    word = label(treated).strip()
-    if binary is not None and set(values) == {0, 1} and word.casefold() in _YES_NO:
-        return 1.0 * (binary == _YES_NO[word.casefold()])
-    for fold in (str, str.casefold):
-        for value in shown:
-            if fold(label(value).strip()) == fold(word):
-                return 1.0 * np.asarray(column == value)
-    raise InputError(f"treated={treated!r} is not a value of {name!r}, which has {listing(shown)}.")

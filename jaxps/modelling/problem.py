@@ -12,6 +12,7 @@ from jaxps.errors import InputError, check_choice
 from jaxps.modelling import formulas, frames
 from jaxps.modelling.formulas import Matrix
 from jaxps.modelling.frames import Column, Frame, is_categorical, listing
+from jaxps.modelling.treatments import find_arms
 from jaxps.modelling.whitening import Basis, find_basis
 
 MAX_SUBGROUPS = 100
@@ -20,10 +21,15 @@ _FEW_CLUSTERS = 30
 
 @dataclass(frozen=True)
 class Request:
-    """The columns and formulas that the user named."""
+    """The columns and formulas that the user named.
+
+    Attributes:
+        outcome: None at the design stage, before anyone looks at one.
+        reference: the arm that the others are compared with; None for a binary treatment.
+    """
 
     treatment: str
-    outcome: str
+    outcome: str | None
     treated: object = None
     score: str | None = None
     weights: str | None = None
@@ -31,6 +37,7 @@ class Request:
     by: str | None = None
     missing: MissingName = "drop"
     exact: tuple[str, ...] = ()
+    reference: object = None
 
 
 @dataclass(frozen=True)
@@ -50,6 +57,9 @@ class Problem:
 
     Attributes:
         rows: their positions in the input, which has `input_rows`.
+        outcome, y: "" and zeros if the request has no outcome.
+        d: each row's arm, numbered from 0, the control or reference.
+        arms: the arms' own labels, in that order.
         weights: sampling weights, scaled to average 1 where positive.
         exact: a number for each combination of the columns that matches must agree on.
         groups: for each level of `by`, a mask of its rows.
@@ -72,10 +82,17 @@ class Problem:
     z: Model | None = None
     groups: dict[object, np.ndarray] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    arms: tuple[object, ...] = (0, 1)
 
     @property
     def binary(self) -> bool:
-        return bool(((self.y == 0) | (self.y == 1)).all())
+        return bool(self.outcome) and bool(((self.y == 0) | (self.y == 1)).all())
+
+    def levels(self) -> dict[str, dict[str, np.ndarray]]:
+        """For each factor of the models, the indicator of each level, the omitted one too."""
+        matrices = [model.matrix for model in (self.z, self.x) if model is not None]
+        homes = {factor: matrix for matrix in matrices for factor in matrix.factors}
+        return {factor: matrix.levels(factor) for factor, matrix in homes.items()}
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Values for the rows used, lined up with the input; NaN where a row was dropped."""
@@ -89,8 +106,10 @@ def build(data: object, request: Request) -> Problem:
     frame, warnings = Frame(data), list[str]()
     names = frame.names
     treatment, x_text = formulas.split("treatment", request.treatment, names)
-    outcome, z_text = formulas.split("outcome", request.outcome, names)
-    responses = [formulas.response(text, names) for text in (treatment, outcome)]
+    outcome, z_text = "", None
+    if request.outcome is not None:
+        outcome, z_text = formulas.split("outcome", request.outcome, names)
+    responses = [formulas.response(text, names) for text in (treatment, outcome) if text]
     x_formula = formulas.parse(x_text, names) if x_text else None
     z_formula = x_formula if z_text == x_text else formulas.parse(z_text, names) if z_text else None
     if z_formula is not None:
@@ -124,11 +143,14 @@ def build(data: object, request: Request) -> Problem:
     def numbers(role: str, name: str, column: Column) -> np.ndarray:
         return _finite(name, frames.as_numbers(role, name, column, rows), rows)
 
-    treatment, outcome = (factor.expr for factor in responses)
-    d = frames.as_treatment(treatment, value(responses[0]), request.treated)
-    y = numbers("outcome", outcome, value(responses[1]))
+    treatment, outcome = responses[0].expr, outcome and responses[1].expr
+    declared = treatment not in frame.text
+    d, arms = find_arms(
+        treatment, value(responses[0]), request.treated, request.reference, {}, declared
+    )
+    y = numbers("outcome", outcome, value(responses[1])) if outcome else np.zeros(len(d))
     problem = Problem(request, names, input_rows, rows, treatment, outcome, d, y, np.ones(len(d)))
-    problem.warnings = warnings
+    problem.warnings, problem.arms = warnings, arms
     if request.weights is not None:
         problem.weights = _weights(
             problem, numbers("weight", request.weights, columns[request.weights])
@@ -211,10 +233,16 @@ def _finite(name: str, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return values
 
 
+def _arm_names(problem: Problem) -> list[tuple[int, str]]:
+    if problem.request.reference is None:
+        return [(1, "treated"), (0, "control")]
+    return [(arm, repr(name)) for arm, name in enumerate(problem.arms)]
+
+
 def _weights(problem: Problem, weights: np.ndarray) -> np.ndarray:
     name = problem.request.weights
     _require(weights >= 0, weights, problem.rows, f"The weights {name!r} must not be negative")
-    for arm, word in ((1, "treated"), (0, "control")):
+    for arm, word in _arm_names(problem):
         if not weights[problem.d == arm].any():
             raise InputError(
                 f"The weights {name!r} are all zero in the {word} arm, so it is empty."
@@ -225,7 +253,7 @@ def _weights(problem: Problem, weights: np.ndarray) -> np.ndarray:
 def _clusters(problem: Problem, column: Column) -> np.ndarray:
     codes = pd.factorize(column, sort=True)[0]
     name, present = problem.request.cluster, problem.weights > 0
-    for arm, word in ((1, "treated"), (0, "control")):
+    for arm, word in _arm_names(problem):
         if len(pd.unique(codes[present & (problem.d == arm)])) < 2:
             raise InputError(
                 f"All {word} rows lie in one cluster of {name!r}; errors need several."
@@ -241,8 +269,7 @@ def _groups(name: str, column: Column) -> dict[object, np.ndarray]:
     codes, levels = pd.factorize(column, sort=True)
     if len(levels) > MAX_SUBGROUPS:
         raise InputError(f"by={name!r} has {len(levels)} levels; the limit is {MAX_SUBGROUPS}.")
-    plain = (int(v) if isinstance(v, float) and v.is_integer() else v for v in levels.tolist())
-    return {level: codes == i for i, level in enumerate(plain)}
+    return {frames.plain(level): codes == i for i, level in enumerate(levels.tolist())}
 
 
 def _model(
