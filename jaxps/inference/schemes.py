@@ -5,46 +5,55 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxps.estimators.method import by_arm
 from jaxps.estimators.sample import Data
-from jaxps.kernels.linalg import safe_divide
+from jaxps.kernels.linalg import dot, safe_divide
 from jaxps.kernels.sampling.counts import alias_table, tally, uniform_below
 from jaxps.kernels.smoothing.sorted_rows import take
 
 
 class Plan(NamedTuple):
-    """How to draw. The units (rows or clusters) fill slots, one stratum after the other.
+    """How to draw. The units (rows or clusters) fill n slots, one stratum after the other.
 
     Attributes:
-        unit: (n,) the row or cluster in each slot.
-        cluster: (n,) of each row; None if the units are rows.
-        boundary, total: the number of units in the first stratum, and in both.
+        slot: (n,) that of each row's unit. A unit without weight points at an empty slot.
+        edges: (strata + 1,) stratum s fills the slots from edges[s] up to edges[s + 1].
         keep, alias: (n,) an alias table over the slots, for unequal probabilities.
         scale: (n,) what one pick of a row counts for under those probabilities.
     """
 
-    unit: Array
-    cluster: Array | None
-    boundary: Array
-    total: Array
+    slot: Array
+    edges: Array
     keep: Array | None = None
     alias: Array | None = None
     scale: Array | None = None
 
+    @property
+    def members(self) -> Array:
+        """(strata, n) which slots each stratum fills."""
+        index = lax.iota(jnp.int32, len(self.slot))
+        return (self.edges[:-1, None] <= index) & (index < self.edges[1:, None])
 
-def equal_plan(data: Data, stratify: Array | bool) -> Plan:
-    present, treated = data.weights > 0, data.d > 0
-    arms = jnp.stack([present & ~treated, present & treated])
+
+def equal_plan(data: Data, stratify: Array | bool, arms: int = 2) -> Plan:
+    """Equal chances, within each arm if `stratify` and no cluster spans two arms.
+
+    Args:
+        arms: how many there are; `data.d` numbers them from 0.
+    """
+    members = by_arm(data.weights, data.d, arms) > 0
     if data.cluster is not None:
-        arms = jnp.zeros_like(arms).at[:, data.cluster].max(arms)
-    second = arms[1] & stratify & ~(arms[0] & arms[1]).any()
-    first = arms.any(0) & ~second
-    ranks = jnp.cumsum(jnp.stack([first, second]), 1, jnp.int32)
-    boundary = ranks[0, -1]
-    slot = jnp.where(second, boundary + ranks[1], jnp.where(first, ranks[0], len(first) + 1)) - 1
-    unit = jnp.zeros_like(slot).at[slot].set(lax.iota(jnp.int32, len(slot)), mode="drop")
-    return Plan(unit, data.cluster, boundary, boundary + ranks[1, -1])
+        members = jnp.zeros_like(members).at[:, data.cluster].max(members)
+        stratify = stratify & (members.sum(0) <= 1).all()
+    pooled = members.any(0) & (lax.iota(jnp.int32, arms) == 0)[:, None]
+    members = jnp.where(stratify, members, pooled)
+    # Counted through one stratum after the other.
+    ranks = jnp.cumsum(members.ravel(), dtype=jnp.int32).reshape(members.shape)
+    slot = jnp.where(members, ranks, len(data.d)).min(0) - 1
+    slot = slot if data.cluster is None else take(slot, data.cluster)
+    return Plan(slot, jnp.pad(ranks[:, -1], (1, 0)))
 
 
 def generalized_plan(data: Data, chances: Array) -> Plan:
@@ -52,40 +61,34 @@ def generalized_plan(data: Data, chances: Array) -> Plan:
     plan = equal_plan(data._replace(weights=chances), True)
     arms = by_arm(chances, data.d)
     mass = (arms * ((arms > 0).sum(1) / arms.sum(1))[:, None]).sum(0).astype(chances.dtype)
-    index = lax.iota(jnp.int32, len(mass))
-    first, second = index < plan.boundary, (index >= plan.boundary) & (index < plan.total)
-    tables = jax.vmap(alias_table, (None, 0))(mass[plan.unit], jnp.stack([first, second]))
-    keep, alias = (jnp.where(first, both[0], both[1]) for both in tables)
+    in_slots = jnp.zeros_like(mass).at[plan.slot].add(mass)
+    tables = jax.vmap(alias_table, (None, 0))(in_slots, plan.members)
+    keep, alias = (jnp.where(plan.members[0], both[0], both[1]) for both in tables)
     return plan._replace(keep=keep, alias=alias, scale=safe_divide(1, mass))
 
 
-def multinomial_counts(plan: Plan, key: Array, dtype: jnp.dtype) -> Array:
-    size = len(plan.unit)
+def multinomial_counts(plan: Plan, key: Array, dtype: DTypeLike) -> Array:
+    """Each filled slot picks one from its own stratum."""
+    size = len(plan.slot)
     index = lax.iota(jnp.int32, size)
-    first = index < plan.boundary
-    bounds = jnp.where(first, plan.boundary, plan.total - plan.boundary)
-    picks = jnp.where(first, 0, plan.boundary) + uniform_below(key, bounds)
+    first, last = plan.edges[0], plan.edges[1]
+    for stratum in range(1, len(plan.edges) - 1):
+        beyond = index >= plan.edges[stratum]
+        first = jnp.where(beyond, plan.edges[stratum], first)
+        last = jnp.where(beyond, plan.edges[stratum + 1], last)
+    picks = first + uniform_below(key, last - first)
     if plan.keep is not None and plan.alias is not None:
         coin = jax.random.uniform(jax.random.fold_in(key, 1), (size,), jnp.float32)
         picks = jnp.where(coin < take(plan.keep, picks), picks, take(plan.alias, picks))
-    counts = _for_rows(plan, tally(jnp.where(index < plan.total, take(plan.unit, picks), size)))
-    counts = counts.astype(dtype)
+    counts = take(tally(jnp.where(index < last, picks, size)), plan.slot).astype(dtype)
     return counts if plan.scale is None else counts * plan.scale
 
 
-def dirichlet_counts(plan: Plan, key: Array, dtype: jnp.dtype) -> Array:
+def dirichlet_counts(plan: Plan, key: Array, dtype: DTypeLike) -> Array:
     """Flat Dirichlet weights that add up to each stratum's size."""
-    index = lax.iota(jnp.int32, len(plan.unit))
     # 23 bits and a half: strictly inside (0, 1), and the same in either precision.
-    bits = jax.random.bits(key, index.shape, jnp.uint32) >> 9
-    gaps = jnp.where(index < plan.total, -jnp.log((bits.astype(dtype) + 0.5) / 2**23), 0)
-    first = index < plan.boundary
-    scales = (
-        safe_divide((m & (gaps > 0)).sum(dtype=dtype), jnp.where(m, gaps, 0).sum())
-        for m in (first, ~first)
-    )
-    return _for_rows(plan, jnp.zeros_like(gaps).at[plan.unit].add(gaps * jnp.where(first, *scales)))
-
-
-def _for_rows(plan: Plan, counts: Array) -> Array:
-    return counts if plan.cluster is None else take(counts, plan.cluster)
+    bits = jax.random.bits(key, plan.slot.shape, jnp.uint32) >> 9
+    gaps = -jnp.log((bits.astype(dtype) + 0.5) / 2**23)
+    members = plan.members.astype(dtype)
+    scales = safe_divide(jnp.diff(plan.edges).astype(dtype), dot(members, gaps))
+    return take(gaps * dot(scales, members), plan.slot)

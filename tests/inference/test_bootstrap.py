@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -20,10 +22,13 @@ def rows(sample, cluster=None):
 
 
 def counts(plan, scheme="ordinary", draws=4000):
-    def draw(number):
-        return bootstrap.draw_counts(plan, scheme, bootstrap.key_words(KEY), number, float)
+    return np.asarray(_counts(plan, scheme, np.arange(draws)))
 
-    return np.asarray(jax.jit(jax.vmap(draw))(np.arange(draws)))
+
+@partial(jax.jit, static_argnums=1)
+@partial(jax.vmap, in_axes=(None, None, 0))
+def _counts(plan, scheme, number):
+    return bootstrap.draw_counts(plan, scheme, bootstrap.key_words(KEY), number, float)
 
 
 def equal_plan(*args):
@@ -41,6 +46,20 @@ def test_counts_have_the_right_totals_and_moments(scheme):
     assert_allclose(drawn[:, present].mean(0), 1, atol=4.5 / np.sqrt(4000))
     assert_allclose(drawn[:, present].var(), 1, atol=0.05)
     assert (counts(equal_plan(rows(sample), False), scheme) @ sample.d).std() > 4
+
+
+@pytest.mark.parametrize("scheme", ["ordinary", "bayesian"])
+def test_any_number_of_arms_keep_their_sizes(scheme):
+    arm = np.random.default_rng(0).choice(4, 150, p=[0.1, 0.5, 0, 0.4])
+    sample = arrays()._replace(d=1.0 * arm, weights=1.0 * (np.arange(150) % 10 > 0))
+    members = (arm[:, None] == np.arange(4)) * sample.weights[:, None]
+    plan = jax.jit(schemes.equal_plan, static_argnums=2)
+    within, pooled = (counts(plan(rows(sample), s, 4), scheme) for s in (True, False))
+    assert_allclose(within @ members - members.sum(0), 0, atol=1e-10)
+    assert (pooled @ members[:, 0]).std() > 2
+    for drawn in (within, pooled):
+        assert_allclose(drawn.sum(1), members.sum())
+        assert_allclose(drawn.mean(0), sample.weights, atol=4.5 / np.sqrt(4000))
 
 
 def test_clusters_are_drawn_whole():
