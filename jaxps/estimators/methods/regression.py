@@ -46,6 +46,7 @@ class _ArmRegressions(Method):
     uses_outcome_model = True
     outcome_links = ("identity", "logit")
     workload = 2
+    any_arms = True
     weighted: ClassVar[bool] = False
     augmented: ClassVar[bool] = False
 

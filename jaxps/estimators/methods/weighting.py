@@ -45,6 +45,7 @@ class Normalized(_Weighting):
     """Weighted means of the arms."""
 
     name = "ipw"
+    any_arms = True
 
     def row_weights(self, stage: Weighted) -> Array:
         return stage.weights * stage.balancing
@@ -55,6 +56,7 @@ class Unnormalized(_Weighting):
     """Weighted sums over the size of the target population (Horvitz and Thompson)."""
 
     name = "ipw1"
+    any_arms = True
 
     def row_weights(self, stage: Weighted) -> Array:
         return stage.weights * stage.inflating

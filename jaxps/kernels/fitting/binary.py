@@ -63,10 +63,10 @@ def _maximize_jvp(link: Link, solver: str, primals: Any, tangents: Any) -> tuple
     design, d, weights, _, basis = primals
     solution = maximize(link, solver, *primals)
 
-    def gradient(columns: Array, weights: Array) -> Array:
+    def gradient(columns: Array, d: Array, weights: Array) -> Array:
         return dot(columns, weights * link.derivatives(dot(solution.coef, columns), d)[0])
 
-    _, pull = jax.jvp(gradient, (design.columns, weights), (tangents[0].columns, tangents[2]))
+    _, pull = jax.jvp(gradient, (design.columns, d, weights), (tangents[0].columns, *tangents[1:3]))
     hessian = derivatives(link, design, d, weights, solution.coef)[1]
     moved = dot(inverse_within(hessian, basis), pull)
     unmoved = np.zeros((), jax.dtypes.float0)
