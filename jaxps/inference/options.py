@@ -19,6 +19,7 @@ class Bootstrap:
             "generalized" is the procedure of Li and Lawson, for `method="wls"` only.
         seed: the same seed gives the same draws on any hardware.
         stratify: keep each arm's size fixed. Clusters are stratified if each lies in one arm.
+            By default only where that is valid: for an untrimmed ATT or ATC on independent rows.
         interval: the default for `confint`: "normal", "percentile", "basic" or "bca".
     """
 
@@ -33,6 +34,10 @@ class Bootstrap:
         object.__setattr__(self, "seed", check_seed(self.seed))
         check_choice("scheme", self.scheme, SCHEMES)
         check_interval(self.interval, self.scheme)
+        if self.stratify not in (True, False, None):
+            raise InputError(f"stratify must be True, False or None, not {self.stratify!r}.")
+        if self.stratify is not None:
+            object.__setattr__(self, "stratify", bool(self.stratify))
 
 
 def check_interval(interval: str, scheme: str) -> None:

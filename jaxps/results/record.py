@@ -22,6 +22,8 @@ class Source(NamedTuple):
     Attributes:
         terms: for model averaging, the optional terms of each candidate.
         subset: the mask of a subgroup's rows.
+        focal: with three or more arms, the one whose population is the target; None for all, or
+            for their overlap.
     """
 
     problem: Problem
@@ -30,6 +32,7 @@ class Source(NamedTuple):
     inference: Inference
     dtype: Precision
     subset: np.ndarray | None = None
+    focal: int | None = None
 
     @property
     def members(self) -> np.ndarray:

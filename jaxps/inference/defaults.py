@@ -1,0 +1,35 @@
+"""What is valid for an estimand, a trimming rule and clusters, where the user has not chosen."""
+
+import dataclasses
+from collections.abc import Iterable
+
+from jaxps.estimators.estimator import Estimator
+from jaxps.inference.options import Bootstrap
+from jaxps.kernels.weights import ESTIMANDS
+
+
+def depends_on_arm_sizes(estimator: object) -> bool:
+    """Whether the target population changes with the arms' shares of the sample.
+
+    If it does, draws that fix those shares miss part of the variance of an effect that varies.
+    Only a whole arm is safe. A user's own function may have any target.
+    """
+    if not isinstance(estimator, Estimator):
+        return True
+    return len(ESTIMANDS[estimator.estimand].arms) != 1 or estimator.trim is not None
+
+
+def stratifies(estimators: Iterable[object], clustered: bool = False) -> bool:
+    """Whether draws that these estimators share should keep each arm's size fixed.
+
+    Clusters are often few, and then drawing within arms understates the variance further.
+    """
+    return not clustered and not any(map(depends_on_arm_sizes, estimators))
+
+
+def settled(options: Bootstrap, estimators: Iterable[object], clustered: bool = False) -> Bootstrap:
+    """The options with `stratify` decided, if it was left open."""
+    if options.stratify is not None:
+        return options
+    within = options.scheme == "generalized" or stratifies(estimators, clustered)
+    return dataclasses.replace(options, stratify=within)
