@@ -19,7 +19,7 @@ from jaxps.estimators.estimator import Estimator
 from jaxps.estimators.methods.regression import WeightedRegression
 from jaxps.estimators.pipeline import Shared, prepare
 from jaxps.estimators.sample import Data, Effect, Sample, as_arrays
-from jaxps.inference import schemes
+from jaxps.inference import defaults, schemes
 from jaxps.inference.options import Bootstrap
 from jaxps.inference.schemes import Plan
 from jaxps.kernels.fitting.design import tabulate
@@ -165,7 +165,7 @@ def resample(
     draws: int = 1000,
     *,
     scheme: SchemeName = "ordinary",
-    stratify: bool = True,
+    stratify: bool | None = None,
     cluster: Any = None,
     executor: Executor | None = None,
 ) -> Effect:
@@ -190,6 +190,8 @@ def resample(
         raise InputError(f"cluster has shape {cluster.shape}, but must be {sample.d.shape}.")
     outcome_model = sample.z is not None and sample.z.shape[1] > 1
     check_bootstrap(estimator, scheme, outcome_model, cluster is not None)
+    if stratify is None:
+        stratify = defaults.stratifies([estimator], clustered=cluster is not None)
     job = set_up(Bundle.of([estimator]), sample, cluster, stratify, scheme)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((job, key))):
         if executor is not None:

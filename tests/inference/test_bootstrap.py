@@ -87,12 +87,14 @@ def test_generalized_counts_follow_equations_3_and_4():
 def test_each_draw_refits_the_whole_pipeline():
     x, d, y, z, *_ = sample = arrays()
     estimator = ps.Estimator("wls", link="probit", shrink="fixed", trim="crump", cap=5)
-    draws = ps.resample(estimator, sample, KEY, 12)
+    draws = ps.resample(estimator, sample, KEY, 12, stratify=True)
     for value, w in zip(draws.value, counts(equal_plan(rows(sample), True), draws=12), strict=True):
         p = (1 - 150**-0.5) * brute.scores(x, d, w, "probit") + 150**-0.5 * d.mean()
         mean1, mean0 = brute.weighting("wls", "ate", p, d, y, z, w * (abs(p - 0.5) <= 0.4), cap=5)
         assert_allclose(value, mean1 - mean0, rtol=1e-8)
-    inside = jax.jit(lambda sample, key: ps.resample(estimator, sample, key, 7))(sample, KEY)
+    inside = jax.jit(lambda sample, key: ps.resample(estimator, sample, key, 7, stratify=True))(
+        sample, KEY
+    )
     assert_allclose(inside.value, draws.value[:7], rtol=1e-10)
 
 
@@ -102,7 +104,7 @@ def test_wide_draws_by_lbfgs_equal_exact_refits():
     d = 1.0 * (rng.random(1500) < special.expit(x[:, 1]))
     d[:3] = [1, 0, 0]
     sample = ps.Sample(x, d, x[:, 1] + rng.normal(size=1500), weights=np.ones(1500))
-    draws = ps.resample(ps.Estimator(estimand="ato"), sample, KEY, 8)
+    draws = ps.resample(ps.Estimator(estimand="ato"), sample, KEY, 8, stratify=True)
     for value, w in zip(draws.value, counts(equal_plan(rows(sample), True), draws=8), strict=True):
         p = brute.scores(x[w > 0], d[w > 0], w[w > 0])
         tilted = w[w > 0] * np.abs(d[w > 0] - p)
