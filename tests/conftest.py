@@ -1,4 +1,5 @@
 import os
+import tempfile
 from pathlib import Path
 
 import jax
@@ -11,6 +12,20 @@ from jaxps import datasets
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 os.environ["MPLBACKEND"] = "agg"
+
+
+def pytest_configure(config):
+    """Compile little, and once. Workers and subprocesses inherit the environment."""
+    if hasattr(config, "workerinput"):
+        return
+    folder = tempfile.TemporaryDirectory(prefix="jaxps-tests-")
+    config.add_cleanup(folder.cleanup)
+    os.environ["JAXPS_CACHE_DIR"] = folder.name
+    # The quick tests spend their time compiling. The slow ones spend it running, and so they
+    # are also the test of the compiler's own defaults.
+    if config.option.markexpr == "not slow":
+        flags = os.environ.get("XLA_FLAGS", "")
+        os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {flags}"
 
 
 @pytest.fixture(scope="module")
