@@ -87,6 +87,14 @@ class Checkpoint:
             partial.unlink(missing_ok=True)
 
 
+def recorded_settings(folder: str | os.PathLike[str]) -> dict[str, object]:
+    """The settings of the checkpoint in a folder; empty if it holds none that can be read."""
+    try:
+        return dict(json.loads((Path(folder) / "manifest.json").read_text("utf-8"))["settings"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
+
+
 def _differences(path: str, before: Any, now: Any) -> list[str]:
     # Only stored keys are compared, so that options added later do not orphan old checkpoints.
     if isinstance(before, dict) and isinstance(now, dict):

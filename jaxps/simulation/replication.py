@@ -102,7 +102,7 @@ def _estimators(experiment: Experiment, bundle: Bundle, sample: Sample, key: Arr
     row = {"value": effects.value, "status": effects.status.astype(jnp.int8)}
     if not isinstance(options, Bootstrap):
         return row
-    job = bootstrap.resampler(bundle, data, shared, options.scheme, options.stratify)
+    job = bootstrap.resampler(bundle, data, shared, options.scheme, bool(options.stratify))
     draws = bootstrap.traced_draws(job, key, options.draws).value
     skew = None
     if options.interval == "bca":
@@ -160,7 +160,7 @@ def _function(experiment: Experiment, function: Any, sample: Sample, key: Array)
 
     if isinstance(options, Bootstrap):
         rows = Data(None, None, sample.d, sample.y, weights, None, status)
-        plan = schemes.equal_plan(rows, options.stratify)
+        plan = schemes.equal_plan(rows, bool(options.stratify))
 
         def draw(number: Array) -> Array:
             words = bootstrap.key_words(key)

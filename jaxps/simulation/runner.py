@@ -9,12 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxps.engine.checkpoint import Checkpoint
+from jaxps.engine.checkpoint import Checkpoint, recorded_settings
 from jaxps.engine.run import chunked_map
 from jaxps.errors import InputError, check_choice, check_count, check_level, warn
 from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimator import Estimator
 from jaxps.estimators.options import Options, describe
+from jaxps.inference import defaults
 from jaxps.inference.bootstrap import check_bootstrap, key_words
 from jaxps.inference.options import Bootstrap, check_seed
 from jaxps.simulation.replication import Experiment, replicate
@@ -66,6 +67,13 @@ def simulate(
     truths = _truths(design, estimators, truth)
 
     nested = inference if isinstance(inference, Bootstrap) else None
+    if nested is not None:
+        if nested.stratify is None and checkpoint is not None:
+            # A run that has begun goes on as it began, whatever the default is now.
+            recorded = recorded_settings(checkpoint).get("inference")
+            if isinstance(recorded, dict):
+                nested = dataclasses.replace(nested, stratify=recorded["stratify"])
+        nested = defaults.settled(nested, estimators.values())
     experiment = Experiment(
         _as_pytree(design),
         Bundle.of(list(built_in.values())) if built_in else None,
