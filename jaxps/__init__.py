@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jaxps import designs, kernels
     from jaxps.analysis.estimate import compare, estimate
+    from jaxps.analysis.weigh import weigh
     from jaxps.errors import EstimationError, InputError, JaxpsError, JaxpsWarning
     from jaxps.estimators.estimator import Estimator
     from jaxps.estimators.methods.averaging import Average
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from jaxps.kernels.status import Status
     from jaxps.results.comparison import Comparison
     from jaxps.results.result import Result
+    from jaxps.results.weighing import Weighing
     from jaxps.simulation.results import Simulation
     from jaxps.simulation.runner import simulate
 
@@ -32,6 +34,8 @@ __version__ = "0.1.0"
 _HOMES = {
     "results.comparison": ["Comparison"],
     "analysis.estimate": ["compare", "estimate"],
+    "analysis.weigh": ["weigh"],
+    "results.weighing": ["Weighing"],
     "results.result": ["Result"],
     "errors": ["EstimationError", "InputError", "JaxpsError", "JaxpsWarning"],
     "estimators.methods.averaging": ["Average"],
@@ -72,12 +76,14 @@ __all__ = [
     "Simulation",
     "Status",
     "Stratify",
+    "Weighing",
     "compare",
     "designs",
     "estimate",
     "kernels",
     "resample",
     "simulate",
+    "weigh",
 ]
 
 

@@ -21,6 +21,7 @@ MethodName = Literal[
 ]
 EstimandName = Literal["ate", "att", "atc", "ato"]
 LinkName = Literal["logit", "probit"]
+FitName = Literal["mle", "entropy", "cbps", "tilting", "firth"]
 OutcomeLinkName = Literal["identity", "logit"]
 ShrinkName = Literal["fixed", "mse", "cv"]
 TrimName = Literal["crump", "minmax"]

@@ -1,10 +1,14 @@
 """Putting into words why an analysis cannot start, or gave no estimate."""
 
+import numpy as np
+
+from jaxps.analysis import feasibility
 from jaxps.errors import EstimationError, InputError
 from jaxps.estimators.estimator import Estimator
+from jaxps.estimators.fits import FITS
 from jaxps.kernels.status import Status
 from jaxps.modelling.frames import listing
-from jaxps.modelling.problem import Problem
+from jaxps.modelling.problem import Model, Problem
 from jaxps.results.record import Fitted
 
 
@@ -20,6 +24,10 @@ def check_models(estimator: Estimator, problem: Problem) -> None:
             f"method={estimator.method.name!r} needs covariates, as in "
             f"treatment='{problem.treatment} ~ age + educ'."
         )
+    if FITS[estimator.fit].balances and problem.x and not _spans_constant(problem.x, problem):
+        raise InputError(
+            f"fit={estimator.fit!r} balances means, so the treatment formula needs its intercept."
+        )
     if problem.request.weights and (refusal := estimator.method.refuse_sampling_weights()):
         raise InputError(refusal)
     if estimator.method.needs_outcome_model and problem.z is None:
@@ -29,6 +37,12 @@ def check_models(estimator: Estimator, problem: Problem) -> None:
         )
     if estimator.outcome_link == "logit" and not ((problem.y >= 0) & (problem.y <= 1)).all():
         raise InputError(f"A logit outcome model needs {problem.outcome!r} to lie from 0 to 1.")
+
+
+def _spans_constant(model: Model, problem: Problem) -> bool:
+    # The whitened columns are orthonormal, so their means are the constant's coordinates.
+    means = (problem.weights @ model.matrix.values)[model.basis.kept] / problem.weights.sum()
+    return bool(np.linalg.norm(model.basis.transform @ means) > 1 - 1e-6)
 
 
 def raise_on_failure(estimator: Estimator, problem: Problem, fitted: Fitted) -> None:
@@ -42,6 +56,8 @@ def raise_on_failure(estimator: Estimator, problem: Problem, fitted: Fitted) -> 
             f"Complete separation: {cause} predicts the treatment {problem.treatment!r} perfectly, "
             "so the arms do not overlap. Remove or coarsen it."
         )
+    if status is Status.INFEASIBLE:
+        raise EstimationError(feasibility.explain(estimator, problem))
     if status is Status.SINGULAR:
         raise EstimationError(
             f"The outcome model's covariates determine the treatment {problem.treatment!r}, so its "

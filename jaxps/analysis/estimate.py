@@ -1,12 +1,12 @@
 """`estimate` and `compare`: effects with inference from a data frame."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from jaxps.analysis.choosing import InferenceChoice, choose_inference
 from jaxps.analysis.running import analyse
-from jaxps.choices import EstimandName, LinkName, MissingName, OutcomeLinkName, Precision
+from jaxps.choices import EstimandName, FitName, LinkName, MissingName, OutcomeLinkName, Precision
 from jaxps.engine.executors import Executor
 from jaxps.errors import InputError, check_choice
 from jaxps.estimators.estimator import Estimator, MethodChoice, ShrinkChoice, TrimChoice
@@ -38,6 +38,7 @@ def estimate(
     missing: MissingName = "drop",
     dtype: Precision = "float64",
     executor: Executor | None = None,
+    fit: FitName = "mle",
 ) -> Result:
     """Estimate a treatment effect.
 
@@ -46,7 +47,7 @@ def estimate(
         treatment: "treat ~ age + educ", the model of the score; or just "treat" if none is needed.
             A formula is evaluated as code, so never take one from a source that you do not trust.
         outcome: "y", or "y ~ age + educ" for a method with an outcome model.
-        method, estimand, link, shrink, trim, cap, stabilize, outcome_link: as in `Estimator`.
+        method, estimand, link, shrink, trim, cap, stabilize, outcome_link, fit: as in `Estimator`.
         treated: the label of the treated, if the treatment is not 0/1, boolean or yes/no.
         score: a column of known scores, which are held fixed.
         weights: a column of sampling weights.
@@ -62,7 +63,9 @@ def estimate(
         InputError: the data or an option cannot be used.
         EstimationError: the data do not identify the effect.
     """
-    estimator = Estimator(method, estimand, link, shrink, trim, cap, stabilize, outcome_link)
+    estimator = Estimator(
+        method, estimand, link, shrink, trim, cap, stabilize, outcome_link, fit=fit
+    )
     plan = choose_inference(estimator, inference)
     exact = estimator.method.exact_columns
     problem = build(
@@ -108,7 +111,7 @@ def compare(
     for label, method in (
         methods.items() if isinstance(methods, Mapping) else ((None, m) for m in methods)
     ):
-        estimator = method if isinstance(method, Estimator) else Estimator(method, **settings)
+        estimator = method if isinstance(method, Estimator) else _with_settings(method, settings)
         if label is None:
             label = method if isinstance(method, str) else estimator.method.name
             label += f" #{len(estimators) + 1}" if label in estimators else ""
@@ -118,8 +121,21 @@ def compare(
         choose_inference(e, "analytic" if resampled and e.method.refuse_bootstrap() else inference)
         for e in estimators.values()
     ]
-    problem = build(
-        data, Request(treatment, outcome, **{k: options[k] for k in options.keys() & columns})
-    )
+    named = {name: options[name] for name in options.keys() & columns}
+    exact = _exact_columns(estimators.values())
+    problem = build(data, Request(treatment, outcome, exact=exact, **named))
     records = analyse(problem, list(estimators.values()), plans, dtype, executor)
     return Comparison(dict(zip(estimators, map(Result, records), strict=True)))
+
+
+def _with_settings(method: MethodChoice, settings: dict[str, Any]) -> Estimator:
+    """A fit that the methods share passes over those that use no score."""
+    unfitted = Estimator(method, **{k: v for k, v in settings.items() if k != "fit"})
+    return Estimator(method, **settings) if unfitted.uses_score else unfitted
+
+
+def _exact_columns(estimators: Iterable[Estimator]) -> tuple[str, ...]:
+    wanted = {tuple(sorted(e.method.exact_columns)) for e in estimators} - {()}
+    if len(wanted) > 1:
+        raise InputError("The methods of one comparison must match exactly on the same columns.")
+    return wanted.pop() if wanted else ()

@@ -23,7 +23,7 @@ def _whole(estimator: Estimator, data: Data, analytic: bool) -> Fitted:
     effect, stage, means = outcome
     return Fitted(
         effect=effect,
-        scores=_host(stage.score.p) if estimator.uses_score else None,
+        scores=_host(stage.score.p) if len(estimator.equations) == 1 else None,
         weights=_host(means.weights),
         kept=_host(stage.weights),
         sought=_host(stage.target),

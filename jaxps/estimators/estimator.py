@@ -6,8 +6,17 @@ from typing import TypeVar, cast
 
 import jax
 
-from jaxps.choices import EstimandName, LinkName, MethodName, OutcomeLinkName, ShrinkName, TrimName
+from jaxps.choices import (
+    EstimandName,
+    FitName,
+    LinkName,
+    MethodName,
+    OutcomeLinkName,
+    ShrinkName,
+    TrimName,
+)
 from jaxps.errors import InputError, check_choice
+from jaxps.estimators.fits import FITS
 from jaxps.estimators.method import Method
 from jaxps.estimators.methods import regression, weighting
 from jaxps.estimators.methods.averaging import Average
@@ -61,6 +70,8 @@ class Estimator(Options):
         cap: the largest propensity weight allowed.
         stabilize: multiply each weight by its arm's share of the sample, before the cap.
         outcome_link: "identity", or "logit" for "ra", "ipwra" and "aipw".
+        fit: of the score: "mle", "firth", or "entropy", "cbps" or "tilting", which balance the
+            covariates' means exactly.
     """
 
     method: Method
@@ -71,6 +82,7 @@ class Estimator(Options):
     cap: float | None
     stabilize: bool
     outcome_link: OutcomeLinkName
+    fit: FitName
 
     _static = ("stabilize",)
 
@@ -84,14 +96,17 @@ class Estimator(Options):
         cap: float | None = None,
         stabilize: bool = False,
         outcome_link: OutcomeLinkName = "identity",
+        *,
+        fit: FitName = "mle",
     ) -> None:
         self._set("method", _resolve("method", method, Method, METHODS))
         self._set("estimand", self.method.estimands[0] if estimand is None else estimand)
         check_choice("estimand", self.estimand, ESTIMANDS)
+        check_choice("fit", fit, FITS)
         check_choice("link", link, LINKS)
         check_choice("outcome_link", outcome_link, ("identity", "logit"))
         self.__dict__.update(link=link, shrink=_shrink_rule(shrink), trim=_trim_rule(trim))
-        self.__dict__.update(cap=cap, stabilize=stabilize, outcome_link=outcome_link)
+        self.__dict__.update(cap=cap, stabilize=stabilize, outcome_link=outcome_link, fit=fit)
         if cap is not None:
             self._positive("cap")
         self._check_combination()
@@ -106,6 +121,38 @@ class Estimator(Options):
         if (self.cap is not None or self.stabilize) and not self.method.uses_weights:
             raise InputError(f"{name} has no propensity weights to cap or stabilise.")
         check_stabilize(self.stabilize, self.estimand)
+        if self.fit != "mle":
+            self._check_fit()
+
+    def _check_fit(self) -> None:
+        fit, name, method = FITS[self.fit], f"fit={self.fit!r}", f"method={self.method.name!r}"
+        if not self.uses_score:
+            raise InputError(f"{method} uses no score, so {name} does not apply to it.")
+        if self.method.needs_likelihood:
+            raise InputError(f"{method} compares likelihoods, so it cannot be used with {name}.")
+        if self.link not in fit.links:
+            raise InputError(f"{name} is defined for link='logit', not link={self.link!r}.")
+        if self.estimand not in fit.estimands:
+            raise InputError(
+                f"{name} is not defined for estimand={self.estimand!r}, whose weights balance the "
+                "covariates exactly with fit='mle'."
+            )
+        readers = {
+            method: not self.method.uses_weights,
+            "trim=": self.trim is not None,
+            "shrink=": self.shrink is not None,
+        }
+        for option, reads_score in readers.items():
+            if reads_score and len(self.equations) > 1:
+                raise InputError(
+                    f"For the ATE, {name} weights each arm by a model of its own, so there is no "
+                    f"single score for {option} to use. fit='cbps' gives one."
+                )
+
+    @property
+    def equations(self) -> tuple[str, ...]:
+        """The names of those that the score solves; none if no score is used."""
+        return FITS[self.fit].equations(self.link, self.estimand) if self.uses_score else ()
 
     @property
     def uses_score(self) -> bool:

@@ -43,8 +43,9 @@ class Stage(NamedTuple):
         estimator: for its estimand, links and cap.
         weights: (n,) row weights, zero for trimmed rows.
         fit_weights: (n,) the row weights that the score was fitted with.
-        coef: the score's coefficients on the whitened design; None if it was not fitted.
+        coefs: on the whitened design, for each equation that the score solves.
         shrinkage: λ, or None.
+        unshrunk: the score before shrinkage.
     """
 
     estimator: "Estimator"
@@ -52,8 +53,14 @@ class Stage(NamedTuple):
     score: Score
     weights: Array
     fit_weights: Array
-    coef: Array | None
+    coefs: dict[str, Array]
     shrinkage: Array | None
+    unshrunk: Score
+
+    @property
+    def coef(self) -> Array | None:
+        """The score's coefficients; None if it was not fitted."""
+        return next(iter(self.coefs.values()), None)
 
     @property
     def arms(self) -> int:
@@ -119,10 +126,14 @@ class Method(Options, ABC):
     uses_weights: ClassVar[bool] = True
     # Whether the outcome model is all the adjustment that there is, and so must be given.
     needs_outcome_model: ClassVar[bool] = False
+    # Whether it is defined for a score fitted by maximum likelihood only.
+    needs_likelihood: ClassVar[bool] = False
     # Whether the result jumps when equal scores differ in their last bit.
     needs_ties: ClassVar[bool] = False
     # Whether the gradient in the row weights is a valid influence function.
     smooth: ClassVar[bool] = True
+    # Whether `estimate` asks only for what `Weighted` has, and so serves three or more arms.
+    any_arms: ClassVar[bool] = False
     # About how many numbers a row keeps in memory, from which batches are sized.
     workload: ClassVar[int] = 1
 

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxps.errors import InputError
+from jaxps.estimators.fits import FITS, Equation, Solved
 from jaxps.estimators.method import Means, Stage
 from jaxps.estimators.sample import Data, Effect, Sample
 from jaxps.estimators.shrinkage import Scored, Shrink
-from jaxps.kernels.fitting.binary import arm_status, maximize, score_status
+from jaxps.kernels.fitting.binary import arm_status
 from jaxps.kernels.fitting.design import combine, whiten
-from jaxps.kernels.fitting.links import LINKS, Score
+from jaxps.kernels.fitting.links import Score
 from jaxps.kernels.inputs import valid_rows
 from jaxps.kernels.linalg import dot, stored, weighted_mean
 from jaxps.kernels.status import Status, first_failure, flag
@@ -65,43 +66,61 @@ class Shared:
 
     def __init__(self, estimators: Estimators, data: Data, counts: Array | None = None) -> None:
         counts = jnp.ones_like(data.weights) if counts is None else counts
-        keep_ties = any(e.needs_ties for e in estimators)
-        self.scores: dict[str | None, Scored] = {}
-        self.amounts: dict[tuple[str, Shrink], Array] = {}
+        self._data, self._counts = data, counts
+        self._keep_ties = any(e.needs_ties for e in estimators)
+        self._solved: dict[str, Solved] = {}
+        self._amounts: dict[tuple[tuple[str, ...], Shrink], Array] = {}
         for e in estimators:
-            link = _link(e)
-            if link not in self.scores:
-                self.scores[link] = _score(link, data, counts, keep_ties)
-            if link and e.shrink is not None and e.shrink.refits:
-                if data.score is not None:
-                    raise InputError(
-                        f"shrink={e.shrink.name!r} refits the score, so it cannot be used with a "
-                        "supplied one. Use 'fixed' or a number."
-                    )
-                if (link, e.shrink) not in self.amounts:
-                    self.amounts[link, e.shrink] = e.shrink.amount(_frozen(self.scores[link]))
+            if data.score is not None:
+                _refuse_refits(e)
+                continue
+            for name in e.equations:
+                if name not in self._solved:
+                    self._solved[name] = self._solve(Equation(FITS[e.fit], name))
+            if e.uses_score and e.shrink is not None and e.shrink.refits:
+                key = (e.equations, e.shrink)
+                if key not in self._amounts:
+                    self._amounts[key] = e.shrink.amount(_frozen(self.scored(e)))
 
     @property
     def coefs(self) -> dict[str, Array]:
-        """The fitted coefficients, by link."""
-        return {link: s.coef for link, s in self.scores.items() if link and s.coef is not None}
+        """The fitted coefficients, by equation."""
+        return {name: solved.coef for name, solved in self._solved.items()}
+
+    def _solve(self, equation: Equation) -> Solved:
+        data, (fit, name) = self._data, equation
+        assert data.x is not None
+        solution = fit.solve(name, data.x, data, self._counts, (data.starts or {}).get(name))
+        index = (combine if self._keep_ties else dot)(solution.coef, data.x.columns)
+        status = fit.status(solution, index, data.d, data.weights * self._counts)
+        return Solved(solution.coef, equation.link.score(index), status)
+
+    def scored(self, estimator: "Estimator") -> Scored:
+        data, names = self._data, estimator.equations
+        if not names or data.score is not None:
+            p = jnp.full_like(data.d, 0.5) if data.score is None else data.score
+            return Scored(None, data, self._counts, Score(p, 1 - p), None, jnp.int32(0))
+        parts = [self._solved[name] for name in names]
+        score = Score(parts[0].score.p, parts[-1].score.q)
+        status = first_failure(*(part.status for part in parts))
+        equation = Equation(FITS[estimator.fit], names[0])
+        return Scored(equation, data, self._counts, score, parts[0].coef, status)
 
     def finish(self, estimator: "Estimator") -> Outcome:
-        scored = self.scores[_link(estimator)]
+        scored, names = self.scored(estimator), estimator.equations
         data, score, weights, amount = scored.data, scored.score, scored.weights, None
         estimator = jax.tree.map(lambda number: jnp.asarray(number, weights.dtype), estimator)
         if estimator.shrink is not None and estimator.uses_score:
             rule = estimator.shrink
-            amount = (
-                self.amounts[estimator.link, rule] if rule.refits else rule.amount(_frozen(scored))
-            )
+            amount = self._amounts[names, rule] if rule.refits else rule.amount(_frozen(scored))
             score = shrink_score(score, weighted_mean(data.d, weights), amount)
         kept = weights if data.subset is None else weights * data.subset
         if estimator.needs_ties:
             score = score._replace(p=stored(score.p))
         if estimator.trim is not None:
             kept = jnp.where(estimator.trim.keeps(score.p, data.d, weights), kept, 0)
-        stage = Stage(estimator, data, score, kept, weights, scored.coef, amount)
+        coefs = {name: coef for name, coef in self.coefs.items() if name in names}
+        stage = Stage(estimator, data, score, kept, weights, coefs, amount, scored.score)
         means = estimator.method.estimate(stage)
         value = means.treated - means.control
         status = first_failure(
@@ -143,24 +162,17 @@ def workload(estimators: Estimators) -> int:
     return sum(e.method.workload for e in estimators) + (512 if refits else 0)
 
 
-def _link(estimator: "Estimator") -> str | None:
-    return estimator.link if estimator.uses_score else None
+def _refuse_refits(estimator: "Estimator") -> None:
+    """A supplied score is held fixed."""
+    if estimator.fit != "mle":
+        raise InputError(f"fit={estimator.fit!r} fits the score, so it cannot use a supplied one.")
+    if estimator.uses_score and estimator.shrink is not None and estimator.shrink.refits:
+        raise InputError(
+            f"shrink={estimator.shrink.name!r} refits the score, so it cannot be used with a "
+            "supplied one. Use 'fixed' or a number."
+        )
 
 
 def _frozen(scored: Scored) -> Scored:
     """λ is a tuning value: no derivative flows through its choice."""
-    return lax.stop_gradient(scored._replace(link=None))._replace(link=scored.link)  # type: ignore[arg-type]
-
-
-def _score(name: str | None, data: Data, counts: Array, keep_ties: bool) -> Scored:
-    link = LINKS[name or "logit"]
-    if name is None or data.score is not None:
-        p = jnp.full_like(data.d, 0.5) if data.score is None else data.score
-        return Scored(link, data, counts, Score(p, 1 - p), None, jnp.int32(0))
-    assert data.x is not None
-    weights = data.weights * counts
-    start = None if data.starts is None else data.starts[name]
-    solution = maximize(link, "auto", data.x, data.d, weights, start, None)
-    index = (combine if keep_ties else dot)(solution.coef, data.x.columns)
-    status = score_status(solution, index, data.d, weights)
-    return Scored(link, data, counts, link.score(index), solution.coef, status)
+    return lax.stop_gradient(scored._replace(equation=None))._replace(equation=scored.equation)

@@ -50,7 +50,7 @@ class Data(NamedTuple):
     Attributes:
         subset: (n,) 1 for the rows to compare, after the score is fitted on all; None for all.
         cluster: (n,) numbers below n that name each row's cluster; None for independent rows.
-        starts: for each link, the whole sample's fit.
+        starts: for each equation of the score, the whole sample's fit.
         status: whether the values are valid.
         exact: (n,) numbers below n for the groups that matches must stay within; None for one.
     """

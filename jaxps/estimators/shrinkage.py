@@ -11,13 +11,14 @@ from jax import Array, lax
 
 from jaxps.engine.batching import chunk_size, traced_map
 from jaxps.errors import check_count
+from jaxps.estimators.fits import Equation
 from jaxps.estimators.options import Options
 from jaxps.estimators.sample import Data
-from jaxps.kernels.fitting.binary import inverse_within, maximize
-from jaxps.kernels.fitting.design import tabulate
+from jaxps.kernels.fitting.binary import inverse_within
+from jaxps.kernels.fitting.design import Design, tabulate
 from jaxps.kernels.fitting.links import Link, Score
 from jaxps.kernels.fitting.newton import derivatives
-from jaxps.kernels.fitting.start import start_from
+from jaxps.kernels.fitting.start import Start, start_from
 from jaxps.kernels.linalg import dot, safe_divide, weighted_mean
 from jaxps.kernels.sampling.counts import tally, uniform_below
 from jaxps.kernels.sampling.philox import PHILOX
@@ -30,7 +31,7 @@ _EXACT_ROWS = 512
 class Scored(NamedTuple):
     """A score as fitted or supplied, with the counts of the rows in this draw."""
 
-    link: Link
+    equation: Equation | None
     data: Data
     counts: Array
     score: Score
@@ -40,6 +41,18 @@ class Scored(NamedTuple):
     @property
     def weights(self) -> Array:
         return self.data.weights * self.counts
+
+    @property
+    def link(self) -> Link:
+        assert self.equation is not None
+        return self.equation.link
+
+    def refit(self, design: Design, counts: Array, start: Start) -> Array:
+        """The coefficients under other counts. Where exact balance has none, they stay put."""
+        assert self.equation is not None
+        fit, name = self.equation
+        solution = fit.solve(name, design, self.data, counts, start)
+        return jnp.where(solution.converged | (not fit.balances), solution.coef, start.coef)
 
 
 @dataclass(frozen=True)
@@ -119,7 +132,7 @@ class MseShrink(Shrink):
             )
             counts = tally(jnp.where(jnp.arange(rows) < size, picks, rows))
             drawn = scored.data.weights * counts
-            coef = maximize(link, "auto", design, d, drawn, start, None).coef
+            coef = scored.refit(design, counts, start)
             moved = link.score(dot(coef, design.columns)).p - scored.score.p
             return jnp.stack([moved, moved * moved, moved * (weighted_mean(d, drawn) - share)])
 
@@ -179,8 +192,8 @@ def leave_one_out_index(scored: Scored) -> Array:
     start = start_from(link, design, d, weights, scored.coef)
 
     def refit(number: Array) -> Array:
-        without = jnp.where(jnp.arange(rows) == chosen[number], 0, weights)
-        coef = maximize(link, "auto", design, d, without, start, None).coef
+        without = jnp.where(jnp.arange(rows) == chosen[number], 0, scored.counts)
+        coef = scored.refit(design, without, start)
         return dot(coef, design.columns[:, chosen[number]])
 
     return index.at[chosen].set(traced_map(refit, len(chosen), chunk_size(rows, least=8)))

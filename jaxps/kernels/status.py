@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     EMPTY_ARM = 4
     NO_MATCH = 5
     INVALID = 6
+    INFEASIBLE = 7
 
     @property
     def message(self) -> str:
@@ -43,6 +44,10 @@ _MESSAGES = {
     Status.INVALID: (
         "invalid values: the data must be finite, the treatment 0 or 1, the weights non-negative "
         "and a supplied score strictly between 0 and 1"
+    ),
+    Status.INFEASIBLE: (
+        "infeasible balance: no weights make the covariates' means equal; choose another estimand, "
+        "or fewer or coarser covariates"
     ),
 }
 
