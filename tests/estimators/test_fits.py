@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import optimize, special
@@ -76,10 +76,23 @@ def test_weights_solve_their_equations():
         assert_allclose(weights, w * defined_weights(*case, x, d, w), rtol=1e-7, err_msg=str(case))
 
 
+def reachable(x, w, arm, target):
+    rows = x[(arm > 0) & (w > 0)]
+    return optimize.linprog(0 * rows[:, 0], A_eq=rows.T, b_eq=np.average(x, 0, w * target)).success
+
+
 @given(st.integers(0, 1000))
-def test_balance_is_exact(seed):
+@example(157)
+def test_balance_is_exact_unless_a_linear_program_finds_it_impossible(seed):
     x, d, _, _, w, _ = sample = counted(seed)
-    for (fit, estimand), (_, weights) in zip(CASES[:-1], fitted(sample), strict=False):
+    att, atc = reachable(x, w, 1 - d, d), reachable(x, w, d, 1 - d)
+    everyone = reachable(x, w, d, 1) and reachable(x, w, 1 - d, 1)
+    feasible = [everyone, att and atc, True, att, atc]
+    for (fit, estimand), possible, found in zip(CASES, feasible, fitted(sample), strict=False):
+        effect, weights = found
+        assert effect.status == (ps.Status.CONVERGED if possible else ps.Status.INFEASIBLE)
+        if not possible:
+            continue
         treated, control = (np.average(x, 0, weights * arm) for arm in (d, 1 - d))
         assert_allclose(treated, control, atol=1e-8, rtol=0)
         if (fit, estimand) != ("cbps", "ate"):
@@ -102,6 +115,7 @@ def test_the_columns_scale_does_not_matter(power, shift):
     assert_allclose(effects(moved), effects(sample), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_gradients_equal_finite_differences():
     sample, rng = counted(), np.random.default_rng(1)
     x, w = rng.normal(size=(150, 3)) * [0, 1, 1], rng.random(150) * sample.weights
