@@ -1,7 +1,7 @@
 """From a treatment column to numbered arms."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +49,11 @@ def find_arms(
         first = _control(name, values, shown)
     order = [first, *(i for i in range(len(values)) if i != first)]
     return Arms(np.argsort(order).astype(float)[codes], tuple(shown[i] for i in order))
+
+
+def arm_number(option: str, wanted: object, name: str, labels: Sequence[object]) -> int:
+    """The position of a label among a problem's arms."""
+    return _position(option, wanted, name, list(labels), list(labels))
 
 
 def _distinct(column: Column, declared_order: bool) -> tuple[np.ndarray, list[object]]:
