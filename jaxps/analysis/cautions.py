@@ -1,56 +1,68 @@
 """The warnings of a fit: what changes its meaning, or may keep its interval from covering."""
 
-from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
 
+from jaxps.analysis import shortfalls
 from jaxps.analysis.checks import separating
-from jaxps.errors import EstimationError
-from jaxps.estimators.estimator import Estimator
-from jaxps.kernels.status import Status
+from jaxps.analysis.imbalance import COARSE, CONSISTENT, find_imbalance
+from jaxps.analysis.overlap import poor_overlap
 from jaxps.kernels.weights import ESTIMANDS
 from jaxps.modelling.frames import listing
-from jaxps.modelling.problem import Problem
 from jaxps.results import uncertainty
-from jaxps.results.record import Fitted, Record
+from jaxps.results.record import Record
 
-_ARMS = ("control", "treated")
-_REMEDIES = "trim='crump', shrink='fixed', cap=, estimand='ato', or an estimand for the smaller arm"
+# With fewer rows of equal weight in an arm, a normal interval covers less than 92% of the time.
+_FEW_ROWS = 15
+# Negative weights that hold this share of an arm's squared weights rival the positive ones.
+_NEGATIVE_SHARE = 0.1
 
 
 def about(record: Record) -> Iterator[str]:
-    estimator, problem, fitted = record.estimator, record.problem, record.fitted
     if unmatched := record.n_unmatched:
-        strata = fitted.details.one_arm_strata
+        strata = record.fitted.details.one_arm_strata
         cause = (
             f"lie in strata with one arm only ({strata})" if strata else "are left without a match"
         )
         yield f"{unmatched} rows {cause}. They are left out, so the effect is for the other rows."
-    if fitted.scores is not None:
-        yield from _overlap_warnings(estimator, problem, fitted)
-    yield from _aliasing_warnings(estimator, problem, fitted)
-    if record.draws is not None and (failures := failed_draws(np.asarray(record.draws.status))):
-        yield failures
-    if problem.binary:
-        yield from _ratio_warnings(record)
+    yield from _separation_warnings(record)
+    if sign := _overlap_sign(record):
+        yield f"Poor overlap: {sign}. {_overlap_advice(record)}"
+    yield from about_weights(record, explained=sign is not None)
+    yield from _aliasing_warnings(record)
+    yield from shortfalls.about(record)
+    if record.problem.binary:
+        yield from ratio_warnings(record)
 
 
-def _aliasing_warnings(estimator: Estimator, problem: Problem, fitted: Fitted) -> Iterator[str]:
-    if fitted.details.aliased is None or problem.z is None:
+def about_weights(record: Record, explained: bool = False) -> Iterator[str]:
+    """What the final weights show. `explained` says that poor overlap has been reported."""
+    if record.lone_arm is not None and record.source.inference is not None:
         return
-    control, treated = fitted.details.aliased
-    seekers = ESTIMANDS[estimator.estimand].arms or (0, 1)
-    for arm, aliased in enumerate((control & ~treated, treated & ~control)):
-        if 1 - arm in seekers and aliased.any():
-            names = [name for name, gone in zip(problem.z.names, aliased, strict=True) if gone]
+    after, method = record.after, record.estimator.method
+    members = [(record.problem.d == arm) & (record.kept > 0) for arm in (0, 1)]
+    for arm, rows in enumerate(members):
+        weights, name = after[rows], record.arm_name(arm)
+        squares = weights * weights
+        size = weights.sum() ** 2 / squares.sum()
+        smoother = not (method.uses_weights or method.uses_outcome_model)
+        if smoother and squares[weights < 0].sum() > _NEGATIVE_SHARE * squares.sum():
             yield (
-                f"In the {_ARMS[arm]} arm, {listing(names)} is constant or collinear, so that "
-                "arm's outcome model takes its coefficient as zero."
+                f"The estimate extrapolates from a few {name} rows where that arm is sparse, and "
+                f"may be wild: one has {weights.min() / weights.sum():.0%} of the arm's weight. "
+                "Use method='ridge', the stable form of local-linear matching, a wider bandwidth "
+                "or trim='crump'."
             )
+        elif size < _FEW_ROWS and not explained and record.source.inference is not None:
+            yield (
+                f"The {name} arm has an effective size of only {size:.1f} rows, so the errors are "
+                "uncertain and the interval is likely too narrow."
+            )
+    yield from _imbalance_warnings(record, members)
 
 
-def _ratio_warnings(record: Record) -> Iterator[str]:
+def ratio_warnings(record: Record) -> Iterator[str]:
     for name in uncertainty.RATIOS:
         words = name.replace("_", " ")
         if name not in uncertainty.quantities(record):
@@ -61,39 +73,128 @@ def _ratio_warnings(record: Record) -> Iterator[str]:
                 yield f"The {words} is undefined in {lost} draws, which its interval omits."
 
 
-def _overlap_warnings(estimator: Estimator, problem: Problem, fitted: Fitted) -> Iterator[str]:
-    assert fitted.scores is not None
-    n = len(problem.d)
-    p, target, weights = fitted.scores[:n], fitted.target[:n], np.abs(fitted.weights[:n])
-    suspect = fitted.shrinkage is not None or min(p.min(), 1 - p.max()) < 1e-4
-    if fitted.coef is not None and suspect and (culprits := separating(problem, strictly=False)):
+def _aliasing_warnings(record: Record) -> Iterator[str]:
+    model, aliased = record.problem.z, record.fitted.details.aliased
+    if aliased is None or model is None:
+        return
+    control, treated = aliased
+    seekers = ESTIMANDS[record.estimator.estimand].arms or (0, 1)
+    for arm, own in enumerate((control & ~treated, treated & ~control)):
+        if 1 - arm in seekers and own.any():
+            names = [name for name, gone in zip(model.names, own, strict=True) if gone]
+            yield (
+                f"In the {record.arm_name(arm)} arm, {listing(names)} is constant or collinear, so "
+                "that arm's outcome model takes its coefficient as zero."
+            )
+
+
+def _raw_scores(record: Record) -> np.ndarray | None:
+    """Shrinking hides poor overlap without mending it, so overlap is judged before that."""
+    fitted = record.fitted
+    scores = fitted.scores if fitted.raw_scores is None else fitted.raw_scores
+    return None if scores is None else np.asarray(scores[: len(record.problem.d)], float)
+
+
+def _separation_warnings(record: Record) -> Iterator[str]:
+    p = _raw_scores(record)
+    if p is None or record.fitted.coef is None or min(p.min(), 1 - p.max()) >= 1e-4:
+        return
+    if culprits := separating(record.problem, strictly=False):
         yield (
             f"Partial separation: {listing(culprits)} predicts the treatment perfectly in some "
             "rows, which have no counterparts in the other arm. Consider merging categories."
         )
-    share = np.average(problem.d, weights=problem.weights)
-    lonely = np.zeros(n, bool)
-    for arm in ESTIMANDS[estimator.estimand].arms:
-        other, usual = (1 - p, 1 - share) if arm else (p, share)
-        lonely |= other < min(0.01, usual / 10)
-    arms = [weights[problem.d == arm] for arm in (0, 1)]
-    heaviest = max(w.max() / w.sum() if np.count_nonzero(w) >= 30 else 0 for w in arms)
-    if (exposed := target[lonely].sum() / target.sum()) > 0.02:
-        sign = f"{exposed:.0%} of the target population has almost no chance of one of the arms"
-    elif heaviest > 0.25:
-        sign = f"one row carries {heaviest:.0%} of its arm's weight"
-    else:
-        return
-    yield f"Poor overlap: {sign}. Remedies: {_REMEDIES}."
 
 
-def failed_draws(status: np.ndarray) -> str | None:
-    """A warning about the draws that failed; an error if most of them did."""
-    failed = Counter(Status(int(code)).message.partition(";")[0] for code in status[status != 0])
-    if not failed:
+def _overlap_sign(record: Record) -> str | None:
+    d, p, kept = record.problem.d, _raw_scores(record), record.kept
+    target = np.asarray(record.fitted.target[: len(d)], float)
+    if p is None:
+        return poor_overlap(d, kept, target, kept, {}, record.after)
+    q = 1 - p
+    seekers = ESTIMANDS[record.estimator.estimand].arms
+    tilt = np.ones_like(p) if len(seekers) == 2 else (q, p)[seekers[0]] if seekers else p * q
+    if record.n_unmatched:
+        kept = np.where((record.fitted.sought[: len(d)] > 0) & (target == 0), 0, kept)
+    return poor_overlap(d, kept, target, tilt, {0: q, 1: p}, record.after)
+
+
+def _overlap_advice(record: Record) -> str:
+    estimator = record.estimator
+    narrower = ["trim='crump'" if estimator.trim is None else "tighter trimming"]
+    if estimator.estimand != "ato" and "ato" in estimator.method.estimands:
+        narrower.append("estimand='ato'")
+    advice = (
+        "An interval may miss more often than it says. Ask about the rows that have counterparts, "
+        f"with {' or '.join(narrower)}"
+    )
+    if not estimator.method.uses_outcome_model:
+        advice += ", or add an outcome model, with method='aipw'"
+    return f"{advice}. Shrinking and capping trade bias for variance, and cover worse."
+
+
+def _covariates(record: Record) -> tuple[list[str], np.ndarray, int] | None:
+    """The names and values of both models' columns, and how many of the first are modelled."""
+    x, z = (model.matrix if model else None for model in (record.problem.x, record.problem.z))
+    adjusted = z is not None and record.estimator.method.uses_outcome_model
+    first, second = (z, x) if adjusted or x is None else (x, z)
+    if first is None:
         return None
-    causes = "; ".join(f"{count} for {cause}" for cause, count in failed.most_common())
-    found = f"{failed.total()} of {len(status)} bootstrap draws failed ({causes})"
-    if 2 * failed.total() > len(status) or len(status) - failed.total() < 2:
-        raise EstimationError(f"{found}. Simplify the model, or use Bootstrap(scheme='bayesian').")
-    return f"{found} and are left out of the errors and intervals."
+    modelled = len(first.names) if adjusted else 0
+    known = set(first.names)
+    extra = [i for i, name in enumerate(second.names) if name not in known] if second else []
+    if second is None or not extra:
+        return None if adjusted else (list(first.names), first.values, 0)
+    names = [*first.names, *(second.names[i] for i in extra)]
+    return names, np.hstack([first.values, second.values[:, extra]]), modelled
+
+
+def _imbalance_warnings(record: Record, members: list[np.ndarray]) -> Iterator[str]:
+    problem, source, estimator = record.problem, record.source, record.estimator
+    if (covariates := _covariates(record)) is None:
+        return
+    names, values, modelled = covariates
+    # Model averaging accepts some bias by design, and its interval allows for it.
+    inferred = source.inference is not None and not source.terms
+    error = uncertainty.std_error(record, "effect") if inferred else None
+    consistent = estimator.method.uses_weights or estimator.method.uses_outcome_model
+    found = find_imbalance(
+        values,
+        members,
+        record.after,
+        np.asarray(record.fitted.target[: len(problem.d)], float),
+        ESTIMANDS[estimator.estimand].arms or (0, 1),
+        CONSISTENT if consistent and estimator.shrink is None and estimator.cap is None else COARSE,
+        problem.y if problem.outcome else None,
+        error,
+        problem.cluster,
+        modelled,
+    )
+    if found is None:
+        return
+    message = (
+        f"Imbalance remains: {names[found.column]} has a standardised difference of "
+        f"{found.difference:.2g} after the adjustment."
+    )
+    if found.bias is not None:
+        size = f", or {abs(found.bias) / error:.1f} standard errors" if error else ""
+        message += f" The covariates' differences imply a bias of about {found.bias:.2g}{size}."
+    yield f"{message} {_imbalance_advice(record, names[found.column])}"
+
+
+def _imbalance_advice(record: Record, name: str) -> str:
+    estimator, x = record.estimator, record.problem.x
+    if estimator.method.uses_outcome_model:
+        return f"Add {name} to the outcome formula."
+    if record.problem.score is None and (x is None or name not in x.matrix.names):
+        return f"Add {name} to the treatment formula."
+    if estimator.shrink is not None or estimator.cap is not None:
+        remedies = ["less shrinking or capping, which trade bias for variance"]
+    elif estimator.method.uses_weights:
+        remedies = ["a richer model of the score"]
+    else:
+        strata = record.fitted.details.one_arm_strata is not None
+        remedies = ["more strata" if strata else "closer matches"]
+    if record.problem.outcome:
+        remedies.append("method='aipw' with an outcome model")
+    return f"Try {', or '.join(remedies)}."

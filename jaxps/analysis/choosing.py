@@ -1,19 +1,59 @@
 """Which inference a request gets."""
 
+from collections.abc import Sequence
+from typing import Literal
+
 from jaxps.choices import InferenceName
 from jaxps.errors import InputError, check_choice
 from jaxps.estimators.estimator import Estimator
+from jaxps.inference import clusters, defaults
 from jaxps.inference.options import Bootstrap
+from jaxps.modelling.problem import Problem
 from jaxps.results.record import Inference
 
 InferenceChoice = InferenceName | Bootstrap | None
+# A request that has been checked. What it leaves open is decided once the data are known.
+Wanted = Literal["auto", "analytic"] | Bootstrap | None
 
 
-def choose_inference(estimator: Estimator, wanted: InferenceChoice) -> Inference:
+def choose_inference(estimator: Estimator, wanted: InferenceChoice) -> Wanted:
     if wanted is None or isinstance(wanted, Bootstrap):
         return wanted
     check_choice("inference", wanted, ("auto", "analytic", "bootstrap"))
-    refusal = estimator.method.refuse_analytic()
-    if wanted == "analytic" and refusal:
+    if wanted == "analytic" and (refusal := estimator.method.refuse_analytic()):
         raise InputError(refusal)
-    return Bootstrap() if wanted == "bootstrap" or refusal else "analytic"
+    return Bootstrap() if wanted == "bootstrap" else wanted
+
+
+def decide(
+    problem: Problem, estimators: Sequence[Estimator], requests: Sequence[Wanted]
+) -> list[tuple[Inference, bool]]:
+    """Each estimator's inference, and whether the user left the choice open.
+
+    The estimators that are bootstrapped share their draws, so these must be valid for them all.
+    """
+    kinds = [
+        _automatic(problem, estimator) if wanted == "auto" else wanted
+        for estimator, wanted in zip(estimators, requests, strict=True)
+    ]
+    drawn = [e for e, kind in zip(estimators, kinds, strict=True) if isinstance(kind, Bootstrap)]
+    return [
+        (defaults.settled(kind, drawn, problem.cluster is not None), kind.stratify is None)
+        if isinstance(kind, Bootstrap)
+        else (kind, wanted == "auto")
+        for kind, wanted in zip(kinds, requests, strict=True)
+    ]
+
+
+def _automatic(problem: Problem, estimator: Estimator) -> Inference:
+    method = estimator.method
+    if method.refuse_bootstrap():
+        return "analytic"
+    if method.refuse_analytic() or defaults.estimates_kept_rows(estimator, problem.score is None):
+        return Bootstrap()
+    if problem.cluster is None or not method.smooth:
+        return "analytic"
+    few = clusters.needs_jackknife(
+        problem.cluster, problem.d, problem.weights, range(len(problem.arms))
+    )
+    return "jackknife" if few else "analytic"

@@ -1,25 +1,31 @@
 """From a `Problem` to records: check, fit, resample and warn, for the sample and its subgroups."""
 
+from collections.abc import Sequence
+
 import jax
+import numpy as np
 
 from jaxps.analysis import cautions, checks, draws, fitting
+from jaxps.analysis.choosing import Wanted, decide
 from jaxps.choices import Precision
 from jaxps.engine.executors import Executor
 from jaxps.errors import EstimationError, check_choice, warn
+from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimator import Estimator
-from jaxps.estimators.sample import Data
+from jaxps.estimators.sample import Data, Effect
+from jaxps.inference import jackknife
 from jaxps.inference.bootstrap import check_bootstrap
 from jaxps.inference.options import Bootstrap
 from jaxps.modelling.arrays import as_data, pad
 from jaxps.modelling.problem import Problem
 from jaxps.modelling.terms import with_columns
-from jaxps.results.record import Inference, Record, Source
+from jaxps.results.record import Record, Source
 
 
 def analyse(
     problem: Problem,
     estimators: list[Estimator],
-    plans: list[Inference],
+    plans: Sequence[Wanted],
     dtype: Precision,
     executor: Executor | None,
 ) -> list[Record]:
@@ -35,8 +41,10 @@ def analyse(
             "covariates are not used. 'wls', 'ipwra' and 'aipw' use them."
         )
     sources = [
-        Source(problem, *with_columns(estimator, problem), plan, dtype)
-        for estimator, plan in zip(estimators, plans, strict=True)
+        Source(problem, *with_columns(estimator, problem), inference, dtype, chosen=chosen)
+        for estimator, (inference, chosen) in zip(
+            estimators, decide(problem, estimators, plans), strict=True
+        )
     ]
     for message in problem.warnings:
         warn(message)
@@ -75,11 +83,14 @@ def _records(sources: list[Source], data: Data, executor: Executor | None) -> li
         checks.raise_on_failure(source.estimator, source.problem, fitted)
         records.append(Record(source, fitted))
     alike: dict[Bootstrap, list[Record]] = {}
-    for record in records:
+    with_errors = [record for record in records if record.lone_arm is None]
+    for record in with_errors:
         if isinstance(record.source.inference, Bootstrap):
             alike.setdefault(record.source.inference, []).append(record)
     for options, group in alike.items():
         _resample(group, data, options, executor)
+    if group := [record for record in with_errors if record.source.inference == "jackknife"]:
+        _leave_clusters_out(group, data, executor)
     for record in records:
         record.warnings = [*record.problem.warnings, *cautions.about(record)]
     return records
@@ -96,3 +107,16 @@ def _resample(
     found = draws.refitted(estimators, fits, data, options, executor)
     for record, effects in zip(records, found, strict=True):
         record.draws = effects
+
+
+def _leave_clusters_out(records: list[Record], data: Data, executor: Executor | None) -> None:
+    problem = records[0].problem
+    assert problem.cluster is not None
+    group = jackknife.deletion_groups(problem.cluster, problem.d, problem.weights)
+    bundle = Bundle.of([record.estimator for record in records])
+    found = jackknife.run_deletions(bundle, data, pad(group, len(data.d), np.int32, -1), executor)
+    for column, record in enumerate(records):
+        refits = Effect(*(values[:, column] for values in found))
+        variances = jackknife.variances(refits, record.fitted.effect)
+        record.fitted = record.fitted._replace(variances=variances)
+        record.n_failed_deletions = int(np.count_nonzero(refits.status))

@@ -17,6 +17,8 @@ from jaxps.kernels.smoothing.sorted_rows import ranked
 class Trim(Options, ABC):
     name: ClassVar[str]
     needs_ties: ClassVar[bool] = False
+    # Whether the kept population varies between samples even if the score is known.
+    bounds_from_data: ClassVar[bool] = True
 
     @abstractmethod
     def keeps(self, p: Array, d: Array, weights: Array) -> Array: ...
@@ -30,6 +32,7 @@ class Between(Trim):
     high: float = 0.9
 
     name = "between"
+    bounds_from_data = False
 
     def __post_init__(self) -> None:
         for name in ("low", "high"):

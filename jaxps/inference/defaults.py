@@ -33,3 +33,8 @@ def settled(options: Bootstrap, estimators: Iterable[object], clustered: bool = 
         return options
     within = options.scheme == "generalized" or stratifies(estimators, clustered)
     return dataclasses.replace(options, stratify=within)
+
+
+def estimates_kept_rows(estimator: Estimator, fitted_score: bool) -> bool:
+    """Whether the population left by trimming varies between samples, unseen by any derivative."""
+    return estimator.trim is not None and (fitted_score or estimator.trim.bounds_from_data)

@@ -1,6 +1,7 @@
 """What an analysis found. Tables, text and plots are all made from this."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -9,11 +10,12 @@ from jaxps.choices import Precision
 from jaxps.estimators.details import Details
 from jaxps.estimators.estimator import Estimator
 from jaxps.estimators.sample import Effect
+from jaxps.inference.clusters import ClusterSizes, effective_clusters
 from jaxps.inference.options import Bootstrap
 from jaxps.modelling.problem import Problem
 
 # The inference that is run, once "auto" has been decided.
-Inference = Literal["analytic"] | Bootstrap | None
+Inference = Literal["analytic", "jackknife"] | Bootstrap | None
 
 
 class Source(NamedTuple):
@@ -24,6 +26,7 @@ class Source(NamedTuple):
         subset: the mask of a subgroup's rows.
         focal: with three or more arms, the one whose population is the target; None for all, or
             for their overlap.
+        chosen: whether the user left the inference, or the bootstrap's strata, for us to choose.
     """
 
     problem: Problem
@@ -33,6 +36,7 @@ class Source(NamedTuple):
     dtype: Precision
     subset: np.ndarray | None = None
     focal: int | None = None
+    chosen: bool = False
 
     @property
     def members(self) -> np.ndarray:
@@ -48,6 +52,7 @@ class Fitted(NamedTuple):
         sought, target: the target population before and after unmatched rows are left out.
         coef: of the score, on the whitened design; None if it was not fitted.
         variances: of the effect and the two means, if they were asked for.
+        raw_scores: before shrinkage; None if there was none.
     """
 
     effect: Effect
@@ -60,6 +65,7 @@ class Fitted(NamedTuple):
     shrinkage: np.ndarray | None
     details: Details
     variances: np.ndarray | None
+    raw_scores: np.ndarray | None = None
 
 
 @dataclass
@@ -71,6 +77,7 @@ class Record:
     draws: Effect | None = None
     warnings: list[str] = field(default_factory=list)
     subgroups: dict[object, "Record"] = field(default_factory=dict)
+    n_failed_deletions: int = 0
 
     @property
     def problem(self) -> Problem:
@@ -88,6 +95,34 @@ class Record:
     @property
     def after(self) -> np.ndarray:
         return np.asarray(self.fitted.weights[: len(self.problem.d)], float)
+
+    @property
+    def kept(self) -> np.ndarray:
+        """`before`, without the rows that were trimmed."""
+        return np.asarray(self.fitted.kept[: len(self.problem.d)], float)
+
+    @cached_property
+    def lone_arm(self) -> int | None:
+        """An arm with a single row or cluster in use, which leaves no way to find an error."""
+        problem, present = self.problem, self.fitted.kept[: len(self.problem.d)] > 0
+        for arm in (1, 0):
+            rows = present & (problem.d == arm)
+            if np.count_nonzero(rows) < 2:
+                return arm
+            if problem.cluster is not None and np.ptp(problem.cluster[rows]) == 0:
+                return arm
+        return None
+
+    @cached_property
+    def cluster_sizes(self) -> ClusterSizes | None:
+        cluster = self.problem.cluster
+        if cluster is None:
+            return None
+        return effective_clusters(cluster, self.problem.d, np.abs(self.after))
+
+    def arm_name(self, arm: int) -> str:
+        binary = self.problem.request.reference is None
+        return ("control", "treated")[arm] if binary else repr(self.problem.arms[arm])
 
     @property
     def n(self) -> int:

@@ -9,8 +9,8 @@ from jaxps.choices import IntervalName
 from jaxps.errors import InputError
 from jaxps.estimators.details import Details
 from jaxps.estimators.estimator import Estimator
-from jaxps.inference import influence
-from jaxps.inference.intervals import bootstrap_interval, normal_interval
+from jaxps.inference import clusters, defaults, influence
+from jaxps.inference.intervals import bootstrap_interval
 from jaxps.inference.options import Bootstrap, check_interval
 from jaxps.modelling.arrays import as_data, pad
 from jaxps.results.quantities import QUANTITIES, variance
@@ -46,10 +46,32 @@ def drawn(record: Record, name: str) -> np.ndarray:
 
 
 def std_error(record: Record, name: str) -> float:
+    if record.lone_arm is not None:
+        return np.nan
     if record.draws is not None:
         return float(np.nanstd(drawn(record, name), ddof=1))
     assert record.fitted.variances is not None
     return variance(QUANTITIES[name].gradient(*_means(record)), record.fitted.variances) ** 0.5
+
+
+def degrees_of_freedom(record: Record, name: str) -> float:
+    """Of the t distribution behind the interval and the p-value; infinite for the normal."""
+    source = record.source
+    if not source.chosen or source.inference == "analytic" or record.cluster_sizes is None:
+        return np.inf
+    treated, control = QUANTITIES[name].gradient(*_means(record))
+    # A ratio's gradient scales each mean by about the inverse of its spread.
+    return record.cluster_sizes.degrees_of_freedom((np.sign(control), np.sign(treated)))
+
+
+def _below(freedom: float, statistic: float) -> float:
+    return special.stdtr(freedom, statistic) if np.isfinite(freedom) else special.ndtr(statistic)
+
+
+def _quantile(freedom: float, level: float) -> float:
+    """The normal quantile of an interval's upper end, or Student's."""
+    upper = (1 + level) / 2
+    return special.stdtrit(freedom, upper) if np.isfinite(freedom) else special.ndtri(upper)
 
 
 def _acceleration(record: Record, name: str) -> float:
@@ -78,16 +100,20 @@ def interval(
     if isinstance(inference, Bootstrap):
         kind = kind or inference.interval
         check_interval(kind, inference.scheme)
-        skew = _acceleration(record, name) if kind == "bca" else None
-        low, high = bootstrap_interval(np, special, kind, centre, drawn(record, name), level, skew)
     elif kind not in (None, "normal"):
         raise InputError(f"interval={kind!r} needs draws; estimate with inference='bootstrap'.")
+    if record.lone_arm is not None:
+        return np.nan, np.nan
+    if kind is not None and kind != "normal":
+        skew = _acceleration(record, name) if kind == "bca" else None
+        low, high = bootstrap_interval(np, special, kind, centre, drawn(record, name), level, skew)
     elif record.source.terms and name == "effect" and kind is None:
         with jax.enable_x64(record.source.dtype == "float64"):
             bounds = _error_bounds(record.estimator, record.fitted.details, level)
             low, high = centre - float(bounds[1]), centre - float(bounds[0])
     else:
-        low, high = normal_interval(special, centre, std_error(record, name), level)
+        half = _quantile(degrees_of_freedom(record, name), level) * std_error(record, name)
+        low, high = centre - half, centre + half
     return float(low), float(high)
 
 
@@ -100,44 +126,72 @@ def row(record: Record, name: str, level: float, kind: IntervalName | None) -> d
     error, (low, high) = std_error(record, name), interval(record, name, level, kind)
     # After averaging the estimate is not normal, so no p-value follows from its error.
     normal = not record.source.terms and error > 0
+    freedom = degrees_of_freedom(record, name)
     return {
         "estimate": scale(centre),
         "std_error": error * (np.exp(centre) if ratio else 1),
         "conf_low": scale(low),
         "conf_high": scale(high),
-        "p_value": 2 * special.ndtr(-abs(centre) / error) if normal else np.nan,
+        "p_value": 2 * _below(freedom, -abs(centre) / error) if normal else np.nan,
     }
 
 
 def inference_name(inference: Inference) -> str:
     if isinstance(inference, Bootstrap):
         return f"{inference.scheme} bootstrap"
-    return inference or "none"
+    return "cluster jackknife" if inference == "jackknife" else inference or "none"
+
+
+def within_arms(record: Record) -> bool:
+    """Whether the draws keep each arm's size fixed."""
+    inference, problem = record.source.inference, record.problem
+    if not isinstance(inference, Bootstrap):
+        return False
+    if problem.cluster is None:
+        return bool(inference.stratify) or inference.scheme == "generalized"
+    return bool(inference.stratify) and clusters.keeps_to_one_arm(
+        problem.cluster, problem.d, problem.weights
+    )
 
 
 def described(record: Record) -> str:
     """How the errors and intervals were found, in a phrase."""
     inference, cluster = record.source.inference, record.problem.request.cluster
-    words = inference_name(inference)
+    if inference is None:
+        return "none"
+    if record.lone_arm is not None:
+        return "none is possible"
+    words, freedom = inference_name(inference), degrees_of_freedom(record, "effect")
+    symmetric = "normal" if np.isinf(freedom) else f"t({freedom:.3g})"
     if isinstance(inference, Bootstrap):
-        words += (
-            f", {inference.draws:,} draws, seed {inference.seed}, {inference.interval} interval"
-        )
-    elif inference and record.source.terms:
+        kind = symmetric if inference.interval == "normal" else inference.interval
+        words += f", {inference.draws:,} draws, seed {inference.seed}, {kind} interval, "
+        words += "stratified by arm" if within_arms(record) else "unstratified"
+    elif inference == "jackknife":
+        words += f", {symmetric} interval"
+    elif record.source.terms:
         words += ", two-step interval for the effect"
-    elif inference and record.fitted.coef is not None:
+    elif record.fitted.coef is not None:
         words += ", allowing for the estimated score"
-    return words + (f", clustered by {cluster}" if cluster and inference else "")
+    return words + (f", clustered by {cluster}" if cluster else "")
 
 
 def notes(record: Record) -> list[str]:
     """What a reader must know to interpret the inference."""
-    inference = record.source.inference
-    if inference == "analytic" and record.estimator.trim is not None:
-        return ["Analytic errors take the kept rows as given; the bootstrap trims each draw."]
+    inference, estimator = record.source.inference, record.estimator
+    found = []
     if isinstance(inference, Bootstrap) and inference.scheme == "generalized":
-        return [
+        found.append(
             "The generalized bootstrap centres on the unweighted regression, which is the "
             "effect shown: all adjustment for confounding comes from the outcome covariates."
-        ]
-    return []
+        )
+    elif defaults.estimates_kept_rows(estimator, record.problem.score is None):
+        if inference == "analytic":
+            found.append("Analytic errors take the kept rows as given.")
+        elif record.draws is not None:
+            found.append("The kept rows are estimated too, so each draw is trimmed anew.")
+    if record.fitted.shrinkage or estimator.cap is not None:
+        found.append(
+            "Shrinking and capping trade bias for variance; the interval does not allow for bias."
+        )
+    return found

@@ -21,7 +21,8 @@ X = sm.add_constant(DATA[["a", "b"]]).values
 
 def test_weights_and_clusters_equal_statsmodels_when_the_score_is_fixed():
     data = DATA.assign(p=special.expit(DATA.a / 2))
-    result = ps.estimate(data, "d", "y ~ a + b", method="wls", score="p", weights="w", cluster="g")
+    options = {"score": "p", "weights": "w", "cluster": "g", "inference": "analytic"}
+    result = ps.estimate(data, "d", "y ~ a + b", method="wls", **options)
     weights = data.w / np.where(data.d == 1, data.p, 1 - data.p)
     peer = smf.wls("y ~ d + a + b", data, weights=weights).fit(
         cov_type="cluster", cov_kwds={"groups": data.g, "use_correction": False}
@@ -44,7 +45,7 @@ def test_errors_allow_for_the_score_the_shrinkage_and_the_clusters():
         / 2e-4
     )
     options = {"method": "ipw3", "shrink": 0.2, "weights": "w", "cluster": "g"}
-    result = ps.estimate(DATA, MODEL, "y", **options)
+    result = ps.estimate(DATA, MODEL, "y", **options, inference="analytic")
     assert result.std_error == pytest.approx(np.linalg.norm(moves), rel=1e-6)
     drawn = ps.estimate(DATA, MODEL, "y", **options, inference=ps.Bootstrap(3000))
     assert drawn.std_error == pytest.approx(result.std_error, rel=0.1)
@@ -159,7 +160,7 @@ def test_compare_uses_the_same_draws():
 @pytest.mark.parametrize("link", ["logit", pytest.param("probit", marks=pytest.mark.slow)])
 def test_each_candidate_is_the_weighting_estimate(link):
     data = DATA.assign(f=np.array(["u", "v", "w"])[np.arange(300) % 3])
-    options = {"estimand": "att", "link": link, "cluster": "g"}
+    options = {"estimand": "att", "link": link, "cluster": "g", "inference": "analytic"}
     method = ps.Average(["f", "I(a**2)"])
     result = ps.estimate(data, "d ~ f + a + I(a ** 2)", "y", method=method, **options)
     assert result.candidates.terms.tolist() == [(), ("f",), ("I(a ** 2)",), ("f", "I(a ** 2)")]

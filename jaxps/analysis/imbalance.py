@@ -1,0 +1,154 @@
+"""The imbalance that an adjustment leaves, and the bias that this implies for a linear outcome."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+# The usual goal for a standardised difference.
+_BALANCED = 0.1
+# Slopes and spreads need no more rows of an arm than this.
+_MOST_ROWS = 50_000
+
+
+class Tolerance(NamedTuple):
+    """How large a bias must be to count.
+
+    Attributes:
+        harmful: in standard errors of the effect. At 0.65, a 95% interval covers 90% of the time.
+        beyond_chance: in deviations of the bias that chance imbalance gives, which the standard
+            error already allows for.
+    """
+
+    harmful: float
+    beyond_chance: float
+
+
+# Strata, matches, shrinkage and caps leave some bias by design. Weights from a correct score
+# leave none, so for them it takes more to rule chance out.
+COARSE, CONSISTENT = Tolerance(0.65, 2.5), Tolerance(1.0, 3.2)
+
+
+class Imbalance(NamedTuple):
+    """The covariate that is most to blame, its standardised difference, and the whole bias."""
+
+    column: int
+    difference: float
+    bias: float | None = None
+
+
+class _Arm(NamedTuple):
+    """An arm's size, the means of (covariates, outcome), and their covariances."""
+
+    size: int
+    mean: np.ndarray
+    spread: np.ndarray
+
+
+def find_imbalance(
+    values: np.ndarray,
+    members: list[np.ndarray],
+    weights: np.ndarray,
+    target: np.ndarray,
+    unit_arms: tuple[int, ...],
+    tolerance: Tolerance,
+    y: np.ndarray | None = None,
+    error: float | None = None,
+    cluster: np.ndarray | None = None,
+    modelled: int = 0,
+) -> Imbalance | None:
+    """The imbalance between two arms, if it matters.
+
+    Args:
+        values: (n, k) covariates.
+        members: the masks of the control and of the treated rows.
+        weights, target: (n,) of the outcomes, and of the population that the effect is for.
+        unit_arms: the arms whose deviation is the unit of a standardised difference.
+        y: the outcome. Without it, any clear imbalance matters.
+        error: the effect's standard error, if there is one.
+        modelled: how many of the first columns an outcome model adjusts for.
+    """
+    shares = np.stack([*(weights * rows for rows in members), target])
+    shares /= shares.sum(1, keepdims=True)
+    means = shares @ values
+    arms = [_describe(values, y, rows) for rows in members]
+    variances = np.stack([np.diag(arm.spread)[:-1] for arm in arms])
+    pooled = variances.mean(0) + (arms[1].mean - arms[0].mean)[:-1] ** 2 / 4
+    varies = pooled > 1e-24 * means[2] ** 2
+    if not varies[modelled:].any():
+        return None
+    gaps = (means[:2] - means[2]) * varies
+    scale = np.sqrt(np.where(varies, pooled, 1))
+    unit = np.sqrt(variances[list(unit_arms)].mean(0))
+    differences = (gaps[1] - gaps[0]) / np.where(unit > 1e-10 * scale, unit, scale)
+    differences[:modelled] = 0
+
+    chance = np.sqrt(_sum_of_squares(shares[1] - shares[0], cluster))
+    least = np.maximum(_BALANCED, -special.ndtri(0.005 / varies.sum()) * chance)
+    clear = (np.abs(gaps[1] - gaps[0]) > least * scale)[modelled:].any()
+    if y is None:
+        worst = int(np.abs(differences).argmax())
+        return Imbalance(worst, differences[worst]) if clear else None
+
+    slopes, parts = _slopes(arms, gaps, np.where(varies, 1 / scale, 0), modelled)
+    bias = parts.sum()
+    if not (clear or error) or abs(bias) <= tolerance.harmful * (error or 0):
+        return None
+    fitted = slopes @ values.T
+    fitted -= np.einsum("an,an->a", fitted, shares[:2])[:, None]
+    moves = shares[2] * (fitted[1] - fitted[0] - shares[2] @ (fitted[1] - fitted[0]))
+    for sign, share, prediction in zip((-1, 1), shares, fitted, strict=False):
+        moves += sign * share * (y - share @ y - prediction)
+    # The variance under exact balance. What the error has beyond it is that of chance imbalance.
+    balanced = _sum_of_squares(moves, cluster)
+    if error:
+        matters = clear or bias**2 > tolerance.beyond_chance**2 * (error**2 - balanced)
+    else:
+        matters = bias**2 > tolerance.harmful**2 * balanced
+    # An outcome that is constant, or has no noise, leaves only rounding to compare.
+    matters &= abs(bias) > 1e-6 * np.sqrt(max(arm.spread[-1, -1] for arm in arms))
+    worst = int((parts * np.sign(bias)).argmax())
+    return Imbalance(worst, differences[worst], bias) if matters else None
+
+
+def _describe(values: np.ndarray, y: np.ndarray | None, members: np.ndarray) -> _Arm:
+    rows = np.flatnonzero(members)
+    if len(rows) > _MOST_ROWS:
+        # Not every k-th row, which a pattern in the file could be in step with.
+        rows = rows[np.sort(np.random.default_rng(0).integers(len(rows), size=_MOST_ROWS))]
+    table = np.column_stack([values[rows], np.zeros(len(rows)) if y is None else y[rows]])
+    # Subtracting a row first leaves a constant column exactly zero.
+    first = table[0].copy()
+    table -= first
+    mean = table.mean(0)
+    table -= mean
+    return _Arm(len(rows), first + mean, table.T @ table / len(rows))
+
+
+def _slopes(
+    arms: list[_Arm], gaps: np.ndarray, inverse_scale: np.ndarray, modelled: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """(2, k) each arm's slopes, and each covariate's part in the bias."""
+    width, factors = len(inverse_scale), np.append(inverse_scale, 1)
+    products = [arm.size * arm.spread * np.outer(factors, factors) for arm in arms]
+    # One borrowed row for each column keeps the slopes of a small arm near the common ones.
+    borrowed = width * (products[0] + products[1]) / (arms[0].size + arms[1].size)
+    slopes, parts = np.zeros((2, width)), np.zeros(width)
+    for arm, sign in enumerate((-1, 1)):
+        both = products[arm] + borrowed
+        gram = both[:-1, :-1] + 1e-9 * (arms[arm].size + width) * np.eye(width)
+        lower = linalg.cholesky(gram, lower=True, check_finite=False)
+        slope = linalg.cho_solve((lower, True), both[:-1, -1], check_finite=False)
+        gap = gaps[arm] * inverse_scale
+        if modelled:
+            # The outcome model removes the part of each gap that its own columns predict.
+            head = (lower[:modelled, :modelled], True)
+            gap = gap - gram[:, :modelled] @ linalg.cho_solve(head, gap[:modelled])
+        slopes[arm] = slope * inverse_scale
+        parts += sign * slope * gap
+    return slopes, parts
+
+
+def _sum_of_squares(moves: np.ndarray, cluster: np.ndarray | None) -> float:
+    totals = moves if cluster is None else np.bincount(cluster, moves)
+    return float(np.einsum("i,i", totals, totals))
