@@ -53,8 +53,9 @@ def estimate(
         weights: a column of sampling weights.
         cluster: a column of labels; rows that share one may be dependent.
         by: a column within whose levels to estimate as well, with the score fitted on all rows.
-        inference: "analytic", "bootstrap", a `Bootstrap`, None, or "auto" for analytic errors where
-            the method has them and otherwise the bootstrap.
+        inference: "analytic", "bootstrap", a `Bootstrap`, None, or "auto" for what is valid here:
+            the bootstrap after trimming or if the method has no analytic errors, the jackknife for
+            few or uneven clusters, and otherwise analytic errors.
         missing: "drop" rows with missing values, with a warning; or "raise".
         dtype: "float64" or "float32".
         executor: a Dask client or a `concurrent.futures` executor, for the draws.

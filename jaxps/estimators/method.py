@@ -134,6 +134,8 @@ class Method(Options, ABC):
     smooth: ClassVar[bool] = True
     # Whether `estimate` asks only for what `Weighted` has, and so serves three or more arms.
     any_arms: ClassVar[bool] = False
+    # Whether adding a constant to the outcome leaves the effect as it is.
+    shift_invariant: ClassVar[bool] = True
     # About how many numbers a row keeps in memory, from which batches are sized.
     workload: ClassVar[int] = 1
 
