@@ -1,6 +1,7 @@
 """What all plots share."""
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,25 +10,50 @@ from numpy.typing import ArrayLike
 from jaxps.errors import require
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 # From the Okabe-Ito palette, which stays distinct for colour-blind readers.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
+_PALETTE = (ORANGE, BLUE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_LONGEST_LABEL = 36
+
+
+def colours(count: int) -> list[str]:
+    """For so many arms, the treated first."""
+    return list(itertools.islice(itertools.cycle(_PALETTE), count))
+
+
+def layout(rows: int | None) -> dict[str, object]:
+    """The arguments of a figure, tall enough for `rows` labelled rows."""
+    height = 3.8 if rows is None else min(1.4 + 0.26 * rows, 60)
+    return {"figsize": (6.8, height), "layout": "constrained"}
 
 
 def axes(ax: "Axes | None", rows: int | None = None) -> "Axes":
-    """The given axes or new ones, tall enough for `rows` labelled rows."""
+    """The given axes, or new ones."""
     if ax is None:
-        height = 3.8 if rows is None else min(1.4 + 0.3 * rows, 60)
-        pyplot = require("matplotlib.pyplot", "plot")
-        _, ax = pyplot.subplots(figsize=(6.8, height), layout="constrained")
+        _, ax = require("matplotlib.pyplot", "plot").subplots(**layout(rows))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
-def literal(text: object) -> str:
-    """Text that matplotlib will not read as mathematics."""
-    return str(text).replace("$", r"\$")
+def literal(text: object, longest: int = _LONGEST_LABEL) -> str:
+    """One line that matplotlib will not read as mathematics, short enough to leave it room."""
+    line = "".join(c if c.isprintable() else " " for c in str(text))
+    if len(line) > longest:
+        line = f"{line[: longest // 2 - 1]}…{line[-(longest // 2) :]}"
+    return line.replace("$", r"\$")
+
+
+def legend(ax: "Axes", entries: Sequence[tuple["Artist", str]], columns: int = 3) -> None:
+    """Above the axes, where it hides nothing."""
+    columns = min(columns, len(entries))
+    labels = [literal(label, 66 // columns) for _, label in entries]
+    handles = [handle for handle, _ in entries]
+    ax.legend(
+        handles, labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False
+    )
 
 
 def label_rows(ax: "Axes", labels: Iterable[object]) -> np.ndarray:
@@ -56,5 +82,5 @@ def forest(
         ax.axvline(reference, color=GREY, linewidth=0.8)
     ax.hlines(heights, low, high, color=BLUE)
     ax.plot(values, heights, "o", color=BLUE)
-    ax.set_xlabel(literal(title))
+    ax.set_xlabel(literal(title, 80))
     return ax

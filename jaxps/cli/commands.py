@@ -129,6 +129,7 @@ def estimate(
     session.use_compilation_cache()
     from jaxps.analysis.estimate import estimate
     from jaxps.cli import settings
+    from jaxps.presenting import text
     from jaxps.reading import files
     from jaxps.results import exports, report
     from jaxps.results.result import record_of
@@ -192,7 +193,7 @@ def estimate(
     if as_json:
         print(json.dumps(result.to_dict(level), indent=1, allow_nan=False))
     else:
-        print(result.summary(level) + report.balance_text(record_of(result)))
+        print(text.report(report.whole(record_of(result), level)))
     if save_rows:
         exports.save_rows(result, save_rows)
     if save_draws:

@@ -5,7 +5,9 @@ import time
 from jaxps import datasets
 from jaxps.analysis.estimate import compare
 from jaxps.inference.options import Bootstrap
-from jaxps.results import report
+from jaxps.presenting import text
+from jaxps.results.describing import layouts
+from jaxps.results.result import record_of
 
 COVARIATES = "age + I(age**2) + educ + black + hisp + marr + nodegree + re74 + re75"
 
@@ -26,7 +28,7 @@ def demo(draws: int, seed: int) -> str:
         data.re78[data.treat == 1].mean() - data.re78[data.treat == 0].mean()
         for data in (frame, experiment)
     )
-    balance = comparison["ipw"].balance()[["smd_before", "smd_after"]].round(3).reset_index()
+    balance = layouts.balance(record_of(comparison["ipw"]), comparison["ipw"].balance())[0]
     return "\n\n".join(
         [
             "Effect of job training on the 1978 earnings of those trained, in dollars\n"
@@ -35,7 +37,7 @@ def demo(draws: int, seed: int) -> str:
             comparison.summary(),
             f"The raw difference in means is {raw:,.0f}. "
             f"The randomised experiment found {randomised:,.0f}.",
-            "Balance, as standardised mean differences:\n" + report.table_text(balance),
+            text.table(balance),
             f"{draws:,} draws, each refitting the score, took {seconds:.1f} s with compilation.",
         ]
     )

@@ -7,7 +7,10 @@ import pandas as pd
 from jaxps import plotting
 from jaxps.choices import IntervalName
 from jaxps.errors import check_level
-from jaxps.results import report, uncertainty
+from jaxps.presenting import pages, text
+from jaxps.presenting.document import Summary
+from jaxps.presenting.tables import estimates
+from jaxps.results import uncertainty
 from jaxps.results.result import Result, record_of
 
 if TYPE_CHECKING:
@@ -42,7 +45,7 @@ class Comparison:
 
     def summary(self, level: float = 0.95) -> str:
         """The table as text."""
-        return report.printable(report.table_text(report.shown(self.tidy(level), level)))
+        return text.summary(self._summary(level))
 
     def plot(self, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
         """Draw a forest plot; return the matplotlib axes."""
@@ -56,4 +59,13 @@ class Comparison:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        return report.literal_html(report.table_html(report.shown(self.tidy(), 0.95)))
+        return pages.fragment(self._summary(0.95))
+
+    def _summary(self, level: float) -> Summary:
+        """What all the methods share is said once, under the table."""
+        table = self.tidy(level)
+        table["estimand"] = table.estimand.str.upper()
+        shared = [name for name in ("estimand", "inference") if table[name].nunique() == 1]
+        facts = [(name.title(), table[name][0]) for name in shared]
+        warnings = dict.fromkeys(w for result in self.results.values() for w in result.warnings)
+        return Summary("", [estimates(table.drop(columns=shared), level)], facts, [], [*warnings])

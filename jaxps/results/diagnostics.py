@@ -1,70 +1,104 @@
 """Covariate balance and the spread of the weights, with the conventions of R's cobalt."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
-from jaxps.kernels.weights import ESTIMANDS
 from jaxps.modelling.problem import Problem
 
 # A weight this many times its arm's mean counts as extreme.
 _EXTREME = 10
-_MEASURES = ("smd", "variance_ratio", "ks")
+_STAGES = ("before", "after")
+_COLUMNS = [
+    *(f"{measure}_{stage}" for measure in ("smd", "variance_ratio", "ks") for stage in _STAGES),
+    *(f"mean_{arm}_{stage}" for stage in _STAGES for arm in ("treated", "control")),
+]
 
 
-def _moments(values: np.ndarray, weights: np.ndarray, binary: bool) -> tuple[float, float]:
+def covariates(problem: Problem, weights: np.ndarray) -> dict[str, np.ndarray]:
+    """The models' columns that vary, with the level that each factor's coding leaves out."""
+    columns = {
+        name: column
+        for model in (problem.x, problem.z)
+        if model is not None
+        for name, column in zip(model.matrix.names, model.matrix.values.T, strict=True)
+    }
+    order = list(columns)
+    for levels in problem.levels().values():
+        first = next((i for i, name in enumerate(order) if name in levels), len(order))
+        order[first:] = [*levels, *(name for name in order[first:] if name not in levels)]
+        columns = levels | columns
+    present = weights > 0
+    return {name: columns[name] for name in order if np.ptp(columns[name][present]) > 0}
+
+
+def is_binary(values: np.ndarray) -> bool:
+    return bool(((values == values.min()) | (values == values.max())).all())
+
+
+def moments(values: np.ndarray, weights: np.ndarray, binary: bool) -> tuple[float, float]:
+    """The weighted mean and variance; p(1 - p) for a binary column."""
     shares = weights / weights.sum()
     mean = shares @ values
     variance = shares @ (values - mean) ** 2
     return mean, variance if binary else variance / (1 - shares @ shares)
 
 
-def _largest_gap(values: np.ndarray, order: np.ndarray, arms: list[np.ndarray]) -> float:
-    gaps = np.cumsum((arms[1] / arms[1].sum() - arms[0] / arms[0].sum())[order])
-    return np.abs(gaps[:-1][np.diff(values[order]) > 0]).max()
+def unit(variances: Sequence[float], target: Sequence[int]) -> float:
+    """The deviation over the target's arms or, if they do not vary, over all arms."""
+    pooled, own = np.mean(variances), np.mean([variances[arm] for arm in target])
+    return np.sqrt(own if own > 1e-20 * pooled else pooled)
 
 
-def balance(problem: Problem, estimand: str, before: np.ndarray, after: np.ndarray) -> pd.DataFrame:
-    """Differences are in units of the target's unadjusted deviation, pooled if it has two arms."""
-    covariates = {
-        name: column
-        for model in (problem.x, problem.z)
-        if model is not None
-        for name, column in zip(model.matrix.names, model.matrix.values.T, strict=True)
-        if np.ptp(column[before > 0]) > 0
-    }
-    stages = {"before": before, "after": after}
-    split = {stage: [w * (problem.d == arm) for arm in (0, 1)] for stage, w in stages.items()}
+def _largest_gaps(values: np.ndarray, binary: bool, signed: list[np.ndarray]) -> list[float]:
+    """Kolmogorov-Smirnov statistics, from each row's share of its arm, negative for controls."""
+    if binary:
+        return [abs(shares @ (values == values.min())) for shares in signed]
+    order = np.argsort(values)
+    steps = np.diff(values[order]) > 0
+    return [np.abs(np.cumsum(shares[order])[:-1][steps]).max() for shares in signed]
+
+
+def balance(
+    problem: Problem, target: Sequence[int], before: np.ndarray, after: np.ndarray
+) -> pd.DataFrame:
+    """Arm 1 against arm 0, in units of the unadjusted deviation in the `target` arms."""
+    unadjusted = [before * (problem.d == arm) for arm in range(len(problem.arms))]
+    adjusted = [after * (problem.d == arm) for arm in (0, 1)]
+    signed = [w[1] / w[1].sum() - w[0] / w[0].sum() for w in (unadjusted, adjusted)]
     rows = []
-    for name, values in covariates.items():
-        order = np.argsort(values)
-        binary = np.count_nonzero(np.diff(values[order])) == 1
+    for name, values in covariates(problem, before).items():
+        binary = is_binary(values)
         row: dict[str, str | float] = {"covariate": name}
         with np.errstate(divide="ignore", invalid="ignore"):
-            variances = [_moments(values, w, binary)[1] for w in split["before"]]
-            pooled = np.mean(variances)
-            target = np.mean([variances[arm] for arm in ESTIMANDS[estimand].arms or (0, 1)])
-            unit = np.sqrt(target if target > 1e-20 * pooled else pooled)
-            for stage, weights in split.items():
-                control, treated = (_moments(values, w, binary) for w in weights)
-                row[f"smd_{stage}"] = (treated[0] - control[0]) / unit
+            found = [[moments(values, w, binary) for w in ws] for ws in (unadjusted, adjusted)]
+            deviation = unit([variance for _, variance in found[0]], target)
+            gaps = _largest_gaps(values, binary, signed)
+            for stage, (control, treated, *_), gap in zip(_STAGES, found, gaps, strict=True):
+                row[f"smd_{stage}"] = (treated[0] - control[0]) / deviation
                 row[f"variance_ratio_{stage}"] = np.divide(treated[1], control[1])
-                row[f"ks_{stage}"] = _largest_gap(values, order, weights)
+                row[f"ks_{stage}"] = gap
+                row[f"mean_treated_{stage}"], row[f"mean_control_{stage}"] = treated[0], control[0]
         rows.append(row)
-    columns = ["covariate", *(f"{measure}_{stage}" for measure in _MEASURES for stage in stages)]
-    return pd.DataFrame(rows, columns=columns).set_index("covariate")
+    return pd.DataFrame(rows, columns=["covariate", *_COLUMNS]).set_index("covariate")
+
+
+def spread(before: np.ndarray, after: np.ndarray) -> dict[str, float]:
+    """Of one arm's weights."""
+    weights = after[after != 0]
+    return {
+        "rows": np.count_nonzero(before),
+        "rows_used": len(weights),
+        "effective_size": weights.sum() ** 2 / (weights**2).sum(),
+        "max_weight": weights.max(),
+        "max_share": weights.max() / weights.sum(),
+        "extreme_weights": np.count_nonzero(np.abs(weights) > _EXTREME * weights.mean()),
+        "negative_weights": np.count_nonzero(weights < 0),
+    }
 
 
 def arms(d: np.ndarray, before: np.ndarray, after: np.ndarray) -> pd.DataFrame:
-    rows = {}
-    for name, arm in (("treated", d == 1), ("control", d == 0)):
-        weights = after[arm & (after != 0)]
-        rows[name] = {
-            "rows": np.count_nonzero(before[arm]),
-            "rows_used": len(weights),
-            "effective_size": weights.sum() ** 2 / (weights**2).sum(),
-            "max_weight": weights.max(),
-            "max_share": weights.max() / weights.sum(),
-            "extreme_weights": np.count_nonzero(np.abs(weights) > _EXTREME * weights.mean()),
-            "negative_weights": np.count_nonzero(weights < 0),
-        }
+    masks = {"treated": d == 1, "control": d == 0}
+    rows = {name: spread(before[mask], after[mask]) for name, mask in masks.items()}
     return pd.DataFrame.from_dict(rows, "index").rename_axis("arm")

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxps.errors import InputError, require
+from jaxps.presenting import charts
 from jaxps.results import plots
 from jaxps.results.result import Result, record_of
 
@@ -38,9 +39,5 @@ def save_draws(result: Result, path: Path) -> None:
 
 
 def save_plots(result: Result, folder: Path) -> None:
-    require("matplotlib", "plot").use("agg")
-    for kind in plots.available(record_of(result)):
-        figure = plots.draw(record_of(result), kind, None).get_figure(root=True)
-        assert figure is not None
-        figure.savefig(folder / f"{kind}.png", dpi=150)
-        require("matplotlib.pyplot", "plot").close(figure)
+    for chart in plots.available(record_of(result)):
+        charts.save(chart, folder / f"{chart.name}.png", "png")

@@ -1,8 +1,13 @@
 """A record as data frames."""
 
+from collections.abc import Sequence
+
 import pandas as pd
 
 from jaxps.choices import IntervalName
+from jaxps.kernels.weights import ESTIMANDS
+from jaxps.modelling.frames import label, truth
+from jaxps.modelling.problem import Problem
 from jaxps.results import diagnostics, uncertainty
 from jaxps.results.record import Record
 
@@ -32,9 +37,23 @@ def candidates(record: Record) -> pd.DataFrame | None:
     return pd.DataFrame({"terms": record.source.terms, **found._asdict()})
 
 
+def arm_labels(problem: Problem) -> list[str]:
+    """By number. A label such as 1 or "yes" says nothing without the treatment's name."""
+    if all(isinstance(arm, str) and truth(arm) is None for arm in problem.arms):
+        return list(map(label, problem.arms))
+    return [f"{problem.treatment} = {label(arm)}" for arm in problem.arms]
+
+
+def target_arms(record: Record) -> Sequence[int]:
+    """Those whose rows make up the target population."""
+    count, focal = len(record.problem.arms), record.source.focal
+    if count > 2:
+        return range(count) if focal is None else [focal]
+    return ESTIMANDS[record.estimator.estimand].arms or (0, 1)
+
+
 def balance(record: Record) -> pd.DataFrame:
-    estimand = record.estimator.estimand
-    return diagnostics.balance(record.problem, estimand, record.before, record.after)
+    return diagnostics.balance(record.problem, target_arms(record), record.before, record.after)
 
 
 def arms(record: Record) -> pd.DataFrame:

@@ -1,0 +1,76 @@
+"""What there is to show, apart from how it is shown. Every string is text, never markup."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Fact = tuple[str, str]
+
+
+class Column(NamedTuple):
+    """Formatted cells under a heading.
+
+    Attributes:
+        numeric: aligned to the right and never wrapped.
+        group: a heading that neighbouring columns share.
+    """
+
+    heading: str
+    cells: Sequence[str]
+    numeric: bool = True
+    group: str = ""
+
+
+class Table(NamedTuple):
+    columns: Sequence[Column]
+    title: str = ""
+    note: str = ""
+
+
+class Summary(NamedTuple):
+    """What is printed, and what a notebook shows."""
+
+    title: str
+    tables: Sequence[Table]
+    facts: Sequence[Fact] = ()
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+
+
+class Chart(NamedTuple):
+    """A plot that has not been drawn yet.
+
+    Attributes:
+        rows: how many labelled rows its figure must have room for, if it has such rows.
+    """
+
+    name: str
+    caption: str
+    draw: Callable[["Axes"], object]
+    rows: int | None = None
+
+
+class Report(NamedTuple):
+    """A whole analysis.
+
+    Attributes:
+        story: paragraphs that say what was done.
+        rows: the rows lost at each step.
+        balance: the main table first; empty without covariates.
+        seeds: what is needed, with the versions, to get the same numbers again.
+    """
+
+    summary: Summary
+    story: Sequence[str]
+    references: Sequence[str]
+    rows: Table
+    balance: Sequence[Table]
+    charts: Sequence[Chart]
+    seeds: Sequence[Fact]
+
+
+def printable(text: object) -> str:
+    """Text from the data cannot move the cursor, recolour a terminal or reverse a line."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))

@@ -1,0 +1,48 @@
+"""Numbers as a paper prints them."""
+
+import math
+from collections.abc import Iterable
+
+_MOST_DECIMALS = 8
+_LARGEST_IN_FULL = 1e12
+
+
+def decimals(scale: float, digits: int) -> int:
+    """How many decimals show a number of this size to so many significant digits."""
+    if not math.isfinite(scale) or scale == 0:
+        return digits - 1
+    return max(0, digits - 1 - math.floor(math.log10(abs(scale))))
+
+
+def largest(values: Iterable[float]) -> float:
+    """The largest finite magnitude, or zero."""
+    return max((abs(value) for value in values if math.isfinite(value)), default=0.0)
+
+
+def fixed(value: float, places: int) -> str:
+    """NaN is blank, zero has no sign, and only extreme sizes get an exponent."""
+    if math.isnan(value):
+        return ""
+    if places > _MOST_DECIMALS or abs(value) >= _LARGEST_IN_FULL:
+        return f"{value:z.3e}"
+    return f"{value:z,.{places}f}"
+
+
+def significant(value: float, digits: int = 3) -> str:
+    """For a sentence, where trailing zeros would be noise."""
+    if math.isinf(value):
+        return "infinite"
+    return (
+        f"{value:,.0f}" if 10**digits <= abs(value) < _LARGEST_IN_FULL else f"{value:z.{digits}g}"
+    )
+
+
+def p_value(p: float) -> str:
+    return "<0.001" if p < 0.001 else fixed(p, 3)
+
+
+def on_the_point(cells: list[str]) -> list[str]:
+    """Pad numbers so that their decimal points line up when they are aligned to the right."""
+    tails = [len(cell) - cell.index(".") if "." in cell else 0 for cell in cells]
+    longest = max(tails, default=0)
+    return [cell + " " * (longest - tail) for cell, tail in zip(cells, tails, strict=True)]

@@ -1,0 +1,119 @@
+"""What an analysis did, a line for each choice."""
+
+from collections.abc import Iterator
+
+from jaxps.estimators.methods.matching import Matching
+from jaxps.estimators.options import Options, describe
+from jaxps.inference.options import Bootstrap
+from jaxps.modelling.frames import label
+from jaxps.presenting.document import Fact
+from jaxps.presenting.numbers import significant
+from jaxps.results import tables, uncertainty
+from jaxps.results.describing import wording
+from jaxps.results.record import Record
+
+
+def title(record: Record) -> str:
+    problem, estimand = record.problem, record.estimator.estimand.upper()
+    treatment = problem.treatment
+    if len(problem.arms) > 2:
+        treatment += f" ({label(problem.arms[1])} against {label(problem.arms[0])})"
+    if not problem.outcome:
+        return f"Weights for the {estimand} of {treatment}"
+    return f"{estimand} of {treatment} on {problem.outcome}"
+
+
+def about(record: Record) -> list[Fact]:
+    return [*choices(record), *_sizes(record), *inference(record)]
+
+
+def choices(record: Record) -> Iterator[Fact]:
+    """The method, the models and what was done to the score and the weights."""
+    problem, estimator, fitted = record.problem, record.estimator, record.fitted
+    request, method = problem.request, estimator.method
+    if record.source.focal is not None:
+        yield "Population", tables.arm_labels(problem)[record.source.focal]
+    yield "Method", _settings(method)
+    if estimator.uses_score and request.score is not None:
+        yield "Score", f"held fixed at {request.score}: errors ignore how it was estimated"
+    elif estimator.uses_score:
+        link = "multinomial logit" if len(problem.arms) > 2 else estimator.link
+        model = wording.FITS[getattr(estimator, "fit", "mle")].short.format(link=link)
+        yield "Score", f"{model}, {request.treatment}"
+    elif method.uses_covariates:
+        yield "Covariates", request.treatment
+    if method.uses_outcome_model:
+        kind = "logit" if estimator.outcome_link == "logit" else "linear"
+        yield "Outcome model", f"{kind}, {request.outcome if problem.z else 'intercept only'}"
+    if estimator.shrink is not None and fitted.shrinkage is not None:
+        yield "Shrinkage", f"{estimator.shrink.name}, lambda = {fitted.shrinkage:.3g}"
+    if estimator.trim is not None:
+        yield "Trimming", f"{_settings(estimator.trim)}; the effect is for the rows kept"
+    adjusted = [
+        *([f"sampling weights from {request.weights}"] if request.weights else []),
+        *(["stabilised"] if estimator.stabilize else []),
+        *([f"capped at {estimator.cap:g}"] if estimator.cap else []),
+    ]
+    if adjusted:
+        yield "Weights", ", ".join(adjusted)
+    if chosen := tuned(record):
+        yield "Tuning", chosen
+
+
+def tuned(record: Record) -> str:
+    """What cross-validation chose, if it ran."""
+    method, found = record.estimator.method, record.fitted.details.tuning or {}
+    chosen = [
+        f"{significant(float(tuning.value))} in the {arm} arm"
+        for arm, tuning in found.items()
+        if tuning.criterion is not None
+    ]
+    if not chosen or not isinstance(method, Matching):
+        return ""
+    return f"{method.tuning_name} {' and '.join(chosen)}"
+
+
+def _settings(option: Options) -> str:
+    fields = describe(option)
+    kind, listed = fields.pop("kind"), []
+    for name, value in fields.items():
+        if isinstance(value, list):
+            # A list of anything but names holds column numbers, which mean nothing to a reader.
+            value = " and ".join(item for item in value if isinstance(item, str)) or None
+        if value is not None and value is not False:
+            words = name.replace("_", " ")
+            listed.append(words if value is True else f"{words} {label(value)}")
+    return f"{kind} ({', '.join(listed)})" if listed else kind
+
+
+def _sizes(record: Record) -> Iterator[Fact]:
+    arms, problem = tables.arms(record), record.problem
+    control, treated = tables.arm_labels(problem)[:2]
+    named = (f"treated ({treated})", f"control ({control})")
+    counts = [f"{size:,} {arm}" for arm, size in zip(named, arms["rows"], strict=True)]
+    others = int((record.before[problem.d > 1] > 0).sum())
+    left = {
+        "in other arms": others,
+        "trimmed": record.n_trimmed,
+        "unmatched": record.n_unmatched,
+    }
+    counts += [f"{n:,} {words}" for words, n in left.items() if n]
+    yield "Rows", f"{record.n:,}: {', '.join(counts)}"
+    sizes = arms["effective_size"].items()
+    yield "Effective size", ", ".join(f"{n:,.1f} {arm}" for arm, n in sizes)
+
+
+def inference(record: Record) -> Iterator[Fact]:
+    if record.problem.outcome:
+        yield "Inference", uncertainty.described(record)
+
+
+def seeds(record: Record) -> list[Fact]:
+    plan = record.source.inference
+    shrinkage = (describe(record.estimator.shrink) or {}).get("seed")
+    found = {
+        "Bootstrap seed": plan.seed if isinstance(plan, Bootstrap) else None,
+        "Shrinkage seed": shrinkage,
+    }
+    given = [(name, str(seed)) for name, seed in found.items() if seed is not None]
+    return [*(given or [("Seed", "none is needed")]), ("Precision", record.source.dtype)]

@@ -1,0 +1,133 @@
+"""A record's tables, laid out for reading."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxps.modelling.frames import label
+from jaxps.presenting import tables as shown
+from jaxps.presenting.document import Table
+from jaxps.results import tables, uncertainty
+from jaxps.results.record import Record
+
+_MOST_CANDIDATES = 16
+_STAGES = ("before", "after")
+
+
+def main(record: Record, level: float) -> Iterator[Table]:
+    """The estimates or, without an outcome, the spread of the weights."""
+    if not record.problem.outcome:
+        yield _weights(record)
+        return
+    yield _estimates(record, level)
+    if record.subgroups:
+        rows = [
+            {"": label(group), "rows": f"{part.n:,}"} | uncertainty.row(part, "effect", level, None)
+            for group, part in record.subgroups.items()
+        ]
+        yield shown.estimates(pd.DataFrame(rows), level, f"By {record.problem.request.by}")
+    if (candidates := tables.candidates(record)) is not None:
+        yield _candidates(candidates)
+
+
+def _estimates(record: Record, level: float) -> Table:
+    table, arms = tables.estimates(record, level), tables.arm_labels(record.problem)
+    effect, mean = ("Risk difference", "Risk") if record.problem.binary else ("Effect", "Mean")
+    names = {
+        "effect": effect,
+        "mean1": f"{mean} if {arms[1]}",
+        "mean0": f"{mean} if {arms[0]}",
+        "risk_ratio": "Risk ratio",
+        "odds_ratio": "Odds ratio",
+    }
+    if "p_value" in table:
+        # Whether an arm's mean is zero is nobody's question.
+        table.loc[table.term.isin(["mean1", "mean0"]), "p_value"] = np.nan
+    table = table.assign(term=table.term.map(names))
+    return shown.estimates(table.rename(columns={"term": ""}), level)
+
+
+def _candidates(table: pd.DataFrame) -> Table:
+    table = table.assign(terms=[" + ".join(terms) or "(none)" for terms in table.terms])
+    title = "Candidates"
+    if len(table) > _MOST_CANDIDATES:
+        title = f"The heaviest {_MOST_CANDIDATES} of {len(table):,} candidates"
+        table = table.nlargest(_MOST_CANDIDATES, "weight")
+    return shown.listed(table.rename(columns={"terms": "optional terms"}), title)
+
+
+def _weights(record: Record) -> Table:
+    arms = tables.arms(record)
+    return Table(
+        [
+            shown.labels("", tables.arm_labels(record.problem)[1::-1]),
+            shown.figures("Rows", arms["rows"], 0),
+            shown.figures("Used", arms["rows_used"], 0),
+            shown.figures("Effective size", arms["effective_size"], 1),
+            shown.figures("Largest weight", arms["max_weight"], 2),
+        ]
+    )
+
+
+def balance(record: Record, table: pd.DataFrame) -> list[Table]:
+    """The means and their differences, then the other measures."""
+    if table.empty:
+        return []
+    labels = tables.arm_labels(record.problem)
+    arms = (("treated", labels[1]), ("control", labels[0]))
+    means = {
+        stage.title(): [(name, table[f"mean_{arm}_{stage}"]) for arm, name in arms]
+        for stage in _STAGES
+    }
+    differences = {stage.title(): table[f"smd_{stage}"] for stage in _STAGES}
+    target = tables.target_arms(record)
+    unit = "pooled over the arms" if len(target) > 1 else f"where {labels[target[0]]}"
+    note = f"SMD: the difference over the unadjusted standard deviation {unit}."
+    shape = [
+        shown.figures(stage.title(), table[f"{measure}_{stage}"], 3, heading)
+        for measure, heading in (("variance_ratio", "Variance ratio"), ("ks", "KS statistic"))
+        for stage in _STAGES
+    ]
+    return [
+        shown.balance(table.index, means, differences, "Means of the covariates", note),
+        Table([shown.labels("Covariate", table.index), *shape], "Spread and shape"),
+    ]
+
+
+def rows(records: Sequence[Record]) -> Table:
+    """The rows left after each step, over the records of one analysis: one for each contrast."""
+    record = records[0]
+    problem, n = record.problem, len(record.problem.d)
+    labels = tables.arm_labels(problem)
+    numbers = range(len(labels)) if len(labels) > 2 else (1, 0)
+    compared = (problem.d < 2) | (len(records) > 1)
+    steps = {
+        "Outside the subgroup": ~record.source.members,
+        "Sampling weight of zero": problem.weights == 0,
+        "In other arms": ~compared,
+        "Trimmed": record.fitted.kept[:n] == 0,
+        "No match found": ((record.fitted.sought > 0) & (record.fitted.target == 0))[:n],
+        "Not used, with weight zero": np.all([r.after == 0 for r in records], 0),
+    }
+    left = np.ones(n, bool)
+
+    def line(step: str, lost: float) -> list[object]:
+        return [step, lost, left.sum(), *(left[problem.d == arm].sum() for arm in numbers)]
+
+    missing = problem.input_rows - n
+    lines = [["In the data", np.nan, problem.input_rows, *[np.nan] * len(labels)]]
+    lines = [*lines, line("Missing values", missing)] if missing else [line("In the data", np.nan)]
+    for step, gone in steps.items():
+        if lost := int((left & gone).sum()):
+            left = left & ~gone
+            lines.append(line(step, lost))
+    names, *counts = zip(*lines, strict=True)
+    headings = [("Lost", ""), ("All", "Left"), *((labels[arm], "Left") for arm in numbers)]
+    columns = [
+        shown.figures(heading, values, 0, group)
+        for (heading, group), values in zip(headings, counts, strict=True)
+    ]
+    return Table(
+        [shown.labels("Step", names), *columns], note="" if lines[1:] else "None was lost."
+    )
