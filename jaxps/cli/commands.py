@@ -132,7 +132,7 @@ def estimate(
     from jaxps.presenting import text
     from jaxps.reading import files
     from jaxps.results import exports, report
-    from jaxps.results.result import record_of
+    from jaxps.results.weighing import record_of
 
     choices: dict[str, Any] = {
         "estimand": estimand,

@@ -115,7 +115,9 @@ def _logit_axis(ax: "Axes", low: float, high: float) -> None:
         if len(ticks) >= 4:
             break
     ticks = ticks[:: 1 + len(ticks) // 10] if len(ticks) >= 2 else [low, high]
-    ax.set_xticks(ticks, [f"{p:.6f}".rstrip("0") for p in ticks], fontsize="small")
+    bounds = {_EDGE: "≤", 1 - _EDGE: "≥"}
+    texts = [bounds.get(p, "") + f"{p:.6f}".rstrip("0") for p in ticks]
+    ax.set_xticks(ticks, texts, fontsize="small")
     ax.minorticks_off()
     margin = 0.03 * (special.logit(high) - special.logit(low))
     ax.set_xlim(*special.expit(special.logit([low, high]) + np.array([-margin, margin])))

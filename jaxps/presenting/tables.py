@@ -53,6 +53,8 @@ def estimates(frame: pd.DataFrame, level: float, title: str = "", note: str = ""
                 columns.append(Column("p-value", list(map(p_value, values))))
         elif name in ("estimate", "std_error", *ends):
             columns.append(figures(ends.get(str(name), _heading(name)), values, places))
+        elif name == "rows":
+            columns.append(figures("Rows", values, 0))
         else:
             columns.append(labels(_heading(name), values))
     return Table(columns, title, note)

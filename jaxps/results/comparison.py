@@ -11,7 +11,8 @@ from jaxps.presenting import pages, text
 from jaxps.presenting.document import Summary
 from jaxps.presenting.tables import estimates
 from jaxps.results import uncertainty
-from jaxps.results.result import Result, record_of
+from jaxps.results.result import Result
+from jaxps.results.weighing import record_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,7 +8,8 @@ import pandas as pd
 from jaxps.errors import InputError, require
 from jaxps.presenting import charts
 from jaxps.results import plots
-from jaxps.results.result import Result, record_of
+from jaxps.results.result import Result
+from jaxps.results.weighing import record_of
 
 
 def check_targets(source: str, files: list[Path], folder: Path | None) -> None:

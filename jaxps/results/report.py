@@ -51,7 +51,7 @@ def plain(record: Record, level: float = 0.95) -> dict[str, object]:
             "method": record.estimator.method.name,
             "estimand": record.estimator.estimand,
             **(_effect(record, level) if problem.outcome else {}),
-            "fit": getattr(record.estimator, "fit", "mle"),
+            "fit": record.estimator.fit,
             "arms": {"treated": problem.arms[1], "control": problem.arms[0]},
             "n": record.n,
             "n_trimmed": record.n_trimmed,

@@ -1,5 +1,6 @@
 """`Result`: an estimate with its inference and diagnostics."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,7 @@ from jaxps.choices import IntervalName
 from jaxps.errors import check_level
 from jaxps.results import report, tables, uncertainty
 from jaxps.results.record import Record
-from jaxps.results.weighing import Weighing, record_of
-
-__all__ = ["Result", "record_of"]
+from jaxps.results.weighing import Weighing
 
 
 class Result(Weighing):
@@ -65,8 +64,6 @@ class Result(Weighing):
         """The result as plain values for JSON, without the rows and the draws."""
         return report.plain(self._record, check_level(level))
 
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        return report.page(self._record)
+    def report(self, path: str | os.PathLike[str], level: float = 0.95) -> None:
+        """Write the estimate, what was done, the balance and the plots as one HTML page."""
+        report.write(self._record, path, check_level(level))

@@ -1,11 +1,12 @@
 """`Weighing`: the weights of a design, and how well they balance the arms."""
 
-from typing import TYPE_CHECKING
+import os
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from jaxps.choices import PlotName
-from jaxps.results import plots, tables
+from jaxps.results import plots, report, tables
 from jaxps.results.record import Record
 
 if TYPE_CHECKING:
@@ -47,6 +48,24 @@ class Weighing:
     def plot(self, kind: PlotName = "love", ax: "Axes | None" = None) -> "Axes":
         """Draw "love", "overlap", "weights", "draws" or "bandwidth"; return the matplotlib axes."""
         return plots.draw(self._record, kind, ax)
+
+    def summary(self) -> str:
+        """The design as text."""
+        return report.text(self._record)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The design as plain values for JSON, without the rows."""
+        return report.plain(self._record)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write what was done, the rows lost, the balance and the plots as one HTML page."""
+        report.write(self._record, path)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return report.page(self._record)
 
 
 def record_of(result: Weighing) -> Record:

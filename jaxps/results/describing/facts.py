@@ -38,7 +38,7 @@ def choices(record: Record) -> Iterator[Fact]:
         yield "Score", f"held fixed at {request.score}: errors ignore how it was estimated"
     elif estimator.uses_score:
         link = "multinomial logit" if len(problem.arms) > 2 else estimator.link
-        model = wording.FITS[getattr(estimator, "fit", "mle")].short.format(link=link)
+        model = wording.FITS[estimator.fit].short.format(link=link)
         yield "Score", f"{model}, {request.treatment}"
     elif method.uses_covariates:
         yield "Covariates", request.treatment

@@ -23,7 +23,7 @@ def main(record: Record, level: float) -> Iterator[Table]:
     yield _estimates(record, level)
     if record.subgroups:
         rows = [
-            {"": label(group), "rows": f"{part.n:,}"} | uncertainty.row(part, "effect", level, None)
+            {"": label(group), "rows": part.n} | uncertainty.row(part, "effect", level, None)
             for group, part in record.subgroups.items()
         ]
         yield shown.estimates(pd.DataFrame(rows), level, f"By {record.problem.request.by}")

@@ -79,9 +79,7 @@ def _score(record: Record) -> Iterator[Sentence]:
         text = "Each arm's probability comes from a multinomial logit"
         yield Sentence(text, (references.IMBENS_2000,))
     else:
-        yield _filled(
-            wording.FITS[getattr(estimator, "fit", "mle")].sentence, {"link": estimator.link}
-        )
+        yield _filled(wording.FITS[estimator.fit].sentence, {"link": estimator.link})
     if estimator.shrink is not None and record.fitted.shrinkage is not None:
         amount = significant(float(record.fitted.shrinkage))
         yield _chosen(wording.SHRINKS, estimator.shrink, amount=amount)
