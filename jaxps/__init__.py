@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxps import designs, kernels
+    from jaxps.analysis.arms.contrast import contrast
     from jaxps.analysis.estimate import compare, estimate
     from jaxps.analysis.weigh import weigh
     from jaxps.errors import EstimationError, InputError, JaxpsError, JaxpsWarning
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
     from jaxps.inference.bootstrap import resample
     from jaxps.inference.options import Bootstrap
     from jaxps.kernels.status import Status
+    from jaxps.results.arms.contrasts import Contrasts
+    from jaxps.results.arms.weighing import ArmsWeighing
     from jaxps.results.comparison import Comparison
     from jaxps.results.result import Result
     from jaxps.results.weighing import Weighing
@@ -34,6 +37,9 @@ __version__ = "0.1.0"
 _HOMES = {
     "results.comparison": ["Comparison"],
     "analysis.estimate": ["compare", "estimate"],
+    "analysis.arms.contrast": ["contrast"],
+    "results.arms.contrasts": ["Contrasts"],
+    "results.arms.weighing": ["ArmsWeighing"],
     "analysis.weigh": ["weigh"],
     "results.weighing": ["Weighing"],
     "results.result": ["Result"],
@@ -54,9 +60,11 @@ _HOMES = {
 }
 
 __all__ = [
+    "ArmsWeighing",
     "Average",
     "Bootstrap",
     "Comparison",
+    "Contrasts",
     "Effect",
     "EstimationError",
     "Estimator",
@@ -78,6 +86,7 @@ __all__ = [
     "Stratify",
     "Weighing",
     "compare",
+    "contrast",
     "designs",
     "estimate",
     "kernels",

@@ -1,0 +1,1 @@
+"""Analyses of a treatment with any number of arms, each compared with a reference."""

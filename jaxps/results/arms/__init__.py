@@ -1,0 +1,1 @@
+"""The results of a treatment with any number of arms."""
