@@ -26,7 +26,7 @@ class Bootstrap:
     draws: int = 1000
     scheme: SchemeName = "ordinary"
     seed: int = 0
-    stratify: bool = True
+    stratify: bool | None = None
     interval: IntervalName = "normal"
 
     def __post_init__(self) -> None:
