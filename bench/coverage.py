@@ -25,6 +25,7 @@ WORKLOADS = ["coverage"]
 LEAST = 0.92
 ANALYTIC = {
     **{name: {"method": name} for name in ("ipw", "ipw1", "ipw3", "wls", "ra", "ipwra", "aipw")},
+    **{f"ipw, {fit}": {"fit": fit} for fit in ("entropy", "cbps", "tilting", "firth")},
     "nearest": {"method": "nearest"},
     "average": {"method": "average"},
     "ipw, shrink": {"shrink": "fixed"},

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxps.analysis import shortfalls
+from jaxps.analysis import rebalancing, shortfalls
 from jaxps.analysis.checks import separating
-from jaxps.analysis.imbalance import COARSE, CONSISTENT, find_imbalance
 from jaxps.analysis.overlap import poor_overlap
+from jaxps.estimators.fits import FITS
 from jaxps.kernels.weights import ESTIMANDS
 from jaxps.modelling.frames import listing
 from jaxps.results import uncertainty
@@ -59,7 +59,7 @@ def about_weights(record: Record, explained: bool = False) -> Iterator[str]:
                 f"The {name} arm has an effective size of only {size:.1f} rows, so the errors are "
                 "uncertain and the interval is likely too narrow."
             )
-    yield from _imbalance_warnings(record, members)
+    yield from rebalancing.about(record, members)
 
 
 def ratio_warnings(record: Record) -> Iterator[str]:
@@ -96,10 +96,22 @@ def _raw_scores(record: Record) -> np.ndarray | None:
 
 
 def _separation_warnings(record: Record) -> Iterator[str]:
-    p = _raw_scores(record)
-    if p is None or record.fitted.coef is None or min(p.min(), 1 - p.max()) >= 1e-4:
+    problem, p = record.problem, _raw_scores(record)
+    if p is None or record.fitted.coef is None:
         return
-    if culprits := separating(record.problem, strictly=False):
+    # Firth's penalty keeps the scores away from 0 and 1, and gives an estimate whatever the data.
+    if record.estimator.fit == "firth":
+        control, treated = (p[(problem.d == arm) & (problem.weights > 0)] for arm in (0, 1))
+        if control.max() < treated.min():
+            cause = listing(separating(problem, strictly=True)) or "a combination of the covariates"
+            yield (
+                f"Complete separation: {cause} predicts the treatment perfectly. The arms do not "
+                "overlap, so the estimate compares rows that are not alike."
+            )
+            return
+    elif min(p.min(), 1 - p.max()) >= 1e-4:
+        return
+    if culprits := separating(problem, strictly=False):
         yield (
             f"Partial separation: {listing(culprits)} predicts the treatment perfectly in some "
             "rows, which have no counterparts in the other arm. Consider merging categories."
@@ -124,77 +136,11 @@ def _overlap_advice(record: Record) -> str:
     narrower = ["trim='crump'" if estimator.trim is None else "tighter trimming"]
     if estimator.estimand != "ato" and "ato" in estimator.method.estimands:
         narrower.append("estimand='ato'")
+    route = "fit='mle' and " if FITS[estimator.fit].balances else ""
     advice = (
         "An interval may miss more often than it says. Ask about the rows that have counterparts, "
-        f"with {' or '.join(narrower)}"
+        f"with {route}{' or '.join(narrower)}"
     )
     if not estimator.method.uses_outcome_model:
         advice += ", or add an outcome model, with method='aipw'"
     return f"{advice}. Shrinking and capping trade bias for variance, and cover worse."
-
-
-def _covariates(record: Record) -> tuple[list[str], np.ndarray, int] | None:
-    """The names and values of both models' columns, and how many of the first are modelled."""
-    x, z = (model.matrix if model else None for model in (record.problem.x, record.problem.z))
-    adjusted = z is not None and record.estimator.method.uses_outcome_model
-    first, second = (z, x) if adjusted or x is None else (x, z)
-    if first is None:
-        return None
-    modelled = len(first.names) if adjusted else 0
-    known = set(first.names)
-    extra = [i for i, name in enumerate(second.names) if name not in known] if second else []
-    if second is None or not extra:
-        return None if adjusted else (list(first.names), first.values, 0)
-    names = [*first.names, *(second.names[i] for i in extra)]
-    return names, np.hstack([first.values, second.values[:, extra]]), modelled
-
-
-def _imbalance_warnings(record: Record, members: list[np.ndarray]) -> Iterator[str]:
-    problem, source, estimator = record.problem, record.source, record.estimator
-    if (covariates := _covariates(record)) is None:
-        return
-    names, values, modelled = covariates
-    # Model averaging accepts some bias by design, and its interval allows for it.
-    inferred = source.inference is not None and not source.terms
-    error = uncertainty.std_error(record, "effect") if inferred else None
-    consistent = estimator.method.uses_weights or estimator.method.uses_outcome_model
-    found = find_imbalance(
-        values,
-        members,
-        record.after,
-        np.asarray(record.fitted.target[: len(problem.d)], float),
-        ESTIMANDS[estimator.estimand].arms or (0, 1),
-        CONSISTENT if consistent and estimator.shrink is None and estimator.cap is None else COARSE,
-        problem.y if problem.outcome else None,
-        error,
-        problem.cluster,
-        modelled,
-    )
-    if found is None:
-        return
-    message = (
-        f"Imbalance remains: {names[found.column]} has a standardised difference of "
-        f"{found.difference:.2g} after the adjustment."
-    )
-    if found.bias is not None:
-        size = f", or {abs(found.bias) / error:.1f} standard errors" if error else ""
-        message += f" The covariates' differences imply a bias of about {found.bias:.2g}{size}."
-    yield f"{message} {_imbalance_advice(record, names[found.column])}"
-
-
-def _imbalance_advice(record: Record, name: str) -> str:
-    estimator, x = record.estimator, record.problem.x
-    if estimator.method.uses_outcome_model:
-        return f"Add {name} to the outcome formula."
-    if record.problem.score is None and (x is None or name not in x.matrix.names):
-        return f"Add {name} to the treatment formula."
-    if estimator.shrink is not None or estimator.cap is not None:
-        remedies = ["less shrinking or capping, which trade bias for variance"]
-    elif estimator.method.uses_weights:
-        remedies = ["a richer model of the score"]
-    else:
-        strata = record.fitted.details.one_arm_strata is not None
-        remedies = ["more strata" if strata else "closer matches"]
-    if record.problem.outcome:
-        remedies.append("method='aipw' with an outcome model")
-    return f"Try {', or '.join(remedies)}."

@@ -53,6 +53,7 @@ class Fitted(NamedTuple):
         coef: of the score, on the whitened design; None if it was not fitted.
         variances: of the effect and the two means, if they were asked for.
         raw_scores: before shrinkage; None if there was none.
+        coefs: for each of the score's equations.
     """
 
     effect: Effect
@@ -66,6 +67,7 @@ class Fitted(NamedTuple):
     details: Details
     variances: np.ndarray | None
     raw_scores: np.ndarray | None = None
+    coefs: dict[str, np.ndarray] | None = None
 
 
 @dataclass

@@ -7,9 +7,10 @@ from scipy import special
 
 from jaxps.choices import IntervalName
 from jaxps.errors import InputError
+from jaxps.estimators.arms import Study
 from jaxps.estimators.details import Details
 from jaxps.estimators.estimator import Estimator
-from jaxps.inference import clusters, defaults, influence
+from jaxps.inference import arms, clusters, defaults, influence
 from jaxps.inference.intervals import bootstrap_interval
 from jaxps.inference.options import Bootstrap, check_interval
 from jaxps.modelling.arrays import as_data, pad
@@ -78,6 +79,9 @@ def _acceleration(record: Record, name: str) -> float:
     source = record.source
     with jax.enable_x64(source.dtype == "float64"):
         data = as_data(source.problem, [source.estimator], source.dtype)
+        if (count := len(source.problem.arms)) > 2:
+            study = Study.of(source.estimator, data, count, source.focal)
+            return arms.acceleration(study, QUANTITIES[name].gradient(*_means(record)))
         if source.subset is not None:
             data = data._replace(subset=pad(source.subset, len(data.d), source.dtype))
         gradient = np.array([QUANTITIES[name].gradient(*_means(record))], source.dtype)

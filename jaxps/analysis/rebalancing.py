@@ -1,0 +1,90 @@
+"""The warning about covariates that are left out of balance, and what would balance them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxps.analysis.imbalance import COARSE, CONSISTENT, find_imbalance
+from jaxps.estimators.fits import FITS
+from jaxps.kernels.weights import ESTIMANDS
+from jaxps.results import uncertainty
+from jaxps.results.record import Record
+
+
+def about(record: Record, members: list[np.ndarray]) -> Iterator[str]:
+    problem, source, estimator = record.problem, record.source, record.estimator
+    if (covariates := _covariates(record)) is None:
+        return
+    names, values, modelled = covariates
+    # Model averaging accepts some bias by design, and its interval allows for it.
+    inferred = source.inference is not None and not source.terms
+    error = uncertainty.std_error(record, "effect") if inferred else None
+    consistent = estimator.method.uses_weights or estimator.method.uses_outcome_model
+    own_target = source.focal is None or source.focal < 2
+    unit_arms = (ESTIMANDS[estimator.estimand].arms if own_target else ()) or (0, 1)
+    found = find_imbalance(
+        values,
+        members,
+        record.after,
+        np.asarray(record.fitted.target[: len(problem.d)], float),
+        unit_arms,
+        CONSISTENT if consistent and estimator.shrink is None and estimator.cap is None else COARSE,
+        problem.y if problem.outcome else None,
+        error,
+        problem.cluster,
+        modelled,
+    )
+    if found is None:
+        return
+    message = (
+        f"Imbalance remains: {names[found.column]} has a standardised difference of "
+        f"{found.difference:.2g} after the adjustment."
+    )
+    if found.bias is not None:
+        size = f", or {abs(found.bias) / error:.1f} standard errors" if error else ""
+        message += f" The covariates' differences imply a bias of about {found.bias:.2g}{size}."
+    yield f"{message} {_advice(record, names[found.column])}"
+
+
+def _covariates(record: Record) -> tuple[list[str], np.ndarray, int] | None:
+    """The names and values of both models' columns, and how many of the first are modelled."""
+    x, z = (model.matrix if model else None for model in (record.problem.x, record.problem.z))
+    adjusted = z is not None and record.estimator.method.uses_outcome_model
+    first, second = (z, x) if adjusted or x is None else (x, z)
+    if first is None:
+        return None
+    modelled = len(first.names) if adjusted else 0
+    known = set(first.names)
+    extra = [i for i, name in enumerate(second.names) if name not in known] if second else []
+    if second is None or not extra:
+        return None if adjusted else (list(first.names), first.values, 0)
+    names = [*first.names, *(second.names[i] for i in extra)]
+    return names, np.hstack([first.values, second.values[:, extra]]), modelled
+
+
+def _advice(record: Record, name: str) -> str:
+    estimator, x = record.estimator, record.problem.x
+    if estimator.method.uses_outcome_model:
+        return f"Add {name} to the outcome formula."
+    if record.problem.score is None and (x is None or name not in x.matrix.names):
+        return f"Add {name} to the treatment formula."
+    if estimator.shrink is not None or estimator.cap is not None:
+        remedies = ["less shrinking or capping, which trade bias for variance"]
+    elif estimator.method.uses_weights:
+        exact = "fit='entropy', which balances the means exactly"
+        remedies = [exact if _can_balance_exactly(record) else "a richer model of the score"]
+    else:
+        strata = record.fitted.details.one_arm_strata is not None
+        remedies = ["more strata" if strata else "closer matches"]
+    if record.problem.outcome:
+        remedies.append("method='aipw' with an outcome model")
+    return f"Try {', or '.join(remedies)}."
+
+
+def _can_balance_exactly(record: Record) -> bool:
+    estimator, problem, fit = record.estimator, record.problem, FITS["entropy"]
+    allowed = estimator.estimand in fit.estimands and estimator.link in fit.links
+    allowed &= problem.score is None and problem.request.reference is None
+    # Trimming and subgroups take rows out after the fit, which undoes its balance.
+    whole = estimator.trim is None and record.source.subset is None
+    return allowed and whole and not estimator.method.needs_likelihood
