@@ -12,9 +12,10 @@ from jaxps.results.describing.wording import Sentence
 from jaxps.results.record import Record
 
 
-def tell(record: Record) -> tuple[list[str], list[str]]:
-    """The paragraphs, and the references that they cite."""
-    parts = [[*_aim(record)], [*_score(record), *_method(record)], [*_inference(record)]]
+def tell(record: Record, every_arm: bool = False) -> tuple[list[str], list[str]]:
+    """The paragraphs, and the references that they cite; of one contrast, or of `every_arm`."""
+    adjustment = [*_score(record), *_method(record)]
+    parts = [[*_aim(record, every_arm)], adjustment, [*_inference(record)]]
     papers = {paper for part in parts for sentence in part for paper in sentence.papers}
     paragraphs = [" ".join(map(_cited, part)) for part in parts if part]
     return paragraphs, sorted(paper.entry for paper in papers)
@@ -44,14 +45,14 @@ def _chosen(table: Mapping[str, Sentence], option: object, **more: object) -> Se
     )
 
 
-def _aim(record: Record) -> Iterator[Sentence]:
+def _aim(record: Record, every_arm: bool) -> Iterator[Sentence]:
     problem, request = record.problem, record.problem.request
     arms = [f"{problem.treatment} = {label(arm)}" for arm in problem.arms]
     focal = 1 if record.source.focal is None else record.source.focal
     population = _filled(
         wording.POPULATIONS[record.estimator.estimand], {"treated": arms[focal], "control": arms[0]}
     )
-    contrast = arms[1] if len(arms) == 2 else f"each other arm of {problem.treatment}"
+    contrast = f"each other arm of {problem.treatment}" if every_arm and arms[2:] else arms[1]
     aim = f"the average effect of {contrast}, against {arms[0]},"
     if problem.outcome:
         aim = f"The analysis estimates {aim} on {problem.outcome},"
