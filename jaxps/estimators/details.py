@@ -12,6 +12,34 @@ class Tuning(NamedTuple):
     criterion: Array | None = None
 
 
+class Sets(NamedTuple):
+    """Matches without replacement.
+
+    Attributes:
+        leader: (n,) the row that sought the set that each row is in; -1 for an unmatched row.
+        distance: (n,) from that row.
+    """
+
+    leader: Array
+    distance: Array
+
+
+class Neighbors(NamedTuple):
+    """Matches with replacement: a row's are those of the other arm within its reach.
+
+    Attributes:
+        position: (k, n) coordinates, between which the distance is Euclidean.
+        reach, imputed: (n,) for a target row, that distance and the outcome that it is given.
+        shares, squares: (n,) the sum of a row's shares in such outcomes, and of their squares.
+    """
+
+    position: Array
+    reach: Array
+    imputed: Array
+    shares: Array
+    squares: Array
+
+
 class Candidates(NamedTuple):
     """One entry for each specification that is averaged."""
 
@@ -45,3 +73,5 @@ class Details(NamedTuple):
     one_arm_strata: Array | None = None
     candidates: Candidates | None = None
     limit: Limit | None = None
+    sets: Sets | None = None
+    neighbors: Neighbors | None = None

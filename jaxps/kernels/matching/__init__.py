@@ -1,0 +1,1 @@
+"""Who is matched with whom: pairs without replacement, and nearest neighbours."""
