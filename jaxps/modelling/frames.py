@@ -1,116 +1,116 @@
-"""Columns of any data frame, as float64 or as categories."""
+"""Columns of any data frame or file, as float64 or as categories."""
 
 import decimal
 import numbers
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxps.errors import InputError, suggest
+from jaxps.modelling import dates
+from jaxps.modelling.sources import as_table
+from jaxps.reading.table import Text, Values
 
-# A float64 array, or categories.
-Column = Any
+Column: TypeAlias = np.ndarray | pd.Categorical
 
 _LOOKS_NUMERIC = re.compile(r"[\s$€£¥(+\-−<>~]*[.,]?\d[\d\s.,'’]*([eE][+-]?\d+)?[\s%€£$)\-]*")
 _YES_NO = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "1": 1.0, "1.0": 1.0}
 _YES_NO |= {"no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0, "0": 0.0, "0.0": 0.0}
 
 
+# Beyond this, float64 no longer holds every whole number.
+_EXACT = 2**53
+
+
 class Frame:
-    """A pandas, Polars or Arrow frame, or a dict of columns, read by position and never changed."""
+    """The user's data, read by position and never changed.
 
-    def __init__(self, data: Any) -> None:
-        self._data = data
-        if isinstance(data, pd.DataFrame | Mapping):
-            keys = list(data.keys())
-        else:
-            import narwhals
+    Attributes:
+        text: the columns read so far that hold plain text, as opposed to declared categories.
+        dates: those that became numbers of days.
+    """
 
-            try:
-                frame = narwhals.from_native(data)
-            except TypeError:
-                raise InputError(
-                    "The data must be a pandas, Polars or Arrow frame or a dict of columns, "
-                    f"not {type(data).__name__}."
-                ) from None
-            self._data = frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
-            keys = self._data.columns
-        self._keys: dict[str, list[Any]] = {}
-        for key in keys:
-            self._keys.setdefault(str(key), []).append(key)
-        self._columns: dict[str, Column] = {}
-        # Columns that hold plain text, as opposed to declared categories.
+    def __init__(self, data: object) -> None:
+        self._table = as_table(data)
+        self._positions: dict[str, list[int]] = {}
+        for i, name in enumerate(self._table.names):
+            self._positions.setdefault(name or f"column {i + 1}", []).append(i)
+        self.names = list(self._positions)
+        self.named = list(dict.fromkeys(filter(None, self._table.names)))
+        self.value_labels = self._table.value_labels
         self.text: set[str] = set()
+        self.dates: set[str] = set()
 
-    @property
-    def names(self) -> list[str]:
-        return list(self._keys)
-
-    def __getitem__(self, name: str) -> Column:
-        if name not in self._keys:
-            shown = ", ".join(map(repr, self.names[:12])) + (
-                ", ..." if len(self.names) > 12 else ""
-            )
-            hint = suggest(name, self.names) or f" The columns are {shown}."
+    def require(self, name: str) -> None:
+        if name not in self._positions:
+            hint = suggest(name, self.names) or f" The columns are {listing(self.names, 12)}."
             raise InputError(f"The data have no column {name!r}.{hint}")
-        if len(self._keys[name]) > 1:
-            raise InputError(f"The data have {len(self._keys[name])} columns named {name!r}.")
-        if name not in self._columns:
-            self._columns[name] = self._convert(name, self._data[self._keys[name][0]])
-        return self._columns[name]
 
-    def _convert(self, name: str, raw: Any) -> Column:
-        if not isinstance(raw, pd.Series | pd.Categorical):
-            raw = _from_narwhals(raw) if hasattr(raw, "to_native") else raw
-            if np.ndim(raw) != 1:
-                raise InputError(f"Column {name!r} must be one-dimensional.")
-            raw = (
-                raw
-                if isinstance(raw, list | tuple | pd.Categorical | np.ndarray)
-                else np.asarray(raw)
-            )
+    def read(self, names: Collection[str], labels: Collection[str]) -> dict[str, Column]:
+        """The columns in `labels` only tell rows apart, so they keep every digit and spelling."""
+        for name in names:
+            self.require(name)
+            if len(self._positions[name]) > 1:
+                count = len(self._positions[name])
+                raise InputError(f"The data have {count} columns named {name!r}.")
+        at = {name: self._positions[name][0] for name in names}
+        raw = self._table.read(list(at.values()), {at[name] for name in labels})
+        return {name: self._convert(name, raw[i], name in labels) for name, i in at.items()}
+
+    def _convert(self, name: str, raw: Values, is_label: bool) -> Column:
+        if isinstance(raw, Text):
+            return self._from_text(name, raw.cells, is_label)
         series = pd.Series(raw, copy=False)
         if isinstance(series.dtype, pd.CategoricalDtype):
             return series.array
-        if series.dtype.kind in "mMc":
+        if series.dtype.kind == "c":
             raise InputError(
                 f"Column {name!r} has type {series.dtype}; convert it to real numbers."
             )
+        if (days := dates.typed_days(series)) is not None:
+            if is_label:
+                return pd.Categorical(series).rename_categories(_date_label)
+            self.dates.add(name)
+            return days
         if series.dtype.kind in "biuf":
-            return series.to_numpy(float, na_value=np.nan)
-        present = series.notna()
-        try:
-            values = series[present].unique()
-        except TypeError:
-            raise InputError(f"Column {name!r} must hold numbers or text.") from None
-        if all(isinstance(v, numbers.Real | np.bool_ | decimal.Decimal) for v in values):
-            return series.astype(object).where(present, np.nan).to_numpy(float)
+            values = series.to_numpy(float, na_value=np.nan)
+        else:
+            present = series.notna()
+            try:
+                distinct = series[present].unique()
+            except TypeError:
+                raise InputError(f"Column {name!r} must hold numbers or text.") from None
+            if not all(isinstance(v, numbers.Real | np.bool_ | decimal.Decimal) for v in distinct):
+                text = pd.Categorical(series.astype(str).where(present))
+                return self._from_text(name, text, is_label)
+            values = series.astype(object).where(present, np.nan).to_numpy(float)
+        if is_label and series.dtype.kind != "f" and has_long_numbers(values):
+            codes, levels = pd.factorize(series, sort=True)
+            return pd.Categorical.from_codes(codes, pd.Index(levels.tolist(), object))
+        return values
+
+    def _from_text(self, name: str, text: pd.Categorical, is_label: bool) -> Column:
+        if not is_label and dates.looks_like_dates(text):
+            self.dates.add(name)
+            return dates.written_days(quoted(name), text)
         self.text.add(name)
-        return pd.Categorical(series.astype(str).where(present))
+        return text
 
 
-def _from_narwhals(series: Any) -> Any:
-    import narwhals
-
-    if series.dtype.is_numeric() or series.dtype == narwhals.Boolean:
-        return series.cast(narwhals.Float64).to_numpy()
-    if series.dtype.is_temporal():
-        return series.to_numpy()
-    declared = series.dtype in (narwhals.Categorical, narwhals.Enum)
-    return pd.Categorical(series.to_list()) if declared else series.to_list()
+def _date_label(value: object) -> str:
+    return str(value).removesuffix(" 00:00:00")
 
 
-def is_categorical(column: Column) -> bool:
-    return isinstance(column, pd.Categorical)
+def has_long_numbers(values: np.ndarray) -> bool:
+    return bool((np.isfinite(values) & (np.abs(values) >= _EXACT)).any())
 
 
-def label(value: Any) -> str:
+def label(value: object) -> str:
     """A cell as a person would write it: 1, not 1.0."""
-    whole = isinstance(value, float) and value.is_integer()
-    return str(int(value)) if whole else str(value)
+    return str(plain(value))
 
 
 def plain(value: object) -> object:
@@ -124,7 +124,7 @@ def truth(value: object) -> bool | None:
     return None if code is None else bool(code)
 
 
-def listing(values: Any, most: int = 5) -> str:
+def listing(values: Sequence[object], most: int = 5) -> str:
     shown = ", ".join(repr(v) if isinstance(v, str) else label(v) for v in list(values)[:most])
     return shown + (", ..." if len(values) > most else "")
 
@@ -161,7 +161,7 @@ def _yes_no(column: pd.Categorical) -> np.ndarray | None:
 
 def as_numbers(role: str, name: str, column: Column, rows: np.ndarray) -> np.ndarray:
     """A column that has to be numeric; yes and no count as 1 and 0."""
-    if not is_categorical(column):
+    if not isinstance(column, pd.Categorical):
         return column
     if (binary := _yes_no(column)) is not None:
         return binary

@@ -1,43 +1,25 @@
 """From a frame and formulas to checked arrays."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import SimpleFormula
 
-from jaxps.choices import MissingName
 from jaxps.errors import InputError, check_choice
-from jaxps.modelling import formulas, frames
-from jaxps.modelling.formulas import Matrix
-from jaxps.modelling.frames import Column, Frame, is_categorical, listing
+from jaxps.modelling import frames
+from jaxps.modelling.columns import Columns, complete_rows, doubts, finite, require
+from jaxps.modelling.formula.expressions import Factor, evaluate
+from jaxps.modelling.formula.matrices import Matrix, design_matrix
+from jaxps.modelling.formula.terms import Formula
+from jaxps.modelling.frames import Column, Frame, listing
+from jaxps.modelling.roles import Request, Roles, assign_roles
 from jaxps.modelling.treatments import find_arms
 from jaxps.modelling.whitening import Basis, find_basis
 
+__all__ = ["Model", "Problem", "Request", "build"]
+
 MAX_SUBGROUPS = 100
-_FEW_CLUSTERS = 30
-
-
-@dataclass(frozen=True)
-class Request:
-    """The columns and formulas that the user named.
-
-    Attributes:
-        outcome: None at the design stage, before anyone looks at one.
-        reference: the arm that the others are compared with; None for a binary treatment.
-    """
-
-    treatment: str
-    outcome: str | None
-    treated: object = None
-    score: str | None = None
-    weights: str | None = None
-    cluster: str | None = None
-    by: str | None = None
-    missing: MissingName = "drop"
-    exact: tuple[str, ...] = ()
-    reference: object = None
 
 
 @dataclass(frozen=True)
@@ -104,133 +86,76 @@ class Problem:
 def build(data: object, request: Request) -> Problem:
     check_choice("missing", request.missing, ("drop", "raise"))
     frame, warnings = Frame(data), list[str]()
-    names = frame.names
-    treatment, x_text = formulas.split("treatment", request.treatment, names)
-    outcome, z_text = "", None
-    if request.outcome is not None:
-        outcome, z_text = formulas.split("outcome", request.outcome, names)
-    responses = [formulas.response(text, names) for text in (treatment, outcome) if text]
-    x_formula = formulas.parse(x_text, names) if x_text else None
-    z_formula = x_formula if z_text == x_text else formulas.parse(z_text, names) if z_text else None
-    if z_formula is not None:
-        z_formula = _without_treatment(z_formula, responses[0].expr, names, warnings)
-
-    needed = [name for factor in responses for name in formulas.variables(factor, names)]
-    covariates: dict[str, bool] = {}
-    for formula in (x_formula, z_formula):
-        for name, bare in (formulas.variables(formula, names) if formula else {}).items():
-            covariates[name] = bare or covariates.get(name, False)
-    roles = {role: getattr(request, role) for role in ("score", "weights", "cluster", "by")}
-    for role, name in roles.items():
-        if name is not None and not isinstance(name, str):
-            raise InputError(f"{role} must be the name of a column, not {type(name).__name__}.")
-    needed += [*covariates, *request.exact, *(name for name in roles.values() if name is not None)]
-    columns, rows, input_rows = _complete_rows(frame, needed, request.missing, warnings)
-    for name, bare in covariates.items():
-        if bare and name in frame.text:
-            frames.refuse_numbers_as_text(name, columns[name], rows)
-        if is_categorical(columns[name]) and len(columns[name].categories) == 1:
-            warnings.append(f"The factor {name!r} has a single level, so it adjusts for nothing.")
-
-    def value(factor: Any) -> Column:
-        if factor.expr in columns:
-            return columns[factor.expr]
-        computed = Frame({factor.expr: formulas.evaluate_response(factor, columns)})[factor.expr]
-        if len(computed) != len(rows) or pd.isna(computed).any():
-            raise InputError(f"{factor.expr!r} does not give a number in every row.")
-        return computed
+    roles = assign_roles(request, frame, warnings)
+    columns = complete_rows(frame, roles.uses, request.missing, warnings)
+    warnings += _value_warnings(roles, columns)
+    values, rows = columns.values, columns.rows
 
     def numbers(role: str, name: str, column: Column) -> np.ndarray:
-        return _finite(name, frames.as_numbers(role, name, column, rows), rows)
+        return finite(name, frames.as_numbers(role, name, column, rows), rows)
 
-    treatment, outcome = responses[0].expr, outcome and responses[1].expr
-    declared = treatment not in frame.text
+    treatment = roles.treatment.label
     d, arms = find_arms(
-        treatment, value(responses[0]), request.treated, request.reference, {}, declared
+        treatment,
+        _response(roles.treatment, columns),
+        request.treated,
+        request.reference,
+        frame.value_labels.get(treatment, {}),
+        declared_order=treatment not in frame.text,
     )
-    y = numbers("outcome", outcome, value(responses[1])) if outcome else np.zeros(len(d))
-    problem = Problem(request, names, input_rows, rows, treatment, outcome, d, y, np.ones(len(d)))
+    outcome, y = "", np.zeros(len(d))
+    if roles.outcome is not None:
+        outcome = roles.outcome.label
+        y = numbers("outcome", outcome, _response(roles.outcome, columns))
+    problem = Problem(
+        request, frame.names, columns.input_rows, rows, treatment, outcome, d, y, np.ones(len(d))
+    )
     problem.warnings, problem.arms = warnings, arms
     if request.weights is not None:
-        problem.weights = _weights(
-            problem, numbers("weight", request.weights, columns[request.weights])
-        )
+        weights = numbers("weight", request.weights, values[request.weights])
+        problem.weights = _weights(problem, weights)
     if request.score is not None:
-        problem.score = numbers("score", request.score, columns[request.score])
-        inside = (problem.score > 0) & (problem.score < 1)
-        _require(
-            inside,
-            problem.score,
-            rows,
-            f"The score {request.score!r} must lie strictly between 0 and 1",
-        )
+        problem.score = score = numbers("score", request.score, values[request.score])
+        rule = f"The score {request.score!r} must lie strictly between 0 and 1"
+        require((score > 0) & (score < 1), score, rows, rule)
     if request.cluster is not None:
-        problem.cluster = _clusters(problem, columns[request.cluster])
+        problem.cluster = _clusters(problem, values[request.cluster])
     if request.exact:
-        codes = np.column_stack([pd.factorize(columns[n], sort=True)[0] for n in request.exact])
+        codes = np.column_stack([pd.factorize(values[n], sort=True)[0] for n in request.exact])
         problem.exact = np.unique(codes, axis=0, return_inverse=True)[1]
     if request.by is not None:
-        problem.groups = _groups(request.by, columns[request.by])
-    if x_formula is not None:
-        problem.x = _model("treatment", x_formula, columns, problem)
-    if z_formula is not None:
-        same = z_formula is x_formula
-        problem.z = problem.x if same else _model("outcome", z_formula, columns, problem)
+        problem.groups = _groups(request.by, values[request.by])
+    if roles.x is not None:
+        problem.x = _model("treatment", roles.x, columns, problem)
+    if roles.z is not None:
+        same = roles.z is roles.x
+        problem.z = problem.x if same else _model("outcome", roles.z, columns, problem)
+    problem.warnings = list(dict.fromkeys(warnings))
     return problem
 
 
-def _without_treatment(
-    formula: SimpleFormula, treatment: str, names: list[str], warnings: list[str]
-) -> SimpleFormula:
-    if treatment not in formulas.variables(formula, names):
-        return formula
-    rest = SimpleFormula([term for term in formula if formulas.key(term) != {treatment}])
-    if treatment in formulas.variables(rest, names):
-        raise InputError(
-            f"Leave the treatment {treatment!r} out of the outcome formula. For separate slopes in "
-            "each arm, use method='ipwra', 'aipw' or 'ra'."
-        )
-    warnings.append(f"{treatment!r} was dropped from the outcome formula: each method adds it.")
-    return rest
+def _value_warnings(roles: Roles, columns: Columns) -> Iterator[str]:
+    for name, column in columns.values.items():
+        levels = column.categories if isinstance(column, pd.Categorical) else ()
+        if name in roles.covariates and len(levels) == 1:
+            yield f"The factor {name!r} has a single level, so it adjusts for nothing."
+        is_response = any(f and f.label == name for f in (roles.treatment, roles.outcome))
+        # In a response, the spellings of yes and of no are merged.
+        if not (is_response and all(frames.truth(level) is not None for level in levels)):
+            yield from doubts(name, roles.uses[name], columns)
 
 
-def _complete_rows(
-    frame: Frame, needed: list[str], missing: str, warnings: list[str]
-) -> tuple[dict[str, Column], np.ndarray, int]:
-    columns = {name: frame[name] for name in needed}
-    lengths = {name: len(column) for name, column in columns.items()}
-    if len(set(lengths.values())) != 1:
-        raise InputError(f"The columns must have one length, not {lengths}.")
-    count = next(iter(lengths.values()))
-    if not count:
-        raise InputError("The data have no rows.")
-    gaps = {name: gap for name, column in columns.items() if (gap := pd.isna(column)).any()}
-    rows = np.arange(count)
-    if gaps:
-        rows = np.flatnonzero(~np.any(list(gaps.values()), 0))
-        by_column = ", ".join(f"{name}: {gap.sum()}" for name, gap in gaps.items())
-        found = f"{count - len(rows)} of {count} rows have missing values ({by_column})"
-        if missing == "raise" or not len(rows):
-            raise InputError(f"{found}. Fill them in, or leave those rows or columns out.")
-        warnings.append(f"{found} and were dropped.")
-        columns = {name: column[rows] for name, column in columns.items()}
-    for name, column in columns.items():
-        if is_categorical(column):
-            columns[name] = column.remove_unused_categories()
-        else:
-            _finite(name, column, rows)
-    return columns, rows, count
-
-
-def _require(holds: np.ndarray, values: np.ndarray, rows: np.ndarray, rule: str) -> None:
-    if not holds.all():
-        first = holds.argmin()
-        raise InputError(f"{rule}, but data row {rows[first] + 1} holds {values[first]:g}.")
-
-
-def _finite(name: str, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    _require(np.isfinite(values), values, rows, f"{name!r} must have no infinite values")
-    return values
+def _response(factor: Factor, columns: Columns) -> Column:
+    value = evaluate(factor, columns)
+    if factor.code is None:
+        return columns.values[factor.label]
+    name, value = factor.label, getattr(value, "__wrapped__", value)
+    if getattr(value, "shape", None) != columns.rows.shape:
+        raise InputError(f"{name!r} must give one number for every row.")
+    computed = Frame({name: value}).read([name], [])[name]
+    if (gaps := pd.isna(computed)).any():
+        raise InputError(f"{name!r} gives no number in data row {columns.rows[gaps.argmax()] + 1}.")
+    return computed
 
 
 def _arm_names(problem: Problem) -> list[tuple[int, str]]:
@@ -241,7 +166,7 @@ def _arm_names(problem: Problem) -> list[tuple[int, str]]:
 
 def _weights(problem: Problem, weights: np.ndarray) -> np.ndarray:
     name = problem.request.weights
-    _require(weights >= 0, weights, problem.rows, f"The weights {name!r} must not be negative")
+    require(weights >= 0, weights, problem.rows, f"The weights {name!r} must not be negative")
     for arm, word in _arm_names(problem):
         if not weights[problem.d == arm].any():
             raise InputError(
@@ -258,10 +183,6 @@ def _clusters(problem: Problem, column: Column) -> np.ndarray:
             raise InputError(
                 f"All {word} rows lie in one cluster of {name!r}; errors need several."
             )
-    if codes.max() + 1 < _FEW_CLUSTERS:
-        problem.warnings.append(
-            f"{name!r} has only {codes.max() + 1} clusters; the errors are likely too small."
-        )
     return codes
 
 
@@ -272,11 +193,8 @@ def _groups(name: str, column: Column) -> dict[object, np.ndarray]:
     return {frames.plain(level): codes == i for i, level in enumerate(levels.tolist())}
 
 
-def _model(
-    role: str, formula: SimpleFormula, columns: dict[str, Column], problem: Problem
-) -> Model:
-    used = {name: columns[name] for name in formulas.variables(formula, problem.columns)}
-    matrix = formulas.design_matrix(formula, used, problem.rows)
+def _model(role: str, formula: Formula, columns: Columns, problem: Problem) -> Model:
+    matrix = design_matrix(formula, columns, problem.warnings)
     basis = find_basis(matrix.values, problem.weights) if matrix.names else None
     if basis is None or not basis.kept:
         raise InputError(f"The {role} formula has no column that is not zero.")

@@ -5,7 +5,7 @@ import dataclasses
 from jaxps.errors import InputError, suggest
 from jaxps.estimators.estimator import Estimator
 from jaxps.estimators.methods.averaging import Average
-from jaxps.modelling import formulas
+from jaxps.modelling.formula.parsing import term_key
 from jaxps.modelling.problem import Problem
 
 
@@ -19,11 +19,11 @@ def with_columns(estimator: Estimator, problem: Problem) -> tuple[Estimator, lis
     columns = {
         key: tuple(position[c] for c in members if c in position)
         for key, members in model.matrix.terms.items()
-        if key != {"1"}
+        if key
     }
 
     def resolve(term: object) -> tuple[int, ...]:
-        key = formulas.term_key(str(term), problem.columns)
+        key = term_key(str(term), problem.columns)
         if key not in columns:
             hint = suggest(term, labels.values())
             raise InputError(f"{term!r} is not a term of the treatment formula.{hint}")

@@ -1,8 +1,9 @@
 """Finding redundant columns and whitening the rest, on the host and always in float64."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxps.kernels.fitting.design import Design
 
@@ -23,21 +24,39 @@ def _blocks(values: np.ndarray) -> list[slice]:
 
 def find_basis(values: np.ndarray, weights: np.ndarray) -> Basis:
     """Keep each column that adds something to those before it, as R and Stata do."""
-    width = values.shape[1]
-    factor: Any = np.zeros((width, width))
+    # Crossing nested factors makes mostly empty columns.
+    filled = np.flatnonzero(values.any(axis=0))
+    chosen = slice(None) if len(filled) == values.shape[1] else filled
+    factor: np.ndarray = np.zeros((len(filled), len(filled)))
     roots = np.sqrt(weights / weights.sum())[:, None]
     for block in _blocks(values):
-        factor = np.linalg.qr(np.vstack([factor, values[block] * roots[block]]), mode="r")
+        factor = np.linalg.qr(np.vstack([factor, values[block, chosen] * roots[block]]), mode="r")
     # Judged against the spread about the first column, the intercept, so a large mean is harmless.
     least = 1e-7 * np.linalg.norm(factor[1:], axis=0) + 1e-12 * np.linalg.norm(factor, axis=0)
-    kept = list(range(width))
-    while (weak := np.flatnonzero(np.abs(np.diag(factor)) <= least[kept])).size:
-        del kept[weak[0]]
-        factor = np.linalg.qr(np.delete(factor, weak[0], 1), mode="r")
-    return Basis(kept, np.linalg.inv(factor).T)
+    kept = _keep_independent(factor, least)
+    return Basis(filled[kept].tolist(), np.linalg.inv(factor[: len(kept), kept]).T)
 
 
-def whitened(values: np.ndarray, basis: Basis, rows: int, dtype: Any, keep_ties: bool) -> Design:
+def _keep_independent(factor: np.ndarray, least: np.ndarray) -> list[int]:
+    """The columns that add more than `least`. Reflects `factor` until they are triangular again."""
+    kept: list[int] = []
+    for j in range(len(factor)):
+        rest = factor[len(kept) : j + 1, j:]
+        length = np.linalg.norm(rest[:, 0])
+        if length <= least[j]:
+            continue
+        kept.append(j)
+        if len(rest) > 1:
+            mirror = rest[:, 0].copy()
+            mirror[0] += np.copysign(length, mirror[0])
+            rest -= np.outer(mirror, mirror @ rest * (2 / (mirror @ mirror)))
+            rest[1:, 0] = 0
+    return kept
+
+
+def whitened(
+    values: np.ndarray, basis: Basis, rows: int, dtype: DTypeLike, keep_ties: bool
+) -> Design:
     """The design, padded with zeros to `rows`.
 
     Args:

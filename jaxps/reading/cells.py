@@ -2,15 +2,17 @@
 
 import re
 import unicodedata
-from typing import Any
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from jaxps.errors import InputError, check_choice, warn
-from jaxps.reading.delimited import Row
+from jaxps.errors import InputError, warn
+from jaxps.reading.table import Text, Values
 
-_MISSING = {"", ".", "na", "n/a", "#n/a", "<na>", "nan", "null"}
+MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "<na>", "nan", "null"})
 _INVISIBLE = str.maketrans("\u00a0\u202f", "  ", "\u200b\ufeff")
 _GROUPING = " '’"
 
@@ -29,126 +31,127 @@ _TO_PYTHON = {
 }
 
 
-def _is_number(cell: Any) -> bool:
+def is_number(cell: object) -> bool:
     return not isinstance(cell, str) or any(p.fullmatch(cell) for p in _NUMBERS.values())
 
 
-def _clean(cell: Any) -> Any:
+def is_missing(cell: object) -> bool:
+    return isinstance(cell, str) and cell.casefold() in MISSING
+
+
+def clean(cell: object) -> object:
     """A number from a sheet as it is, and anything else as trimmed text."""
+    if isinstance(cell, bytes):
+        cell = cell.decode(errors="replace")
     if isinstance(cell, str):
         if not cell.isascii():
             # Text that looks the same must be one category.
             cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE))
         return cell.strip()
+    if isinstance(cell, float) and cell.is_integer():
+        return int(cell)
     return cell if isinstance(cell, int | float) else str(cell)
 
 
-def _find_header(rows: list[Row]) -> int:
-    """The first row that is about as full as the data; titles and notes have fewer cells."""
-    filled = [sum(cell != "" for cell in cells) for _, cells in rows[:100]]
-    fullest = max(filled)
-    for i, count in enumerate(filled):
-        follows = rows[i + 1][1] if i + 1 < len(rows) else []
-        leads_data = sum(map(_is_number, follows)) > sum(map(_is_number, rows[i][1]))
-        if count == fullest or (count > max(fullest / 2, 1) and leads_data):
-            return i
-    return 0
-
-
-def table_from_cells(rows: list[Row], decimal: str | None, separator: str | None) -> pd.DataFrame:
-    if decimal is not None:
-        check_choice("decimal", decimal, _NUMBERS)
-    rows = [(line, [_clean(cell) for cell in cells]) for line, cells in rows]
-    rows = [row for row in rows if any(cell != "" for cell in row[1])]
-    if len(rows) < 2:
-        raise InputError("The file needs a row of column names and at least one row of data.")
-    start = _find_header(rows)
-    (header_line, header), body = rows[start], rows[start + 1 :]
-    if all(_is_number(cell) for cell in header if cell != ""):
-        raise InputError(f"Line {header_line} holds numbers, but should hold the column names.")
-    if start:
-        warn(f"The column names were taken from line {header_line}; the lines above were skipped.")
-    # Files that were pasted together repeat their header.
-    body = _rectangle([row for row in body if row[1] != header], len(header))
-    lines = [line for line, _ in body]
-    raw = [
-        pd.factorize(np.array(c, object)) for c in zip(*(cells for _, cells in body), strict=True)
-    ]
-    marks = [_possible_marks(values) for _, values in raw]
-    proven = {mark for possible in marks if len(possible) == 1 for mark in possible}
-    usual = next(iter(proven)) if len(proven) == 1 else None
-    columns = {}
-    for i, ((codes, values), possible) in enumerate(zip(raw, marks, strict=True)):
-        mark = decimal or (next(iter(possible)) if len(possible) == 1 else usual)
-        if mark is None and possible:
-            mark = _default_mark(str(header[i]), codes, values, lines, separator)
-        columns[i] = _convert(values, mark or ".")[codes]
-    names = [str(name) or f"column {i + 1}" for i, name in enumerate(header)]
-    return pd.DataFrame(columns).set_axis(names, axis=1)
-
-
-def _rectangle(body: list[Row], width: int) -> list[Row]:
-    if not body:
-        raise InputError("The file has column names but no rows of data.")
-    short = [line for line, cells in body if len(cells) < width]
-    for line, cells in body:
-        if any(cell != "" for cell in cells[width:]):
-            raise InputError(
-                f"Line {line} has {len(cells)} cells, but there are {width} column names. Is a "
-                "delimiter inside a value, or is --delimiter needed?"
-            )
-    if short and len(short) < len(body):
-        warn(
-            f"{len(short)} lines end early, the first at line {short[0]}; "
-            "the cells that they lack count as missing."
-        )
-    return [
-        row if len(row[1]) == width else (row[0], (row[1] + [""] * width)[:width]) for row in body
-    ]
-
-
-def _texts(values: np.ndarray) -> list[str]:
-    return [v for v in values if isinstance(v, str) and v.casefold() not in _MISSING]
-
-
-def _possible_marks(values: np.ndarray) -> set[str]:
-    """The decimal marks with which every value is a number."""
-    texts = _texts(values)
+def possible_marks(cells: Iterable[object]) -> set[str]:
+    """The decimal marks with which every cell is a number."""
+    texts = [cell for cell in cells if isinstance(cell, str) and not is_missing(cell)]
     return {mark for mark, pattern in _NUMBERS.items() if all(map(pattern.fullmatch, texts))}
 
 
-def _default_mark(
-    name: str, codes: np.ndarray, values: np.ndarray, lines: list[int], separator: str | None
-) -> str:
-    """For a column that reads either way. A point is decimal unless semicolons suggest a locale."""
-    doubtful = ",." if separator == ";" else ","
-    for text in _texts(values):
-        if any(mark in text for mark in doubtful):
-            line = lines[int(np.argmax(codes == list(values).index(text)))]
-            raise InputError(
-                f"In column {name!r}, line {line}, {text!r} could have a decimal mark or a "
-                "thousands separator. Say which mark is decimal with --decimal . or --decimal ,"
-            )
-    return "."
+@dataclass
+class Cells:
+    """A column, as each row's position in a list of cleaned values."""
+
+    codes: np.ndarray
+    values: list[object]
+
+    @cached_property
+    def marks(self) -> set[str]:
+        return possible_marks(self.values)
 
 
-def _convert(values: np.ndarray, mark: str) -> np.ndarray:
-    """Numbers if all are; otherwise text, which is refused later if it is used as a number."""
+@dataclass(frozen=True)
+class Typing:
+    """What decides how a file's cells are read. `lines` holds each row's line number."""
 
-    def number(cell: Any) -> float | None:
-        if not isinstance(cell, str):
-            return float(cell)
-        if _NUMBERS[mark].fullmatch(cell):
-            return float(cell.translate(_TO_PYTHON[mark]))
-        return np.nan if cell.casefold() in _MISSING else None
+    names: list[str]
+    lines: np.ndarray
+    decimal: str | None
+    separator: str | None = None
 
-    numbers = [number(cell) for cell in values]
-    # Long identifiers would merge if they were rounded to floats.
-    identifiers = any(
-        isinstance(cell, str) and len(cell) > 15 and cell.isdigit() for cell in values
+    def columns(
+        self, columns: Mapping[int, Cells], labels: set[int], proven: Iterable[str] = ()
+    ) -> dict[int, Values]:
+        """Numbers where all cells are; otherwise text, which is refused later as a number.
+
+        Args:
+            proven: the decimal marks of the other columns in use.
+        """
+        numeric = [cells.marks for i, cells in columns.items() if i not in labels]
+        shown = {*proven, *(mark for marks in numeric if len(marks) == 1 for mark in marks)}
+        usual = shown.pop() if len(shown) == 1 else None
+        typed: dict[int, Values] = {}
+        for i, cells in columns.items():
+            mark = self._mark(self.names[i], cells, usual, i in labels)
+            if mark is None or mark not in cells.marks:
+                typed[i] = _as_text(cells)
+                continue
+            numbers = np.array([_number(cell, mark) for cell in cells.values])
+            merges = i in labels and _merges_labels(self.names[i], cells, numbers)
+            typed[i] = _as_text(cells) if merges else numbers[cells.codes]
+        return typed
+
+    def _mark(self, name: str, cells: Cells, usual: str | None, is_label: bool) -> str | None:
+        if self.decimal or len(cells.marks) < 2:
+            return self.decimal or next(iter(cells.marks), None)
+        # Between commas, a cell such as "1,2" is as likely a list as a sign of decimal commas.
+        if usual and not usual == self.separator == ",":
+            return usual
+        # A point is decimal unless something suggests another locale.
+        doubtful = "." if usual else ",." if self.separator == ";" else ","
+        for code, cell in enumerate(cells.values):
+            if isinstance(cell, str) and cell != "." and any(mark in cell for mark in doubtful):
+                if is_label:
+                    return None
+                raise InputError(
+                    f"In column {name!r}, line {self.lines[np.argmax(cells.codes == code)]}, "
+                    f"{cell!r} could have a decimal mark or a thousands separator. Say which mark "
+                    "is decimal with --decimal . or --decimal ,"
+                )
+        return usual or "."
+
+
+def _number(cell: object, mark: str) -> float:
+    if isinstance(cell, int | float):
+        return float(cell)
+    return np.nan if is_missing(cell) else float(str(cell).translate(_TO_PYTHON[mark]))
+
+
+def _as_text(cells: Cells) -> Text:
+    words = np.array([None if is_missing(cell) else str(cell) for cell in cells.values], object)
+    codes, levels = pd.factorize(words, sort=True)
+    return Text(pd.Categorical.from_codes(codes[cells.codes], levels))
+
+
+def _merges_labels(name: str, cells: Cells, numbers: np.ndarray) -> bool:
+    """Whether reading the labels as numbers would lose digits, or a difference in spelling."""
+    if any(isinstance(c, str) and len(c) > 15 and c.lstrip("+-").isdigit() for c in cells.values):
+        return True
+    spellings: dict[float, set[str]] = {}
+    for cell, number in zip(cells.values, numbers.tolist(), strict=True):
+        if not is_missing(cell) and not isinstance(cell, bool):
+            spellings.setdefault(number, set()).add(str(cell))
+    clashes = [sorted(group) for group in spellings.values() if len(group) > 1]
+    if not clashes:
+        return False
+    # Whole numbers gain ".0" when part of a file passes through floats.
+    same = all(number.is_integer() for number in spellings) and all(
+        group == [group[0], group[0] + ".0"] for group in clashes
     )
-    if None not in numbers and not identifiers:
-        return np.array(numbers, float)
-    return np.array(
-        [None if str(cell).casefold() in _MISSING else str(cell) for cell in values], object
+    warn(
+        f"In column {name!r}, {clashes[0][0]!r} and {clashes[0][1]!r} are one number written in "
+        f"two ways. They count as {'one label' if same else 'different labels'}; edit the file if "
+        "that is wrong."
     )
+    return not same

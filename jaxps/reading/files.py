@@ -1,33 +1,17 @@
 """Reading a data file of any common format."""
 
-import io
-import sys
-from pathlib import Path
+import weakref
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 
-import pandas as pd
+from jaxps.errors import InputError, JaxpsError, JaxpsWarning, check_choice
+from jaxps.reading.containers import open_file
+from jaxps.reading.delimited import TextFile
+from jaxps.reading.sheets import read_sheet
+from jaxps.reading.table import Table, Values
+from jaxps.reading.typed_formats import STATISTICAL, read_arrow, read_statistical
 
-from jaxps.errors import InputError, JaxpsError, require, suggest
-from jaxps.reading import delimited
-from jaxps.reading.cells import table_from_cells
-
-_SIGNATURES = {
-    b"PK\x03\x04": ".xlsx",
-    b"\xd0\xcf\x11\xe0": ".xls",
-    b"PAR1": ".parquet",
-    b"<stata_dta>": ".dta",
-    b"$FL2": ".sav",
-    b"$FL3": ".zsav",
-    b"HEADER RECORD*******LIB": ".xpt",
-    bytes(12) + b"\xc2\xea\x81\x60": ".sas7bdat",
-}
-_STATISTICAL = {
-    ".dta": "read_dta",
-    ".sav": "read_sav",
-    ".zsav": "read_sav",
-    ".por": "read_por",
-    ".sas7bdat": "read_sas7bdat",
-    ".xpt": "read_xport",
-}
+_WORKBOOKS = (".xlsx", ".xls")
 
 
 def read_table(
@@ -37,60 +21,40 @@ def read_table(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
-) -> pd.DataFrame:
-    """Read a file, or standard input for "-". The content decides the format before the name."""
+) -> Table:
+    """Read the names in a file, or in standard input for "-". The values are read on demand."""
+    if decimal is not None:
+        check_choice("decimal", decimal, ".,")
     name = "standard input" if source == "-" else source
+    with ExitStack() as stack:
+        file, kind = open_file(source, name, stack)
+        if sheet is not None and kind not in _WORKBOOKS:
+            raise InputError(f"--sheet is for Excel files, and {name} is not one.")
+        with _naming_damage(name, kind):
+            if kind is None:
+                text = TextFile(file, encoding, delimiter, decimal)
+                table = Table(text.names, text.read)
+            elif kind in _WORKBOOKS:
+                table = read_sheet(file, sheet, decimal)
+            elif kind in STATISTICAL:
+                table = read_statistical(file, kind, encoding)
+            else:
+                table = read_arrow(file, kind)
+
+        def read(positions: list[int], labels: set[int]) -> Mapping[int, Values]:
+            with _naming_damage(name, kind):
+                return table.read(positions, labels)
+
+        # The file stays open for as long as its columns can be asked for.
+        weakref.finalize(read, stack.pop_all().close)
+    return Table(table.names, read, table.value_labels)
+
+
+@contextmanager
+def _naming_damage(name: str, kind: str | None) -> Iterator[None]:
     try:
-        content = sys.stdin.buffer.read() if source == "-" else Path(source).read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot read {name}: {error.strerror}.") from None
-    if not content.strip():
-        raise InputError(f"{name} is empty.")
-    kind = next((k for mark, k in _SIGNATURES.items() if content.startswith(mark)), None)
-    # Old Stata and portable SPSS files have no signature. Text named .xls is read as text.
-    suffix = Path(source).suffix.lower()
-    kind = kind or (suffix if suffix in (*_STATISTICAL, ".parquet") else None)
-    if sheet is not None and kind not in (".xlsx", ".xls"):
-        raise InputError(f"--sheet is for Excel files, and {name} is not one.")
-    if kind is None:
-        rows, separator = delimited.split(delimited.decode(content, encoding), delimiter)
-        return table_from_cells(rows, decimal, separator)
-    try:
-        if kind in _STATISTICAL:
-            table = _statistical(io.BytesIO(content), _STATISTICAL[kind], encoding)
-        elif kind == ".parquet":
-            table = _parquet(io.BytesIO(content))
-        else:
-            table = _excel(io.BytesIO(content), sheet, decimal)
-    except JaxpsError:
+        yield
+    except (JaxpsError, JaxpsWarning, MemoryError):
         raise
     except Exception as error:  # Each library has its own exceptions for a damaged file.
-        raise InputError(f"Cannot read {name} as a {kind} file: {error}") from error
-    return table.rename(columns=lambda column: str(column).strip())
-
-
-def _parquet(file: io.BytesIO) -> pd.DataFrame:
-    return require("pyarrow.parquet", "io").read_table(file).to_pandas(ignore_metadata=True)
-
-
-def _statistical(file: io.BytesIO, reader: str, encoding: str | None) -> pd.DataFrame:
-    """Labelled numbers keep their codes, as in Stata and SPSS, where blank text is missing."""
-    options = {"encoding": encoding} if encoding else {}
-    table, _ = getattr(require("pyreadstat", "io"), reader)(file, **options)
-    return table.replace(r"^\s*$", None, regex=True)
-
-
-def _excel(file: io.BytesIO, sheet: str | None, decimal: str | None) -> pd.DataFrame:
-    require("python_calamine", "io")
-    sheets = pd.read_excel(
-        file, None, header=None, engine="calamine", dtype=object, na_filter=False
-    )
-    filled = {name: cells for name, cells in sheets.items() if cells.size}
-    if sheet is None and len(filled) != 1:
-        found = ", ".join(map(repr, filled)) or "none"
-        raise InputError(f"The sheets with data are: {found}. Choose one with --sheet.")
-    if sheet is not None and sheet not in sheets:
-        raise InputError(f"There is no sheet {sheet!r}.{suggest(sheet, sheets)}")
-    cells = next(iter(filled.values())) if sheet is None else sheets[sheet]
-    rows = [(line, list(row)) for line, row in enumerate(cells.to_numpy(), 1)]
-    return table_from_cells(rows, decimal, None)
+        raise InputError(f"Cannot read {name} as a {kind or 'text'} file: {error}") from error

@@ -5,7 +5,7 @@ import pytest
 import xlwt
 
 import jaxps as ps
-from jaxps.reading.files import read_table
+from tests.reading.helpers import load, read
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxps.JaxpsWarning")
 
@@ -14,12 +14,6 @@ TABLE = pd.DataFrame(
 )
 CSV = 'd,âge,town\n1,1234.5,Zürich\n0,,"a, b"\n1,-0.25,x\n'
 SEMICOLONS = "d;âge;town\r\n1;1.234,5;Zürich\r\n0;NA;a, b\r\n1;-0,25;x\r\n"
-
-
-def read(tmp_path, content, **options):
-    path = tmp_path / "data.csv"
-    path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_table(str(path), **options)
 
 
 @pytest.mark.parametrize(
@@ -76,7 +70,7 @@ def write_xls(table, path):
 def test_other_formats_whatever_their_name(tmp_path, suffix, write):
     table, path = TABLE.rename(columns={"âge": "age"}), tmp_path / f"data.{suffix}"
     write(table, str(path))
-    pd.testing.assert_frame_equal(read_table(str(path)), table, check_dtype=False)
+    pd.testing.assert_frame_equal(load(str(path)), table, check_dtype=False)
     pd.testing.assert_frame_equal(read(tmp_path, path.read_bytes()), table, check_dtype=False)
     with pytest.raises(ps.InputError, match="Cannot read"):
         read(tmp_path, path.read_bytes()[:200])
@@ -88,8 +82,8 @@ def test_several_sheets_need_a_choice(tmp_path):
         TABLE.head(1).to_excel(book, sheet_name="pilot", index=False)
         TABLE.to_excel(book, sheet_name="main", index=False)
     with pytest.raises(ps.InputError, match=r"'pilot', 'main'.*--sheet"):
-        read_table(path)
-    assert len(read_table(path, sheet="main")) == 3
+        load(path)
+    assert len(load(path, sheet="main")) == 3
 
 
 def test_an_ambiguous_number_needs_a_choice(tmp_path):
@@ -101,7 +95,12 @@ def test_an_ambiguous_number_needs_a_choice(tmp_path):
 
 
 def test_long_identifiers_stay_distinct(tmp_path):
-    assert read(tmp_path, "id,y\n90071992547409921,1\n90071992547409922,2\n").id.nunique() == 2
+    assert (
+        read(
+            tmp_path, "id,y\n90071992547409921,1\n90071992547409922,2\n", labels=["id"]
+        ).id.nunique()
+        == 2
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""Formulas: from their text to their terms, and on to a design matrix."""

@@ -1,0 +1,35 @@
+"""A file whose columns are known by name, and read only when they are asked for."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+MAX_FILE_COLUMNS = 100_000
+
+
+class Text(NamedTuple):
+    """Plain text, held as categories to save memory. Nobody declared it a factor."""
+
+    cells: pd.Categorical
+
+
+Values: TypeAlias = np.ndarray | pd.Series | Text
+
+
+@dataclass(frozen=True)
+class Table:
+    """What every format gives.
+
+    Attributes:
+        names: "" for a column that has none, such as row names.
+        read: takes the positions of some columns, and the positions of those among them that serve
+            as labels, whose spelling counts. It looks at no other column's values.
+        value_labels: for each column, the words that a statistics package attached to its codes.
+    """
+
+    names: list[str]
+    read: Callable[[list[int], set[int]], Mapping[int, Values]]
+    value_labels: Mapping[str, Mapping[object, str]] = field(default_factory=dict)
