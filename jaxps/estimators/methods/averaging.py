@@ -66,6 +66,7 @@ class Average(Method):
     name = "average"
     estimands = ("att",)
     needs_outcome = True
+    needs_likelihood = True
     smooth = False
     workload = 16
     _static = ("optional", "candidates")
