@@ -13,6 +13,7 @@ from jaxps.kernels.averaging import RULES
 from tests import brute
 
 pytestmark = pytest.mark.usefixtures("x64")
+WEIGH = {name: jax.jit(rule) for name, rule in RULES.items()}
 AVERAGE = ps.Estimator(ps.Average(optional=(2, 3)))
 
 
@@ -23,11 +24,15 @@ def details(sample):
 
 
 @pytest.fixture(scope="module")
-def paper():
-    """B, Ω and Δ from the moment conditions of section 3.1, with dense matrices."""
-    sample = jax.device_get(
+def sample():
+    return jax.device_get(
         jax.jit(lambda key: ps.designs.KitagawaMuris()(key, 300))(jax.random.key(3))
     )
+
+
+@pytest.fixture(scope="module")
+def paper(sample):
+    """B, Ω and Δ from the moment conditions of section 3.1, with dense matrices."""
     x, d, y = sample[:3]
     gamma = brute.binary_fit(x, d).params
     p = 1 / (1 + np.exp(-x @ gamma))
@@ -69,8 +74,8 @@ def test_bayes_and_selection_equal_the_dense_formulas(paper, prior):
     found, b, omega, delta = paper
     experiment, risk = limit_experiment(found.limit), posterior_risk(b, omega, delta, prior)
     solved = np.linalg.solve(risk + 0.02 * 4 * omega[-1, -1] * np.eye(4), np.ones(4))
-    assert_allclose(RULES["bayes"](experiment, prior, 0.02), solved / solved.sum(), rtol=1e-7)
-    assert RULES["select"](experiment, prior, 0.0).argmax() == np.diag(risk).argmin()
+    assert_allclose(WEIGH["bayes"](experiment, prior, 0.02), solved / solved.sum(), rtol=1e-7)
+    assert WEIGH["select"](experiment, prior, 0.0).argmax() == np.diag(risk).argmin()
 
 
 def test_hjort_claeskens_is_the_minimum_on_the_simplex(paper):
@@ -85,14 +90,14 @@ def test_hjort_claeskens_is_the_minimum_on_the_simplex(paper):
             tol=1e-12,
         )
         experiment = limit_experiment(found.limit)
-        c = RULES["hjort_claeskens"](experiment._replace(delta=scale * experiment.delta), 0, 0)
+        c = WEIGH["hjort_claeskens"](experiment._replace(delta=scale * experiment.delta), 0, 0)
+        c = np.asarray(c)
         assert c.min() >= 0
         assert_allclose([c.sum(), 1e3 * c @ risk @ c], [1, best.fun], rtol=1e-6)
 
 
-def test_units_do_not_matter():
-    sample = ps.designs.KitagawaMuris()(jax.random.key(3), 300)
-    moved = sample._replace(x=(sample.x + jnp.array([0, 5, 0, 90])) * jnp.array([1, 1, 1e6, 1e-4]))
+def test_units_do_not_matter(sample):
+    moved = sample._replace(x=(sample.x + np.array([0, 5, 0, 90])) * np.array([1, 1, 1e6, 1e-4]))
     assert_allclose(
         details(moved._replace(y=1e4 * sample.y + 7))[0], 1e4 * details(sample)[0], rtol=1e-8
     )
