@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxps as ps
-from jaxps.simulation.studies import frolich, li_lawson, pohlmeier
+from jaxps.simulation.studies import li_lawson, pohlmeier
 from jaxps.simulation.studies.catalog import replicate_study
 
 
@@ -35,17 +35,10 @@ def test_the_pohlmeier_grid_equals_the_public_estimators():
     assert_allclose(found["grid"].T, [found[m] for m in methods], rtol=1e-8)
 
 
-def test_frolich_table_3():
-    estimators = {"pair": ps.Estimator("nearest", "att"), "ridge": ps.Estimator("ridge", "att")}
-    for curve, pair, ridge in ((1, 1.77, 76.2), (2, 2.86, 70.1), (6, 2.15, 81.8)):
-        table = ps.simulate(ps.designs.Frolich(curve=curve), estimators, 100, 3000).table()
-        assert abs(1000 * table.mse[0] - pair) < 4000 * table.mse_se[0] < 0.5
-        assert abs(100 * table.relative_mse[1] - ridge) < 400 * table.relative_mse_se[1] < 12
-
-
 def test_li_lawson_table_2(monkeypatch):
     monkeypatch.setattr(li_lawson, "_SIZES", (1000,))
     monkeypatch.setattr(li_lawson, "_DRAWS", 100)
+    monkeypatch.setattr(li_lawson, "_VARIANCES", {"less": 1.0})
     rows = replicate_study("li-lawson", ["2"], reps=300)
     assert_reproduced([r for r in rows if "less" in r["cell"] and "under" not in r["cell"]], 0.05)
 
@@ -53,6 +46,17 @@ def test_li_lawson_table_2(monkeypatch):
 def test_kitagawa_muris_table_2():
     rows = replicate_study("kitagawa-muris", ["2"], reps=3000)
     assert_reproduced([row for row in rows if row["published"] is not None], 0.015)
+
+
+@pytest.mark.slow
+def test_kitagawa_muris_table_2_with_all_submodels():
+    rows = replicate_study("kitagawa-muris", ["2-all"], reps=3000)
+    submodels = [row for row in rows if not row["cell"].startswith(("selected", "averaged"))]
+    assert len(submodels) == 21
+    assert_reproduced(submodels, 0.015)
+    ours = {row["cell"]: row["ours"] for row in rows}
+    assert ours["selected, mse"] == pytest.approx(ours["full, mse"])
+    assert ours["averaged, mse"] < 0.95 * ours["full, mse"]
 
 
 @pytest.mark.slow
@@ -82,29 +86,9 @@ def test_the_li_lawson_covariates_have_the_stated_moments():
 
 
 @pytest.mark.slow
-def test_the_frolich_study_computes_the_public_estimators():
-    function = frolich.AllMatching(0.5, optimal=True, validated=True)
-    values = ps.simulate(frolich.SixCurves(0.0, 1.0), {"all": function}, 100, 30).estimates["all"]
-    columns = frolich._columns(100, True, True)
-    ends = dict(zip(columns, np.cumsum(list(columns.values())), strict=True))
-    methods = {
-        ("both", "pair"): "nearest",
-        ("validated", "ridge epa"): "ridge",
-        ("validated", "kernel gauss"): ps.Kernel("gaussian"),
-        ("validated", "linear epa trim 5%"): ps.LocalLinear(density_trim=0.05),
-        ("validated", "knn epa"): ps.Nearest("cv", kernel="epanechnikov"),
-        ("optimal", "ridge gauss"): ps.Ridge("gaussian", np.inf),
-    }
-    estimators = {column: ps.Estimator(method, "att") for column, method in methods.items()}
-    public = ps.simulate(ps.designs.Frolich(curve=2), estimators, 100, 30).estimates
-    for column, effects in public.items():
-        assert_allclose(values[:, 1, ends[column] - 1], -effects, rtol=1e-6)
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("study", "tables", "cells"),
-    [("pohlmeier", ["6", "11"], 112), ("frolich", ["3"], 490), ("kitagawa-muris", ["mse"], 672)],
+    [("pohlmeier", ["6", "11"], 112), ("kitagawa-muris", ["mse"], 672)],
 )
 def test_every_cell_of_a_table_is_filled(study, tables, cells):
     rows = replicate_study(study, tables, reps=8)

@@ -2,11 +2,11 @@
 
 import itertools
 from pathlib import Path
-from typing import Any
 
+from jaxps.engine.executors import Executor
 from jaxps.errors import check_choice, check_count
 from jaxps.simulation.studies import frolich, kitagawa_muris, li_lawson, pohlmeier
-from jaxps.simulation.studies.study import Run, beside_published
+from jaxps.simulation.studies.study import Cell, Run, beside_published
 
 STUDIES = {
     "pohlmeier": pohlmeier,
@@ -21,9 +21,9 @@ def replicate_study(
     tables: list[str] | None = None,
     reps: int | None = None,
     seed: int = 0,
-    executor: Any = None,
+    executor: Executor | None = None,
     checkpoint: Path | None = None,
-) -> list[dict[str, Any]]:
+) -> list[Cell]:
     """Run what the tables need, by default all at the published size, and compare each cell."""
     check_choice("study", name, STUDIES)
     study = STUDIES[name]
@@ -38,23 +38,39 @@ def replicate_study(
     return beside_published(name, sorted(figures, key=lambda f: study.TABLES.index(f.table)))
 
 
-def as_text(rows: list[dict[str, Any]]) -> str:
+def as_text(rows: list[Cell]) -> str:
     """The cells side by side, with a star on those more than three errors apart."""
-
-    def number(value: float | None, digits: int) -> str:
-        return "" if value is None else f"{float(f'{value:.{digits}g}'):g}"
-
     width = max(len(row["cell"]) for row in rows)
-    lines, compared, apart = [], 0, 0
+    altered = any("altered" in row for row in rows)
+    heading = f"{'published':>10} {'ours':>10} {'MC error':>10}"
+    heading += f"   {'altered':>10} {'MC error':>10}" if altered else ""
+    lines = []
     for table, cells in itertools.groupby(rows, lambda row: row["table"]):
-        lines.append(
-            f"\n{'Table ' + table:<{width}} {'published':>10} {'ours':>10} {'MC error':>10}"
-        )
+        lines.append(f"\n{'Table ' + table:<{width}} {heading}")
         for row in cells:
-            far = row["z"] is not None and abs(row["z"]) > 3
-            compared, apart = compared + (row["z"] is not None), apart + far
-            published, ours = number(row["published"], 6), number(row["ours"], 4)
-            error = number(row["mc_se"], 2) + (" *" if far else "  ")
-            lines.append(f"{row['cell']:<{width}} {published:>10} {ours:>10} {error:>12}".rstrip())
-    lines.append(f"\n* {apart} of {compared} published cells are over three combined errors away.")
+            line = f"{row['cell']:<{width}} {_number(row['published'], 6):>10}"
+            line += _reading(row["ours"], row["mc_se"], row["z"])
+            line += _reading(row.get("altered"), row.get("altered_mc_se"), row.get("altered_z"))
+            lines.append(line.rstrip())
+    gaps = [row["z"] for row in rows]
+    lines.append(f"\n* {_tally(gaps)} published cells are over three combined errors away.")
+    if altered:
+        gaps = [row.get("altered_z") for row in rows]
+        lines.append(f"  Under the altered reading (see docs/replication.md), {_tally(gaps)} are.")
     return "\n".join(lines).lstrip()
+
+
+def _number(value: float | None, digits: int) -> str:
+    return "" if value is None else f"{float(f'{value:.{digits}g}'):g}"
+
+
+def _distant(z: float | None) -> bool:
+    return z is not None and abs(z) > 3
+
+
+def _reading(value: float | None, error: float | None, z: float | None) -> str:
+    return f" {_number(value, 4):>10} {_number(error, 2):>10} {'*' if _distant(z) else ' '}"
+
+
+def _tally(gaps: list[float | None]) -> str:
+    return f"{sum(map(_distant, gaps))} of {sum(z is not None for z in gaps)}"

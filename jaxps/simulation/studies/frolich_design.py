@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxps.estimators.options import Options
 from jaxps.estimators.sample import Sample
 from jaxps.simulation.design import Design, normals
 
@@ -65,6 +65,47 @@ class Frolich(Design):
         x = jnp.stack([jnp.ones_like(covariate), covariate], 1)
         return Sample(x, d, y, x, score=p)
 
-    def _score_and_effect(self, z: np.ndarray) -> tuple[Any, Any]:
+    def _score_and_effect(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         covariate = jax.nn.sigmoid(math.sqrt(2) * z)
-        return self.alpha + self.beta * covariate, -self._curve(covariate)
+        return np.asarray(self.alpha + self.beta * covariate), np.asarray(-self._curve(covariate))
+
+
+@dataclass(frozen=True)
+class AlteredFrolich(Frolich):
+    """The design with -100 (x - 0.6)¹⁰ as the third curve's last term, where -10 is printed."""
+
+    def _curve(self, x: Array) -> Array:
+        return super()._curve(x) - jnp.where(self.curve == 3, 90 * (x - 0.6) ** 10, 0)
+
+
+@dataclass(frozen=True)
+class SixCurves(Options):
+    """All curves on one draw of the covariate, the treatment and the noise; y is (6, n)."""
+
+    alpha: float
+    beta: float
+
+    def designs(self) -> list[Frolich]:
+        return [Frolich(self.alpha, self.beta, curve) for curve in range(1, 7)]
+
+    def __call__(self, key: Array, n: int) -> Sample:
+        designs = self.designs()
+        stacked = jax.tree.map(lambda *numbers: jnp.array(numbers), *designs)
+        return designs[0](key, n)._replace(y=jax.vmap(lambda one: one(key, n).y)(stacked))
+
+
+@dataclass(frozen=True)
+class AlteredCurves(SixCurves):
+    """Some curves of `AlteredFrolich`, on the draw that `SixCurves` makes."""
+
+    curves: tuple[int, ...] = (1, 2, 3, 4, 5, 6)
+
+    _static = ("curves",)
+
+    def designs(self) -> list[Frolich]:
+        return [AlteredFrolich(self.alpha, self.beta, curve) for curve in self.curves]
+
+
+def control_density(x: Array, score: Array) -> Array:
+    """The density of the covariate among controls, up to a constant."""
+    return (1 - score) * jnp.exp(-(jax.scipy.special.logit(x) ** 2) / 4) / (x * (1 - x))

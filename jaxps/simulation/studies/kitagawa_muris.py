@@ -1,9 +1,8 @@
 """The simulations of Kitagawa and Muris (2016)."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,11 +19,13 @@ from jaxps.simulation.studies.kitagawa_muris_application import application
 from jaxps.simulation.studies.kitagawa_muris_design import KitagawaMuris
 from jaxps.simulation.studies.study import Figure, Run, jackknife, totals
 
-TABLES = ("2", "bias", "mse", "regularization", "lalonde")
+# "2" is the half of Table 2 in which every candidate has X₁, and "2-all" the other half.
+TABLES = ("2", "2-all", "bias", "mse", "regularization", "lalonde")
 
 _REPS, _BENCHMARK_REPS = 20_000, 10_000
 _GAMMAS = np.arange(21) / 10
-# For each combination of the candidates: its rule, prior and regularisation.
+# A way to combine the candidates: its rule, prior and regularisation.
+_Combination = tuple[str, float, float]
 _DEFAULT = Average()
 _COMBINATIONS = {
     "selected": ("select", np.inf, 0.0),
@@ -36,6 +37,15 @@ _ALTERNATIVES = {
     "equal weights": ("bayes", np.inf, 1e12),
     "normal prior": ("bayes", 1.0, _DEFAULT.regularization),
     "Hjort-Claeskens": ("hjort_claeskens", np.inf, 0.0),
+}
+_SUBMODELS = {
+    "small": (1,),
+    "X2": (2,),
+    "X3": (3,),
+    "X1 and X2": (1, 2),
+    "X1 and X3": (1, 3),
+    "X2 and X3": (2, 3),
+    "full": (1, 2, 3),
 }
 # (n, K, γ, σ), from designs where dropping a covariate is harmless to those where it is ruinous.
 _EVIDENCE = (
@@ -50,11 +60,28 @@ _EVIDENCE = (
 )
 
 
+def _combine(
+    sample: Sample, method: Average, rules: tuple[_Combination, ...], sets: list[list[int]]
+) -> Array:
+    """Each rule's estimate over each set of the method's candidates, then the candidates' own."""
+    estimator = Estimator(method)
+    outcome = evaluate(estimator, prepare([estimator], as_arrays(sample)))
+    details = outcome.means.details
+    assert details.candidates is not None
+    effects, experiment = details.candidates.effect, limit_experiment(details.limit)
+    combined = []
+    for chosen, (rule, prior, ridge) in itertools.product(map(np.array, sets), rules):
+        among = experiment._replace(loadings=experiment.loadings[chosen])
+        weights = RULES[rule](among, jnp.asarray(prior), jnp.asarray(ridge))
+        combined.append(dot(weights, effects[chosen]))
+    return jnp.where(outcome.effect.status == 0, jnp.append(jnp.stack(combined), effects), jnp.nan)
+
+
 @dataclass(frozen=True)
 class AllCombinations(Options):
-    """Each rule's estimate over all candidates and over the nested ones, then the candidates'."""
+    """Each rule's estimate over the models with X₁ and over the nested ones, then the models'."""
 
-    rules: tuple[Any, ...]
+    rules: tuple[_Combination, ...]
 
     _static = ("rules",)
     _workload = 64
@@ -62,60 +89,54 @@ class AllCombinations(Options):
     def __call__(self, sample: Sample) -> Array:
         optional = tuple(range(2, sample.x.shape[1]))
         method = Average(optional)
-        estimator = Estimator(method)
-        outcome = evaluate(estimator, prepare([estimator], as_arrays(sample)))
-        details = outcome.means.details
-        assert details.candidates is not None
-        effects, experiment = details.candidates.effect, limit_experiment(details.limit)
         models = method.specifications(optional)
         nested = [models.index(optional[:size]) for size in range(len(optional) + 1)]
-        combined = [
-            dot(
-                RULES[rule](experiment._replace(loadings=experiment.loadings[chosen]), *numbers),
-                effects[chosen],
-            )
-            for chosen in (np.arange(len(models)), np.array(nested))
-            for rule, *numbers in self.rules
-        ]
-        return jnp.where(
-            outcome.effect.status == 0, jnp.append(jnp.stack(combined), effects), jnp.nan
-        )
+        return _combine(sample, method, self.rules, [list(range(len(models))), nested])
+
+
+@dataclass(frozen=True)
+class AllSubmodels(AllCombinations):
+    """Each rule's estimate over the seven submodels of three covariates, then the submodels'."""
+
+    def __call__(self, sample: Sample) -> Array:
+        method = Average(candidates=list(_SUBMODELS.values()))
+        return _combine(sample, method, self.rules, [list(range(len(_SUBMODELS)))])
 
 
 def _compare(
-    run: Run, rules: dict[str, Any], stream: int, n: int, design: KitagawaMuris
-) -> Iterator[tuple[Any, float, float]]:
+    run: Run, rules: Mapping[str, _Combination], stream: int, n: int, design: KitagawaMuris
+) -> Iterator[tuple[tuple[str, str], float, float]]:
     label = f"{len(rules)}rules-n{n}-K{design.k}-gamma{design.gamma:g}-sigma{design.sigma:g}"
     function = AllCombinations(tuple(rules.values()))
     errors = run.simulate(label, stream, design, function, n, run.reps or _REPS)
     errors -= design.true_effect("att")
     names = [f"{rule}, {models}" for models in ("all", "nested") for rule in rules]
 
-    def statistic(means: Any) -> dict[Any, float]:
-        bias, mse = means
+    def statistic(means: dict[str, np.ndarray]) -> dict[tuple[str, str], float]:
+        bias, mse = means["bias"], means["mse"]
         positions = {
             "full": -1,
             "small": len(names),
-            "best": len(names) + mse[len(names) :].argmin(),
+            "best": len(names) + int(mse[len(names) :].argmin()),
         }
         positions |= {name: i for i, name in enumerate(names)}
         return {("bias", name): bias[i] for name, i in positions.items()} | {
             ("mse", name): mse[i] / mse[-1] for name, i in positions.items() if name != "full"
         }
 
-    return jackknife(statistic, (totals(errors), totals(errors**2)))
+    return jackknife(statistic, {"bias": totals(errors), "mse": totals(errors**2)})
 
 
-def _benchmark(run: Run) -> Iterator[Figure]:
-    """The half of Table 2 in which every candidate has the first covariate."""
+def _benchmark(
+    run: Run, table: str, label: str, function: AllCombinations, models: dict[str, int]
+) -> Iterator[Figure]:
+    """One half of Table 2. As in the paper, the halves share their samples."""
     design, reps = KitagawaMuris(), run.reps or _BENCHMARK_REPS
-    function = AllCombinations(tuple(_COMBINATIONS.values()))
-    errors = run.simulate("benchmark", 99, design, function, 100, reps) - design.true_effect("att")
-    positions = {"small": -4, "X1 and X2": -3, "X1 and X3": -2, "full": -1}
-    positions |= {name: i for i, name in enumerate(_COMBINATIONS)}
+    errors = run.simulate(label, 99, design, function, 100, reps) - design.true_effect("att")
+    positions = models | {name: i for i, name in enumerate(_COMBINATIONS)}
 
-    def statistic(means: Any) -> dict[str, float]:
-        bias, mse = means
+    def statistic(means: dict[str, np.ndarray]) -> dict[str, float]:
+        bias, mse = means["bias"], means["mse"]
         measures = {"bias": bias, "sd": np.sqrt(mse - bias**2), "mse": mse}
         return {
             f"{name}, {measure}": values[i]
@@ -123,13 +144,19 @@ def _benchmark(run: Run) -> Iterator[Figure]:
             for measure, values in measures.items()
         }
 
-    for cell, value, error in jackknife(statistic, (totals(errors), totals(errors**2))):
-        yield Figure("2", cell, value, error, reps / _BENCHMARK_REPS)
+    grouped = {"bias": totals(errors), "mse": totals(errors**2)}
+    for cell, value, error in jackknife(statistic, grouped):
+        yield Figure(table, cell, value, error, reps / _BENCHMARK_REPS)
 
 
 def figures(run: Run) -> Iterator[Figure]:
+    rules = tuple(_COMBINATIONS.values())
     if run.wants("2"):
-        yield from _benchmark(run)
+        models = {"small": -4, "X1 and X2": -3, "X1 and X3": -2, "full": -1}
+        yield from _benchmark(run, "2", "benchmark", AllCombinations(rules), models)
+    if run.wants("2-all"):
+        models = {name: i for i, name in enumerate(_SUBMODELS, len(rules))}
+        yield from _benchmark(run, "2-all", "benchmark-all", AllSubmodels(rules), models)
     if run.wants("lalonde"):
         yield from application()
     if run.wants("bias", "mse"):

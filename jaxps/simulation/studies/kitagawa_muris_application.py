@@ -1,7 +1,7 @@
 """The LaLonde application of Kitagawa and Muris (2016), Tables 5 and 6."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,9 @@ from jaxps.kernels.fitting.binary import fit_logit
 from jaxps.simulation.replication import Row, analytic_row
 from jaxps.simulation.studies.study import Figure
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _SMALL = ("age", "age2", "educ", "black", "marr", "re75")
 _FULL = (*_SMALL, "hisp", "re74", "re75sq")
 # The paper's text and its Table 4 disagree on which terms are optional.
@@ -26,7 +29,7 @@ _OPTIONAL = {
 _LEVEL = 0.9
 
 
-def _columns(frame: Any, names: tuple[str, ...]) -> np.ndarray:
+def _columns(frame: "pd.DataFrame", names: tuple[str, ...]) -> np.ndarray:
     """The design, in the units of Table 5."""
     frame = frame.assign(age2=frame.age**2 / 100, re74=frame.re74 / 1000, re75=frame.re75 / 1000)
     frame = frame.assign(re75sq=frame.re75**2)
@@ -38,12 +41,13 @@ def _analyse(estimator: Estimator, sample: Sample) -> Row:
     return analytic_row(prepare([estimator], sample), jnp.asarray(_LEVEL), estimator)
 
 
-def _effect(name: str, estimator: Estimator, sample: Sample) -> dict[str, Any]:
+def _effect(name: str, estimator: Estimator, sample: Sample) -> dict[str, float]:
     row = _analyse(estimator, as_arrays(sample))
-    return {name: row["value"], f"{name}, 90% low": row["low"], f"{name}, 90% high": row["high"]}
+    fields = {name: "value", f"{name}, 90% low": "low", f"{name}, 90% high": "high"}
+    return {cell: float(row[field]) for cell, field in fields.items()}
 
 
-def _experiment() -> dict[str, Any]:
+def _experiment() -> dict[str, float]:
     nsw = datasets.lalonde_experiment().astype(float)
     sample = Sample(d=nsw.treat.values, y=nsw.re78.values, score=np.full(len(nsw), 0.5))
     covariates = _columns(nsw, ("age", "age2", "educ", "nodegree", "black", "hisp"))
@@ -51,13 +55,13 @@ def _experiment() -> dict[str, Any]:
     return cells | _effect("experiment, adjusted", Estimator("wls"), sample._replace(z=covariates))
 
 
-def _observational() -> dict[str, Any]:
+def _observational() -> dict[str, float]:
     cps = datasets.lalonde().astype(float)
     x = _columns(cps, _FULL)
     index = x @ np.asarray(fit_logit(x, cps.treat.values).coef)
     kept = cps[index > np.quantile(index, 0.1)]
     full = Sample(_columns(kept, _FULL), kept.treat.values, kept.re78.values)
-    cells: dict[str, Any] = {"rows trimmed": len(cps) - len(kept)}
+    cells: dict[str, float] = {"rows trimmed": len(cps) - len(kept)}
     for name, terms in (("full", _FULL), ("small", _SMALL)):
         sample = full._replace(x=_columns(kept, terms))
         slopes = zip(terms, np.asarray(fit_logit(sample.x, sample.d).coef)[1:], strict=True)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +45,7 @@ class KitagawaMuris(Design):
         x = jnp.vstack([jnp.ones_like(p), covariates]).T
         return Sample(x, d, self.sigma * noise[1] - (1 - d) * level, x)
 
-    def _score_and_effect(self, z: np.ndarray) -> tuple[Any, Any]:
+    def _score_and_effect(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # Given their mean, each covariate is expected to equal it.
         mean = z * math.sqrt((1 + 1 / self.k) / 2)
-        return jax.nn.sigmoid(self.gamma * mean), mean
+        return np.asarray(jax.nn.sigmoid(self.gamma * mean)), mean

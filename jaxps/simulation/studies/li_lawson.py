@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -105,10 +104,12 @@ def _weights(run: Run) -> Iterator[Figure]:
             yield Figure("1", f"{label} oversized, {name}", np.nanmean(column), error, reps)
 
 
-def _measures(estimates: np.ndarray, errors: np.ndarray) -> Iterator[tuple[Any, float, float]]:
+def _measures(
+    estimates: np.ndarray, errors: np.ndarray
+) -> Iterator[tuple[tuple[str, str], float, float]]:
     """Each measure by procedure, from (replications, procedures) estimates and errors."""
 
-    def statistic(means: dict[str, np.ndarray]) -> dict[Any, float]:
+    def statistic(means: dict[str, np.ndarray]) -> dict[tuple[str, str], float]:
         variance = means["square"] - means["miss"] ** 2
         spread = means["error square"] - means["error"] ** 2
         kept = means["group"][group] > 0

@@ -3,7 +3,6 @@
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -82,5 +81,5 @@ class LiLawson(Design):
         x = columns[:, :3] if self.misspecified else columns
         return Sample(x, d, y + math.sqrt(27.4) * noise, columns[:, :4])
 
-    def _score_and_effect(self, z: np.ndarray) -> tuple[Any, Any]:
+    def _score_and_effect(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.full_like(z, 0.5), np.full_like(z, EFFECT)

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -21,20 +21,29 @@ from jaxps.kernels.fitting.links import LINKS
 from jaxps.kernels.linalg import dot, stored
 from jaxps.kernels.weights import shrink_score
 from jaxps.simulation.studies.pohlmeier_design import Pohlmeier
-from jaxps.simulation.studies.study import Figure, Run, jackknife, totals
+from jaxps.simulation.studies.study import Figure, Run, Totals, jackknife, totals
 
 TABLES = ("4", "5", "6", "7", "8", "9", "10", "11")
 
 _REPS = {100: 10_000, 200: 5_000, 500: 2_000}
 _TREATMENTS: tuple[tuple[float, float], ...] = ((0.0, 0.95), (0.3, -0.8), (-0.3, 0.8))
-_OUTCOMES: tuple[Any, ...] = tuple(
-    itertools.product(("linear", "nonlinear"), (0.0, 1.0), (0.0, 2.0))
-)
-# The setting that the paper calls the most realistic is the last of both lists.
-_REALISTIC = Pohlmeier(*_TREATMENTS[-1], *_OUTCOMES[-1])
+_OUTCOMES = tuple(itertools.product(("linear", "nonlinear"), (0.0, 1.0), (0.0, 2.0)))
 _METHODS: dict[str, MethodName] = {"ipw1": "ipw1", "ipw2": "ipw", "ipw3": "ipw3", "dr": "ipwra"}
 _TABLE_OF_RULE: dict[ShrinkName, str] = {"fixed": "7", "mse": "8", "cv": "10"}
 _EXPERIMENTS, _BLOCK = 500, 250
+
+# What is averaged, n, and the number of the treatment model.
+_Quantity = tuple[str, int, int]
+# The table, the cell, and its n unless it is a mean over the three.
+_Place = tuple[str, str, int | None]
+
+
+def _designs(eta: float, kappa: float) -> list[Pohlmeier]:
+    return [Pohlmeier(eta, kappa, *outcome) for outcome in _OUTCOMES]
+
+
+# The setting that the paper calls the most realistic is the last of both lists.
+_REALISTIC = _designs(*_TREATMENTS[-1])[-1]
 
 
 def _estimates(shared: Shared, amounts: Array, trimmed: Array) -> Array:
@@ -56,7 +65,7 @@ class EightOutcomes(Options):
     kappa: float
 
     def __call__(self, key: Array, n: int) -> Sample:
-        samples = [Pohlmeier(self.eta, self.kappa, *outcome)(key, n) for outcome in _OUTCOMES]
+        samples = [design(key, n) for design in _designs(self.eta, self.kappa)]
         return samples[0]._replace(y=jnp.stack([sample.y for sample in samples]))
 
 
@@ -93,7 +102,7 @@ def _gains(run: Run) -> Iterator[Figure]:
     everything = run.wants("5", "9", "11")
     rules = tuple(rule for rule, table in _TABLE_OF_RULE.items() if everything or run.wants(table))
     only_realistic = not run.wants("5", "7", "8", "9", "10")
-    grouped: dict[int, list[Any]] = {n: [] for n in _REPS}
+    grouped: dict[_Quantity, Totals] = {}
     for (n, reps), (i, treatment) in itertools.product(_REPS.items(), enumerate(_TREATMENTS)):
         if only_realistic and treatment != _TREATMENTS[-1]:
             continue
@@ -101,38 +110,44 @@ def _gains(run: Run) -> Iterator[Figure]:
         values = run.simulate(
             label, n + i, EightOutcomes(*treatment), AllVariants(rules), n, run.reps or reps
         )
-        truths = np.array([Pohlmeier(*treatment, *outcome).true_effect() for outcome in _OUTCOMES])
+        truths = np.array([design.true_effect() for design in _designs(*treatment)])
         errors = values[..., :-1] - truths[:, None, None]
-        grouped[n].append((totals(errors), totals(errors**2), totals(values[:, 0, :, -1])))
+        quantities = {"bias": errors, "mse": errors**2, "amount": values[:, 0, :, -1]}
+        grouped |= {(name, n, i): totals(column) for name, column in quantities.items()}
 
-    for (table, cell, n), value, error in jackknife(lambda means: _cells(rules, means), grouped):
-        effort = run.reps / _REPS.get(n, 5_000) if run.reps else 1
+    for (table, cell, size), value, error in jackknife(partial(_cells, rules), grouped):
+        effort = run.reps / (_REPS[size] if size else 5_000) if run.reps else 1
         yield Figure(table, cell, value, error, effort)
 
 
-def _cells(rules: tuple[ShrinkName, ...], means: dict[int, list[Any]]) -> dict[Any, float]:
-    # Each is (n, treatments, ...).
-    bias, mse, amount = (np.array([[s[i] for s in means[n]] for n in _REPS]) for i in range(3))
+def _cells(
+    rules: tuple[ShrinkName, ...], means: dict[_Quantity, np.ndarray]
+) -> dict[_Place, float]:
+    treatments = sorted({i for _, _, i in means})
+    bias, mse, amount = (
+        np.array([[means[name, n, i] for i in treatments] for n in _REPS])
+        for name in ("bias", "mse", "amount")
+    )
     crump, minmax = len(rules) + 1, -1
-    cells: dict[Any, float] = {}
+    cells: dict[_Place, float] = {}
 
     def by_size(table: str, label: str, values: np.ndarray, suffix: str = "") -> None:
         for n, value in zip(_REPS, values, strict=True):
             cells[table, f"{label}, n={n}{suffix}", n] = value
         cells[table, f"{label}, mean{suffix}", None] = values.mean()
 
-    def compare(table: str, label: str, new: int, old: int, settings: Any = slice(None)) -> None:
+    def compare(table: str, label: str, new: int, old: int, first: int = 0) -> None:
         for j, method in enumerate(_METHODS):
             for suffix, part in (("", mse), (", bias part", bias**2)):
                 gain = 100 * (part[..., old, j] - part[..., new, j]) / mse[..., old, j]
-                chosen = gain.reshape(len(_REPS), -1)[:, settings]
+                chosen = gain.reshape(len(_REPS), -1)[:, first:]
                 by_size(table, f"{label}, {method}", chosen.mean(1), suffix)
 
     for i, rule in enumerate(rules, 1):
         compare("5", rule, i, 0)
         for label, old in (("untrimmed", 0), ("minmax", minmax), ("crump", crump)):
             compare(_TABLE_OF_RULE[rule], f"vs {label}", crump + i, old)
-        compare("11", rule, crump + i, crump, slice(-1, None))
+        compare("11", rule, crump + i, crump, first=-1)
         by_size("9", rule, amount[..., i].mean(1))
     return cells
 

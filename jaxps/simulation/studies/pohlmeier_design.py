@@ -1,7 +1,6 @@
 """The design of Pohlmeier, Seiberlich and Uysal (2013), equations 17 to 20."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -54,6 +53,6 @@ class Pohlmeier(Design):
         x = jnp.stack([jnp.ones_like(covariate), covariate], 1)
         return Sample(x, d, y, x)
 
-    def _score_and_effect(self, z: np.ndarray) -> tuple[Any, Any]:
+    def _score_and_effect(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         p, q = LINKS["probit"].score(jnp.asarray(self.eta + self.kappa * z))
-        return p, 1 + self.gamma * CURVES[self.curve](p, q)
+        return np.asarray(p), np.asarray(1 + self.gamma * CURVES[self.curve](p, q))
