@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from jaxps.estimators.methods.averaging import Average
     from jaxps.estimators.methods.matching import Kernel, LocalLinear, Radius, Ridge
     from jaxps.estimators.methods.nearest import Nearest
+    from jaxps.estimators.methods.pairs import Pairs
     from jaxps.estimators.methods.stratification import Stratify
     from jaxps.estimators.sample import Effect, Sample
     from jaxps.estimators.shrinkage import FixedShrink, MseShrink
@@ -48,6 +49,7 @@ _HOMES = {
     "estimators.estimator": ["Estimator"],
     "estimators.methods.matching": ["Kernel", "LocalLinear", "Radius", "Ridge"],
     "estimators.methods.nearest": ["Nearest"],
+    "estimators.methods.pairs": ["Pairs"],
     "estimators.sample": ["Effect", "Sample"],
     "estimators.shrinkage": ["FixedShrink", "MseShrink"],
     "estimators.methods.stratification": ["Stratify"],
@@ -77,6 +79,7 @@ __all__ = [
     "MinMaxTrim",
     "MseShrink",
     "Nearest",
+    "Pairs",
     "Radius",
     "Result",
     "Ridge",

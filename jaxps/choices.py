@@ -13,6 +13,7 @@ MethodName = Literal[
     "aipw",
     "stratify",
     "nearest",
+    "pairs",
     "radius",
     "kernel",
     "local_linear",

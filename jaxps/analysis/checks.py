@@ -30,6 +30,8 @@ def check_models(estimator: Estimator, problem: Problem) -> None:
         )
     if problem.request.weights and (refusal := estimator.method.refuse_sampling_weights()):
         raise InputError(refusal)
+    if refusal := estimator.method.refuse_sizes(_sizes(estimator, problem), estimator.estimand):
+        raise InputError(refusal)
     if estimator.method.needs_outcome_model and problem.z is None:
         raise InputError(
             f"method={estimator.method.name!r} needs an outcome model, as in "
@@ -37,6 +39,15 @@ def check_models(estimator: Estimator, problem: Problem) -> None:
         )
     if estimator.outcome_link == "logit" and not ((problem.y >= 0) & (problem.y <= 1)).all():
         raise InputError(f"A logit outcome model needs {problem.outcome!r} to lie from 0 to 1.")
+
+
+def _sizes(estimator: Estimator, problem: Problem) -> np.ndarray:
+    """(groups, 2) the controls and the other rows in each group of the method's exact columns."""
+    groups = problem.exact if estimator.method.exact_columns else None
+    if groups is None:
+        treated = np.count_nonzero(problem.d)
+        return np.array([[len(problem.d) - treated, treated]])
+    return np.column_stack([np.bincount(groups, (problem.d > 0) == arm) for arm in (0, 1)])
 
 
 def _spans_constant(model: Model, problem: Problem) -> bool:

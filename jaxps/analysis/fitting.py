@@ -32,6 +32,7 @@ def _whole(estimator: Estimator, data: Data, analytic: bool) -> Fitted:
         shrinkage=_host(stage.shrinkage),
         details=means.details,
         variances=_host(variances),
+        coefs={name: _host(coef) for name, coef in stage.coefs.items()},
         raw_scores=None if stage.shrinkage is None else _host(stage.unshrunk.p),
     )
 

@@ -22,6 +22,7 @@ from jaxps.estimators.methods import regression, weighting
 from jaxps.estimators.methods.averaging import Average
 from jaxps.estimators.methods.matching import Kernel, LocalLinear, Radius, Ridge
 from jaxps.estimators.methods.nearest import Nearest
+from jaxps.estimators.methods.pairs import Pairs
 from jaxps.estimators.methods.stratification import Stratify
 from jaxps.estimators.options import Options, check_number
 from jaxps.estimators.pipeline import evaluate, prepare
@@ -47,6 +48,7 @@ METHODS: dict[str, type[Method]] = {
     "aipw": regression.AugmentedWeighting,
     "stratify": Stratify,
     "nearest": Nearest,
+    "pairs": Pairs,
     "radius": Radius,
     "kernel": Kernel,
     "local_linear": LocalLinear,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxps.estimators.details import Details
@@ -124,6 +125,8 @@ class Method(Options, ABC):
     outcome_links: ClassVar[tuple[str, ...]] = ("identity",)
     # Whether propensity weights enter, so that `cap` and `stabilize` mean something.
     uses_weights: ClassVar[bool] = True
+    # Whether its `Means` hold weights all the same, which then need not be derived.
+    gives_weights: ClassVar[bool] = False
     # Whether the outcome model is all the adjustment that there is, and so must be given.
     needs_outcome_model: ClassVar[bool] = False
     # Whether it is defined for a score fitted by maximum likelihood only.
@@ -136,6 +139,8 @@ class Method(Options, ABC):
     any_arms: ClassVar[bool] = False
     # Whether adding a constant to the outcome leaves the effect as it is.
     shift_invariant: ClassVar[bool] = True
+    # Whether `matches()` can list who was matched with whom.
+    lists_matches: ClassVar[bool] = False
     # About how many numbers a row keeps in memory, from which batches are sized.
     workload: ClassVar[int] = 1
 
@@ -177,6 +182,10 @@ class Method(Options, ABC):
 
     def refuse_sampling_weights(self) -> str | None:
         """Why the method cannot honour sampling weights, if it cannot."""
+        return None
+
+    def refuse_sizes(self, sizes: np.ndarray, estimand: str) -> str | None:
+        """Why the sample is too large, if it is, from the (exact groups, arms) numbers of rows."""
         return None
 
     def variance(self, stage: Stage, means: Means, contrast: Array) -> Array:

@@ -143,7 +143,7 @@ def evaluate(estimator: "Estimator", data: Data, counts: Array | None = None) ->
 
 def with_row_weights(estimator: "Estimator", data: Data) -> Outcome:
     """The outcome, with weights even if the method has none: each y's part in its arm's mean."""
-    if estimator.method.uses_weights:
+    if estimator.method.uses_weights or estimator.method.gives_weights:
         return evaluate(estimator, data)
 
     def both_means(y: Array) -> tuple[Array, Outcome]:

@@ -2,6 +2,7 @@
 
 from jaxps.kernels.fitting.binary import Fit, fit_logit, fit_probit
 from jaxps.kernels.fitting.least_squares import wls
+from jaxps.kernels.fitting.multinomial import fit_multinomial
 from jaxps.kernels.smoothing.array_interface import (
     kernel_smooth,
     local_linear_smooth,
@@ -15,6 +16,7 @@ __all__ = [
     "Fit",
     "Status",
     "fit_logit",
+    "fit_multinomial",
     "fit_probit",
     "kernel_smooth",
     "local_linear_smooth",

@@ -37,13 +37,12 @@ _MESSAGES = {
     Status.NOT_CONVERGED: (
         "the fit did not converge; look for extreme values or near-duplicate covariates"
     ),
-    Status.EMPTY_ARM: (
-        "empty arm: no treated rows or no control rows are left; trim less, or check the treatment"
-    ),
+    Status.EMPTY_ARM: ("empty arm: an arm has no rows left; trim less, or check the treatment"),
     Status.NO_MATCH: "no row found a match; widen the caliper, radius or bandwidth",
     Status.INVALID: (
-        "invalid values: the data must be finite, the treatment 0 or 1, the weights non-negative "
-        "and a supplied score strictly between 0 and 1"
+        "invalid values: the data must be finite, the treatment 0 or 1 (or an arm's number), the "
+        "weights non-negative (and for 'pairs' equal or zero), and a supplied score "
+        "strictly between 0 and 1"
     ),
     Status.INFEASIBLE: (
         "infeasible balance: no weights make the covariates' means equal; choose another estimand, "
