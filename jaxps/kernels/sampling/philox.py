@@ -13,27 +13,22 @@ from jax import Array, lax
 from jax.extend.random import define_prng_impl
 from jax.typing import ArrayLike
 
-_MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
-_KEY_STEPS = (np.uint32(0x9E3779B9), np.uint32(0xBB67AE85))
-
-
-def _multiply(word: Array, constant: int) -> tuple[Array, Array]:
-    """The high and the low word of a product."""
-    with jax.enable_x64(True):
-        product = jnp.asarray(word).astype(jnp.uint64) * np.uint64(constant)
-        return (product >> np.uint64(32)).astype(jnp.uint32), product.astype(jnp.uint32)
+_MULTIPLIERS = (np.uint64(0xD2511F53), np.uint64(0xCD9E8D57))
+_KEY_STEPS = (np.uint64(0x9E3779B9), np.uint64(0xBB67AE85))
+_HIGH, _LOW = np.uint64(32), np.uint64(2**32 - 1)
 
 
 def _scramble(key: Array, position: int, counter: Array) -> list[Array]:
     """Four random words, from a block that holds `counter` at one position and zeros elsewhere."""
-    words = [counter if i == position else jnp.zeros_like(counter) for i in range(4)]
-    first, second = key[0], key[1]
-    for _ in range(10):
-        high0, low0 = _multiply(words[0], _MULTIPLIERS[0])
-        high2, low2 = _multiply(words[2], _MULTIPLIERS[1])
-        words = [high2 ^ words[1] ^ first, low2, high0 ^ words[3] ^ second, low0]
-        first, second = first + _KEY_STEPS[0], second + _KEY_STEPS[1]
-    return words
+    # Each word keeps a 64-bit lane throughout: narrowing after each product doubles the time.
+    with jax.enable_x64(True):
+        counter, (first, second) = counter.astype(jnp.uint64), key.astype(jnp.uint64)
+        words = [counter if i == position else jnp.zeros_like(counter) for i in range(4)]
+        for _ in range(10):
+            a, b = (words[0] & _LOW) * _MULTIPLIERS[0], (words[2] & _LOW) * _MULTIPLIERS[1]
+            words = [(b >> _HIGH) ^ words[1] ^ first, b, (a >> _HIGH) ^ words[3] ^ second, a]
+            first, second = first + _KEY_STEPS[0], second + _KEY_STEPS[1]
+        return [word.astype(jnp.uint32) for word in words]
 
 
 def _counters(shape: tuple[int, ...]) -> Array:
