@@ -1,13 +1,13 @@
 """The logit and probit links, with closed-form derivatives that are safe in the tails."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy import special
 
+from jaxps.kernels.fitting.normal import density, mills_ratio
 from jaxps.kernels.linalg import by_precision, stored
 
 
@@ -45,29 +45,28 @@ def _logit_score(index: Array) -> Score:
 
 
 def _logit_derivatives(index: Array, d: Array) -> tuple[Array, Array]:
-    q = 1 / (1 + _bounded_exp(index))
-    return d - 1 + q, q * (1 - q)
+    odds = _bounded_exp(index)
+    # d − p, in a form that keeps its digits in both tails.
+    return (d - (1 - d) * odds) / (1 + odds), odds / (1 + odds) ** 2
 
 
 def _probit_score(index: Array) -> Score:
-    limit = by_precision(index.dtype, 20.0, 7.5)
-    sign = jnp.where(index < 0, -1, 1).astype(index.dtype)
-    tail = stored(0.5 * lax.erfc(jnp.minimum(sign * index, limit) * math.sqrt(0.5)))
+    t = jnp.minimum(jnp.where(index < 0, -index, index), by_precision(index.dtype, 20.0, 7.5))
+    top, bottom = mills_ratio(t)
+    tail = stored(density(t) * top / bottom)
     return Score(jnp.where(index < 0, tail, 1 - tail), jnp.where(index < 0, 1 - tail, tail))
 
 
 def _probit_derivatives(index: Array, d: Array) -> tuple[Array, Array]:
     sign = 2 * d - 1
     margin = sign * index
-    limit = by_precision(index.dtype, 30.0, 8.0)
-    u = jnp.clip(margin, -limit, limit) * -math.sqrt(0.5)
-    mills = math.sqrt(2 / math.pi) * jnp.exp(-(u * u)) / lax.erfc(u)
-    # Where erfc would underflow, the asymptotic series of the inverse Mills ratio takes over.
-    r = 1 / jnp.maximum(-margin, limit)
-    excess = r * (1 + r * r * (-2 + r * r * (10 - 74 * r * r)))
-    far = margin < -limit
-    mills = jnp.where(far, excess - margin, mills)
-    return sign * mills, mills * (mills + margin)
+    wrong = margin < 0
+    t = jnp.minimum(jnp.where(wrong, -margin, margin), by_precision(index.dtype, 1e12, 1e3))
+    top, bottom = mills_ratio(t)
+    height = density(jnp.minimum(t, by_precision(index.dtype, 30.0, 8.0)))
+    # φ / Φ at the margin. On the wrong side the density cancels, so nothing underflows.
+    ratio = jnp.where(wrong, 1, height) * bottom / jnp.where(wrong, top, bottom - height * top)
+    return sign * ratio, ratio * (ratio + jnp.where(wrong, -t, t))
 
 
 LINKS = {

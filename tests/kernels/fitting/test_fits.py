@@ -124,6 +124,16 @@ def test_probit_derivatives_hold_far_into_the_tails():
     assert_allclose(curvature, mills * (mills + index), rtol=1e-7)
 
 
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-13), (np.float32, 3e-6)])
+def test_the_probit_agrees_with_scipy_throughout(dtype, rtol):
+    index = np.linspace(-7, 7, 2801).astype(dtype)
+    exact = index.astype(float)
+    p, q = jax.jit(LINKS["probit"].score)(index)
+    assert_allclose([p, q], special.ndtr([exact, -exact]), rtol=rtol)
+    slope, _ = jax.jit(LINKS["probit"].derivatives)(index, np.ones_like(index))
+    assert_allclose(slope, np.sqrt(2 / np.pi) / special.erfcx(-exact / np.sqrt(2)), rtol=rtol)
+
+
 def test_kernels_follow_the_dtype():
     x, d, *_ = arrays()
     single = fit_logit(x.astype(np.float32), d.astype(np.int8)).coef
