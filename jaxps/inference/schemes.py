@@ -10,8 +10,10 @@ from jax.typing import DTypeLike
 from jaxps.estimators.method import by_arm
 from jaxps.estimators.sample import Data
 from jaxps.kernels.linalg import dot, safe_divide
-from jaxps.kernels.sampling.counts import alias_table, tally, uniform_below
+from jaxps.kernels.sampling.counts import alias_table, look_up, tally_at, uniform_below
 from jaxps.kernels.smoothing.sorted_rows import take
+
+_CACHED_SLOTS = 2**16
 
 
 class Plan(NamedTuple):
@@ -80,7 +82,9 @@ def multinomial_counts(plan: Plan, key: Array, dtype: DTypeLike) -> Array:
     if plan.keep is not None and plan.alias is not None:
         coin = jax.random.uniform(jax.random.fold_in(key, 1), (size,), jnp.float32)
         picks = jnp.where(coin < take(plan.keep, picks), picks, take(plan.alias, picks))
-    counts = take(tally(jnp.where(index < last, picks, size)), plan.slot).astype(dtype)
+    # Bytes keep a long sample's counts in cache. With equal chances, P(count > 255) < 1/256!.
+    narrow = jnp.uint8 if plan.alias is None and size > _CACHED_SLOTS else jnp.int32
+    counts = tally_at(jnp.where(index < last, picks, size), plan.slot, narrow).astype(dtype)
     return counts if plan.scale is None else counts * plan.scale
 
 
@@ -91,4 +95,4 @@ def dirichlet_counts(plan: Plan, key: Array, dtype: DTypeLike) -> Array:
     gaps = -jnp.log((bits.astype(dtype) + 0.5) / 2**23)
     members = plan.members.astype(dtype)
     scales = safe_divide(jnp.diff(plan.edges).astype(dtype), dot(members, gaps))
-    return take(gaps * dot(scales, members), plan.slot)
+    return look_up(gaps * dot(scales, members), plan.slot)

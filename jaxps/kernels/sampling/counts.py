@@ -1,8 +1,13 @@
 """Multinomial counts, with equal or unequal probabilities."""
 
+import math
+from collections.abc import Callable
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxps.kernels.linalg import stored
 from jaxps.kernels.smoothing.sorted_rows import take
@@ -17,22 +22,46 @@ def uniform_below(key: Array, bounds: Array) -> Array:
     return (a * c + (middle >> 16) + ((middle & 0xFFFF) + b * c >> 16)).astype(jnp.int32)
 
 
+def tally(picks: Array, dtype: DTypeLike = jnp.int32) -> Array:
+    """How often each of the n indices was picked, given (n,) picks. Those beyond are discarded."""
+    return _add_picks(jnp.zeros(len(picks) + 1, dtype), picks)[:-1]
+
+
+def tally_at(picks: Array, index: Array, dtype: DTypeLike) -> Array:
+    """tally(picks)[index], without the copy between the two."""
+    return look_up(_add_picks(jnp.zeros(len(picks) + 1, dtype), picks), index)
+
+
 @jax.custom_batching.custom_vmap
-def tally(picks: Array) -> Array:
-    """How often each index along the last axis was picked. Picks beyond it are discarded."""
-    size = picks.shape[-1]
-    # One flat scatter for a whole batch is twice as fast as the scatter that vmap would make.
-    rows = picks.reshape(-1, size)
-    offsets = size * lax.iota(jnp.int32, rows.shape[0])[:, None]
-    flat = stored(jnp.where(rows < size, rows + offsets, picks.size)).ravel()
-    counts = jnp.zeros(picks.size + 1, jnp.int32)
-    counts = counts.at[flat].add(1, mode="promise_in_bounds", wrap_negative_indices=False)
-    return counts[:-1].reshape(picks.shape)
+def _add_picks(counts: Array, picks: Array) -> Array:
+    flat = stored(_flat(jnp.minimum(picks, counts.shape[-1] - 1), counts)).ravel()
+    added = counts.ravel().at[flat].add(1, mode="promise_in_bounds", wrap_negative_indices=False)
+    return added.reshape(counts.shape)
 
 
-@tally.def_vmap
-def _tally_batch(size: int, batched: list[bool], picks: Array) -> tuple[Array, bool]:
-    return tally(picks), True
+@jax.custom_batching.custom_vmap
+def look_up(values: Array, index: Array) -> Array:
+    """values[index], for indices that are in range."""
+    found = values.ravel().at[_flat(index, values)]
+    return stored(found.get(mode="promise_in_bounds", wrap_negative_indices=False))
+
+
+def _flat(index: Array, array: Array) -> Array:
+    """Indices along the last axis, as indices of the flattened array."""
+    batch = index.shape[:-1]
+    return index + array.shape[-1] * lax.iota(index.dtype, math.prod(batch)).reshape(*batch, 1)
+
+
+def _as_one_batch(
+    function: Callable[..., Array], size: int, batched: list[bool], *arrays: Array
+) -> tuple[Array, bool]:
+    # vmap's own scatter is half as fast, and its gather transposes every array that follows.
+    pairs = zip(arrays, batched, strict=True)
+    return function(*(a if b else lax.broadcast(a, (size,)) for a, b in pairs)), True
+
+
+_add_picks.def_vmap(partial(_as_one_batch, _add_picks))
+look_up.def_vmap(partial(_as_one_batch, look_up))
 
 
 def alias_table(mass: Array, member: Array) -> tuple[Array, Array]:
