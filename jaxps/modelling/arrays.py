@@ -22,7 +22,7 @@ def as_data(problem: Problem, estimators: Sequence[Estimator], dtype: str) -> Da
     size = _bucket(len(problem.rows))
     ties = any(e.needs_ties for e in estimators)
     x = z = None
-    if problem.x and needs_x(estimators, problem.score is not None):
+    if problem.x and (ties or needs_x(estimators, problem.score is not None)):
         x = whitened(problem.x.matrix.values, problem.x.basis, size, dtype, ties)
     if any(e.method.uses_outcome_model for e in estimators):
         if problem.z is problem.x and x is not None:
