@@ -13,6 +13,7 @@ from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimator import Estimator
 from jaxps.estimators.sample import Data, Effect
 from jaxps.inference import bootstrap
+from jaxps.inference.accuracy import Sensitivity
 from jaxps.inference.options import Bootstrap
 from jaxps.results.record import Fitted
 
@@ -25,9 +26,10 @@ def refitted(
     executor: Executor | None,
 ) -> list[Effect]:
     """Each estimator's draws, all from the same counts."""
-    coefs = {e.link: f.coef for e, f in zip(estimators, fits, strict=True) if f.coef is not None}
+    coefs = {name: coef for fitted in fits for name, coef in (fitted.coefs or {}).items()}
     cells = fitting.cost(Estimator(), data)
-    footing = run_once(bootstrap.footing, cells, data, coefs, np.bool(options.stratify))
+    stratify, sensitivity = np.bool(options.stratify), Sensitivity.of(estimators)
+    footing = run_once(bootstrap.footing, cells, data, coefs, stratify, sensitivity)
     job = bootstrap.refitting(Bundle.of(estimators), data, footing, options.scheme)
     effects = bootstrap.run_draws(job, options.seed, options.draws, executor)
     return [_column(effects, i) for i in range(len(estimators))]

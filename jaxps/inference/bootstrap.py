@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxps.choices import SchemeName
 from jaxps.engine.batching import chunk_size, traced_map
@@ -20,10 +21,11 @@ from jaxps.estimators.methods.regression import WeightedRegression
 from jaxps.estimators.pipeline import Shared, prepare
 from jaxps.estimators.sample import Data, Effect, Sample, as_arrays
 from jaxps.inference import defaults, schemes
+from jaxps.inference.accuracy import EXACT, Sensitivity, last_step
 from jaxps.inference.options import Bootstrap
 from jaxps.inference.schemes import Plan
 from jaxps.kernels.fitting.design import tabulate
-from jaxps.kernels.fitting.links import LINKS
+from jaxps.kernels.fitting.equations import EQUATIONS
 from jaxps.kernels.fitting.start import Start, start_from
 from jaxps.kernels.sampling.philox import philox_key
 
@@ -72,14 +74,16 @@ class Footing(NamedTuple):
     plan: Plan
 
 
-def footing(data: Data, coefs: dict[str, Array], stratify: Array | bool) -> Footing:
-    """Given the whole sample's coefficients for each link."""
+def footing(
+    data: Data, coefs: dict[str, Array], stratify: Array | bool, sensitivity: Sensitivity
+) -> Footing:
+    """Given the whole sample's coefficients for each of the score's equations."""
     x, z = data.x and tabulate(data.x), data.z and tabulate(data.z)
-    starts = {
-        link: start_from(LINKS[link], x, data.d, data.weights, coef)
-        for link, coef in coefs.items()
-        if x is not None
-    }
+    starts = {}
+    if x is not None and coefs:
+        step = last_step(data, sensitivity)
+        for name, coef in coefs.items():
+            starts[name] = start_from(EQUATIONS[name], x, data.d, data.weights, coef, step)
     return Footing(x and x.products, z and z.products, starts, schemes.equal_plan(data, stratify))
 
 
@@ -104,26 +108,31 @@ def generalized(data: Data, kept: Array, balancing: Array, status: Array) -> Res
 
 
 def resampler(
-    bundle: Bundle, data: Data, shared: Shared, scheme: str, stratify: Array | bool
+    bundle: Bundle,
+    data: Data,
+    shared: Shared,
+    scheme: str,
+    stratify: Array | bool,
+    sensitivity: Sensitivity = EXACT,
 ) -> Resampler:
     """Set up the draws, given the whole sample's fits."""
     if scheme != "generalized":
-        return refitting(bundle, data, footing(data, shared.coefs, stratify), scheme)
+        return refitting(bundle, data, footing(data, shared.coefs, stratify, sensitivity), scheme)
     (estimator,) = bundle.groups
     effect, stage, _ = shared.finish(estimator)
     return generalized(data, stage.weights, stage.balancing, effect.status)
 
 
-def draw_counts(plan: Plan, scheme: str, words: Array, number: Array, dtype: Any) -> Array:
+def draw_counts(plan: Plan, scheme: str, words: Array, number: Array, dtype: DTypeLike) -> Array:
     key = jax.random.fold_in(philox_key(words), number)
     draw = schemes.dirichlet_counts if scheme == "bayesian" else schemes.multinomial_counts
     return draw(plan, key, dtype)
 
 
-def key_words(key: Array | int) -> Any:
+def key_words(key: Array | int) -> Array:
     """Two 32-bit words for a seed or a JAX key; unlike a key, they travel as a plain array."""
     if isinstance(key, int):
-        return np.array(divmod(key, 2**32), np.uint32)
+        return cast(Array, np.array(divmod(key, 2**32), np.uint32))
     return jax.random.key_data(key)[-2:]
 
 
@@ -149,13 +158,22 @@ def run_draws(
 
 @partial(jax.jit, static_argnames="scheme")
 def set_up(
-    bundle: Bundle, sample: Sample, cluster: Any, stratify: Array | bool, scheme: str
+    bundle: Bundle,
+    sample: Sample,
+    cluster: Array | None,
+    stratify: Array | bool,
+    scheme: str,
+    sensitivity: Sensitivity = EXACT,
 ) -> Resampler:
     data = prepare(bundle.groups, sample)
     if cluster is not None:
         ids = jnp.unique(cluster, return_inverse=True, size=len(cluster))[1]
         data = data._replace(cluster=ids.astype(jnp.int32))
-    return resampler(bundle, data, Shared(bundle.groups, data), scheme, stratify)
+    return resampler(bundle, data, Shared(bundle.groups, data), scheme, stratify, sensitivity)
+
+
+def _traced(*trees: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def resample(
@@ -166,7 +184,7 @@ def resample(
     *,
     scheme: SchemeName = "ordinary",
     stratify: bool | None = None,
-    cluster: Any = None,
+    cluster: ArrayLike | None = None,
     executor: Executor | None = None,
 ) -> Effect:
     """Bootstrap an estimator on arrays. It may be called inside `jit` and `vmap`.
@@ -186,14 +204,18 @@ def resample(
     if not isinstance(key, jax.Array | jax.core.Tracer):
         raise InputError(f"key must be a JAX key, such as jax.random.key(0), not {key!r}.")
     sample = as_arrays(sample)
-    if cluster is not None and jnp.shape(cluster := jnp.asarray(cluster)) != sample.d.shape:
+    cluster = None if cluster is None else jnp.asarray(cluster)
+    if cluster is not None and cluster.shape != sample.d.shape:
         raise InputError(f"cluster has shape {cluster.shape}, but must be {sample.d.shape}.")
     outcome_model = sample.z is not None and sample.z.shape[1] > 1
     check_bootstrap(estimator, scheme, outcome_model, cluster is not None)
     if stratify is None:
         stratify = defaults.stratifies([estimator], clustered=cluster is not None)
-    job = set_up(Bundle.of([estimator]), sample, cluster, stratify, scheme)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((job, key))):
+    bundle = Bundle.of([estimator])
+    # Traced draws may feed a derivative or a stored simulation, so they are exact.
+    sensitivity = Sensitivity.of([estimator], exact=_traced(bundle, sample, cluster, key))
+    job = set_up(bundle, sample, cluster, stratify, scheme, sensitivity)
+    if _traced(job, key):
         if executor is not None:
             raise InputError("An executor cannot be used inside jit, vmap or grad.")
         effects = traced_draws(job, key, options.draws)

@@ -101,6 +101,20 @@ def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
     return solution, dot(inverse, tangents[1] - dot(tangents[0], solution))
 
 
+def inverse_root(matrix: Array) -> Array:
+    """The lower-triangular T with T @ matrix @ T' = I, for a positive definite (k, k) matrix."""
+    size = matrix.shape[0]
+    index = jnp.arange(size)
+
+    def eliminate(j: Array, both: Array) -> Array:
+        pivot = both[j, j]
+        ratio = jnp.where(index > j, both[:, j] / pivot, 0)[:, None]
+        return jnp.where(index == j, lax.rsqrt(pivot), 1)[:, None] * both - ratio * both[j]
+
+    start = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
+    return lax.fori_loop(0, size, eliminate, start)[:, size:]
+
+
 def orthonormalizer(vectors: Array) -> Array:
     """The lower-triangular T for which the rows of T @ vectors are orthonormal.
 

@@ -1,6 +1,7 @@
 """Methods with an outcome model: weighted regression, regression adjustment, and both."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 
 from jaxps.estimators.details import Details
 from jaxps.estimators.method import Means, Method, Stage, Weighted, by_arm
+from jaxps.estimators.methods.weighting import arm_totals
 from jaxps.kernels.fitting.binary import maximize
 from jaxps.kernels.fitting.least_squares import regress, zero_aliased
 from jaxps.kernels.fitting.links import LINKS
@@ -53,28 +55,29 @@ class _ArmRegressions(Method):
     def estimate(self, stage: Weighted) -> Means:
         data, target = stage.data, stage.target
         fitting = stage.weights * stage.balancing if self.weighted else stage.weights
-        arms = by_arm(fitting, data.d, stage.arms)
-        fitted, aliased, converged = jax.vmap(lambda w: _predict(stage, w))(arms)
-        totals = dot(fitted, target)
+        # An arm's predictions count once for the target, less what its own outcomes stand in for.
+        own = stage.weights * stage.inflating if self.augmented else jnp.zeros_like(target)
+        arms = by_arm(fitting, data.d, stage.arms), target - by_arm(own, data.d, stage.arms)
+        totals, aliased, converged = jax.vmap(partial(_predicted_total, stage))(*arms)
         if self.augmented:
-            inflated = by_arm(stage.weights * stage.inflating, data.d, stage.arms)
-            totals += (inflated * (data.y - fitted)).sum(1)
+            totals += arm_totals(stage, own)[0]
         status = flag(~converged.all(), Status.NOT_CONVERGED)
         weights = stage.weights * stage.balancing if self.uses_weights else None
         return Means(totals / target.sum(), target, weights, status, Details(aliased=aliased))
 
 
-def _predict(stage: Weighted, weights: Array) -> tuple[Array, Array, Array]:
+def _predicted_total(stage: Weighted, weights: Array, over: Array) -> tuple[Array, Array, Array]:
+    """Σ over · ŷ of the fit with these weights, its aliased columns, and whether it converged."""
     z, y = stage.data.z, stage.data.y
     assert z is not None
     if stage.estimator.outcome_link == "identity":
         coef, aliased = zero_aliased(z, regress(z, y[None], weights)[:, 0], weights)
-        return dot(coef, z.columns), aliased, jnp.bool(True)
+        return dot(coef, dot(z.columns, over)), aliased, jnp.bool(True)
     link = LINKS[stage.estimator.outcome_link]
     # Separation is no failure here: the predictions tend to 0 or 1, which is their right limit.
     solution = maximize(link, "newton", z, y, weights, None, None)
     coef, aliased = zero_aliased(z, solution.coef, weights)
-    return link.score(dot(coef, z.columns)).p, aliased, solution.converged
+    return dot(link.score(dot(coef, z.columns)).p, over), aliased, solution.converged
 
 
 @dataclass(frozen=True)

@@ -56,6 +56,7 @@ class Unnormalized(_Weighting):
     """Weighted sums over the size of the target population (Horvitz and Thompson)."""
 
     name = "ipw1"
+    shift_invariant = False
     any_arms = True
 
     def row_weights(self, stage: Weighted) -> Array:

@@ -14,7 +14,7 @@ from jaxps.kernels.fitting.design import NEWTON_WIDTH, Design, whiten
 from jaxps.kernels.fitting.lbfgs import lbfgs
 from jaxps.kernels.fitting.links import LINKS, Link
 from jaxps.kernels.fitting.newton import Solution, derivatives, newton
-from jaxps.kernels.fitting.start import Start, first_step
+from jaxps.kernels.fitting.start import Start, approach
 from jaxps.kernels.inputs import regression_inputs, valid_rows
 from jaxps.kernels.linalg import dot, solve
 from jaxps.kernels.status import Status, first_failure, flag
@@ -42,11 +42,14 @@ def maximize(
     basis: Array | None,
 ) -> Solution:
     """The maximum-likelihood fit on a whitened design, or on the submodel that `basis` spans."""
+    if start is not None and start.expansion is not None and basis is None:
+        step, slope, solved = approach(link, start, d, weights)
+        first = (step, slope)
+        return newton(link, design, d, weights, start.coef, solved=solved, first=first, refit=True)
     if start is not None and start.root is not None and basis is None:
         coef, steps, solved = lbfgs(link, design, d, weights, start.coef, start.root)
     elif start is not None:
-        step = None if start.table is None else first_step(start, weights)
-        return newton(link, design, d, weights, start.coef, basis, first=step, refit=True)
+        return newton(link, design, d, weights, start.coef, basis, refit=True)
     else:
         coef = jnp.zeros(design.width, weights.dtype)
         if solver == "newton" or (solver == "auto" and design.width <= NEWTON_WIDTH):

@@ -1,7 +1,7 @@
 """A design matrix in the form that makes many weighted fits on it cheap."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ _TABLE_ENTRIES = 2**23
 # Wider designs get no table and are fitted by L-BFGS; `python -m bench crossovers` measures why.
 NEWTON_WIDTH = 32
 _BLOCK_ROWS = 4096
+
+_Sums = TypeVar("_Sums")
 
 
 class Design(NamedTuple):
@@ -56,7 +58,7 @@ def tabulate(design: Design) -> Design:
         return design
     if rows * width * (width + 1) // 2 > _TABLE_ENTRIES:
         return design
-    return design._replace(products=_products(design.columns).T, rows=design.columns.T)
+    return design._replace(products=column_products(design.columns).T, rows=design.columns.T)
 
 
 def combine(coef: Array, columns: Array) -> Array:
@@ -80,7 +82,7 @@ def gram(design: Design, weights: Array) -> Array:
     if design.products is not None:
         return unpack(dot(weights, design.products), width)
     if width <= 3:
-        return unpack(dot(_products(design.columns), weights), width)
+        return unpack(dot(column_products(design.columns), weights), width)
     return dot(design.columns * weights, design.columns.T)
 
 
@@ -91,18 +93,20 @@ def unpack(upper: Array, width: int) -> Array:
     return upper[np.maximum(position, position.T)]
 
 
-def sum_over_rows(total: Callable[..., Any], design: Design, weights: Array, *rest: Array) -> Any:
+def sum_over_rows(
+    total: Callable[..., _Sums], design: Design, weights: Array, *rest: Array
+) -> _Sums:
     """total(design, weights, *rest), a sum over rows, in blocks that stay in cache."""
     if design.products is not None:
         return total(design, weights, *rest)
 
-    def part(weights: Array, columns: Array, *rest: Array) -> Any:
+    def part(weights: Array, columns: Array, *rest: Array) -> _Sums:
         return total(design._replace(columns=columns), weights, *rest)
 
     return sum_in_blocks(part, _BLOCK_ROWS, weights, design.columns, *rest)
 
 
-def sum_in_blocks(total: Callable[..., Any], least: int, weights: Array, *rest: Array) -> Any:
+def sum_in_blocks(total: Callable[..., _Sums], least: int, weights: Array, *rest: Array) -> _Sums:
     """total(weights, *rest), a weighted sum over the last axis, at least `least` rows at a time."""
     rows = weights.shape[0]
     if rows <= least:
@@ -110,7 +114,7 @@ def sum_in_blocks(total: Callable[..., Any], least: int, weights: Array, *rest: 
     # Bounding the number of blocks keeps the loop short on a GPU.
     size = max(least, -(-rows // 1024))
 
-    def block(number: Array) -> Any:
+    def block(number: Array) -> _Sums:
         # The last block slides back to fit, and the rows that it repeats get no weight.
         first = jnp.minimum(number * size, rows - size)
         w, *others = (
@@ -122,5 +126,6 @@ def sum_in_blocks(total: Callable[..., Any], least: int, weights: Array, *rest: 
     return jax.tree.map(lambda parts: parts.sum(0), lax.map(block, jnp.arange(-(-rows // size))))
 
 
-def _products(columns: Array) -> Array:
+def column_products(columns: Array) -> Array:
+    """(k(k+1)/2, n) each pair of (k, n) columns multiplied, in the order of an upper triangle."""
     return jnp.concatenate([columns[j] * columns[j:] for j in range(columns.shape[0])])

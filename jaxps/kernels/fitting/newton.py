@@ -14,6 +14,7 @@ _MAX_STEPS = 200
 # Added to the Hessian in proportion to the gradient: it bounds steps in flat regions, and
 # vanishes fast enough to keep the convergence quadratic.
 _DAMPING = 0.003
+_FAR = 1000
 
 
 class Solution(NamedTuple):
@@ -120,10 +121,18 @@ def climb(
         step = step / jnp.maximum(1, length / (4 + jnp.linalg.norm(trial)))
         # A step within the tolerance is never undone: its slopes are only rounding.
         back = overshot(gradient, state.step, state.slope) & (length >= tolerance)
+        slope = jnp.where(back, state.slope / 2, dot(gradient, step))
+        if refit:
+            # Still this steep so far out, the objective has no top, and would hold its batch up.
+            # A likelihood never is: it cannot gain 1 on a nearby fit.
+            gone = trial - start
+            slope = jnp.where(
+                (dot(gone, gone) > _FAR**2) & (dot(gradient, gone) > 1), jnp.inf, slope
+            )
         return _State(
             jnp.where(back, state.coef, trial),
             jnp.where(back, state.step / 2, step),
-            jnp.where(back, state.slope / 2, dot(gradient, step)),
+            slope,
             state.steps + 1,
             ~back & (length < tolerance),
             (~flat).sum(dtype=jnp.int32),

@@ -2,14 +2,20 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxps.kernels.fitting.design import Design, unpack
+from jaxps.kernels.fitting import rough
+from jaxps.kernels.fitting.design import Design
 from jaxps.kernels.fitting.links import Link
 from jaxps.kernels.fitting.newton import derivatives
-from jaxps.kernels.linalg import by_precision, dot, invert, weighted_mean
+from jaxps.kernels.linalg import by_precision, dot, inverse_root, weighted_mean
+
+# On fewer rows, Newton's method costs less than compiling a cheaper one.
+ROUGH_ROWS = 1024
+# In standard errors: a step this short leaves one pass of Newton's method nothing to follow up.
+_LAST_STEP = 3e-4
 
 
 class Start(NamedTuple):
@@ -17,31 +23,38 @@ class Start(NamedTuple):
 
     Attributes:
         coef: (k,) on the whitened columns.
-        table: (n, k + k(k+1)/2) each row's part in the gradient and the Hessian at `coef`.
-        bend: (k, k, k) the mean Hessian's own derivative.
-        root: (k, k) a preconditioner for L-BFGS, if the design is too large for a table.
+        root: (k, k) with root' root near the inverse of the mean Hessian.
+        total: the sum of the weights.
+        std_error: about that of the fit, in the coordinates that `root` whitens.
+        last_step: in standard errors, the step at which a refit may stop; zero for exact refits.
+        expansion: None if the design is too large for a table.
     """
 
     coef: Array
-    table: Array | None = None
-    bend: Array | None = None
     root: Array | None = None
+    total: Array | None = None
+    std_error: Array | None = None
+    last_step: Array | None = None
+    expansion: rough.Expansion | None = None
 
 
-def start_from(link: Link, design: Design, d: Array, weights: Array, coef: Array) -> Start:
-    design, weights, coef = lax.stop_gradient((design, weights, coef))
+def start_from(
+    link: Link, design: Design, d: Array, weights: Array, coef: Array, last_step: ArrayLike = 0.0
+) -> Start:
+    design, d, weights, coef = lax.stop_gradient((design, d, weights, coef))
+    total = weights.sum()
+    shares = weights / total
+    gradient, hessian = derivatives(link, design, d, shares, coef)
+    # The ridge keeps a direction in which the sample is separated. L-BFGS has only `root` to go by.
+    ridge = 1e-4 if design.products is None else by_precision(coef.dtype, 1e-9, 1e-5)
+    identity = jnp.eye(design.width, dtype=coef.dtype)
+    root = inverse_root(hessian + ridge * jnp.diagonal(hessian).mean() * identity)
+    last_step = lax.stop_gradient(jnp.asarray(last_step, coef.dtype))
+    start = Start(coef, root, total, jnp.linalg.norm(shares), last_step)
     if design.products is None:
-        hessian = derivatives(link, design, d, weights, coef)[1] / weights.sum()
-        identity = jnp.eye(design.width, dtype=coef.dtype)
-        factor = jnp.linalg.cholesky(hessian + 1e-4 * jnp.diagonal(hessian).mean() * identity)
-        return Start(coef, root=jax.scipy.linalg.solve_triangular(factor, identity, lower=True))
-    index = dot(coef, design.columns)
-    (slope, curvature), (_, change) = jax.jvp(
-        lambda eta: link.derivatives(eta, d), (index,), (jnp.ones_like(index),)
-    )
-    table = jnp.hstack([(design.columns * slope).T, design.products * curvature[:, None]])
-    bend = dot(design.columns * (weights * change / weights.sum()), design.products)
-    return Start(coef, table, unpack(bend.T, design.width))
+        return start
+    about = rough.expand(link, design, d, shares, coef, root, gradient, hessian)
+    return start._replace(expansion=about)
 
 
 def recentred(
@@ -57,20 +70,20 @@ def recentred(
     return coef + jnp.clip(jnp.nan_to_num(gap), -5, 5) * constant
 
 
-def first_step(start: Start, weights: Array) -> tuple[Array, Array]:
-    """A step of Chebyshev's third-order method, and the likelihood's slope along it.
-
-    The rows' derivatives at the start are known, so it costs one matrix product and no link.
-    """
-    assert start.table is not None
-    assert start.bend is not None
-    width = len(start.coef)
-    totals = dot(weights, start.table) / weights.sum()
-    gradient, hessian = totals[:width], unpack(totals[width:], width)
-    inverse, _ = invert(hessian, by_precision(weights.dtype, 1e-9, 1e-7))
-    step = dot(inverse, gradient)
-    correction = dot(inverse, dot(dot(start.bend, step), step)) / 2
-    # The series is trusted only while its terms fall.
-    step -= jnp.where(dot(correction, correction) < dot(step, step) / 4, correction, 0)
-    step /= jnp.maximum(1, jnp.linalg.norm(step) / 4)
-    return step, jnp.abs(dot(gradient, step))
+def approach(link: Link, start: Start, d: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """A step towards the fit with these weights, the slope along it, and whether it is enough."""
+    _, root, total, std_error, last_step, about = start
+    assert root is not None and total is not None and about is not None  # noqa: PT018
+    assert std_error is not None and last_step is not None  # noqa: PT018
+    excess = (weights * (1 / total)).astype(jnp.float32) - about.shares
+    first = rough.first_move(about, excess)
+    step, arrived, enough = first.step, jnp.bool(False), jnp.bool(False)
+    if len(d) > ROUGH_ROWS:
+        enough = last_step * std_error >= rough.RESOLUTION
+        tolerance = jnp.where(enough, last_step, _LAST_STEP) * std_error
+        tolerance = jnp.maximum(tolerance, rough.RESOLUTION).astype(jnp.float32)
+        whole, arrived = rough.settle(link, about, d, excess, first, tolerance)
+        step = jnp.where(arrived, whole, step)
+    slope, step = jnp.abs(dot(first.gradient, step)), dot(step.astype(root.dtype), root)
+    scale = jnp.where(arrived, 1, jnp.minimum(1, 4 / jnp.linalg.norm(step)))
+    return scale * step, scale * slope, arrived & enough

@@ -79,7 +79,7 @@ def test_leave_one_out_in_a_large_sample_is_close_to_refitting():
     x, d, *_ = sample = arrays(n=1500)
     data = jax.jit(lambda s: prepare([ps.Estimator()], as_arrays(s)))(sample)
     index = jax.jit(
-        lambda data: leave_one_out_index(Shared([ps.Estimator()], data).scores["logit"])
+        lambda data: leave_one_out_index(Shared([ps.Estimator()], data).scored(ps.Estimator()))
     )(data)
     exact = [x[i] @ brute.binary_fit(np.delete(x, i, 0), np.delete(d, i)).params for i in range(40)]
     assert_allclose(index[:40], exact, atol=2e-5)
