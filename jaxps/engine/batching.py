@@ -2,11 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxps.engine import store
+from jaxps.engine.memory import check_results
+
+_Tree = TypeVar("_Tree")
 
 # A CPU is fastest when each of a chunk's arrays has about this many numbers, and stays in cache.
 _CACHED_CELLS = 2**16
@@ -15,6 +20,7 @@ _MOST_ON_ACCELERATOR = 2**14
 # Live bytes for each cell of a chunk: several float64 temporaries.
 _BYTES_PER_CELL = 48
 _HOST_BYTES = 2**29
+_MANY_ITEMS = 2**20
 
 
 @functools.cache
@@ -40,15 +46,17 @@ def chunk_size(cells: int, least: int = 1) -> int:
     return 1 << (max(size, 1).bit_length() - 1)
 
 
-def batched(item: Callable[[Array], Any], numbers: Array) -> Any:
+def batched(item: Callable[[Array], _Tree], numbers: Array) -> _Tree:
     """vmap(item)(numbers). One item runs unbatched, which spares its loops the masking."""
     if numbers.shape[0] == 1:
         return jax.tree.map(lambda leaf: leaf[None], item(numbers[0]))
     return jax.vmap(item)(numbers)
 
 
-def traced_map(item: Callable[[Array], Any], count: int, chunk: int) -> Any:
+def traced_map(item: Callable[[Array], _Tree], count: int, chunk: int) -> _Tree:
     """item(0), ..., item(count - 1), stacked, with at most `chunk` of them in memory at once."""
+    if count > _MANY_ITEMS:
+        check_results(jax.eval_shape(item, jnp.int32(0)), count, "draw")
     chunks = -(-count // chunk)
     chunk = -(-count // chunks)
     # Repeating the last item to fill the last chunk avoids compiling the body twice.
@@ -66,8 +74,12 @@ class Buckets:
     def __call__(self, size: int) -> int:
         step = max(32, 1 << max(size.bit_length() - 6, 0))
         rounded = -(-size // step) * step
-        # A few rows fewer may cross a boundary; the program from above it still serves.
-        if rounded not in self._used and rounded + step in self._used:
-            return rounded + step
-        self._used.add(rounded)
-        return rounded
+        # A few rows fewer may cross a boundary; the program from above it still serves, in this
+        # process or a later one.
+        near = [rounded, rounded + step]
+        found = next((one for one in near if one in self._used), None)
+        if found is None:
+            found = next((one for one in near if store.read(f"size {one}") is not None), rounded)
+            store.write(f"size {found}", b"")
+            self._used.add(found)
+        return found

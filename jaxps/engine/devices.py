@@ -1,59 +1,66 @@
-"""Running chunks on the local devices."""
+"""Running programs on the local devices: once, or over chunks of items."""
 
-import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array, ShapeDtypeStruct, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxps.engine.batching import batched
+from jaxps.engine.compiling import options_for, working_bytes
+from jaxps.engine.memory import check_memory, how_many_fit
+from jaxps.engine.programs import Program, program_for, shape_of
+from jaxps.engine.tracing import Trace
+from jaxps.errors import InputError
+
+_Tree = TypeVar("_Tree")
+Item = Callable[[Any, Array], Any]
 
 # The most chunks that one call works through. The number used is traced, so it can change freely.
 MAX_CHUNKS = 32
-
-# Host threads already keep the cores busy; XLA splitting each small loop only adds waiting.
-_CPU_OPTIONS = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_cpu_prefer_vector_width": 512,
-}
-
-
-# For a program that runs once on little data, compiling is most of the time.
-_QUICK_OPTIONS = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
-_LITTLE_DATA = 2**20
+_TOO_LARGE = "Use fewer rows, or fewer draws in each replication."
 
 
 class Job(NamedTuple):
     """item(args, number) for many numbers.
 
     Attributes:
-        item: a pure function. Programs are cached by it, so it should not be made anew each time.
+        item: a pure function.
         chunk: how many items to batch on each device.
         x64: JAX's setting, which is local to a thread and so has to travel with the work.
+        users_code: the trace of a function of `args` that runs all of the user's code in them.
     """
 
-    item: Callable[[Any, Array], Any]
-    args: Any
+    item: Item
+    args: object
     chunk: int
     x64: bool
+    users_code: Trace | None = None
 
 
-def accepted(options: Mapping[str, object]) -> dict[str, object]:
-    """Those of the compiler options that this jaxlib knows."""
-    empty = jax.jit(lambda: None).lower()
-    known = {}
-    for name, value in options.items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            empty.compile({name: value})
-            known[name] = value
-    return known
+def run_once(function: Callable[..., _Tree], cells: int, *args: object) -> _Tree:
+    """function(*args), compiled with an effort that suits work of about `cells` numbers.
+
+    The function should stand at the top of a module, or be a `partial` of one with plain values:
+    a closure has no name to be kept by, and is traced in every call.
+    """
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)):
+        return function(*args)
+    return program_for(function, args, options_for(cells))(*args)
+
+
+def prepare_once(function: Callable[..., _Tree], cells: int, *args: object) -> _Tree:
+    """Start compiling for `run_once`, and return the result with shapes in place of its arrays.
+
+    Such shapes can be the arguments here and in `prepare_map`, so that programs that run one after
+    the other compile side by side.
+    """
+    return program_for(function, args, options_for(cells)).shapes
 
 
 def host_threads() -> int:
@@ -64,13 +71,13 @@ def host_threads() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def chunk_loop(item: Callable[[Any, Array], Any], args: Any, numbers: Array, chunks: Array) -> Any:
+def chunk_loop(item: Item, args: object, numbers: Array, chunks: Array) -> object:
     """The first `chunks` rows of (MAX_CHUNKS, chunk) numbers, with no return to the host."""
     run = jax.jit(lambda args, row: batched(functools.partial(item, args), row))
     shapes = jax.eval_shape(run, args, numbers[0])
     results = jax.tree.map(lambda s: jax.numpy.zeros((len(numbers), *s.shape), s.dtype), shapes)
 
-    def fill(row: Array, results: Any) -> Any:
+    def fill(row: Array, results: _Tree) -> _Tree:
         return jax.tree.map(
             lambda all_, new: all_.at[row].set(new), results, run(args, numbers[row])
         )
@@ -83,77 +90,89 @@ def _mesh() -> Mesh:
     return Mesh(np.array(jax.local_devices()), ("items",))
 
 
-@functools.lru_cache(maxsize=64)
-def _program(item: Callable[[Any, Array], Any]) -> Any:
-    loop: Any = functools.partial(chunk_loop, item)
-    if _mesh().size > 1:
-        # Each device runs its own loops, so none waits for another's slowest fit.
-        whole, split = PartitionSpec(), PartitionSpec(None, "items")
-        loop = jax.shard_map(
-            loop, mesh=_mesh(), in_specs=(whole, split, whole), out_specs=split, check_vma=False
+def _everywhere() -> NamedSharding | None:
+    return NamedSharding(_mesh(), PartitionSpec()) if _mesh().size > 1 else None
+
+
+def _on_all_devices(item: Item, args: object, numbers: Array, chunks: Array) -> object:
+    loop = functools.partial(chunk_loop, item)
+    if _mesh().size == 1:
+        return loop(args, numbers, chunks)
+    # Each device runs its own loops, so none waits for another's slowest fit.
+    whole, split = PartitionSpec(), PartitionSpec(None, "items")
+    return jax.shard_map(
+        loop, mesh=_mesh(), in_specs=(whole, split, whole), out_specs=split, check_vma=False
+    )(args, numbers, chunks)
+
+
+def chunk_program(job: Job) -> Program:
+    """The job's program, which may still be compiling. Its results are (MAX_CHUNKS, width, ...)."""
+    args = jax.tree.map(lambda leaf: shape_of(leaf).update(sharding=_everywhere()), job.args)
+    numbers = ShapeDtypeStruct((MAX_CHUNKS, job.chunk * _mesh().size), np.int32)
+    with jax.enable_x64(job.x64):
+        return program_for(
+            functools.partial(_on_all_devices, job.item),
+            (args, numbers, np.int32(0)),
+            options_for(None),
+            job.users_code,
         )
-    on_cpu = jax.local_devices()[0].platform == "cpu"
-    return jax.jit(loop, compiler_options=accepted(_CPU_OPTIONS) if on_cpu else None)
-
-
-@functools.cache
-def _single_program(function: Callable[..., Any], quick: bool) -> Any:
-    if jax.local_devices()[0].platform != "cpu":
-        return jax.jit(function)
-    return jax.jit(function, compiler_options=accepted(_QUICK_OPTIONS) if quick else None)
-
-
-def run_once(function: Callable[..., Any], cells: int, *args: Any) -> Any:
-    """function(*args), compiled with an effort that suits work of about `cells` numbers."""
-    return _single_program(function, cells <= _LITTLE_DATA)(*args)
 
 
 class Runner:
     """A job with its arguments on the devices. It may be called from several threads."""
 
     def __init__(self, job: Job) -> None:
-        self._job, self._chunk = job, job.chunk
-        self._compiling = threading.Lock()
-        self._ready: set[int] = set()
-        everywhere = NamedSharding(_mesh(), PartitionSpec()) if _mesh().size > 1 else None
         with jax.enable_x64(job.x64):
-            self._args = jax.device_put(job.args, everywhere)
+            self._job = job._replace(args=jax.device_put(job.args, _everywhere()))
+        self._chunk = job.chunk
+        self._programs = {job.chunk: chunk_program(self._job)}
+        self._tracing = threading.Lock()
 
-    def __call__(self, numbers: np.ndarray) -> Any:
+    def calls_that_fit(self, most: int) -> int:
+        """How many calls the host has memory for at once, with smaller chunks if need be."""
+        if jax.local_devices()[0].platform != "cpu":
+            return most
+        while True:
+            size = working_bytes(self._program(self._chunk).compiled.result()) * _mesh().size
+            if calls := how_many_fit(size, most):
+                return calls
+            if self._chunk == 1:
+                check_memory(size, "One draw or replication", _TOO_LARGE)
+            self._chunk = max(self._chunk // 2, 1)
+
+    def __call__(self, numbers: np.ndarray) -> object:
         """The results for these numbers, as NumPy arrays."""
         parts = []
         while len(numbers):
             chunk = self._chunk
             size = MAX_CHUNKS * chunk * _mesh().size
             try:
-                parts.append(self._call(numbers[:size], chunk * _mesh().size))
+                parts.append(self._call(numbers[:size], chunk))
             except (jax.errors.JaxRuntimeError, MemoryError) as error:
-                if chunk == 1 or not _out_of_memory(error):
+                if not _out_of_memory(error):
                     raise
+                if chunk == 1:
+                    message = f"One draw or replication does not fit in memory. {_TOO_LARGE}"
+                    raise InputError(message) from error
                 self._chunk = chunk // 2
             else:
                 numbers = numbers[size:]
-        return concatenate(parts)
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
-    def _call(self, numbers: np.ndarray, width: int) -> Any:
-        count = len(numbers)
+    def _program(self, chunk: int) -> Program:
+        with self._tracing:
+            if chunk not in self._programs:
+                self._programs[chunk] = chunk_program(self._job._replace(chunk=chunk))
+            return self._programs[chunk]
+
+    def _call(self, numbers: np.ndarray, chunk: int) -> object:
+        count, width = len(numbers), chunk * _mesh().size
         padded = np.full(MAX_CHUNKS * width, numbers[-1], np.int32)
         padded[:count] = numbers
-        program, rows = _program(self._job.item), padded.reshape(MAX_CHUNKS, width)
+        rows, used = padded.reshape(MAX_CHUNKS, width), np.int32(-(-count // width))
         with jax.enable_x64(self._job.x64):
-            with self._compiling:
-                # An empty call compiles, so that threads do not each compile the same program.
-                if width not in self._ready:
-                    program(self._args, rows, np.int32(0))
-                    self._ready.add(width)
-            results = program(self._args, rows, np.int32(-(-count // width)))
-        return jax.tree.map(
-            lambda a: np.asarray(a).reshape(-1, *a.shape[2:])[:count].copy(), results
-        )
-
-
-def concatenate(parts: list[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+            results = self._program(chunk)(self._job.args, rows, used)
+        return jax.tree.map(lambda a: np.asarray(a).reshape(-1, *a.shape[2:])[:count], results)
 
 
 def _out_of_memory(error: Exception) -> bool:

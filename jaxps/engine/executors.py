@@ -1,21 +1,26 @@
 """Where tasks run: on this process's threads, on an executor, or on a Dask cluster."""
 
 import concurrent.futures as futures
-import threading
+import contextlib
 import time
 import uuid
 import warnings
-from collections import OrderedDict
-from typing import Any, Protocol
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Protocol, cast
 
-import jax
 import numpy as np
 
+from jaxps.engine import workers
 from jaxps.engine.devices import Job, Runner, host_threads
-from jaxps.errors import InputError
+from jaxps.engine.workers import Finished
+from jaxps.errors import InputError, JaxpsError, warn
+
+if TYPE_CHECKING:
+    import distributed
 
 _DASK_RETRIES = 3
 _POLL_SECONDS = 0.1
+_COUNT_SECONDS = 3.0
 
 
 class DaskClient(Protocol):
@@ -27,16 +32,20 @@ class DaskClient(Protocol):
 Executor = futures.Executor | DaskClient
 
 
+class WorkersLostError(JaxpsError):
+    """The executor or the cluster stopped before the work was done."""
+
+
 class Pool(Protocol):
-    """Runs tasks. A task's result is (results, seconds taken)."""
+    """Runs tasks, each of which is an array of item numbers."""
 
     # How many tasks to keep submitted.
     slots: int
 
-    def submit(self, numbers: np.ndarray) -> Any: ...
+    def submit(self, numbers: np.ndarray) -> None: ...
 
-    def wait(self, pending: list[Any]) -> list[Any]:
-        """The finished futures, after a wait short enough for Ctrl-C to be noticed."""
+    def finished(self) -> Iterator[tuple[np.ndarray, Finished]]:
+        """The tasks that have ended, after a wait short enough for Ctrl-C to be noticed."""
 
     def close(self) -> None: ...
 
@@ -45,7 +54,7 @@ def open_pool(job: Job, executor: Executor | None) -> Pool:
     if executor is None:
         return _Threads(job)
     if hasattr(executor, "scheduler_info"):
-        return _Dask(job, executor)
+        return _Dask(job, cast("distributed.Client", executor))
     if not isinstance(executor, futures.Executor):
         raise InputError(
             "executor must be a Dask client or a concurrent.futures executor, "
@@ -54,54 +63,30 @@ def open_pool(job: Job, executor: Executor | None) -> Pool:
     return _Executor(job, executor)
 
 
-def _timed(runner: Runner, numbers: np.ndarray) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return runner(numbers), time.perf_counter() - start
-
-
-def _wait(pending: list[Any]) -> list[Any]:
-    return list(futures.wait(pending, _POLL_SECONDS, futures.FIRST_COMPLETED).done)
+def _ended(running: list[futures.Future]) -> list[futures.Future]:
+    """Successes first, so that a failure does not lose what finished beside it."""
+    done = futures.wait(running, _POLL_SECONDS, futures.FIRST_COMPLETED).done
+    # A task that an executor's shutdown has cancelled is never reported by `wait`.
+    done |= {task for task in running if task.cancelled()}
+    return sorted(done, key=lambda task: task.cancelled() or task.exception() is not None)
 
 
 class _Threads:
     def __init__(self, job: Job) -> None:
-        self._runner, self.slots = Runner(job), host_threads()
+        self._runner = Runner(job)
+        self.slots = self._runner.calls_that_fit(host_threads())
         self._threads = futures.ThreadPoolExecutor(self.slots, "jaxps")
+        self._running: dict[futures.Future[Finished], np.ndarray] = {}
 
-    def submit(self, numbers: np.ndarray) -> Any:
-        return self._threads.submit(_timed, self._runner, numbers)
+    def submit(self, numbers: np.ndarray) -> None:
+        self._running[self._threads.submit(workers.timed, self._runner, numbers)] = numbers
 
-    wait = staticmethod(_wait)
+    def finished(self) -> Iterator[tuple[np.ndarray, Finished]]:
+        for task in _ended(list(self._running)):
+            yield self._running.pop(task), task.result()
 
     def close(self) -> None:
         self._threads.shutdown(wait=False, cancel_futures=True)
-
-
-def _pack(job: Job) -> bytes:
-    import cloudpickle  # Unlike pickle, it carries a notebook's own functions to the workers.
-
-    return cloudpickle.dumps(job._replace(args=jax.device_get(job.args)))
-
-
-# The jobs that this worker process has been sent, so that each is unpacked and compiled once.
-_runners: OrderedDict[str, Runner] = OrderedDict()
-_runners_lock = threading.Lock()
-
-
-def _work(token: str, packed: bytes | None, numbers: np.ndarray) -> tuple[Any, float] | None:
-    """Run a task on a worker; None if the worker has yet to be sent the job."""
-    import cloudpickle
-
-    with _runners_lock:
-        if token not in _runners:
-            if packed is None:
-                return None
-            _runners[token] = Runner(cloudpickle.loads(packed))
-        _runners.move_to_end(token)
-        runner = _runners[token]
-        while len(_runners) > 2:
-            _runners.popitem(last=False)
-    return _timed(runner, numbers)
 
 
 class _Executor:
@@ -114,72 +99,105 @@ class _Executor:
                 "JAX deadlocks in a forked process. Create the executor with "
                 "mp_context=multiprocessing.get_context('spawn')."
             )
-        self._executor, self._token, self._packed = executor, uuid.uuid4().hex, _pack(job)
-        self._sent: dict[Any, np.ndarray] = {}
-        self._relays: dict[Any, futures.Future] = {}
+        self._executor, self._token, self._packed = executor, uuid.uuid4().hex, workers.pack(job)
+        self._running: dict[futures.Future[Finished | None], np.ndarray] = {}
         self.slots = getattr(executor, "_max_workers", 16)
 
-    def submit(self, numbers: np.ndarray) -> Any:
-        relay: futures.Future = futures.Future()
-        self._send(relay, numbers, None)
-        return relay
+    def submit(self, numbers: np.ndarray, packed: bytes | None = None) -> None:
+        try:
+            task = self._executor.submit(workers.work, self._token, packed, numbers)
+        except RuntimeError as error:
+            raise WorkersLostError("The executor has been shut down, or is broken.") from error
+        self._running[task] = numbers
 
-    def _send(self, relay: futures.Future, numbers: np.ndarray, packed: bytes | None) -> None:
-        attempt = self._executor.submit(_work, self._token, packed, numbers)
-        self._sent[attempt], self._relays[attempt] = numbers, relay
-
-    def wait(self, pending: list[Any]) -> list[Any]:
-        finished = []
-        for attempt in _wait(list(self._sent)):
-            numbers, relay = self._sent.pop(attempt), self._relays.pop(attempt)
-            if attempt.exception() is not None:
-                relay.set_exception(attempt.exception())
-            elif attempt.result() is None:
-                self._send(relay, numbers, self._packed)
-                continue
+    def finished(self) -> Iterator[tuple[np.ndarray, Finished]]:
+        for task in _ended(list(self._running)):
+            numbers = self._running.pop(task)
+            try:
+                answer = task.result()
+            except (futures.BrokenExecutor, futures.CancelledError) as error:
+                raise WorkersLostError("A worker of the executor died, or was stopped.") from error
+            if answer is None:
+                self.submit(numbers, self._packed)
             else:
-                relay.set_result(attempt.result())
-            finished.append(relay)
-        return finished
+                yield numbers, answer
 
     def close(self) -> None:
-        for attempt in self._sent:
-            attempt.cancel()
+        for task in self._running:
+            task.cancel()
 
 
 class _Dask:
-    def __init__(self, job: Job, client: Any) -> None:
+    def __init__(self, job: Job, client: "distributed.Client") -> None:
         self._client, self._token = client, uuid.uuid4().hex
-        self._running: set[Any] = set()
+        self._running: dict[distributed.Future, np.ndarray] = {}
+        self._staffed_at, self._warned = time.monotonic(), False
+        packed = workers.pack(job)
         # A task, unlike scattered data, is rebuilt by the scheduler if every copy of it is lost.
-        with warnings.catch_warnings():
+        with self._connected(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            self._packed = client.submit(bytes, _pack(job), key=f"jaxps-job-{self._token}")
-        self._count_slots()
+            self._packed = client.submit(bytes, packed, key=f"jaxps-job-{self._token}")
+            self._count_slots()
+
+    @contextlib.contextmanager
+    def _connected(self) -> Iterator[None]:
+        """Say in a line what Dask says with an error from deep inside it."""
+        from distributed import KilledWorker
+
+        lost = WorkersLostError("The connection to the Dask scheduler has closed.")
+        if self._client.status != "running":
+            raise lost
+        try:
+            yield
+        except KilledWorker:
+            raise WorkersLostError(
+                "Dask's workers keep dying on one task; they may be short of memory."
+            ) from None
+        except Exception as error:
+            stopped = isinstance(error, futures.CancelledError) or _is_from_the_network(error)
+            if stopped or self._client.status != "running":
+                raise lost from None
+            raise
 
     def _count_slots(self) -> None:
-        self.slots = 2 * max(sum(self._client.nthreads().values()), 1)
-        self._counted = time.monotonic()
+        threads = sum(self._client.nthreads().values())
+        self.slots, self._counted_at = 2 * max(threads, 1), time.monotonic()
+        if threads:
+            self._staffed_at, self._warned = self._counted_at, False
+        elif not self._warned and self._counted_at - self._staffed_at > _COUNT_SECONDS:
+            self._warned = True
+            warn("The Dask cluster has no workers; the run waits until one joins.")
 
-    def submit(self, numbers: np.ndarray) -> Any:
-        future = self._client.submit(
-            _work, self._token, self._packed, numbers, pure=False, retries=_DASK_RETRIES
-        )
-        self._running.add(future)
-        return future
+    def submit(self, numbers: np.ndarray) -> None:
+        with self._connected():
+            task = self._client.submit(
+                workers.work, self._token, self._packed, numbers, pure=False, retries=_DASK_RETRIES
+            )
+        self._running[task] = numbers
 
-    def wait(self, pending: list[Any]) -> list[Any]:
-        from distributed import wait
-
-        # Workers come and go, as when a batch queue starts them one by one.
-        if time.monotonic() - self._counted > 5:
-            self._count_slots()
-        try:
-            done = wait(pending, _POLL_SECONDS, "FIRST_COMPLETED").done
-        except TimeoutError:
-            return []
-        self._running -= done
-        return list(done)
+    def finished(self) -> Iterator[tuple[np.ndarray, Finished]]:
+        # Polling, because `distributed.wait` works only with the default client.
+        deadline = time.monotonic() + _POLL_SECONDS
+        while not any(task.done() for task in self._running) and time.monotonic() < deadline:
+            time.sleep(_POLL_SECONDS / 50)
+        for task in [task for task in self._running if task.done()]:
+            with self._connected():
+                answer = task.result()
+            yield self._running.pop(task), answer
+        with self._connected():
+            # Workers come and go, as when a batch queue starts them one by one.
+            if time.monotonic() - self._counted_at > _COUNT_SECONDS:
+                self._count_slots()
 
     def close(self) -> None:
-        self._client.cancel([*self._running, self._packed])
+        # Dask cancels a task that nothing refers to. Unlike `cancel`, this waits for no answer.
+        for task in (*self._running, self._packed):
+            task.release()
+
+
+def _is_from_the_network(error: Exception) -> bool:
+    from distributed.comm import CommClosedError
+
+    return isinstance(error, CommClosedError | ConnectionError | TimeoutError) or (
+        isinstance(error, OSError) and "connect" in str(error)
+    )

@@ -1,130 +1,195 @@
 """The chunked map: memory, cores, devices, progress and checkpoints in one place."""
 
+import contextlib
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxps.engine.checkpoint import Checkpoint
-from jaxps.engine.devices import Job, concatenate
-from jaxps.engine.executors import Executor, Pool, open_pool
+from jaxps.engine.devices import Item, Job, chunk_program
+from jaxps.engine.executors import Executor, Pool, WorkersLostError, open_pool
+from jaxps.engine.memory import check_results
+from jaxps.engine.tracing import Trace
 
 # Long enough to spread the cost of a call, and short enough for Ctrl-C.
 _TASK_SECONDS = 1.0
 _SAVE_SECONDS = 2.0
+# Resuming replays stored items until it has done this many, or has spent this long on them.
+_REPLAY_ITEMS = 2048
+_REPLAY_SECONDS = 2.0
+_SCAN_ITEMS = 2**20
+# Fewer results than this are weighed when the first arrives, which spares a look at the shapes.
+_MANY_ITEMS = 2**20
+
+
+def prepare_map(item: Item, args: object, count: int, chunk: int, *, unit: str) -> None:
+    """Start compiling for a local `chunked_map`, and refuse it if its results cannot be held.
+
+    Args:
+        args: in which any array may be a shape from `prepare_once`.
+    """
+    job = Job(item, args, chunk, jax.config.read("jax_enable_x64"))
+    _check_size(job, count, unit)
+    chunk_program(job)
 
 
 def chunked_map(
-    item: Callable[[Any, Array], Any],
-    args: Any,
+    item: Item,
+    args: object,
     count: int,
     chunk: int,
     *,
     unit: str,
     executor: Executor | None = None,
     checkpoint: Checkpoint | None = None,
+    users_code: Trace | None = None,
 ) -> Any:
     """item(args, 0), ..., item(args, count - 1), stacked into NumPy arrays.
 
     An item depends on its number alone, so the result does not depend on how the work is cut up
     or where it runs. With a checkpoint, items return a flat dict of arrays.
+
+    Args:
+        users_code: as in `Job`. Without it, an item with a user's code in it is traced whole.
     """
-    collector = _Collector(count, checkpoint)
-    pool = open_pool(Job(item, args, chunk, jax.config.read("jax_enable_x64")), executor)
+    job = Job(item, args, chunk, jax.config.read("jax_enable_x64"), users_code)
+    _check_size(job, count, unit)
+    collector, width = _Collector(count, unit, checkpoint), chunk * jax.local_device_count()
     try:
-        collector.resume(pool)
-        missing = np.flatnonzero(~collector.done).astype(np.int32)
-        with _progress(count, count - len(missing), unit) as bar:
-            _drain(pool, missing, chunk * jax.local_device_count(), collector, bar)
-    finally:
-        collector.save()
-        pool.close()
+        with contextlib.closing(open_pool(job, executor)) as pool, contextlib.closing(collector):
+            collector.resume(pool, width)
+            with _progress(count, count - collector.left, unit) as advance:
+                _drain(pool, width, collector, advance)
+    except WorkersLostError as error:
+        raise WorkersLostError(f"{error} {collector.what_is_kept()}") from None
     return collector.results
+
+
+def _check_size(job: Job, count: int, unit: str) -> None:
+    if count > _MANY_ITEMS:
+        row = jax.eval_shape(lambda args: job.item(args, np.int32(0)), job.args)  # type: ignore[arg-type]
+        check_results(row, count, unit)
 
 
 class _Collector:
     """Gathers results in place and, every few seconds, writes the new ones to the checkpoint."""
 
-    def __init__(self, count: int, checkpoint: Checkpoint | None) -> None:
+    def __init__(self, count: int, unit: str, checkpoint: Checkpoint | None) -> None:
         self.results: Any = None
-        self.done = np.zeros(count, bool)
-        self._checkpoint = checkpoint
-        self._unsaved: list[tuple[np.ndarray, Any]] = []
+        self.left = count
+        self._done = np.zeros(count, bool)
+        self._unit, self._checkpoint = unit, checkpoint
+        self._next = 0
+        self._unsaved: list[np.ndarray] = []
+        self._turned_down: list[np.ndarray] = []
         self._saved_at = -np.inf
 
-    def resume(self, pool: Pool) -> None:
+    def resume(self, pool: Pool, width: int) -> None:
         if self._checkpoint is None:
             return
-        parts = self._checkpoint.load()
-        if parts:
-            # Settings cannot describe the body of a user's function, so replay some stored items.
-            numbers, stored = jax.tree.map(lambda a: a[:2], parts[0])
-            future = pool.submit(numbers)
-            while not pool.wait([future]):
-                pass
-            if not _agree(stored, future.result()[0]):
-                self._checkpoint.refuse("the design or an estimator now gives other results")
-        for numbers, results in parts:
-            wanted = numbers < len(self.done)
+        for numbers, results in self._checkpoint.load():
+            wanted = numbers < len(self._done)
             self._store(numbers[wanted], {name: a[wanted] for name, a in results.items()})
+        stored = np.flatnonzero(self._done).astype(np.int32)
+        if len(stored):
+            # Settings cannot describe the body of a user's function, so replay some stored items.
+            numbers, fresh = _replay(pool, stored, width)
+            self._checkpoint.compare_results(self._rows(numbers), fresh)
+        self._checkpoint.accept()
 
-    def _store(self, numbers: np.ndarray, results: Any) -> None:
+    def take(self, size: int) -> np.ndarray:
+        """The next `size` items that are neither done nor taken, or all that are left."""
+        found = np.empty(0, np.int32)
+        while len(found) < size and self._next < len(self._done):
+            window = self._done[self._next : self._next + max(size, _SCAN_ITEMS)]
+            missing = self._next + np.flatnonzero(~window)[: size - len(found)]
+            found = np.append(found, missing.astype(np.int32))
+            self._next = int(found[-1]) + 1 if len(found) == size else self._next + len(window)
+        return found
+
+    def _store(self, numbers: np.ndarray, results: object) -> None:
         if self.results is None:
-            count = len(self.done)
+            count = len(self._done)
+            row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), results)
+            check_results(row, count, self._unit)
             self.results = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), results)
         for whole, part in zip(
             jax.tree.leaves(self.results), jax.tree.leaves(results), strict=True
         ):
             whole[numbers] = part
-        self.done[numbers] = True
+        self.left -= int((~self._done[numbers]).sum())
+        self._done[numbers] = True
 
-    def add(self, numbers: np.ndarray, results: Any) -> None:
-        if self._checkpoint is not None:
-            self._unsaved.append((numbers, results))
+    def _rows(self, numbers: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: column[numbers] for name, column in self.results.items()}
+
+    def add(self, numbers: np.ndarray, results: object) -> None:
         self._store(numbers, results)
-        if time.monotonic() - self._saved_at > _SAVE_SECONDS:
-            self.save()
+        if self._checkpoint is not None:
+            self._unsaved.append(numbers)
+            if time.monotonic() - self._saved_at > _SAVE_SECONDS:
+                self._save()
 
-    def save(self) -> None:
+    def _save(self) -> None:
         if self._checkpoint is not None and self._unsaved:
-            self._checkpoint.save(*concatenate(self._unsaved))
+            numbers = np.concatenate(self._unsaved)
+            if not self._checkpoint.save(numbers, self._rows(numbers)):
+                self._turned_down.append(numbers)
             self._unsaved = []
         self._saved_at = time.monotonic()
 
+    def close(self) -> None:
+        """Save the rest, and try again with what the disk had no room for."""
+        self._unsaved += self._turned_down
+        self._turned_down = []
+        self._save()
 
-def _agree(stored: dict[str, np.ndarray], fresh: dict[str, np.ndarray]) -> bool:
-    def close(a: np.ndarray, b: np.ndarray) -> bool:
-        tolerance = 1e-2 if a.dtype == np.float32 else 1e-6
-        return a.shape == b.shape and np.allclose(a, b, tolerance, tolerance**2, equal_nan=True)
+    def what_is_kept(self) -> str:
+        done = f"{len(self._done) - self.left:,} of {len(self._done):,} {self._unit}s"
+        if self._checkpoint is None or self._turned_down:
+            return f"It had done {done}; only a simulation's checkpoint keeps finished work."
+        return f"The checkpoint {self._checkpoint.folder} keeps {done}; run again to resume."
 
-    return stored.keys() == fresh.keys() and all(close(a, fresh[n]) for n, a in stored.items())
+
+def _replay(pool: Pool, stored: np.ndarray, width: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Fresh results for items from all over the stored ones, in tasks that double in size."""
+    chosen = np.random.default_rng(0).choice(stored, min(len(stored), _REPLAY_ITEMS), False)
+    parts, done, seconds = [], 0, 0.0
+    while done < len(chosen) and seconds < _REPLAY_SECONDS:
+        pool.submit(chosen[done : 2 * done + width])
+        while not (ended := list(pool.finished())):
+            pass
+        ((numbers, finished),) = ended
+        parts.append(finished.results)
+        done, seconds = done + len(numbers), seconds + finished.seconds
+    return chosen[:done], jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
-def _drain(pool: Pool, numbers: np.ndarray, width: int, collector: _Collector, bar: Any) -> None:
-    pending: dict[Any, np.ndarray] = {}
-    chunks = 1
-    while len(numbers) or pending:
-        while len(numbers) and len(pending) < pool.slots:
+def _drain(pool: Pool, width: int, collector: _Collector, advance: Callable[[int], object]) -> None:
+    waiting, running, chunks = collector.left, 0, 1
+    while waiting or running:
+        while waiting and running < pool.slots:
             # Never more than an even share of what is left, so that all workers finish together.
-            share = -(-len(numbers) // (width * pool.slots))
-            size = width * min(chunks, share)
-            pending[pool.submit(numbers[:size])] = numbers[:size]
-            numbers = numbers[size:]
-        for future in pool.wait(list(pending)):
-            task = pending.pop(future)
-            results, seconds = future.result()
-            collector.add(task, results)
-            bar.update(len(task))
-            chunks = max(1, int(_TASK_SECONDS * -(-len(task) // width) / max(seconds, 1e-5)))
+            share = -(-waiting // (width * pool.slots))
+            numbers = collector.take(width * min(chunks, share))
+            pool.submit(numbers)
+            waiting, running = waiting - len(numbers), running + 1
+        for numbers, (results, seconds) in pool.finished():
+            running -= 1
+            collector.add(numbers, results)
+            advance(len(numbers))
+            chunks = max(1, int(_TASK_SECONDS * -(-len(numbers) // width) / max(seconds, 1e-5)))
 
 
-def _progress(count: int, done: int, unit: str) -> Any:
+@contextlib.contextmanager
+def _progress(count: int, done: int, unit: str) -> Iterator[Callable[[int], object]]:
     """A bar that appears after a second, and only where a person is watching."""
     from tqdm import tqdm
 
     hidden = False if "ipykernel" in sys.modules else None
-    return tqdm(total=count, initial=done, unit=unit, delay=1, leave=False, disable=hidden)
+    with tqdm(total=count, initial=done, unit=unit, delay=1, leave=False, disable=hidden) as bar:
+        yield bar.update

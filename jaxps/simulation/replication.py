@@ -1,16 +1,20 @@
 """One replication: draw a sample, then apply every estimator and its inference."""
 
+import dataclasses
 import inspect
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
+from jax.typing import ArrayLike
 
 from jaxps.engine.batching import chunk_size, traced_map
+from jaxps.engine.naming import name_of
+from jaxps.engine.tracing import Trace, trace
 from jaxps.errors import InputError
 from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimator import Estimator
@@ -24,6 +28,8 @@ from jaxps.kernels.linalg import stored
 from jaxps.kernels.status import Status, flag
 
 Row = dict[str, Array]
+DesignFunction = Callable[[Array, int], Sample]
+EstimatorFunction = Callable[..., Effect | ArrayLike]
 _EFFECT = influence.CONTRASTS[:1]
 
 
@@ -38,12 +44,12 @@ class Experiment:
         inference: None, "analytic", or a `Bootstrap` whose own seed is not used.
     """
 
-    design: Any
+    design: DesignFunction
     bundle: Bundle | None
-    functions: tuple[Any, ...]
+    functions: tuple[EstimatorFunction, ...]
     seed: Array
     bootstrap_seed: Array
-    level: Any
+    level: Array
     n: int = field(metadata={"static": True})
     inference: str | Bootstrap | None = field(metadata={"static": True})
 
@@ -60,13 +66,36 @@ def replication_key(seed: Array, number: Array) -> Array:
     return jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), number)
 
 
-def replicate(experiment: Experiment, number: Array) -> Row:
-    """Fields with a column for each `Estimator`; those of function i have the suffix ".i"."""
+def draw_sample(experiment: Experiment, number: Array) -> tuple[Array, Sample]:
+    """A replication's key and its sample."""
     key = replication_key(experiment.seed, number)
     sample = experiment.design(key, experiment.n)
     if not isinstance(sample, Sample):
         raise InputError(f"A design must return a jaxps.Sample, not {type(sample).__name__}.")
-    sample = Sample(*(a if a is None else stored(jnp.asarray(a)) for a in sample))
+    return key, Sample(*(a if a is None else stored(jnp.asarray(a)) for a in sample))
+
+
+def replicate(experiment: Experiment, number: Array) -> Row:
+    """Fields with a column for each `Estimator`; those of function i have the suffix ".i"."""
+    return _apply(experiment, *draw_sample(experiment, number))
+
+
+def trace_users_code(experiment: Experiment) -> Trace | None:
+    """What the user's functions and classes do now; None if the experiment has none."""
+    if name_of(jax.tree.structure(experiment)).complete:
+        return None
+    return trace(_users_part, experiment)
+
+
+def _users_part(experiment: Experiment) -> tuple[Sample, Row]:
+    """A replication without our own estimators, which take most of the time to trace."""
+    if name_of(jax.tree.structure(experiment.bundle)).complete:
+        experiment = dataclasses.replace(experiment, bundle=None)
+    key, sample = draw_sample(experiment, jnp.int32(0))
+    return sample, _apply(experiment, key, sample)
+
+
+def _apply(experiment: Experiment, key: Array, sample: Sample) -> Row:
     # Far from the small numbers that a design's own fold_in or split would use.
     own_key, draws_key = (jax.random.fold_in(key, 2**31 - i) for i in (1, 2))
     for word in experiment.bootstrap_seed:
@@ -82,7 +111,7 @@ def replicate(experiment: Experiment, number: Array) -> Row:
     return row
 
 
-def _takes_key(function: Any) -> bool:
+def _takes_key(function: EstimatorFunction) -> bool:
     try:
         return "key" in inspect.signature(function).parameters
     except (TypeError, ValueError):
@@ -123,7 +152,12 @@ def analytic_row(data: Data, level: Array, estimator: Estimator) -> Row:
 
 
 def _generalized(
-    experiment: Experiment, options: Bootstrap, data: Data, shared: Shared, key: Array, one: Any
+    experiment: Experiment,
+    options: Bootstrap,
+    data: Data,
+    shared: Shared,
+    key: Array,
+    one: Estimator,
 ) -> Row:
     job = bootstrap.resampler(Bundle.of([one]), data, shared, options.scheme, True)
     effect = job.bundle.effects(job.data)
@@ -133,13 +167,17 @@ def _generalized(
     return {name: column[0] for name, column in row.items()}
 
 
-def _from_draws(options: Bootstrap, level: Array, value: Array, draws: Array, skew: Any) -> Row:
+def _from_draws(
+    options: Bootstrap, level: Array, value: Array, draws: Array, skew: Array | None
+) -> Row:
     interval = partial(bootstrap_interval, jnp, special, options.interval)
     low, high = jax.vmap(interval, (0, 1, None, 0))(value, draws, level, skew)
     return {"std_error": jnp.nanstd(draws, 0, ddof=1), "low": low, "high": high}
 
 
-def _function(experiment: Experiment, function: Any, sample: Sample, key: Array) -> Row:
+def _function(
+    experiment: Experiment, function: EstimatorFunction, sample: Sample, key: Array
+) -> Row:
     options = experiment.inference
     weights = jnp.ones(jnp.shape(sample.d)) if sample.weights is None else sample.weights
 

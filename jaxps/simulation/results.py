@@ -1,8 +1,8 @@
 """The estimates of a simulation, and their summary with Monte Carlo errors."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 import numpy as np
 
@@ -10,12 +10,16 @@ from jaxps.errors import InputError, check_choice, suggest
 
 if TYPE_CHECKING:
     import pandas as pd
+    from jax.typing import ArrayLike
+    from matplotlib.axes import Axes
 
+_Name = TypeVar("_Name", bound=Hashable)
+Series = dict[str, np.ndarray]
 Measure = tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Simulation:
+class Simulation(Generic[_Name]):
     """What `simulate` returns. Each dict maps a name to an array with a row for each replication.
 
     Attributes:
@@ -26,14 +30,14 @@ class Simulation:
         n: rows in each sample.
     """
 
-    estimates: dict[Any, np.ndarray]
-    status: dict[Any, np.ndarray]
-    std_errors: dict[Any, np.ndarray] | None
-    intervals: dict[Any, np.ndarray] | None
-    truth: dict[Any, Any] | None
+    estimates: dict[_Name, np.ndarray]
+    status: dict[_Name, np.ndarray]
+    std_errors: dict[_Name, np.ndarray] | None
+    intervals: dict[_Name, np.ndarray] | None
+    truth: "dict[_Name, ArrayLike] | None"
     n: int
 
-    def table(self, baseline: Any = None) -> "pd.DataFrame":
+    def table(self, baseline: Hashable = None) -> "pd.DataFrame":
         """One row for each estimator. Each measure has its Monte Carlo error in `<measure>_se`.
 
         Failed replications are counted and left out. Measures that need the truth or inference
@@ -51,13 +55,17 @@ class Simulation:
         rows = []
         for name, one in series.items():
             failed = int(np.isnan(one["value"]).sum())
-            row = {"estimator": name, "reps": len(one["value"]) - failed, "failed": failed}
+            row: dict[str, object] = {
+                "estimator": name,
+                "reps": len(one["value"]) - failed,
+                "failed": failed,
+            }
             for measure, (value, error) in _measures(one, base).items():
                 row |= {measure: value, f"{measure}_se": error}
             rows.append(row)
         return pd.DataFrame(rows)
 
-    def plot(self, measure: str = "mse", ax: Any = None) -> Any:
+    def plot(self, measure: str = "mse", ax: "Axes | None" = None) -> "Axes":
         """Draw one measure of `table` with its 95% Monte Carlo interval; return the axes."""
         from jaxps.plotting import forest
 
@@ -67,7 +75,7 @@ class Simulation:
         label = f"{measure.replace('_', ' ')}, with 95% Monte Carlo interval"
         return forest(table["estimator"], value, value - margin, value + margin, label, None, ax)
 
-    def _series(self) -> Iterator[tuple[Any, dict[str, Any]]]:
+    def _series(self) -> Iterator[tuple[Hashable, Series]]:
         for name, estimates in self.estimates.items():
             for index in np.ndindex(estimates.shape[1:]):
                 column = (slice(None), *index)
@@ -94,7 +102,7 @@ def _mean(values: np.ndarray) -> Measure:
     return values.mean(), values.std(ddof=1) / np.sqrt(len(values))
 
 
-def _measures(one: dict[str, Any], base: dict[str, Any]) -> dict[str, Measure]:
+def _measures(one: Series, base: Series) -> dict[str, Measure]:
     good = ~np.isnan(one["value"])
     values = one["value"][good]
     mean = _mean(values)
@@ -103,7 +111,7 @@ def _measures(one: dict[str, Any], base: dict[str, Any]) -> dict[str, Measure]:
     measures = {"mean": mean}
     if "truth" in one:
         squares, base_squares = ((s["value"] - s["truth"]) ** 2 for s in (one, base))
-        measures["bias"] = mean[0] - one["truth"], mean[1]
+        measures["bias"] = float(mean[0] - one["truth"]), mean[1]
     measures["sd"] = sd
     if "truth" in one:
         measures["mse"] = _mean(squares)

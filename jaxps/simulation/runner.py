@@ -1,41 +1,58 @@
 """`simulate`: any design against any set of estimators."""
 
+import contextlib
 import dataclasses
 import numbers
 import os
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
+from jaxps.choices import Precision
 from jaxps.engine.checkpoint import Checkpoint, recorded_settings
+from jaxps.engine.executors import Executor
+from jaxps.engine.memory import check_memory
 from jaxps.engine.run import chunked_map
 from jaxps.errors import InputError, check_choice, check_count, check_level, warn
 from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimator import Estimator
-from jaxps.estimators.options import Options, describe
 from jaxps.inference import defaults
 from jaxps.inference.bootstrap import check_bootstrap, key_words
 from jaxps.inference.options import Bootstrap, check_seed
-from jaxps.simulation.replication import Experiment, replicate
+from jaxps.simulation.provenance import identify
+from jaxps.simulation.replication import (
+    DesignFunction,
+    EstimatorFunction,
+    Experiment,
+    replicate,
+    trace_users_code,
+)
 from jaxps.simulation.results import Simulation
+
+_Name = TypeVar("_Name", bound=Hashable)
+_Function = TypeVar("_Function", bound=Callable[..., object])
+
+# The least that a replication holds: a few columns, and the temporaries of an estimator.
+_BYTES_PER_ROW = 64
 
 
 def simulate(
-    design: Any,
-    estimators: Mapping[Any, Any],
+    design: DesignFunction,
+    estimators: Mapping[_Name, EstimatorFunction],
     n: int,
     reps: int,
     seed: int = 0,
     *,
-    truth: float | Mapping[Any, Any] | None = None,
+    truth: ArrayLike | Mapping[_Name, ArrayLike] | None = None,
     inference: str | Bootstrap | None = None,
     level: float = 0.95,
-    dtype: str = "float64",
-    executor: Any = None,
+    dtype: Precision = "float64",
+    executor: Executor | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-) -> Simulation:
+) -> Simulation[_Name]:
     """Run a Monte Carlo study. All the estimators see the same samples.
 
     Args:
@@ -52,6 +69,10 @@ def simulate(
         dtype: "float64" or "float32".
         executor: a Dask client or a `concurrent.futures` executor.
         checkpoint: a folder for finished work. A later call resumes or extends it.
+
+    Raises:
+        InputError: an argument cannot be used, the run would not fit in memory, or the checkpoint
+            is another run's.
     """
     n, reps, seed = check_count("n", n, 2), check_count("reps", reps, 1), check_seed(seed)
     check_choice("dtype", dtype, ("float64", "float32"))
@@ -80,23 +101,25 @@ def simulate(
         tuple(map(_as_pytree, functions.values())),
         key_words(seed),
         key_words(nested.seed if nested else 0),
-        check_level(level),
+        cast(jax.Array, check_level(level)),
         n,
         dataclasses.replace(nested, seed=0) if nested else inference,
     )
     settings = {
-        "design": _describe(design),
-        "names": [str(name) for name in estimators],
-        "estimators": {str(name): _describe(e) for name, e in estimators.items()},
         "n": n,
         "seed": seed,
         "inference": dataclasses.asdict(nested) if nested else inference,
         "level": experiment.level if inference else None,
         "dtype": dtype,
     }
-    with jax.enable_x64(dtype == "float64"):
+    with jax.enable_x64(dtype == "float64"), contextlib.ExitStack() as stack:
         _check_inference(experiment, list(built_in.values()))
-        store = None if checkpoint is None else Checkpoint(checkpoint, settings)
+        if executor is None:
+            check_memory(n * _BYTES_PER_ROW, f"A sample of n={n:,} rows", "Use a smaller n.")
+        users_code, store = trace_users_code(experiment), None
+        if checkpoint is not None:
+            identity = identify(experiment, design, estimators, settings, executor is None)
+            store = stack.enter_context(contextlib.closing(Checkpoint(checkpoint, identity)))
         columns = chunked_map(
             replicate,
             experiment,
@@ -105,9 +128,10 @@ def simulate(
             unit="rep",
             executor=executor,
             checkpoint=store,
+            users_code=users_code,
         )
 
-    def by_name(field: str) -> dict[Any, np.ndarray]:
+    def by_name(field: str) -> dict[_Name, np.ndarray]:
         found = {name: columns[field][:, i] for i, name in enumerate(built_in)}
         found |= {name: columns[f"{field}.{i}"] for i, name in enumerate(functions)}
         return {name: found[name] for name in estimators}
@@ -122,21 +146,16 @@ def simulate(
     return Simulation(by_name("value"), by_name("status"), std_errors, intervals, truths, n)
 
 
-def _as_pytree(function: Any) -> Any:
+def _as_pytree(function: _Function) -> _Function:
     """The function in a form that can be an argument of a compiled program."""
     if jax.tree_util.treedef_is_leaf(jax.tree.structure(function)) and jax.tree.leaves(function):
-        return jax.tree_util.Partial(function)
+        return cast(_Function, jax.tree_util.Partial(function))
     return function
 
 
-def _describe(function: Any) -> Any:
-    if isinstance(function, Options):
-        return describe(function)
-    inner = getattr(function, "func", function)
-    return getattr(inner, "__name__", type(inner).__name__)
-
-
-def _truths(design: Any, estimators: Mapping[Any, Any], truth: Any) -> dict[Any, Any] | None:
+def _truths(
+    design: object, estimators: Mapping[_Name, object], truth: object
+) -> dict[_Name, ArrayLike] | None:
     truth = getattr(design, "true_effect", None) if truth is None else truth
     if truth is None:
         return None
@@ -151,7 +170,7 @@ def _truths(design: Any, estimators: Mapping[Any, Any], truth: Any) -> dict[Any,
         return {name: values[estimand] for name, estimand in estimands.items()}
     if not isinstance(truth, numbers.Real | np.ndarray | jax.Array):
         raise InputError(f"truth must be a number or a dict of numbers, not {truth!r}.")
-    return dict.fromkeys(estimators, truth)
+    return dict.fromkeys(estimators, cast(ArrayLike, truth))
 
 
 def _check_inference(experiment: Experiment, estimators: list[Estimator]) -> None:

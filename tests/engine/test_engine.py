@@ -15,7 +15,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxps as ps
-from jaxps.engine import batching, devices, executors
+from jaxps.engine import batching, devices, workers
 from jaxps.engine.run import chunked_map
 from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimator import METHODS
@@ -109,8 +109,8 @@ def test_executors_equal_the_local_run():
 
 
 def test_an_executor_is_sent_the_data_once(monkeypatch):
-    sent, work = [], executors._work
-    monkeypatch.setattr(executors, "_work", lambda *a: sent.append(a[1] is not None) or work(*a))
+    sent, work = [], workers.work
+    monkeypatch.setattr(workers, "work", lambda *a: sent.append(a[1] is not None) or work(*a))
     with futures.ThreadPoolExecutor(1) as threads:
         chunked_map(lambda _, i: i, None, 10**6, 4, unit="item", executor=threads)
     assert sum(sent) == 1

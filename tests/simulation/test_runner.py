@@ -38,10 +38,10 @@ def test_replication_i_is_the_sample_of_its_key_for_every_estimator():
 
 
 def test_grids_and_designs_compile_once_and_share_a_fit(monkeypatch):
-    from jaxps.estimators import pipeline
+    from jaxps.estimators import fits as fitting
 
-    fits, maximize = [], pipeline.maximize
-    monkeypatch.setattr(pipeline, "maximize", lambda *a: fits.append(1) or maximize(*a))
+    fits, maximize = [], fitting.maximize
+    monkeypatch.setattr(fitting, "maximize", lambda *a: fits.append(1) or maximize(*a))
     for shift in (0.0, 0.1):
         grid = {i: ps.Estimator(shrink=shift + i / 10) for i in range(5)} | {
             "other": ps.Estimator("ipw1")

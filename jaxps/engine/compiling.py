@@ -1,0 +1,90 @@
+"""The parts of compiling that lie outside JAX's stable interface. Each one is optional."""
+
+import pickle
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+from jax.stages import Compiled, Lowered
+
+Options = Mapping[str, bool | int | str]
+
+# Host threads already keep the cores busy; XLA splitting each small loop only adds waiting.
+_FOR_MANY_ITEMS: Options = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_prefer_vector_width": 512,
+}
+_TINY, _LITTLE = 2**17, 2**20
+
+# The options that this jaxlib has refused so far.
+_unknown: set[str] = set()
+
+
+def options_for(cells: int | None) -> Options:
+    """For a program that runs once on about `cells` numbers; None for one that runs many times."""
+    if jax.local_devices()[0].platform != "cpu":
+        return {}
+    if cells is None:
+        return _FOR_MANY_ITEMS
+    if cells > _LITTLE:
+        return {}
+    # On little data, compiling is most of the time.
+    return {
+        "xla_backend_optimization_level": 0 if cells <= _TINY else 1,
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": 1,
+    }
+
+
+def compile_with(lowered: Lowered, options: Options) -> Compiled:
+    """Compile with those of the options that this jaxlib takes. A refusal comes at once."""
+    known = {name: value for name, value in options.items() if name not in _unknown}
+    try:
+        return lowered.compile(known)
+    except Exception as error:
+        if not known:
+            raise
+        refused = {name for name in known if name in str(error)}
+    _unknown.update(refused)
+    # An error that names no option may still be due to one.
+    return compile_with(lowered, known if refused else {})
+
+
+def to_bytes(compiled: Compiled, shapes: object) -> bytes | None:
+    """The program and the shapes of its results; None if this JAX cannot save them."""
+    try:
+        from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+        saved = serialize(compiled)
+        if jax.config.values["jax_compilation_cache_dir"]:
+            # A program that was itself loaded, as from JAX's cache, is saved without its machine
+            # code and fails when run. So a whole one shrinks if it is loaded and saved again.
+            again = serialize(deserialize_and_load(*saved))
+            if len(again[0]) > 0.95 * len(saved[0]):
+                return None
+        return pickle.dumps((saved, shapes))
+    except Exception:
+        return None
+
+
+def from_bytes(content: bytes) -> tuple[Compiled, object] | None:
+    try:
+        from jax.experimental.serialize_executable import deserialize_and_load
+
+        saved, shapes = pickle.loads(content)
+        if b"lapack_" in content:
+            # JAX binds LAPACK only when it lowers a call to it. Unbound, a loaded program crashes.
+            jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
+        return deserialize_and_load(*saved), shapes
+    except Exception:
+        return None
+
+
+def working_bytes(compiled: Compiled) -> int:
+    """What one call needs beyond its arguments; 0 if this JAX does not say."""
+    try:
+        needs = compiled.memory_analysis()
+        return int(needs.temp_size_in_bytes + needs.output_size_in_bytes)  # type: ignore[union-attr]
+    except Exception:
+        return 0

@@ -1,0 +1,62 @@
+"""Refusing work that cannot fit in memory, before any of it is done."""
+
+import contextlib
+import math
+import sys
+from pathlib import Path
+
+import jax
+
+from jaxps.errors import InputError
+
+# Any machine that can import JAX has this much.
+_SURELY_FITS = 2**27
+# The results, and a copy of them to summarise.
+_COPIES = 2
+
+
+def memory_limit() -> int:
+    """The machine's memory in bytes, or what a container or `ulimit` allows this process."""
+    import psutil
+
+    limits = [psutil.virtual_memory().total, *_container_limits()]
+    if sys.platform != "win32":
+        import resource
+
+        kinds = (resource.RLIMIT_AS, resource.RLIMIT_DATA)
+        limits += [resource.getrlimit(kind)[0] for kind in kinds]
+    return min(limit for limit in limits if limit > 0)
+
+
+def _container_limits() -> list[int]:
+    """Those of this process's control group and its parents, as Docker and SLURM set them."""
+    groups, limits = [Path("/")], []
+    with contextlib.suppress(OSError):
+        lines = Path("/proc/self/cgroup").read_text().splitlines()
+        groups += [Path(line.split(":", 2)[-1]) for line in lines]
+    for group in {parent for own in groups for parent in (own, *own.parents)}:
+        for file in (f"{group}/memory.max", f"/memory{group}/memory.limit_in_bytes"):
+            with contextlib.suppress(OSError, ValueError):
+                limits.append(int(Path(f"/sys/fs/cgroup{file}").read_text()))
+    return limits
+
+
+def how_many_fit(size: int, most: int) -> int:
+    """How many things of `size` bytes, up to `most`."""
+    return most if size * most <= _SURELY_FITS else min(most, memory_limit() // size)
+
+
+def check_memory(size: int, what: str, advice: str) -> None:
+    if not how_many_fit(size, 1):
+        raise InputError(
+            f"{what} would need {size / 1e9:,.1f} GB of memory, and there is "
+            f"{memory_limit() / 1e9:,.1f} GB. {advice}"
+        )
+
+
+def check_results(row: object, count: int, unit: str) -> None:
+    """Refuse `count` results, each with the arrays or shapes of `row`, if they cannot be held."""
+    size = 1 + _COPIES * sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves(row))
+    if not how_many_fit(count * size, 1):
+        advice = f"At most {memory_limit() // size:,} fit."
+        check_memory(count * size, f"The results of {count:,} {unit}s", advice)

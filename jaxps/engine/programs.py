@@ -1,0 +1,147 @@
+"""Compiled programs: kept in memory and on disk, and otherwise compiled in the background.
+
+A program made only of jaxps's own code is found by name, with no tracing. One with a user's code
+in it is found by what that code traces to now, and is never written to disk, because the user's
+arrays may be built into it.
+"""
+
+import contextlib
+import functools
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+from jax import ShapeDtypeStruct
+from jax.stages import Compiled, Lowered
+
+from jaxps.engine import compiling, environment, store
+from jaxps.engine.naming import name_of
+from jaxps.engine.tracing import Trace, trace
+
+_MOST_IN_MEMORY = 128
+
+
+class Program(NamedTuple):
+    """A function for arguments of one structure and shape. A call waits until it is compiled.
+
+    Attributes:
+        shapes: the result, with a `ShapeDtypeStruct` for each array.
+    """
+
+    shapes: Any
+    compiled: Future[Compiled]
+
+    def __call__(self, *args: object) -> Any:
+        results = self.compiled.result()(*jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
+
+
+_programs: OrderedDict[str, Program] = OrderedDict()
+_programs_lock = threading.Lock()
+
+
+def program_for(
+    function: Callable[..., object],
+    args: tuple[object, ...],
+    options: compiling.Options,
+    users_code: Trace | None = None,
+) -> Program:
+    """The program of function(*args), which may still be compiling.
+
+    Args:
+        args: of which only the shapes are used, so any array may be a `ShapeDtypeStruct`.
+        users_code: a trace of all the user's code in the function and the arguments. It spares
+            tracing our own code around it.
+    """
+    leaves, tree = jax.tree.flatten(args)
+    inputs = [shape_of(leaf) for leaf in leaves]
+    name = name_of((function, tree))
+    if not name.complete and users_code is None:
+        users_code = trace(function, *jax.tree.unflatten(tree, inputs))
+    digest = users_code and users_code.digest
+    layout = [(s.shape, str(s.dtype), s.weak_type, s.sharding) for s in inputs]
+    key = repr((name.text, digest, layout, options, environment.settings()))
+    with _programs_lock:
+        if key in _programs:
+            _programs.move_to_end(key)
+            return _programs[key]
+    storable = name.complete and jax.device_count() == 1 and environment.source_is_as_imported()
+    entry = environment.installation() + key if storable else None
+    with users_code.scope() if users_code else contextlib.nullcontext():
+        program = _loaded(entry) or _started(function, tree, inputs, options, entry)
+    with _programs_lock:
+        _programs[key] = program
+        while len(_programs) > _MOST_IN_MEMORY:
+            _programs.popitem(last=False)
+    program.compiled.add_done_callback(functools.partial(_forget_if_failed, key))
+    return program
+
+
+def shape_of(leaf: object) -> ShapeDtypeStruct:
+    """All that a program depends on in one argument."""
+    if isinstance(leaf, ShapeDtypeStruct):
+        return leaf
+    kind = jax.typeof(leaf)
+    placed = leaf.sharding if isinstance(leaf, jax.Array) and leaf.committed else None
+    sharding = placed if jax.device_count() > 1 else None
+    return ShapeDtypeStruct(kind.shape, kind.dtype, sharding=sharding, weak_type=kind.weak_type)
+
+
+def _loaded(entry: str | None) -> Program | None:
+    content = store.read(entry) if entry else None
+    found = compiling.from_bytes(content) if content else None
+    if found is None:
+        return None
+    program = Program(found[1], Future())
+    program.compiled.set_result(found[0])
+    return program
+
+
+def _started(
+    function: Callable[..., object],
+    tree: jax.tree_util.PyTreeDef,
+    inputs: list[ShapeDtypeStruct],
+    options: compiling.Options,
+    entry: str | None,
+) -> Program:
+    shapes = None
+
+    # Flat, so that the program holds no object of the user's; new, so that JAX traces afresh.
+    def flat(*leaves: jax.Array) -> list[jax.Array]:
+        nonlocal shapes
+        results = function(*jax.tree.unflatten(tree, leaves))
+        shapes = jax.tree.map(_shape_of_result, results)
+        return jax.tree.leaves(results)
+
+    lowered = jax.jit(flat).lower(*inputs)
+    x64 = jax.config.read("jax_enable_x64")
+    # The compiler releases Python's lock, so the caller can trace its next program meanwhile.
+    thread = ThreadPoolExecutor(1, "jaxps-compile")
+    compiled = thread.submit(_compile, lowered, shapes, options, x64, entry)
+    thread.shutdown(wait=False)
+    return Program(shapes, compiled)
+
+
+def _shape_of_result(leaf: jax.Array) -> ShapeDtypeStruct:
+    kind = jax.typeof(leaf)
+    return ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+
+def _compile(
+    lowered: Lowered, shapes: object, options: compiling.Options, x64: bool, entry: str | None
+) -> Compiled:
+    with jax.enable_x64(x64):
+        compiled = compiling.compile_with(lowered, options)
+        # Before its first call: some programs cannot be saved once they have run.
+        if entry and store.folder() and (content := compiling.to_bytes(compiled, shapes)):
+            store.write(entry, content)
+    return compiled
+
+
+def _forget_if_failed(key: str, compiled: Future[Compiled]) -> None:
+    if compiled.exception() is not None:
+        with _programs_lock:
+            _programs.pop(key, None)
