@@ -25,6 +25,8 @@ _ONE_ORDER = [
 ]
 _FORMS = [re.compile(form + _TIME, re.IGNORECASE) for form in _ONE_ORDER + _EITHER_ORDER]
 _CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(.*)", re.IGNORECASE)
+# With seconds, or it could be a ratio.
+_TIME_ALONE = re.compile(r"[012]?\d:[0-5]\d:[0-5]\d(\.\d+)?( ?[AaPp][Mm])?")
 _ZONE = re.compile(r"|Z|UTC|GMT|([+-])(\d\d):?(\d\d)?")
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 # As in POSIX, a year of two digits is from 1969 to 2068.
@@ -61,7 +63,7 @@ def day_number(text: str, day_first: bool | None = None) -> float:
         readings = {day for order in (True, False) if not np.isnan(day := day_number(text, order))}
         return readings.pop() if len(readings) == 1 else np.nan
     if (parts := _parts(text)) is None:
-        return np.nan
+        return _part_of_day(text) if _TIME_ALONE.fullmatch(text) else np.nan
     if "first" in parts:
         order = ("day", "month") if day_first else ("month", "day")
         parts |= zip(order, (parts["first"], parts["second"]), strict=True)

@@ -17,8 +17,9 @@ from jaxps.reading.table import Text, Values
 Column: TypeAlias = np.ndarray | pd.Categorical
 
 _LOOKS_NUMERIC = re.compile(r"[\s$€£¥(+\-−<>~]*[.,]?\d[\d\s.,'’]*([eE][+-]?\d+)?[\s%€£$)\-]*")
-_YES_NO = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "1": 1.0, "1.0": 1.0}
-_YES_NO |= {"no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0, "0": 0.0, "0.0": 0.0}
+_YES_NO = dict.fromkeys(["yes", "y", "true", "t"], True)
+_YES_NO |= dict.fromkeys(["no", "n", "false", "f"], False)
+_ZERO_OR_ONE = re.compile(r"([01])(\.0*)?")
 
 
 # Beyond this, float64 no longer holds every whole number.
@@ -120,8 +121,9 @@ def plain(value: object) -> object:
 
 def truth(value: object) -> bool | None:
     """What a cell says, if it is a spelling of yes or no."""
-    code = _YES_NO.get(label(value).strip().casefold())
-    return None if code is None else bool(code)
+    word = label(value).strip().casefold()
+    number = _ZERO_OR_ONE.fullmatch(word)
+    return number[1] == "1" if number else _YES_NO.get(word)
 
 
 def listing(values: Sequence[object], most: int = 5) -> str:
@@ -155,8 +157,8 @@ def quoted(name: str) -> str:
 
 
 def _yes_no(column: pd.Categorical) -> np.ndarray | None:
-    codes = [_YES_NO.get(label(level).strip().casefold()) for level in column.categories]
-    return None if None in codes else np.array(codes)[column.codes]
+    answers = [truth(level) for level in column.categories]
+    return None if None in answers else np.array(answers, float)[column.codes]
 
 
 def as_numbers(role: str, name: str, column: Column, rows: np.ndarray) -> np.ndarray:

@@ -55,6 +55,8 @@ def assign_roles(request: Request, frame: Frame, warnings: list[str]) -> Roles:
     responses = {
         name: Use.VALUE for factor in (treatment, outcome) if factor for name in factor.uses
     }
+    if treatment.code is None:
+        responses[treatment.label] = Use.LABEL
     named = merged(_options(request), dict.fromkeys(request.exact, Use.LABEL))
     others = [name for name in frame.named if name not in responses and name not in named]
     parsed = {t: parsing.parse(t, names, others) for t in dict.fromkeys((x_text, z_text)) if t}

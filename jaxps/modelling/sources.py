@@ -58,13 +58,13 @@ def _library(value: object) -> str:
 
 def _series(name: str, raw: object, is_label: bool) -> pd.Series:
     if _library(raw) == "pyarrow":
-        return _from_arrow(raw)
+        return _from_arrow(raw, is_label)
     if _library(raw) == "polars":
         import narwhals
 
         series = narwhals.from_native(raw, series_only=True, pass_through=True)
         if isinstance(series, narwhals.Series):
-            return _from_narwhals(series)
+            return _from_narwhals(series, is_label)
     if isinstance(raw, list | tuple):
         # pandas would round long identifiers to floats if the list has a gap.
         return pd.Series(raw, dtype=object if is_label else None)
@@ -76,27 +76,28 @@ def _series(name: str, raw: object, is_label: bool) -> pd.Series:
     if isinstance(column.dtype, pd.ArrowDtype):
         import pyarrow
 
-        return _from_arrow(pyarrow.array(column))
+        return _from_arrow(pyarrow.array(column), is_label)
     return column
 
 
-def _from_arrow(array: "pyarrow.ChunkedArray") -> pd.Series:
-    series = array.to_pandas(integer_object_nulls=True)
+def _from_arrow(array: "pyarrow.ChunkedArray", is_label: bool) -> pd.Series:
+    series = array.to_pandas(integer_object_nulls=is_label, date_as_object=False)
     if isinstance(series.dtype, pd.CategoricalDtype) and not series.dtype.ordered:
         # A dictionary lists its values as they happened to come.
         return series.cat.reorder_categories(series.cat.categories.sort_values())
     return series
 
 
-def _from_narwhals(series: "narwhals.Series") -> pd.Series:
+def _from_narwhals(series: "narwhals.Series", is_label: bool) -> pd.Series:
     import narwhals
 
     kind = series.dtype
     if isinstance(kind, narwhals.Enum | narwhals.Categorical):
         order = kind.categories if isinstance(kind, narwhals.Enum) else None
         return pd.Series(pd.Categorical(series.to_list(), order))
-    if kind.is_float() or kind == narwhals.Boolean:
+    if kind.is_float() or kind == narwhals.Boolean or (kind.is_numeric() and not is_label):
         return pd.Series(series.cast(narwhals.Float64).to_numpy(), copy=False)
-    if kind in (narwhals.Int64, narwhals.Int32, narwhals.Date) and not series.null_count():
+    whole = kind.is_integer() and kind != narwhals.Int128 and not series.null_count()
+    if whole or kind in (narwhals.Date, narwhals.Datetime, narwhals.Duration):
         return pd.Series(series.to_numpy(), copy=False)
     return pd.Series(series.to_list(), dtype=object)

@@ -11,6 +11,7 @@ from jaxps.errors import InputError
 from jaxps.modelling.frames import Column, label, listing, plain, truth
 
 MAX_ARMS = 20
+_IS_TREATED = {"treated": True, "untreated": False, "control": False, "placebo": False}
 
 
 class Arms(NamedTuple):
@@ -99,7 +100,8 @@ def _check_count(name: str, shown: list[object], reference: object) -> None:
 
 
 def _control(name: str, values: list[object], shown: list[object]) -> int:
-    answers, labelled = ([truth(value) for value in words] for words in (values, shown))
+    answers = [truth(value) for value in values]
+    labelled = [_IS_TREATED.get(str(word).casefold(), truth(word)) for word in shown]
     if set(answers) != {False, True}:
         raise InputError(
             f"The treatment {name!r} has the values {_described(values, shown)}. Say which is the "

@@ -14,6 +14,7 @@ from jaxps.reading.table import Text, Values
 
 MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "<na>", "nan", "null"})
 _INVISIBLE = str.maketrans("\u00a0\u202f", "  ", "\u200b\ufeff")
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．，＋－", "0123456789.,+-")
 _GROUPING = " '’"
 
 
@@ -47,6 +48,8 @@ def clean(cell: object) -> object:
         if not cell.isascii():
             # Text that looks the same must be one category.
             cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE))
+            narrow = cell.translate(_FULL_WIDTH).strip()
+            cell = narrow if is_number(narrow) else cell
         return cell.strip()
     if isinstance(cell, float) and cell.is_integer():
         return int(cell)

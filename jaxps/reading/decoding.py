@@ -1,6 +1,7 @@
 """Text in any encoding, as blocks of whole lines in UTF-8."""
 
 import codecs
+import re
 from collections.abc import Callable, Iterator
 from typing import IO
 
@@ -15,6 +16,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Exports of fixed width pad a text with NULs. Damage leaves longer runs, and anywhere.
+_PADDING = re.compile(rb'(?<=[^\d\x00])\x00{1,255}(?=[,;\t|"\n])')
 _WINDOWS_1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "backslashreplace") for byte in range(128, 256)
 }
@@ -79,6 +82,8 @@ def _tidy(block: bytes, first: bool, tell: Callable[[str], None]) -> bytes:
         block = block[3:]
     if b"\r" in block:
         block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if b"\x00" in block:
+        block = _PADDING.sub(b"", block)
     if block.isascii() or b"\x00" in block:
         return block
     try:

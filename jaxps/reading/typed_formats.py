@@ -43,14 +43,18 @@ def read_arrow(file: IO[bytes], kind: str) -> Table:
         # Parquet forgets that numbers were categories, but Arrow leaves a note of it.
         if note := (parquet.metadata.metadata or {}).get(b"ARROW:schema"):
             schema = arrow.ipc.read_schema(arrow.py_buffer(base64.b64decode(note)))
-    elif kind == ".feather":
-        feather = require("pyarrow.feather", "io")
+    elif file.read(6) == b"ARROW1":
         schema = arrow.ipc.open_file(file).schema
 
         def load(names: list[str]) -> object:
-            return feather.read_table(file, columns=names)
+            only = arrow.ipc.IpcReadOptions(included_fields=[*map(schema.names.index, names)])
+            return arrow.ipc.open_file(file, options=only).read_all()
     else:
-        whole = arrow.ipc.open_stream(file).read_all()
+        file.seek(0)
+        if kind == ".feather":  # Of the first version.
+            whole = require("pyarrow.feather", "io").read_table(file)
+        else:
+            whole = arrow.ipc.open_stream(file).read_all()
         schema, load = whole.schema, whole.select
     # With gaps, long identifiers would otherwise pass through floats.
     exact = {arrow.int64(): pd.Int64Dtype(), arrow.uint64(): pd.UInt64Dtype()}

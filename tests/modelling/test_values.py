@@ -8,7 +8,7 @@ import pyreadstat
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxps.errors import InputError
+from jaxps.errors import InputError, JaxpsWarning
 from jaxps.modelling.problem import Request, build
 from jaxps.reading.files import read_table
 from tests.modelling.helpers import PEOPLE, last_column, problem
@@ -166,3 +166,17 @@ def test_value_labels(convert, kind):
     for term, code in [("I(region == 'east')", 2), ("C(region, Treatment('south'))", 2)]:
         built = build(data, Request(f"female ~ {term}", "y"))
         assert_array_equal(built.x.matrix.values[:, -1], PEOPLE.region == code)
+
+
+def test_a_time_of_day_is_a_part_of_one():
+    times = pd.to_datetime(PEOPLE.age, unit="m").dt.time
+    for column in (times, times.astype(str)):
+        assert_allclose(last_column("at", PEOPLE.assign(at=column)), PEOPLE.age / 1440)
+
+
+def test_arms_keep_their_digits_and_their_spelling(convert):
+    long = problem(data=PEOPLE.assign(d=10**17 + PEOPLE.d), treated=10**17 + 1)
+    assert_array_equal(long.d, PEOPLE.d)
+    data = convert("csv", PEOPLE.assign(d=["250.0", "250.00", "401.9"] * 40))
+    with pytest.warns(JaxpsWarning, match="'250.00'"):
+        assert problem(data=data, reference="250.00").arms == ("250.00", "250.0", "401.9")

@@ -35,6 +35,8 @@ SEMICOLONS = "d;âge;town\r\n1;1.234,5;Zürich\r\n0;NA;a, b\r\n1;-0,25;x\r\n"
         "Survey, wave 2;;\n" + SEMICOLONS,
         CSV.replace("\n", "\n\n") + ",,\n",
         CSV.replace("\n", "\r"),
+        CSV.replace("x", "x\0\0"),
+        CSV.replace("1234.5", "１２３４．５"),
         CSV.replace("d,âge,town", " d , âge ,town "),
         *(CSV.replace(",,", f",{gap},") for gap in ("NA", ".", " ", "#N/A", "NaN")),
         CSV.replace("1234.5", '"1,234.5"').replace("-", "−"),
