@@ -3,7 +3,7 @@
 import decimal
 import numbers
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from typing import TypeAlias
 
 import numpy as np
@@ -126,7 +126,7 @@ def truth(value: object) -> bool | None:
     return number[1] == "1" if number else _YES_NO.get(word)
 
 
-def listing(values: Sequence[object], most: int = 5) -> str:
+def listing(values: Collection[object], most: int = 5) -> str:
     shown = ", ".join(repr(v) if isinstance(v, str) else label(v) for v in list(values)[:most])
     return shown + (", ..." if len(values) > most else "")
 
