@@ -85,7 +85,7 @@ def entropy_first_call():
             "import jaxps as ps; from bench import data; "
             f"ps.estimate(data.nels()[1], {MODEL!r}, 'math12', fit={fit!r})"
         )
-        uncached = os.environ | {"JAXPS_CACHE": "off"}
+        uncached = os.environ | {"JAXPS_CACHE_DIR": "off"}
         return seconds(
             lambda: subprocess.run([sys.executable, "-c", code], env=uncached, check=True)
         )

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxps.engine.devices import run_once
+from jaxps.engine.devices import prepare_once, run_once
 from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimator import Estimator
 from jaxps.estimators.pipeline import with_row_weights
@@ -48,6 +48,12 @@ _with_errors, _without_errors = (partial(_whole, analytic=flag) for flag in (Tru
 def fit(estimator: Estimator, data: Data, analytic: bool) -> Fitted:
     program = _with_errors if analytic else _without_errors
     return jax.device_get(run_once(program, cost(estimator, data), estimator, data))
+
+
+def prepare(estimator: Estimator, data: Data, analytic: bool) -> Fitted:
+    """Start compiling for `fit`. The result has shapes in place of arrays."""
+    program = _with_errors if analytic else _without_errors
+    return prepare_once(program, cost(estimator, data), estimator, data)
 
 
 def cost(estimator: Estimator, data: Data) -> int:
