@@ -90,6 +90,8 @@ def _first_full_row(rows: list[Row]) -> int:
     for i, (row, count) in enumerate(zip(rows, filled, strict=True)):
         follows = rows[i + 1].cells if i + 1 < len(rows) else []
         leads_data = sum(map(is_number, follows)) > sum(map(is_number, row.cells))
+        if str(row.cells[0]).startswith(("# ", "##")) and not any(map(is_number, follows)):
+            continue
         # An index has no name, and a row of units may follow.
         over_an_index = row.cells[0] == "" == next(iter(follows), None) and count == fullest - 1 > 1
         if count == fullest or over_an_index or (count > max(fullest / 2, 1) and leads_data):

@@ -30,6 +30,7 @@ SEMICOLONS = "d;âge;town\r\n1;1.234,5;Zürich\r\n0;NA;a, b\r\n1;-0,25;x\r\n"
         CSV.replace("a, b", "a,\u00a0b\u200b").replace("ü", "u\u0308"),
         CSV.encode().replace("ü".encode(), b"\xfc"),
         SEMICOLONS.replace(";", "\t"),
+        "# Survey, wave 2, final\n" + CSV,
         "Survey of 2020\n\n" + CSV,
         "Survey,,\nExported 2020,by me,\n,,\n" + CSV,
         "Survey, wave 2;;\n" + SEMICOLONS,

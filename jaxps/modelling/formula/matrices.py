@@ -100,7 +100,9 @@ def _value(factor: Factor, columns: Columns) -> _Value:
 
 
 def _is_measurement(value: _Value | None) -> bool:
-    return value is not None and value.vector is not None and len(pd.unique(value.vector)) > 2
+    if value is None or value.categories is not None:
+        return False
+    return value.vector is None or len(pd.unique(value.vector)) > 2
 
 
 def _check_size(terms: list[Term], values: dict[Factor, _Value], rows: int) -> None:

@@ -171,7 +171,12 @@ class _Parser:
             return base
         start = self.at
         self.take("-")
-        self.atom()
+        if self.take("("):
+            while self.tokens[self.at].text not in (")", ""):
+                self.at += 1
+            self.expect(")")
+        else:
+            self.atom()
         exponent = self.source(start)
         remedy = f"Write a power as I({written}**{exponent})."
         if not (exponent := exponent.strip("( )")).isdecimal() or not int(exponent):

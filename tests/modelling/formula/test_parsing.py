@@ -70,6 +70,7 @@ def in_either_model(terms, data=PEOPLE):
         ("female * age * age", "I(age**2)"),
         ("age ^ 3", "I(age**3)"),
         ("age**0.5", "I(age**0.5)"),
+        ("age^(1/2)", "I(age**(1/2))"),
         ("age^-1", "I(age**-1)"),
         ("log(age)^2", "I(log(age)**2)"),
         ("(age - before)^2", "I((age - before)**2)"),
