@@ -1,13 +1,13 @@
 """The bootstrap of a fitted sample."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxps.analysis import fitting
-from jaxps.engine.devices import run_once
+from jaxps.engine.devices import prepare_once, run_once
 from jaxps.engine.executors import Executor
 from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimator import Estimator
@@ -18,6 +18,27 @@ from jaxps.inference.options import Bootstrap
 from jaxps.results.record import Fitted
 
 
+def _job(
+    run: Callable[..., bootstrap.Footing],
+    estimators: Sequence[Estimator],
+    fits: Sequence[Fitted],
+    data: Data,
+    options: Bootstrap,
+) -> bootstrap.Resampler:
+    coefs = {name: coef for fitted in fits for name, coef in (fitted.coefs or {}).items()}
+    stratify, sensitivity = np.bool(options.stratify), Sensitivity.of(estimators)
+    cells = fitting.cost(Estimator(), data)
+    footing = run(bootstrap.footing, cells, data, coefs, stratify, sensitivity)
+    return bootstrap.refitting(Bundle.of(estimators), data, footing, options.scheme)
+
+
+def prepare(
+    estimators: Sequence[Estimator], fits: Sequence[Fitted], data: Data, options: Bootstrap
+) -> None:
+    """Start compiling for `refitted`, given the shapes of the fits."""
+    bootstrap.prepare_draws(_job(prepare_once, estimators, fits, data, options), options.draws)
+
+
 def refitted(
     estimators: Sequence[Estimator],
     fits: Sequence[Fitted],
@@ -26,11 +47,7 @@ def refitted(
     executor: Executor | None,
 ) -> list[Effect]:
     """Each estimator's draws, all from the same counts."""
-    coefs = {name: coef for fitted in fits for name, coef in (fitted.coefs or {}).items()}
-    cells = fitting.cost(Estimator(), data)
-    stratify, sensitivity = np.bool(options.stratify), Sensitivity.of(estimators)
-    footing = run_once(bootstrap.footing, cells, data, coefs, stratify, sensitivity)
-    job = bootstrap.refitting(Bundle.of(estimators), data, footing, options.scheme)
+    job = _job(run_once, estimators, fits, data, options)
     effects = bootstrap.run_draws(job, options.seed, options.draws, executor)
     return [_column(effects, i) for i in range(len(estimators))]
 

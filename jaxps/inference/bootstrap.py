@@ -12,8 +12,9 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxps.choices import SchemeName
 from jaxps.engine.batching import chunk_size, traced_map
+from jaxps.engine.devices import run_once
 from jaxps.engine.executors import Executor
-from jaxps.engine.run import chunked_map
+from jaxps.engine.run import chunked_map, prepare_map
 from jaxps.errors import InputError
 from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimator import Estimator
@@ -156,14 +157,18 @@ def run_draws(
     return chunked_map(one_draw, args, draws, job.chunk, unit="draw", executor=executor)
 
 
-@partial(jax.jit, static_argnames="scheme")
+def prepare_draws(job: Resampler, draws: int) -> None:
+    """Start compiling for `run_draws`, given a job whose arrays may be shapes."""
+    prepare_map(one_draw, (job, key_words(0)), draws, job.chunk, unit="draw")
+
+
 def set_up(
     bundle: Bundle,
     sample: Sample,
     cluster: Array | None,
     stratify: Array | bool,
-    scheme: str,
     sensitivity: Sensitivity = EXACT,
+    scheme: str = "ordinary",
 ) -> Resampler:
     data = prepare(bundle.groups, sample)
     if cluster is not None:
@@ -214,7 +219,16 @@ def resample(
     bundle = Bundle.of([estimator])
     # Traced draws may feed a derivative or a stored simulation, so they are exact.
     sensitivity = Sensitivity.of([estimator], exact=_traced(bundle, sample, cluster, key))
-    job = set_up(bundle, sample, cluster, stratify, scheme, sensitivity)
+    cells = max(a.size for a in jax.tree.leaves(sample)) * bundle.workload
+    job = run_once(
+        partial(set_up, scheme=scheme),
+        cells,
+        bundle,
+        sample,
+        cluster,
+        stratify,
+        sensitivity,
+    )
     if _traced(job, key):
         if executor is not None:
             raise InputError("An executor cannot be used inside jit, vmap or grad.")

@@ -1,5 +1,7 @@
 """A draw is within 1e-4 standard errors of its exact value, on hard samples too."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import jaxps as ps
+from jaxps.engine.devices import run_once
 from jaxps.estimators.bundle import Bundle
 from jaxps.inference import accuracy, bootstrap
 from jaxps.kernels.fitting.links import LINKS
@@ -54,7 +57,8 @@ def hard_sample(kind, seed=0, n=ROWS):
 
 def resampler(estimator, sample, exact=False):
     sensitivity = accuracy.Sensitivity.of([estimator], exact)
-    return bootstrap.set_up(Bundle.of([estimator]), sample, None, False, "ordinary", sensitivity)
+    set_up, bundle = partial(bootstrap.set_up, scheme="ordinary"), Bundle.of([estimator])
+    return run_once(set_up, sample.x.size, bundle, sample, None, False, sensitivity)
 
 
 def gap(estimator, sample):
