@@ -16,6 +16,7 @@ from jaxps.plotting import BLUE, GREY, ORANGE, label_rows, legend, literal
 from jaxps.presenting.document import Chart
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 _BALANCED = 0.1
@@ -79,8 +80,8 @@ def overlap(
 ) -> None:
     """Each arm's scores, as they are and as weighted. Two arms mirror each other."""
     present = [arm.rows & (before > 0) for arm in arms]
-    shares = [(end[rows] < _END).mean() for rows in present for end in (scores, 1 - scores)]
-    crowded, seen = max(shares) > _CROWD, np.any(present, 0)
+    at_ends = [(end[rows] < _END).mean() for rows in present for end in (scores, 1 - scores)]
+    crowded, seen = max(at_ends) > _CROWD, np.any(present, 0)
     scores = np.clip(scores.astype(float), _EDGE, 1 - _EDGE) if crowded else scores.astype(float)
     positions = special.logit(scores) if crowded else scores
     low, high = positions[seen].min(), positions[seen].max()
@@ -88,22 +89,44 @@ def overlap(
         *((low, high) if high - low > 1e-9 else (low - 0.05, high + 0.05)), _BINS + 1
     )
     edges = special.expit(bins) if crowded else bins
-    entries = []
-    for i, (arm, colour) in enumerate(zip(arms, plotting.colours(len(arms)), strict=True)):
-        side = -1 if len(arms) == 2 and i == 1 else 1
-        raw, weighted = (
-            side * np.histogram(positions[arm.rows], bins, weights=w / w.sum())[0]
-            for w in (before[arm.rows], after[arm.rows])
-        )
-        area = ax.stairs(raw, edges, fill=True, color=colour, alpha=0.3)
-        line = ax.stairs(weighted, edges, color=colour, linewidth=1.3)
-        entries += [(area, arm.label), (line, "after adjustment")]
+    shares = [
+        [
+            np.histogram(positions[arm.rows], bins, weights=w[arm.rows] / w[arm.rows].sum())[0]
+            for w in (before, after)
+        ]
+        for arm in arms
+    ]
+    (_mirrored if len(arms) == 2 else _in_lanes)(ax, edges, np.array(shares), arms)
     if crowded:
         _logit_axis(ax, edges[0], edges[-1])
+    ax.set_xlabel(literal(name, 64) + (" (logit scale)" if crowded else ""))
+
+
+def _histograms(
+    ax: "Axes", edges: np.ndarray, heights: np.ndarray, base: float, colour: str
+) -> tuple["Artist", "Artist"]:
+    """An area before adjustment, and an outline after it."""
+    area = ax.stairs(base + heights[0], edges, baseline=base, fill=True, color=colour, alpha=0.3)
+    return area, ax.stairs(base + heights[1], edges, baseline=base, color=colour, linewidth=1.3)
+
+
+def _mirrored(ax: "Axes", edges: np.ndarray, shares: np.ndarray, arms: Sequence[Arm]) -> None:
+    entries = []
+    for arm, heights, side, colour in zip(arms, shares, (1, -1), plotting.colours(2), strict=True):
+        area, line = _histograms(ax, edges, side * heights, 0, colour)
+        entries += [(area, arm.label), (line, "after adjustment")]
     ax.yaxis.set_major_formatter(lambda share, _: f"{100 * abs(share):.3g}%")
-    scale = " (logit scale)" if crowded else ""
-    ax.set(xlabel=literal(name, 64) + scale, ylabel="share of the arm")
-    legend(ax, entries, min(len(arms), 3))
+    ax.set_ylabel("share of the arm")
+    legend(ax, entries, 2)
+
+
+def _in_lanes(ax: "Axes", edges: np.ndarray, shares: np.ndarray, arms: Sequence[Arm]) -> None:
+    bases = -1.1 * shares.max() * np.arange(len(arms))
+    lanes = zip(shares, bases, plotting.colours(len(arms)), strict=True)
+    (area, line), *_ = [_histograms(ax, edges, *lane) for lane in lanes]
+    ax.set_yticks(bases, [literal(arm.label) for arm in arms])
+    ax.set_ylabel("shares of each arm")
+    legend(ax, [(area, "before"), (line, "after adjustment")])
 
 
 def _logit_axis(ax: "Axes", low: float, high: float) -> None:
@@ -126,11 +149,13 @@ def _logit_axis(ax: "Axes", low: float, high: float) -> None:
 def weights(ax: "Axes", values: np.ndarray, arms: Sequence[Arm]) -> None:
     used = values != 0
     low, high = min(values[used].min(), 0), values[used].max()
-    edges = np.linspace(low, high + 1e-9 * (high - low), 41)
-    entries = []
-    for arm, colour in zip(arms, plotting.colours(len(arms)), strict=True):
+    edges = np.linspace(low, high + 1e-9 * (high - low), _BINS + 1)
+    # The arms stand side by side within each bin, so that none hides another.
+    width, entries = (edges[1] - edges[0]) / len(arms), []
+    for i, (arm, colour) in enumerate(zip(arms, plotting.colours(len(arms)), strict=True)):
         counts = np.histogram(values[arm.rows & used], edges)[0]
-        entries.append((ax.stairs(counts, edges, fill=True, color=colour, alpha=0.5), arm.label))
+        bars = ax.bar(edges[:-1] + i * width, counts, width, align="edge", color=colour)
+        entries.append((bars[0], arm.label))
     ax.set(xlabel="weight, of the rows used", ylabel="rows", yscale="log")
     ax.set_ylim(0.7, max(ax.get_ylim()[1], 10))
     ax.yaxis.set_major_formatter("{x:,.0f}")

@@ -42,7 +42,7 @@ def _heading(name: object) -> str:
 def estimates(frame: pd.DataFrame, level: float, title: str = "", note: str = "") -> Table:
     """A frame like `tidy()`'s, whose other columns are labels. A NaN is left blank.
 
-    All rows share their decimals, which show the first row's error to three digits.
+    All rows share their decimals, which give the first row four digits, and its error three.
     """
     places = _places(frame)
     ends = {"conf_low": f"{100 * level:g}% low", "conf_high": f"{100 * level:g}% high"}
@@ -63,9 +63,10 @@ def estimates(frame: pd.DataFrame, level: float, title: str = "", note: str = ""
 def _places(frame: pd.DataFrame) -> int:
     size = largest(frame.estimate)
     errors = [e for e in frame.get("std_error", ()) if e > size * 10**-_MOST_DIGITS]
-    if errors:
-        return max(decimals(errors[0], 3), decimals(min(errors), 2))
     first = frame.estimate.iloc[0]
+    if errors:
+        larger = largest([first, errors[0]])
+        return max(decimals(larger, 4), decimals(errors[0], 3), decimals(min(errors), 2))
     return decimals(first if abs(first) > size * 10**-_MOST_DIGITS else size, 4)
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxps.choices import PlotName
 from jaxps.results import plots, report, tables
+from jaxps.results.matches import matches
 from jaxps.results.record import Record
 
 if TYPE_CHECKING:
@@ -44,6 +45,13 @@ class Weighing:
     def diagnostics(self) -> pd.DataFrame:
         """For each arm: its rows, its effective sample size, and how extreme its weights are."""
         return tables.arms(self._record)
+
+    def matches(self) -> pd.DataFrame:
+        """For "pairs" and "nearest", a row for each match: set, treated, control and distance.
+
+        `treated` and `control` are positions in the input, from 0, as `frame.iloc` takes them.
+        """
+        return matches(self._record)
 
     def plot(self, kind: PlotName = "love", ax: "Axes | None" = None) -> "Axes":
         """Draw "love", "overlap", "weights", "draws" or "bandwidth"; return the matplotlib axes."""

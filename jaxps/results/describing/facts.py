@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from jaxps.estimators.methods.matching import Matching
 from jaxps.estimators.options import Options, describe
 from jaxps.inference.options import Bootstrap
@@ -42,7 +44,7 @@ def choices(record: Record) -> Iterator[Fact]:
         yield "Score", f"{model}, {request.treatment}"
     elif method.uses_covariates:
         yield "Covariates", request.treatment
-    if method.uses_outcome_model:
+    if method.uses_outcome_model and (problem.z is not None or method.uses_weights):
         kind = "logit" if estimator.outcome_link == "logit" else "linear"
         yield "Outcome model", f"{kind}, {request.outcome if problem.z else 'intercept only'}"
     if estimator.shrink is not None and fitted.shrinkage is not None:
@@ -82,7 +84,7 @@ def _settings(option: Options) -> str:
             value = " and ".join(item for item in value if isinstance(item, str)) or None
         if value is not None and value is not False:
             words = name.replace("_", " ")
-            listed.append(words if value is True else f"{words} {label(value)}")
+            listed.append(words if value is True else f"{words} = {label(value)}")
     return f"{kind} ({', '.join(listed)})" if listed else kind
 
 
@@ -92,13 +94,14 @@ def _sizes(record: Record) -> Iterator[Fact]:
     named = (f"treated ({treated})", f"control ({control})")
     counts = [f"{size:,} {arm}" for arm, size in zip(named, arms["rows"], strict=True)]
     others = int((record.before[problem.d > 1] > 0).sum())
-    left = {
-        "in other arms": others,
-        "trimmed": record.n_trimmed,
-        "unmatched": record.n_unmatched,
-    }
-    counts += [f"{n:,} {words}" for words, n in left.items() if n]
-    yield "Rows", f"{record.n:,}: {', '.join(counts)}"
+    counts += [f"{others:,} in other arms"] if others else []
+    lost = {"trimmed": record.n_trimmed, "unmatched": record.n_unmatched}
+    left_out = "".join(f"; {n:,} {word}" for word, n in lost.items() if n)
+    yield "Rows", f"{record.n:,}: {', '.join(counts)}{left_out}"
+    if record.fitted.details.sets is not None:
+        sets = np.unique(record.fitted.details.sets.leader)
+        used = ", ".join(f"{n:,} {arm}" for arm, n in arms["rows_used"].items())
+        yield "Matched", f"{np.count_nonzero(sets >= 0):,} sets: {used}"
     sizes = arms["effective_size"].items()
     yield "Effective size", ", ".join(f"{n:,.1f} {arm}" for arm, n in sizes)
 

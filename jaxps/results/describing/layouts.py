@@ -82,7 +82,7 @@ def balance(record: Record, table: pd.DataFrame) -> list[Table]:
     }
     differences = {stage.title(): table[f"smd_{stage}"] for stage in _STAGES}
     target = tables.target_arms(record)
-    unit = "pooled over the arms" if len(target) > 1 else f"where {labels[target[0]]}"
+    unit = "pooled over the arms" if len(target) > 1 else f"in the arm {labels[target[0]]}"
     note = f"SMD: the difference over the unadjusted standard deviation {unit}."
     shape = [
         shown.figures(stage.title(), table[f"{measure}_{stage}"], 3, heading)

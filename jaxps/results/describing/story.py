@@ -97,6 +97,8 @@ def _method(record: Record) -> Iterator[Sentence]:
         word = value if isinstance(value, str) and value != "inf" else None
         if value and (name, word) in wording.SETTINGS:
             yield _filled(wording.SETTINGS[name, word], fields)
+    if record.problem.z is not None and fields["kind"] in wording.IF_OUTCOME_MODEL:
+        yield wording.IF_OUTCOME_MODEL[fields["kind"]]
     if chosen := facts.tuned(record):
         yield Sentence(f"Leave-one-out cross-validation chose {chosen}")
     if estimator.method.uses_outcome_model and estimator.outcome_link == "logit":
@@ -116,7 +118,8 @@ def _inference(record: Record) -> Iterator[Sentence]:
     name = uncertainty.inference_name(plan)
     if plan == "analytic" and method in wording.OWN_ERRORS:
         yield wording.OWN_ERRORS[method]
-        if record.fitted.coef is not None and method in wording.ESTIMATED_SCORE:
+        estimated = record.fitted.coef is not None and record.estimator.method.uses_score
+        if estimated and method in wording.ESTIMATED_SCORE:
             yield wording.ESTIMATED_SCORE[method]
     elif isinstance(plan, Bootstrap):
         yield _filled(wording.INFERENCES[name], {"draws": f"{plan.draws:,}"})

@@ -126,12 +126,19 @@ METHODS = {
     ),
 }
 
+# By method, where an outcome formula may be left out.
+IF_OUTCOME_MODEL = {
+    "pairs": _say("The effect comes from a regression within the matched sample", by.ABADIE_SPIESS)
+}
+
 # By a method's field and the word that it holds, or None for any number, list or True.
 SETTINGS: dict[tuple[str, str | None], Sentence] = {
     ("distance", "score"): _say("Distance is measured on the score"),
     ("distance", "linear"): _say("Distance is measured on the score's linear predictor"),
     ("distance", "mahalanobis"): _say("Distance is Mahalanobis's, on the covariates"),
-    ("order", "largest"): _say("Matches were made greedily, the hardest to match first"),
+    ("order", "largest"): _say(
+        "Matches were made greedily, first for the rows most likely to be in their own arm"
+    ),
     ("order", "optimal"): _say("The matches minimise the total distance", by.ROSENBAUM),
     ("caliper", None): _say("No match is farther than {caliper}"),
     ("caliper_sd", None): _say(

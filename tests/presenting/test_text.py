@@ -1,0 +1,71 @@
+import math
+from decimal import Decimal
+
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxps.presenting import numbers, tables, text
+from jaxps.presenting.document import Column, Summary, Table
+
+WORDS = st.text(st.sampled_from("ab 日本\n\x1b\u202e\u0301"), max_size=120)
+
+
+def test_estimates_share_their_decimals():
+    frame = pd.DataFrame(
+        {
+            "": ["Effect", "Mean"],
+            "estimate": [-0.00004, 1234.5],
+            "std_error": [1.25, 0.5],
+            "conf_low": [-0.49, 1233.52],
+            "conf_high": [0.49, 1235.48],
+            "p_value": [1.4e-8, math.nan],
+        }
+    )
+    assert text.table(tables.estimates(frame, 0.9)).splitlines() == [
+        "         Estimate  Std. error    90% low   90% high  p-value",
+        "Effect      0.000       1.250     -0.490      0.490   <0.001",
+        "Mean    1,234.500       0.500  1,233.520  1,235.480",
+    ]
+
+
+@pytest.mark.parametrize(("p", "shown"), [(0, "<0.001"), (0.00099, "<0.001"), (0.001, "0.001")])
+def test_small_p_values(p, shown):
+    assert numbers.p_value(p) == shown
+
+
+@given(st.floats(1, 9.99), st.integers(-20, 20), st.floats(-50, 50))
+def test_an_estimate_is_shown_to_a_fraction_of_its_error_at_any_scale(error, power, ratio):
+    error *= 10.0**power
+    frame = pd.DataFrame({"estimate": [ratio * error], "std_error": [error]})
+    estimate, shown = (c.cells[0].replace(",", "") for c in tables.estimates(frame, 0.95).columns)
+    assert float(Decimal(shown)) == pytest.approx(error, rel=0.006, abs=0)
+    assert abs(float(Decimal(estimate)) - ratio * error) <= 0.03 * error
+    assert len(estimate) <= 14
+
+
+def test_means_of_any_size_keep_a_digit_and_line_up():
+    means = {"Before": [("a", [14016.8, 0.0004]), ("b", [2095.57, 0.0002])]}
+    table = tables.balance(["pay", "rare"], means, {"Before": [1.0, math.inf]})
+    assert table.columns[1].cells == ["14,016.80   ", "0.00040"]
+    assert table.columns[3].cells == ["1.000", "inf"]
+
+
+@given(WORDS, st.lists(WORDS, min_size=1, max_size=12))
+def test_any_text_fits_80_columns_and_no_number_is_lost(name, headings):
+    columns = [
+        Column(heading, [f"{i + 10},000.00"], group=("Before", "After")[2 * i >= len(headings)])
+        for i, heading in enumerate(headings)
+    ]
+    table = Table([Column("Covariate", [name], numeric=False), *columns], name, name)
+    shown = text.summary(Summary(name, [table], [("Score", name)], [name], [name]))
+    lines = shown.split("\n")
+    assert all(line.isprintable() for line in lines)
+    assert max(len(line.replace("\u0301", "").encode("gbk")) for line in lines) <= 80
+    assert [shown.count(column.cells[0]) for column in columns] == [1] * len(columns)
+
+
+def test_wide_characters_take_two_cells():
+    table = Table([Column("", ["日本", "abc"], numeric=False), Column("n", ["10", "20"])])
+    assert text.table(table).splitlines()[1:] == ["日本  10", "abc   20"]
