@@ -9,11 +9,12 @@ from typing import NoReturn
 import typer
 
 from jaxps.cli.commands import app
+from jaxps.cli.messages import in_flags
 from jaxps.errors import JaxpsError, JaxpsWarning
 
 
 def _say(kind: str, message: object) -> None:
-    line = " ".join(str(message).split())
+    line = " ".join(in_flags(str(message)).split())
     print(f"{kind}: " + "".join(c if c.isprintable() else "?" for c in line), file=sys.stderr)
 
 
@@ -29,7 +30,6 @@ def main() -> None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", JaxpsWarning)
-            warnings.filterwarnings("ignore", ".*persistent compilation cache")
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             code = app(sys.argv[1:] or ["--help"], "jaxps", standalone_mode=False)
             sys.stdout.flush()

@@ -1,16 +1,69 @@
-"""Option objects from the words and numbers of a command line. None means "not given"."""
+"""The library's arguments from the words and numbers of a command line."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
+from jaxps.cli import flags
 from jaxps.errors import InputError, check_choice
 from jaxps.estimators.estimator import METHODS
 from jaxps.estimators.shrinkage import SHRINKS
 from jaxps.estimators.trimming import TRIMS
 from jaxps.inference.options import Bootstrap
+from jaxps.reading import files
 
 
-def number_or_word(text: Any) -> Any:
+def table(source: flags.Source) -> object:
+    options = dataclasses.asdict(source)
+    return files.read_table(options.pop("file"), **options)
+
+
+def design(
+    method: str,
+    typed: flags.Design,
+    overlap: flags.Overlap,
+    matching: flags.Matching,
+    averaging: flags.Averaging,
+) -> dict[str, Any]:
+    """The keywords that `estimate`, `contrast` and `weigh` share. They check the words."""
+    fields = dataclasses.asdict(matching) | _averaging(averaging)
+    shrinkage = {
+        name.removeprefix("shrink_"): value
+        for name, value in dataclasses.asdict(overlap).items()
+        if name.startswith("shrink_")
+    }
+    bounds = (overlap.trim or "").split(",")
+    trim = tuple(map(_number_or_word, bounds)) if len(bounds) > 1 else overlap.trim
+    choices = dataclasses.asdict(typed) | {
+        "method": _configured("method", method, METHODS, "", fields),
+        "shrink": _configured(
+            "shrink", _number_or_word(overlap.shrink), SHRINKS, "shrink-", shrinkage
+        ),
+        "trim": _configured("trim", trim, TRIMS, "trim-", {"k": overlap.trim_k}),
+    }
+    return {name: value for name, value in choices.items() if value is not None}
+
+
+def inference(name: str, keep_draws: bool, draws: flags.Draws) -> str | Bootstrap | None:
+    check_choice("inference", name, ("auto", "analytic", "bootstrap", "none"))
+    given = {name: value for name, value in dataclasses.asdict(draws).items() if value is not None}
+    if name == "bootstrap" or (name == "auto" and (given or keep_draws)):
+        return Bootstrap(**given)
+    if given or keep_draws:
+        raise InputError(f"The bootstrap's options do not apply to --inference {name}.")
+    return None if name == "none" else name
+
+
+def _averaging(given: flags.Averaging) -> dict[str, object]:
+    fields = dataclasses.asdict(given)
+    texts, nested = fields.pop("candidate") or [], fields.pop("nested")
+    if texts and nested:
+        raise InputError("Give --candidate or --nested, not both.")
+    lists = [[term.strip() for term in text.split(";") if term.strip()] for text in texts]
+    return fields | {"candidates": lists or ("nested" if nested else None)}
+
+
+def _number_or_word(text: object) -> object:
     try:
         return float(text) if isinstance(text, str) else text
     except ValueError:
@@ -18,43 +71,32 @@ def number_or_word(text: Any) -> Any:
 
 
 def _configured(
-    option: str, name: Any, table: dict[str, Any], flags: str, given: dict[str, Any]
-) -> Any:
-    """table[name](**given), or the name as it is if nothing was given."""
-    given = {field: number_or_word(value) for field, value in given.items() if value is not None}
+    option: str,
+    name: object,
+    classes: Mapping[str, type],
+    prefix: str,
+    fields: Mapping[str, object],
+) -> object:
+    """classes[name](**fields), or the name as it is if no field was given."""
+    given = {k: _number_or_word(value) for k, value in fields.items() if value not in (None, [])}
     if not given:
         return name
+
+    def flag(field: str) -> str:
+        if field == "candidates":
+            return "--nested" if given[field] == "nested" else "--candidate"
+        return f"--{prefix}{field.replace('_', '-')}"
+
     if isinstance(name, str):
-        check_choice(option, name, table)
-    accepted = {f.name for f in dataclasses.fields(table[name])} if name in table else set()
-    for field in given.keys() - accepted:
-        flag = f"--{flags}{field.replace('_', '-')}"
-        raise InputError(f"{flag} does not apply to --{option} {name or '(not given)'}.")
-    return table[name](**given)
-
-
-def method(name: str, candidate: list[str] | None, nested: bool, **given: Any) -> Any:
-    if candidate and nested:
-        raise InputError("Give --candidate or --nested, not both.")
-    lists = [[t.strip() for t in text.split(";") if t.strip()] for text in candidate or []]
-    given["candidates"] = lists or ("nested" if nested else None)
-    return _configured("method", name, METHODS, "", given)
-
-
-def shrink(text: str | None, **given: Any) -> Any:
-    return _configured("shrink", number_or_word(text), SHRINKS, "shrink-", given)
-
-
-def trim(text: str | None, k: int | None) -> Any:
-    pair = tuple(map(number_or_word, text.split(","))) if text and "," in text else None
-    return _configured("trim", pair or text, TRIMS, "trim-", {"k": k})
-
-
-def inference(name: str, keep_draws: bool, **given: Any) -> str | Bootstrap | None:
-    check_choice("inference", name, ("auto", "analytic", "bootstrap", "none"))
-    given = {field: value for field, value in given.items() if value is not None}
-    if name == "bootstrap" or (name == "auto" and (given or keep_draws)):
-        return Bootstrap(**given)
-    if given or keep_draws:
-        raise InputError(f"The bootstrap's options do not apply to --inference {name}.")
-    return None if name == "none" else name
+        check_choice(option, name, classes)
+    kind = classes.get(str(name))
+    accepted = {field.name for field in dataclasses.fields(kind)} if kind else set()
+    if extra := [field for field in given if field not in accepted]:
+        raise InputError(f"{flag(extra[0])} does not apply to --{option} {name or '(not given)'}.")
+    assert kind is not None
+    try:
+        return kind(**given)
+    except InputError as error:
+        # Only here is it known that "k must be" is about --trim-k, and not --k.
+        field, _, rest = str(error).partition(" ")
+        raise InputError(f"{flag(field)} {rest}" if field in given else str(error)) from None

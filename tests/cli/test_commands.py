@@ -3,8 +3,10 @@ import inspect
 import io
 import json
 import os
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,8 @@ import pytest
 import jaxps as ps
 from jaxps import cli
 from jaxps.cli import commands
+from jaxps.estimators.estimator import METHODS
+from jaxps.estimators.fits import FITS
 from tests.samples import MODEL, frame
 
 ESTIMATE = ["estimate", "data.csv", "--treatment", MODEL, "--outcome", "y"]
@@ -21,7 +25,6 @@ ESTIMATE = ["estimate", "data.csv", "--treatment", MODEL, "--outcome", "y"]
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("jaxps.cli.session.use_compilation_cache", lambda: None)
     frame().to_csv("data.csv", index=False)
 
     def run(*arguments):
@@ -55,17 +58,78 @@ def test_standard_input_and_warnings(run, monkeypatch):
     text = frame().to_csv(index=False, sep=";", decimal=",") + "1;.;0;0\n"
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text.encode("utf-16"))))
     code, out, err = run("estimate", "-", *ESTIMATE[2:])
-    assert code == 0
+    assert code == 0, err
     assert f"{ps.estimate(frame(), MODEL, 'y').effect:.4g}" in out
     assert err.startswith("warning: 1 of 301 rows have missing values (y: 1)")
 
 
 def test_every_option_of_the_library_has_a_flag():
     flags = set(inspect.signature(commands.estimate).parameters)
-    wanted = set(inspect.signature(ps.estimate).parameters) - {"data", "executor"}
-    for options in (ps.Bootstrap, ps.Nearest, ps.Radius, ps.LocalLinear, ps.Stratify, ps.Average):
+    wanted = {name for f in (ps.estimate, ps.contrast) for name in inspect.signature(f).parameters}
+    wanted -= {"data", "executor", "binary_only"}
+    for options in (ps.Bootstrap, *METHODS.values()):
         wanted |= {field.name for field in dataclasses.fields(options)}
     assert wanted - flags == {"candidates"}, "which is --candidate and --nested"
+    designing = inspect.signature(commands.weigh).parameters
+    assert inspect.signature(ps.weigh).parameters.keys() - designing.keys() == {"data"}
+
+
+@pytest.mark.parametrize("command", ["estimate", "weigh"])
+def test_help_starts_with_an_example_and_names_every_choice(run, command):
+    code, out, err = run(command, "--help")
+    assert code == 0, err
+    assert max(map(len, out.splitlines())) <= 80
+    marks = ["Example:", "Common options:", "--estimand NAME", "Matching and strata:", "--k N"]
+    assert sorted(marks, key=out.index) == marks
+    names = [*FITS, *(METHODS.keys() - {"ipw2"} if command == "estimate" else ["pairs"])]
+    assert [name for name in names if not re.search(rf"\b{name}\b", out)] == []
+
+
+def test_weigh_needs_no_outcome_and_saves_the_matches(run):
+    data = frame().assign(side=lambda f: np.where(f.b > 0, "high", "low"))
+    data.drop(columns="y").to_csv("data.csv", index=False)
+    options = ["--method", "pairs", "--caliper-sd", "0.5", "--exact", "side", "--estimand", "att"]
+    outputs = ["--save-matches", "pairs.csv", "--save-rows", "rows.csv", "--report", "r.html"]
+    code, out, err = run("weigh", *ESTIMATE[1:4], *options, *outputs)
+    with pytest.warns(ps.JaxpsWarning, match="without a match"):
+        design = ps.weigh(data, MODEL, method=ps.Pairs(caliper_sd=0.5, exact="side"))
+    assert code == 0, err
+    assert out.startswith(design.summary()[:400])
+    pairs, rows = pd.read_csv("pairs.csv"), pd.read_csv("rows.csv")
+    pd.testing.assert_frame_equal(pairs.iloc[:, :4], design.matches(), check_dtype=False)
+    assert {*pairs.treated_row, *pairs.control_row} == set(rows.row[rows.weight > 0])
+    assert "Matches agree exactly on side" in Path("r.html").read_text("utf-8")
+
+
+@pytest.mark.filterwarnings("ignore::jaxps.JaxpsWarning")
+def test_three_arms(run):
+    data = frame().assign(d=lambda f: np.where(f.d == 1, "high", np.resize(["none", "low"], 300)))
+    data.to_csv("data.csv", index=False)
+    code, out, err = run(*ESTIMATE, "--reference", "none", "--json", "--save-rows", "rows.csv")
+    found = ps.contrast(data, MODEL, "y", reference="none")
+    assert code == 0, err
+    effects = {row["arm"]: row["estimate"] for row in json.loads(out)["estimates"]}
+    assert effects == pytest.approx({arm: result.effect for arm, result in found.items()})
+    np.testing.assert_allclose(pd.read_csv("rows.csv").score_low, found.scores["low"])
+    assert max(map(len, run(*ESTIMATE, "--reference", "none")[1].splitlines())) <= 80
+
+
+def test_a_warning_names_flags_wherever_it_is_shown(run):
+    arguments = [*ESTIMATE[:-1], "y ~ a", "--report", "r.html"]
+    _, out, err = run(*arguments)
+    for text in (out, err, Path("r.html").read_text("utf-8"), run(*arguments, "--json")[1]):
+        assert "--method ipw has no outcome model" in text
+        assert "method=" not in text
+
+
+def test_a_failed_write_does_not_lose_the_result(run, monkeypatch):
+    def full(*_, **__):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(pd.DataFrame, "to_csv", full)
+    code, out, err = run(*ESTIMATE, "--save-rows", "rows.csv")
+    assert (code, err) == (1, "error: No space left on device\n")
+    assert out.startswith("ATE of d on y")
 
 
 @pytest.mark.parametrize(
@@ -76,7 +140,14 @@ def test_every_option_of_the_library_has_a_flag():
         ([*ESTIMATE, "--method", "aipv"], "Did you mean 'aipw'"),
         ([*ESTIMATE, "--k", "4"], "--k does not apply to --method ipw"),
         ([*ESTIMATE, "--trim-k", "4"], "--trim-k does not apply"),
-        ([*ESTIMATE, "--method", "ridge", "--bandwidth", "wide"], "bandwidth must be"),
+        ([*ESTIMATE, "--method", "ridge", "--bandwidth", "wide"], "--bandwidth must be"),
+        ([*ESTIMATE, "--trim", "minmax", "--trim-k", "0"], "--trim-k must be"),
+        ([*ESTIMATE, "--nested"], "--nested does not apply"),
+        ([*ESTIMATE, "--fit", "firth", "--link", "probit"], "--fit firth is defined for --link"),
+        ([*ESTIMATE, "--save-matches", "m.csv"], "--save-matches needs --method"),
+        ([*ESTIMATE, "--report", "data.csv"], "overwrite the data"),
+        ([*ESTIMATE, "--save-plots", "data.csv"], "needs a folder"),
+        (["weigh", *ESTIMATE[1:4], "--method", "aipw"], "--method aipw needs an outcome"),
         ([*ESTIMATE, "--draws", "many"], "--draws"),
         ([*ESTIMATE, "--level", "95"], "such as 0.95"),
         ([*ESTIMATE, "--inference", "analytic", "--seed", "1"], "do not apply"),
@@ -109,10 +180,8 @@ def test_replicate_prints_published_beside_ours(run):
     assert "0 of 10 published cells" in run(*arguments)[1]
 
 
-def python(*arguments, **environment):
-    return subprocess.run(
-        [sys.executable, *arguments], capture_output=True, text=True, env=os.environ | environment
-    )
+def python(*arguments):
+    return subprocess.run([sys.executable, *arguments], capture_output=True, text=True)
 
 
 def test_imports_are_light_and_change_nothing():
@@ -129,17 +198,3 @@ assert not {"pandas", "matplotlib"} & sys.modules.keys()
 assert before.items() <= jax.config.values.items()
 """
     assert python("-c", script).stderr == ""
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME")
-def test_the_compilation_cache_is_kept_or_done_without(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
-    frame().to_csv("data.csv", index=False)
-    cold, warm, blocked = (
-        python("-m", "jaxps", *ESTIMATE, XDG_CACHE_HOME=str(tmp_path / home))
-        for home in ("cache", "cache", "data.csv")
-    )
-    assert list((tmp_path / "cache" / "jaxps").iterdir())
-    assert cold.stdout == warm.stdout == blocked.stdout != ""
-    assert cold.stderr == warm.stderr == blocked.stderr == ""

@@ -1,0 +1,122 @@
+"""What a command prints, and the files that it writes."""
+
+import json
+import os
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxps.cli import flags
+from jaxps.cli.messages import in_flags
+from jaxps.errors import InputError, require
+from jaxps.estimators.estimator import METHODS, Estimator, MethodChoice
+from jaxps.presenting import charts, pages, text
+from jaxps.presenting.document import Report
+from jaxps.results import report
+from jaxps.results.arms import report as arms_report
+from jaxps.results.arms.weighing import ArmsWeighing, arms_record_of
+from jaxps.results.weighing import Weighing, record_of
+
+Analysis = Weighing | ArmsWeighing
+
+
+def check_targets(
+    source: str, output: flags.Output, draws: Path | None, method: MethodChoice
+) -> None:
+    """Refuse before the work what could not be written after it."""
+    if output.save_matches and not Estimator(method).method.lists_matches:
+        able = " or ".join(name for name, other in METHODS.items() if other.lists_matches)
+        raise InputError(f"--save-matches needs --method {able}.")
+    if output.save_plots is not None:
+        require("matplotlib", "plot")
+        if output.save_plots.is_file():
+            raise InputError(f"--save-plots needs a folder, but {output.save_plots} is a file.")
+        output.save_plots.mkdir(parents=True, exist_ok=True)
+    taken = [Path(source)]
+    for path in filter(None, (output.report, output.save_rows, output.save_matches, draws)):
+        if any(_same(path, other) for other in taken):
+            raise InputError(f"Writing {path} would overwrite the data or another output.")
+        if path.is_dir() or not path.parent.is_dir():
+            raise InputError(f"Cannot write {path}: it must be a file in a folder that exists.")
+        if not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise InputError(f"Cannot write {path}: permission is denied.")
+        taken.append(path)
+
+
+def _same(one: Path, other: Path) -> bool:
+    both_exist = one.exists() and other.exists()
+    return one.samefile(other) if both_exist else one.resolve() == other.resolve()
+
+
+def deliver(
+    result: Analysis, output: flags.Output, draws: Path | None = None, level: float = 0.95
+) -> None:
+    """A file that cannot be written does not cost the printout, nor a closed pipe the files."""
+    whole = cache(lambda: _report(result, level))
+    try:
+        _save(result, whole, output, draws)
+    finally:
+        if output.as_json:
+            print(json.dumps(_plain(result, level), indent=1, allow_nan=False))
+        else:
+            print(text.report(whole()))
+
+
+def _report(result: Analysis, level: float) -> Report:
+    if isinstance(result, ArmsWeighing):
+        whole = arms_report.whole(arms_record_of(result), level)
+    else:
+        whole = report.whole(record_of(result), level)
+    summary = whole.summary
+    notes, warnings = ([*map(in_flags, texts)] for texts in (summary.notes, summary.warnings))
+    return whole._replace(summary=summary._replace(notes=notes, warnings=warnings))
+
+
+def _plain(result: Analysis, level: float) -> dict[str, object]:
+    if isinstance(result, ArmsWeighing):
+        values = result.to_dict(level)
+    else:
+        values = report.plain(record_of(result), level)
+    groups = values.get("subgroups")
+    for part in (values, *(groups.values() if isinstance(groups, dict) else ())):
+        assert isinstance(part["warnings"], list)
+        part["warnings"] = [*map(in_flags, part["warnings"])]
+    return values
+
+
+def _save(
+    result: Analysis, whole: Callable[[], Report], output: flags.Output, draws: Path | None
+) -> None:
+    """The CSV files hold numbers only, so a spreadsheet finds nothing to run."""
+    if output.save_rows:
+        rows = pd.DataFrame(_columns("score", result.scores) | {"weight": result.weights})
+        _write_numbered(rows, "row", output.save_rows)
+    if output.save_matches:
+        assert isinstance(result, Weighing)
+        matches = result.matches()
+        # Positions count from 0, but the rows of --save-rows and of every message from 1.
+        numbered = {f"{arm}_row": matches[arm] + 1 for arm in ("treated", "control")}
+        matches.assign(**numbered).to_csv(output.save_matches, index=False)
+    if output.save_plots:
+        for chart in whole().charts:
+            charts.save(chart, output.save_plots / f"{chart.name}.png", "png")
+    if output.report:
+        pages.write(whole(), output.report)
+    if draws:
+        if (effects := getattr(result, "draws", None)) is None:
+            raise InputError("There are no draws to save: an arm has only one row or cluster.")
+        _write_numbered(pd.DataFrame(_columns("effect", effects)), "draw", draws)
+
+
+def _columns(name: str, values: np.ndarray | pd.DataFrame | None) -> dict[str, object]:
+    """One column, or one for each of several arms."""
+    if isinstance(values, pd.DataFrame):
+        return {f"{name}_{arm}": column.to_numpy() for arm, column in values.items()}
+    return {name: np.nan if values is None else values}
+
+
+def _write_numbered(table: pd.DataFrame, name: str, path: Path) -> None:
+    table.set_axis(pd.RangeIndex(1, len(table) + 1, name=name)).to_csv(path)

@@ -1,0 +1,185 @@
+"""The flags of an analysis, in the groups in which commands take them. None is "not given"."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxps.cli.declaring import Section
+
+common, columns, models = Section.COMMON.flag, Section.COLUMNS.flag, Section.MODELS.flag
+overlap, matching, averaging = Section.OVERLAP.flag, Section.MATCHING.flag, Section.AVERAGING.flag
+inferring, reading = Section.INFERENCE.flag, Section.READING.flag
+saving, other = Section.SAVING.flag, Section.OTHER.flag
+
+Treatment = Annotated[
+    str, common("FORMULA", 'The score\'s model, as "treat ~ age + educ". It is evaluated as code.')
+]
+AsJson = Annotated[bool, common(None, "Print JSON instead of tables.", "--json")]
+Scheduler = Annotated[str | None, other("ADDRESS", "Run on this Dask scheduler.")]
+
+
+@dataclass(frozen=True)
+class Source:
+    file: Annotated[
+        str,
+        typer.Argument(
+            help="CSV, TSV, Excel, Parquet, Stata, SPSS or SAS; - for standard input.",
+            metavar="FILE",
+        ),
+    ]
+    sheet: Annotated[str | None, reading("NAME", "The Excel sheet.")] = None
+    encoding: Annotated[str | None, reading("NAME", "Of a text file, such as cp1251.")] = None
+    delimiter: Annotated[str | None, reading("CHAR", "Between the cells of a text file.")] = None
+    decimal: Annotated[str | None, reading("CHAR", "The decimal mark: . or ,")] = None
+
+
+@dataclass(frozen=True)
+class Design:
+    """What `estimate` and `weigh` take as it is typed."""
+
+    estimand: Annotated[
+        str | None,
+        common(
+            "NAME",
+            "Whose effect: ate (everyone's, the default), att (the treated's), atc (the "
+            "controls') or ato (where the arms overlap).",
+        ),
+    ] = None
+    treated: Annotated[
+        str | None,
+        columns(
+            "LABEL", "The treated arm, if it is not 1 or yes. With --reference, the ATT's arm."
+        ),
+    ] = None
+    reference: Annotated[
+        str | None, columns("LABEL", "For three or more arms: the one to compare the others with.")
+    ] = None
+    weights: Annotated[str | None, columns("COLUMN", "Sampling weights.")] = None
+    score: Annotated[str | None, columns("COLUMN", "Known scores, in place of a model.")] = None
+    missing: Annotated[str, columns("ACTION", "Rows with missing values: drop or raise.")] = "drop"
+    fit: Annotated[
+        str,
+        models("NAME", "Of the score: mle, firth, or for exact balance entropy, cbps or tilting."),
+    ] = "mle"
+    link: Annotated[str, models("NAME", "Of the score: logit or probit.")] = "logit"
+    stabilize: Annotated[
+        bool, models(None, "Multiply each weight by its arm's share.", "--stabilize")
+    ] = False
+    cap: Annotated[float | None, overlap("NUMBER", "The largest weight allowed.")] = None
+    dtype: Annotated[str, other("NAME", "float64 or float32.")] = "float64"
+
+
+@dataclass(frozen=True)
+class Overlap:
+    trim: Annotated[
+        str | None, overlap("RULE", "Drop rows with extreme scores: crump, minmax or LOW,HIGH.")
+    ] = None
+    trim_k: Annotated[int | None, overlap("N", "minmax: use the k-th most extreme scores.")] = None
+    shrink: Annotated[
+        str | None, overlap("RULE", "Shrink the score: fixed, mse, cv or a number from 0 to 1.")
+    ] = None
+    shrink_c: Annotated[float | None, overlap("NUMBER", "fixed: c in c / n^delta.")] = None
+    shrink_delta: Annotated[float | None, overlap("NUMBER", "fixed: delta in c / n^delta.")] = None
+    shrink_draws: Annotated[int | None, overlap("N", "mse: how many refits.")] = None
+    shrink_seed: Annotated[int | None, overlap("N", "mse: their seed.")] = None
+
+
+@dataclass(frozen=True)
+class Matching:
+    """The fields of the methods that match or stratify."""
+
+    k: Annotated[
+        str | None, matching("N", "pairs, nearest: matches for each row; nearest: or cv.")
+    ] = None
+    distance: Annotated[
+        str | None, matching("NAME", "pairs, nearest: score or mahalanobis; pairs: or linear.")
+    ] = None
+    caliper_sd: Annotated[
+        float | None,
+        matching(
+            "NUMBER", "pairs: the largest gap, in standard deviations of the linear predictor."
+        ),
+    ] = None
+    exact: Annotated[
+        list[str] | None, matching("COLUMN", "pairs: matches agree on this column; repeat it.")
+    ] = None
+    order: Annotated[
+        str | None, matching("NAME", "pairs: largest (greedy, the default) or optimal.")
+    ] = None
+    caliper: Annotated[float | None, matching("NUMBER", "nearest: the largest distance.")] = None
+    bias_adjust: Annotated[
+        bool | None,
+        matching(None, "nearest, with mahalanobis: regress away the gaps.", "--bias-adjust"),
+    ] = None
+    radius: Annotated[
+        str | None, matching("NUMBER", "radius: the distance on the score, or cv.")
+    ] = None
+    kernel: Annotated[
+        str | None, matching("NAME", "epanechnikov or gaussian; nearest: uniform or epanechnikov.")
+    ] = None
+    bandwidth: Annotated[
+        str | None, matching("NUMBER", "kernel, local_linear, ridge: a number, inf or cv.")
+    ] = None
+    span: Annotated[
+        float | None, matching("SHARE", "local_linear: the share of rows in a window.")
+    ] = None
+    density_trim: Annotated[
+        float | None, matching("SHARE", "Drop this share where the other arm is sparsest.")
+    ] = None
+    strata: Annotated[int | None, matching("N", "stratify: how many strata.")] = None
+
+
+@dataclass(frozen=True)
+class Averaging:
+    optional: Annotated[
+        list[str] | None, averaging("TERM", "A term that a candidate may leave out; repeat it.")
+    ] = None
+    nested: Annotated[bool, averaging(None, "Add the terms one by one.", "--nested")] = False
+    candidate: Annotated[
+        list[str] | None, averaging("TERMS", 'One candidate\'s terms, as "a; b"; repeat it.')
+    ] = None
+    weighting: Annotated[str | None, averaging("NAME", "bayes, select or hjort_claeskens.")] = None
+    prior: Annotated[float | None, averaging("NUMBER", "The normal prior's relative variance.")] = (
+        None
+    )
+    regularization: Annotated[
+        float | None, averaging("NUMBER", "The pull towards equal weights.")
+    ] = None
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The fields of `Bootstrap`."""
+
+    draws: Annotated[int | None, inferring("N", "Bootstrap with this many draws.")] = None
+    scheme: Annotated[
+        str | None, inferring("NAME", "Bootstrap: ordinary, bayesian or generalized.")
+    ] = None
+    interval: Annotated[
+        str | None, inferring("NAME", "Bootstrap: normal, percentile, basic or bca.")
+    ] = None
+    seed: Annotated[int | None, inferring("N", "Bootstrap: the seed.")] = None
+    stratify: Annotated[
+        bool | None,
+        inferring(
+            None,
+            "Bootstrap: resample within arms. By default only for an untrimmed ATT or ATC without "
+            "clusters.",
+        ),
+    ] = None
+
+
+@dataclass(frozen=True)
+class Output:
+    report: Annotated[
+        Path | None, common("FILE.html", "Write the whole analysis, with plots, as one page.")
+    ] = None
+    as_json: AsJson = False
+    save_rows: Annotated[Path | None, saving("FILE.csv", "Each row's score and weight.")] = None
+    save_matches: Annotated[
+        Path | None,
+        saving("FILE.csv", "Who was matched; treated_row and control_row count from 1."),
+    ] = None
+    save_plots: Annotated[Path | None, saving("FOLDER", "The plots, as PNG files.")] = None

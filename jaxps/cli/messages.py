@@ -1,0 +1,88 @@
+"""The library's messages, with flags in place of Python's arguments.
+
+The library writes `name='value'`, `name=` and `Class(field=value)`. It quotes what comes from the
+data, and whatever is quoted is left as it is.
+"""
+
+import ast
+import dataclasses
+import re
+import shlex
+import sys
+
+from jaxps.cli import flags
+
+_GROUPS = (flags.Source, flags.Design, flags.Overlap, flags.Matching, flags.Averaging, flags.Draws)
+_NAMES = {field.name for group in _GROUPS for field in dataclasses.fields(group)} | {
+    *("treatment", "outcome", "method", "cluster", "by", "outcome_link", "inference", "level"),
+    *("candidates", "executor", "table", "reps", "checkpoint"),
+}
+_RENAMED = {"executor": "scheduler", "candidates": "candidate"}
+# What a call stands for, and the prefix of its fields' flags.
+_CALLS = {
+    "Bootstrap": ("", ""),
+    "contrast": ("", ""),
+    "FixedShrink": ("--shrink fixed", "shrink_"),
+    "MseShrink": ("--shrink mse", "shrink_"),
+    "MinMaxTrim": ("--trim minmax", "trim_"),
+    "LocalLinear": ("--method local_linear", ""),
+    **{
+        name: (f"--method {name.lower()}", "")
+        for name in ("Average", "Kernel", "Nearest", "Pairs", "Radius", "Ridge", "Stratify")
+    },
+}
+
+_QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_VALUE = rf"{_QUOTED}|True|False|None|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?|\([-\d., ]+\)"
+_SETTING = rf"(\w+)=({_VALUE})?(?![\w=/])"
+# Text of the user's that the library does not quote: "column = level" and "(column: count)".
+_UNQUOTED = r"(?<= = )[^:]*?(?=[:.] |$)|\([^()]*: [\d,]+\)"
+_PIECES = rf"""
+    (?<![\w/.=-])(?:
+        {_QUOTED}
+        | (?:\w+=)?(?P<call>{"|".join(_CALLS)})\((?P<fields>(?:{_QUOTED}|[^()'"])*)\)
+            (?:[ ]or[ ]--[\w-]+)?
+        | (?P<setting>{_SETTING})
+            (?P<others>(?:(?:,|[ ]or)[ ]'\w+')*)
+            (?:[ ]\(--[^()]*\))?
+        | ^(?P<subject>\w+)(?=[ ](?:must|needs)[ ])
+    )
+"""
+
+
+def in_flags(message: str) -> str:
+    # A file's name, for one, is not quoted, but it was typed.
+    typed = (re.sub(r"^--[\w-]+=", "", word) for word in sys.argv[1:])
+    own = sorted((re.escape(word) for word in typed if re.search(r"\w[=(]", word)), reverse=True)
+    return re.sub("|".join([*own, _UNQUOTED, f"(?x:{_PIECES})"]), _replace, message)
+
+
+def _replace(found: re.Match[str]) -> str:
+    if found["call"]:
+        start, prefix = _CALLS[found["call"]]
+        fields = [
+            _flag(prefix + name, value) for name, value in re.findall(_SETTING, found["fields"])
+        ]
+        return " ".join([start, *fields]).strip() or "--inference bootstrap"
+    name, _, value = (found["setting"] or found["subject"] or "").partition("=")
+    if name not in _NAMES:
+        return found[0]
+    return _flag(name, value) + (found["others"] or "").replace("'", "")
+
+
+def _flag(name: str, written: str) -> str:
+    flag = "--" + _RENAMED.get(name, name).replace("_", "-")
+    try:
+        value = ast.literal_eval(written or "True")
+    except (SyntaxError, ValueError):
+        value = written[1:-1]
+    if (name, value) == ("candidates", "nested"):
+        return "--nested"
+    if value is True:
+        return flag
+    if value is False or value is None:
+        opposites = {"stratify": "--no-stratify", "inference": "--inference none"}
+        return opposites.get(name, f"no {flag}")
+    words = ",".join(map(str, value)) if isinstance(value, tuple) else str(value)
+    # Python's quotes keep a control character in a label from reaching the terminal.
+    return f"{flag} {shlex.quote(words) if words.isprintable() else written}"
