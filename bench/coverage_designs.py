@@ -83,5 +83,6 @@ DESIGNS = [
     Design("att", 400, "good", varying=3),
     Design("att", 400, "fair"),
     Design("att", 400, "poor", weighted=True),
+    Design("atc", 400, "good", varying=3, weighted=True),
     Design("ato", 400, "poor", varying=3),
 ]

@@ -18,7 +18,8 @@ def about(record: Record, members: list[np.ndarray]) -> Iterator[str]:
     names, values, modelled = covariates
     # Model averaging accepts some bias by design, and its interval allows for it.
     inferred = source.inference is not None and not source.terms
-    error = uncertainty.std_error(record, "effect") if inferred else None
+    spread = uncertainty.std_error(record, "effect") if inferred else np.nan
+    error = spread if np.isfinite(spread) else None
     consistent = estimator.method.uses_weights or estimator.method.uses_outcome_model
     own_target = source.focal is None or source.focal < 2
     unit_arms = (ESTIMANDS[estimator.estimand].arms if own_target else ()) or (0, 1)

@@ -73,6 +73,8 @@ def _few_clusters(record: Record) -> Iterator[str]:
     if sizes is None or problem.cluster is None:
         return
     corrected = np.isfinite(uncertainty.degrees_of_freedom(record, "effect"))
+    if isinstance(record.source.inference, Bootstrap):
+        corrected &= record.source.inference.interval == "normal"
     least = _FEW_FOR_JACKKNIFE if record.draws is None else _FEW_FOR_BOOTSTRAP
     if sizes.degrees_of_freedom((1, -1)) >= (least if corrected else _FEW_FOR_NORMAL):
         return

@@ -1,0 +1,138 @@
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special
+
+import jaxps as ps
+from jaxps.analysis.imbalance import COARSE, find_imbalance
+from jaxps.analysis.overlap import poor_overlap
+from tests.samples import MODEL, arrays, frame
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxps.JaxpsWarning")
+
+DATA = frame()
+
+
+def study(slope, seed=0):
+    rng = np.random.default_rng(seed)
+    a, b, noise = rng.normal(size=(3, 300))
+    d = rng.random(300) < special.expit(slope * a)
+    return pd.DataFrame({"a": a, "b": b, "d": d, "y": a + d + noise})
+
+
+def said(result, words):
+    return [message for message in result.warnings if words in message]
+
+
+def test_shrinking_and_capping_do_not_hide_poor_overlap():
+    plain = said(ps.estimate(study(2), MODEL, "y"), "Poor overlap")
+    hidden = ps.estimate(study(2), MODEL, "y", shrink=0.3, cap=3)
+    assert len(plain) == 1
+    assert said(hidden, "Poor overlap") == plain
+    assert "shrink=" not in plain[0]
+    assert "trade bias for variance" in hidden.summary()
+    assert not ps.estimate(study(0.5), MODEL, "y").warnings
+
+
+def test_overlap_is_judged_for_the_target_population():
+    x = special.ndtri((np.arange(2000) + 0.5) / 2000)
+    p = special.expit(np.minimum(3 * x, 0))
+    d, ones = 1.0 * (np.random.default_rng(0).random(2000) < p), np.ones(2000)
+
+    def sign(target, tilt):
+        return poor_overlap(d, ones, target, tilt, {0: 1 - p, 1: p}, ones)
+
+    assert sign(ones, ones)
+    assert sign(1 - d, 1 - p)
+    assert not sign(d, p)
+    assert not sign(p * (1 - p), p * (1 - p))
+
+
+def test_imbalance_is_reported_with_its_bias_only_if_the_outcome_depends_on_it():
+    data = study(1.5).assign(p=0.5)
+    result = ps.estimate(data, "d ~ b", "y ~ a")
+    (message,) = said(result, "Imbalance remains: a ")
+    difference, bias = map(float, re.findall(r"(?:of|about) (-?[\d.]+)", message)[:2])
+    assert difference == pytest.approx(result.balance().smd_after["a"], abs=0.06)
+    assert bias == pytest.approx(result.effect - 1, abs=0.25)
+    assert "Add a to the treatment formula" in message
+    assert not said(ps.estimate(data.assign(y=data.y - data.a), "d ~ b", "y ~ a"), "Imbalance")
+
+
+def imbalance(x, d, y, weights, **options):
+    ones = np.ones(len(d))
+    return find_imbalance(x, [d == 0, d == 1], weights, ones, (0, 1), COARSE, y, 0.01, **options)
+
+
+@given(st.integers(0, 99), st.floats(-6, 6), st.floats(-1e3, 1e3))
+def test_the_implied_bias_ignores_row_order_units_and_redundant_columns(seed, power, shift):
+    x, d, y, _, weights, _ = arrays(seed)
+    order = np.random.default_rng(seed).permutation(len(d))
+    moved = np.column_stack([(x + shift) * 10**power, np.zeros(len(d))])[order]
+    first, second = imbalance(x, d, y, weights), imbalance(moved, d[order], y[order], weights)
+    if first is None:
+        assert second is None
+    else:
+        assert second == pytest.approx(first, rel=0.02)
+
+
+def test_the_implied_bias_is_what_a_regression_would_remove():
+    x, d, y, _, weights, _ = arrays(n=20_000)
+    raw = y[d == 1].mean() - y[d == 0].mean()
+
+    def adjusted(columns):
+        slopes = [sm.OLS(y[d == arm], columns[d == arm]).fit().params for arm in (0, 1)]
+        return columns.mean(0) @ (slopes[1] - slopes[0])
+
+    assert imbalance(x, d, y, weights).bias == pytest.approx(raw - adjusted(x), rel=1e-3)
+    left = imbalance(x, d, y, weights, modelled=2)
+    assert left.column == 2
+    assert left.bias == pytest.approx(adjusted(x[:, :2]) - adjusted(x), rel=2e-3)
+
+
+def test_analytic_errors_after_trimming_warn_if_rows_were_trimmed():
+    def warned(bounds):
+        result = ps.estimate(DATA, MODEL, "y", trim=bounds, inference="analytic")
+        return said(result, "rows kept by trimming")
+
+    assert "inference='auto'" in warned((0.2, 0.8))[0]
+    assert not warned((0.001, 0.999))
+
+
+@pytest.mark.parametrize("inference", ["auto", ps.Bootstrap(20)], ids=["auto", "bootstrap"])
+def test_an_arm_of_one_row_has_an_estimate_but_no_error(inference):
+    lone = DATA.index == DATA.d.idxmax()
+    data = DATA.assign(side=np.where(lone | ((DATA.d == 0) & (DATA.index < 100)), "lone", "rest"))
+    result = ps.estimate(data, MODEL, "y", by="side", inference=inference)
+    part = result.subgroups["lone"]
+    assert part.mean1 == pytest.approx(DATA.y[lone].item())
+    assert np.isnan([part.std_error, *part.confint(), *part.tidy().p_value]).all()
+    assert said(result, "For side = lone: There is no standard error: the treated arm")
+    assert part.to_dict()["std_error"] is None
+    assert "none is possible" in part.summary()
+    assert np.isfinite([result.std_error, result.subgroups["rest"].std_error]).all()
+
+
+def test_a_small_arm_is_reported():
+    result = ps.estimate(DATA.assign(d=np.arange(300) < 5), MODEL, "y", estimand="att")
+    assert said(result, "treated arm has an effective size of only 5.0 rows")
+
+
+@pytest.mark.slow
+def test_wild_local_linear_estimates_point_to_ridge():
+    options = {"method": ps.LocalLinear(bandwidth=0.06), "estimand": "att", "inference": None}
+    results = [ps.estimate(study(2, seed), MODEL, "y", **options) for seed in range(200)]
+    wild = [result for result in results if abs(result.effect - 1) > 3]
+    assert wild
+    assert all(said(result, "method='ridge'") for result in wild)
+
+
+@pytest.mark.slow
+def test_firths_estimate_under_separation_comes_with_a_warning():
+    result = ps.estimate(DATA.assign(d=DATA.a > 0), MODEL, "y", fit="firth", inference=None)
+    assert said(result, "Complete separation: 'a'")
