@@ -20,12 +20,8 @@ _NEGATIVE_SHARE = 0.1
 
 
 def about(record: Record) -> Iterator[str]:
-    if unmatched := record.n_unmatched:
-        strata = record.fitted.details.one_arm_strata
-        cause = (
-            f"lie in strata with one arm only ({strata})" if strata else "are left without a match"
-        )
-        yield f"{unmatched} rows {cause}. They are left out, so the effect is for the other rows."
+    if record.n_unmatched:
+        yield _unmatched_warning(record)
     yield from _separation_warnings(record)
     if sign := _overlap_sign(record):
         yield f"Poor overlap: {sign}. {_overlap_advice(record)}"
@@ -71,6 +67,17 @@ def ratio_warnings(record: Record) -> Iterator[str]:
             lost = np.isnan(uncertainty.drawn(record, name)).sum() - record.n_failed_draws
             if lost:
                 yield f"The {words} is undefined in {lost} draws, which its interval omits."
+
+
+def _unmatched_warning(record: Record) -> str:
+    fitted, estimand = record.fitted, record.estimator.estimand
+    seekers, strata = ESTIMANDS[estimand].arms, fitted.details.one_arm_strata
+    rows = f"{record.arm_name(seekers[0])} rows" if len(seekers) == 1 else "rows"
+    cause = f"lie in strata with one arm only ({strata})" if strata else "are left without a match"
+    return (
+        f"{record.n_unmatched} {rows} {cause}. They are left out, so the effect is for the other "
+        f"{np.count_nonzero(fitted.target)} {rows}, and is not the {estimand.upper()} of all."
+    )
 
 
 def _aliasing_warnings(record: Record) -> Iterator[str]:

@@ -20,7 +20,7 @@ def about(record: Record, members: list[np.ndarray]) -> Iterator[str]:
     inferred = source.inference is not None and not source.terms
     spread = uncertainty.std_error(record, "effect") if inferred else np.nan
     error = spread if np.isfinite(spread) else None
-    consistent = estimator.method.uses_weights or estimator.method.uses_outcome_model
+    consistent = estimator.method.smooth and estimator.shrink is None and estimator.cap is None
     own_target = source.focal is None or source.focal < 2
     unit_arms = (ESTIMANDS[estimator.estimand].arms if own_target else ()) or (0, 1)
     found = find_imbalance(
@@ -29,7 +29,7 @@ def about(record: Record, members: list[np.ndarray]) -> Iterator[str]:
         record.after,
         np.asarray(record.fitted.target[: len(problem.d)], float),
         unit_arms,
-        CONSISTENT if consistent and estimator.shrink is None and estimator.cap is None else COARSE,
+        CONSISTENT if consistent else COARSE,
         problem.y if problem.outcome else None,
         error,
         problem.cluster,
@@ -65,7 +65,7 @@ def _covariates(record: Record) -> tuple[list[str], np.ndarray, int] | None:
 
 def _advice(record: Record, name: str) -> str:
     estimator, x = record.estimator, record.problem.x
-    if estimator.method.uses_outcome_model:
+    if estimator.method.uses_outcome_model and estimator.method.smooth:
         return f"Add {name} to the outcome formula."
     if record.problem.score is None and (x is None or name not in x.matrix.names):
         return f"Add {name} to the treatment formula."
@@ -74,10 +74,15 @@ def _advice(record: Record, name: str) -> str:
     elif estimator.method.uses_weights:
         exact = "fit='entropy', which balances the means exactly"
         remedies = [exact if _can_balance_exactly(record) else "a richer model of the score"]
+    elif record.fitted.details.one_arm_strata is not None:
+        remedies = ["more strata"]
+    elif record.fitted.details.sets is not None:
+        remedies = ["a caliper, such as caliper_sd=0.2", "method='nearest', which reuses rows"]
+    elif record.fitted.details.neighbors is not None:
+        remedies = ["bias_adjust=True"]
     else:
-        strata = record.fitted.details.one_arm_strata is not None
-        remedies = ["more strata" if strata else "closer matches"]
-    if record.problem.outcome:
+        remedies = ["closer matches"]
+    if record.problem.outcome and not estimator.method.uses_outcome_model:
         remedies.append("method='aipw' with an outcome model")
     return f"Try {', or '.join(remedies)}."
 

@@ -31,6 +31,9 @@ def about(record: Record) -> Iterator[str]:
             f"{unit} in use, from which the spread of its outcomes cannot be estimated."
         )
         return
+    if record.fitted.details.sets is not None and np.isnan(uncertainty.std_error(record, "effect")):
+        yield "There is no standard error: the matched sets are too few to estimate a spread from."
+        return
     if record.draws is not None and (failures := failed_draws(np.asarray(record.draws.status))):
         yield failures
     if record.n_failed_deletions:

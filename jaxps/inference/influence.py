@@ -42,7 +42,7 @@ def with_variances(
         return outcome, (moves * moves).sum(1)
     outcome = with_row_weights(estimator, data)
     variance = partial(outcome.stage.estimator.method.variance, outcome.stage, outcome.means)
-    return outcome, lax.map(variance, jnp.asarray(contrasts, data.y.dtype))
+    return outcome, jax.vmap(variance)(jnp.asarray(contrasts, data.y.dtype))
 
 
 def skewness(moves: Array) -> Array:

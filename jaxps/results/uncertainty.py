@@ -175,6 +175,10 @@ def described(record: Record) -> str:
         words += f", {symmetric} interval"
     elif record.source.terms:
         words += ", two-step interval for the effect"
+    elif record.fitted.details.sets is not None:
+        words += ", clustered on the matched sets, taking the score as known"
+    elif record.fitted.details.neighbors is not None:
+        words += ", Abadie-Imbens"
     elif record.fitted.coef is not None:
         words += ", allowing for the estimated score"
     return words + (f", clustered by {cluster}" if cluster else "")
