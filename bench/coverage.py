@@ -27,7 +27,6 @@ ANALYTIC = {
     **{name: {"method": name} for name in ("ipw", "ipw1", "ipw3", "wls", "ra", "ipwra", "aipw")},
     **{f"ipw, {fit}": {"fit": fit} for fit in ("entropy", "cbps", "tilting", "firth")},
     "nearest": {"method": "nearest"},
-    "nearest, mahalanobis": {"method": ps.Nearest(distance="mahalanobis", bias_adjust=True)},
     "pairs": {"method": "pairs"},
     "average": {"method": "average"},
     "ipw, shrink": {"shrink": "fixed"},

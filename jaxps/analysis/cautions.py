@@ -75,7 +75,7 @@ def _unmatched_warning(record: Record) -> str:
     rows = f"{record.arm_name(seekers[0])} rows" if len(seekers) == 1 else "rows"
     cause = f"lie in strata with one arm only ({strata})" if strata else "are left without a match"
     return (
-        f"{record.n_unmatched} {rows} {cause}. They are left out, so the effect is for the other "
+        f"{record.n_unmatched} rows {cause}. They are left out, so the effect is for the other "
         f"{np.count_nonzero(fitted.target)} {rows}, and is not the {estimand.upper()} of all."
     )
 

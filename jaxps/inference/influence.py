@@ -51,6 +51,5 @@ def skewness(moves: Array) -> Array:
     return jnp.nan_to_num((moves**3).sum(1) / 6)
 
 
-@jax.jit
 def acceleration(estimator: Estimator, data: Data, contrasts: Array) -> Array:
     return skewness(influence(estimator, data, contrasts)[1])

@@ -6,8 +6,10 @@ from jax import Array
 from scipy import special
 
 from jaxps.choices import IntervalName
+from jaxps.engine.devices import run_once
 from jaxps.errors import InputError
 from jaxps.estimators.arms import Study
+from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.details import Details
 from jaxps.estimators.estimator import Estimator
 from jaxps.inference import arms, clusters, defaults, influence
@@ -85,10 +87,12 @@ def _acceleration(record: Record, name: str) -> float:
         if source.subset is not None:
             data = data._replace(subset=pad(source.subset, len(data.d), source.dtype))
         gradient = np.array([QUANTITIES[name].gradient(*_means(record))], source.dtype)
-        return float(influence.acceleration(source.estimator, data, gradient)[0])
+        width = max(design.width if design else 1 for design in (data.x, data.z))
+        cells = len(data.d) * width * Bundle.of([source.estimator]).workload
+        skew = run_once(influence.acceleration, cells, source.estimator, data, gradient)
+        return float(np.asarray(skew)[0])
 
 
-@jax.jit
 def _error_bounds(estimator: Estimator, details: Details, level: Array) -> tuple[Array, Array]:
     bounds = estimator.method.error_bounds(details, level)
     assert bounds is not None
@@ -113,7 +117,9 @@ def interval(
         low, high = bootstrap_interval(np, special, kind, centre, drawn(record, name), level, skew)
     elif record.source.terms and name == "effect" and kind is None:
         with jax.enable_x64(record.source.dtype == "float64"):
-            bounds = _error_bounds(record.estimator, record.fitted.details, level)
+            bounds = run_once(
+                _error_bounds, record.n, record.estimator, record.fitted.details, level
+            )
             low, high = centre - float(bounds[1]), centre - float(bounds[0])
     else:
         half = _quantile(degrees_of_freedom(record, name), level) * std_error(record, name)
@@ -128,8 +134,12 @@ def row(record: Record, name: str, level: float, kind: IntervalName | None) -> d
     if record.source.inference is None:
         return {"estimate": scale(centre)}
     error, (low, high) = std_error(record, name), interval(record, name, level, kind)
-    # After averaging the estimate is not normal, so no p-value follows from its error.
-    normal = not record.source.terms and error > 0
+    # After averaging the estimate is not normal, so no p-value follows from its error. Nor does
+    # one from the rounding that a constant outcome leaves.
+    rounding = (
+        4 * np.finfo(record.source.dtype).eps * (1 if ratio else np.abs(_means(record)).max())
+    )
+    normal = not record.source.terms and error > rounding
     freedom = degrees_of_freedom(record, name)
     return {
         "estimate": scale(centre),
