@@ -8,7 +8,7 @@ from typing import IO
 from jaxps.errors import InputError
 
 MAX_LINE = 16_000_000
-BLOCK = 2**21
+BLOCK = 2**23
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
