@@ -55,7 +55,8 @@ def assign_roles(request: Request, frame: Frame, warnings: list[str]) -> Roles:
     responses = {
         name: Use.VALUE for factor in (treatment, outcome) if factor for name in factor.uses
     }
-    if treatment.code is None:
+    # Several arms are labels. A binary treatment is a number, however its cells are written.
+    if treatment.code is None and request.reference is not None:
         responses[treatment.label] = Use.LABEL
     named = merged(_options(request), dict.fromkeys(request.exact, Use.LABEL))
     others = [name for name in frame.named if name not in responses and name not in named]

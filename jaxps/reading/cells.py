@@ -150,7 +150,7 @@ def _merges_labels(name: str, cells: Cells, numbers: np.ndarray) -> bool:
         return False
     # Whole numbers gain ".0" when part of a file passes through floats.
     same = all(number.is_integer() for number in spellings) and all(
-        group == [group[0], group[0] + ".0"] for group in clashes
+        group[1:] in ([group[0] + ".0"], [group[0] + ",0"]) for group in clashes
     )
     warn(
         f"In column {name!r}, {clashes[0][0]!r} and {clashes[0][1]!r} are one number written in "

@@ -27,7 +27,7 @@ FRAMES = {
     "arrow columns": lambda f: {name: pyarrow.array(f[name]) for name in f},
 }
 FILES = {
-    "csv": lambda f, path: f.to_csv(path),
+    "csv": pd.DataFrame.to_csv,
     "parquet": lambda f, path: f.to_parquet(path),
     "feather": lambda f, path: f.to_feather(path),
     "xlsx": lambda f, path: f.to_excel(path),
@@ -175,8 +175,13 @@ def test_a_time_of_day_is_a_part_of_one():
 
 
 def test_arms_keep_their_digits_and_their_spelling(convert):
-    long = problem(data=PEOPLE.assign(d=10**17 + PEOPLE.d), treated=10**17 + 1)
+    long = problem(data=PEOPLE.assign(d=10**17 + PEOPLE.d), reference=10**17)
     assert_array_equal(long.d, PEOPLE.d)
     data = convert("csv", PEOPLE.assign(d=["250.0", "250.00", "401.9"] * 40))
     with pytest.warns(JaxpsWarning, match="'250.00'"):
         assert problem(data=data, reference="250.00").arms == ("250.00", "250.0", "401.9")
+
+
+def test_a_binary_treatment_is_a_number_however_it_is_written(convert):
+    data = convert("csv", PEOPLE.assign(d=["1", "1,00", "0,0"] * 40), sep=";", decimal=",")
+    assert_array_equal(problem(data=data).d, [1, 1, 0] * 40)
