@@ -1,5 +1,6 @@
 import os
 import tempfile
+from collections import OrderedDict
 from pathlib import Path
 
 import jax
@@ -8,6 +9,7 @@ import pytest
 from hypothesis import settings
 
 from jaxps import datasets
+from jaxps.engine import compiling, programs
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
@@ -32,6 +34,20 @@ def pytest_configure(config):
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """The options of each program that is compiled from now on, with none in memory at first."""
+    calls, compile_with = [], compiling.compile_with
+
+    def record(lowered, options):
+        calls.append(options)
+        return compile_with(lowered, options)
+
+    monkeypatch.setattr(programs, "_programs", OrderedDict())
+    monkeypatch.setattr(compiling, "compile_with", record)
+    return calls
 
 
 @pytest.fixture(scope="session")

@@ -39,16 +39,16 @@ def options_for(cells: int | None) -> Options:
 
 def compile_with(lowered: Lowered, options: Options) -> Compiled:
     """Compile with those of the options that this jaxlib takes. A refusal comes at once."""
-    known = {name: value for name, value in options.items() if name not in _unknown}
-    try:
-        return lowered.compile(known)
-    except Exception as error:
-        if not known:
-            raise
-        refused = {name for name in known if name in str(error)}
-    _unknown.update(refused)
-    # An error that names no option may still be due to one.
-    return compile_with(lowered, known if refused else {})
+    while known := {name: value for name, value in options.items() if name not in _unknown}:
+        try:
+            return lowered.compile(known)
+        except Exception as error:
+            refused = {name for name in known if name in str(error)}
+        if not refused:
+            # An error that names no option may still be due to one.
+            break
+        _unknown.update(refused)
+    return lowered.compile()
 
 
 def to_bytes(compiled: Compiled, shapes: object) -> bytes | None:

@@ -1,12 +1,7 @@
-import concurrent.futures as futures
-import json
-import multiprocessing
 import os
 import re
 import subprocess
 import sys
-import threading
-import time
 from functools import partial
 
 import jax
@@ -15,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxps as ps
-from jaxps.engine import batching, devices, workers
+from jaxps.engine import batching, devices
 from jaxps.engine.run import chunked_map
 from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimator import METHODS
@@ -23,7 +18,6 @@ from jaxps.estimators.sample import as_arrays
 from jaxps.inference import bootstrap
 from jaxps.kernels.fitting import design
 from jaxps.simulation.replication import Experiment, replicate
-from jaxps.simulation.studies.catalog import replicate_study
 from tests.samples import MODEL, arrays, frame, good_overlap
 
 
@@ -62,11 +56,11 @@ def test_blocks_of_rows_give_the_same_draws(monkeypatch):
 def test_running_out_of_memory_halves_the_chunk(monkeypatch):
     widths, call = [], devices.Runner._call
 
-    def scarce(self, numbers, width):
-        widths.append(width)
-        if width > 8:
+    def scarce(self, numbers, chunk):
+        widths.append(chunk)
+        if chunk > 8:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return call(self, numbers, width)
+        return call(self, numbers, chunk)
 
     monkeypatch.setattr(devices.Runner, "_call", scarce)
     squares = chunked_map(lambda _, i: i * i, None, 1000, 64, unit="item")
@@ -95,68 +89,6 @@ numpy.save({str(tmp_path / "four.npy")!r}, workloads())
         [sys.executable, "-c", script], check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
     )
     assert_allclose(np.load(tmp_path / "four.npy"), workloads(), rtol=1e-10)
-
-
-def test_executors_equal_the_local_run():
-    expected = workloads()
-    with futures.ThreadPoolExecutor(3) as threads:
-        assert_allclose(workloads(threads), expected, rtol=1e-10)
-    with futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as processes:
-        assert_allclose(workloads(processes), expected, rtol=1e-10)
-    forking = futures.ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
-    with forking, pytest.raises(ps.InputError, match="spawn"):
-        workloads(forking)
-
-
-def test_an_executor_is_sent_the_data_once(monkeypatch):
-    sent, work = [], workers.work
-    monkeypatch.setattr(workers, "work", lambda *a: sent.append(a[1] is not None) or work(*a))
-    with futures.ThreadPoolExecutor(1) as threads:
-        chunked_map(lambda _, i: i, None, 10**6, 4, unit="item", executor=threads)
-    assert sum(sent) == 1
-    assert len(sent) > 4
-
-
-@pytest.mark.slow
-def test_a_dask_cluster_equals_the_local_run_even_when_a_worker_dies(tmp_path):
-    from distributed import Client, LocalCluster
-
-    def long_run(**options):
-        return ps.simulate(
-            good_overlap, {"ipw": ps.Estimator()}, 100, 300_001, **options
-        ).estimates["ipw"]
-
-    def kill_a_worker_midway():
-        while not list(tmp_path.glob("part-*")) and not over.is_set():
-            time.sleep(0.01)
-        os.kill(victim, 9)
-        saved.append(sum(len(np.load(part)["numbers"]) for part in tmp_path.glob("part-*")))
-
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
-        assert_allclose(workloads(client), workloads(), rtol=1e-10)
-        study = ["replicate", "li-lawson", "--table", "1", "--reps", "8", "--json"]
-        command = [sys.executable, "-m", "jaxps", *study, "--scheduler", cluster.scheduler_address]
-        remote = json.loads(
-            subprocess.check_output(
-                command, env=os.environ | {"XDG_CACHE_HOME": str(tmp_path / ".cache")}
-            )
-        )
-        assert_allclose(
-            [row["ours"] for row in remote],
-            [row["ours"] for row in replicate_study("li-lawson", ["1"], 8)],
-            rtol=1e-10,
-        )
-        victim, saved, over = next(iter(client.run(os.getpid).values())), [], threading.Event()
-        killer = threading.Thread(target=kill_a_worker_midway)
-        killer.start()
-        try:
-            survived = long_run(executor=client, checkpoint=tmp_path)
-        finally:
-            over.set()
-            killer.join()
-    assert 0 < saved[0] < 300_001
-    assert_allclose(survived, long_run(), rtol=1e-10)
 
 
 ESTIMATORS = [ps.Estimator(name) for name in METHODS] + [

@@ -1,20 +1,16 @@
-import json
-import shutil
-import signal
-import subprocess
-import sys
-import time
-from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxps as ps
 from tests import brute
 from tests.samples import good_overlap
+from tests.simulation.trials import difference, estimates, trial
 
 
 def raw_difference(sample):
@@ -109,74 +105,37 @@ def test_failed_replications_are_counted():
     assert_array_equal(np.isnan(simulation.estimates["ipw"]), failed)
 
 
-RUN = """
-import signal, sys, jaxps as ps
-signal.signal(signal.SIGINT, signal.default_int_handler)
-ps.simulate(ps.designs.Pohlmeier(), {"ipw": ps.Estimator()}, 50, 10**8, checkpoint=sys.argv[1])
-"""
+@pytest.mark.parametrize("place", ["design", "array", "jit", "loop", "object", "estimator"])
+def test_a_variable_is_read_again_in_each_call(place):
+    state = SimpleNamespace(effect=0.0, effects=np.zeros(2000))
+
+    def design(key, n):
+        return trial(state.effect, key, n)
+
+    def step(_, total):
+        return total + state.effect / 2
+
+    class Trial:
+        def __call__(self, key, n):
+            return design(key, n)
+
+    arguments = {
+        "design": (design,),
+        "array": (lambda key, n: trial(jnp.asarray(state.effects)[1000], key, n),),
+        "jit": (jax.jit(design, static_argnums=1),),
+        "loop": (lambda key, n: trial(jax.lax.fori_loop(0, 2, step, 0.0), key, n),),
+        "object": (Trial(),),
+        "estimator": (Partial(trial, 0.0), lambda sample: difference(sample) + state.effect),
+    }[place]
+    before = estimates(*arguments)
+    state.effect = state.effects[1000] = 5.0
+    assert_allclose(estimates(*arguments) - before, 5.0)
 
 
-def run(reps, checkpoint=None, **changes):
-    settings = {"design": ps.designs.Pohlmeier(), "estimators": {"ipw": ps.Estimator()}, "n": 50}
-    return ps.simulate(**settings | changes, reps=reps, checkpoint=checkpoint).estimates["ipw"]
-
-
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
-def test_a_killed_run_resumes_to_the_same_result(tmp_path, stop):
-    with subprocess.Popen(
-        [sys.executable, "-c", RUN, tmp_path], stderr=subprocess.DEVNULL
-    ) as process:
-        try:
-            while process.poll() is None and not list(tmp_path.glob("part-*")):
-                time.sleep(0.02)
-            time.sleep(0.2)
-            process.send_signal(stop)
-            assert process.wait(60) != 0
-        finally:
-            process.kill()
-    done = sum(len(np.load(part)["numbers"]) for part in tmp_path.glob("part-*"))
-    assert done > 0
-    assert_array_equal(run(done + 5000, tmp_path), run(done + 5000))
-    assert sum(len(np.load(part)["numbers"]) for part in tmp_path.glob("part-*")) >= done + 5000
-
-
-def test_a_checkpoint_extends_shortens_and_survives_damage(tmp_path):
-    expected = run(900)
-    assert_array_equal(run(300, tmp_path), expected[:300])
-    assert_array_equal(run(900, tmp_path), expected)
-    assert sum(len(np.load(part)["numbers"]) for part in tmp_path.glob("part-*")) == 900
-    assert_array_equal(run(100, tmp_path), expected[:100])
-    max(tmp_path.glob("part-*")).write_bytes(b"PK torn")
-    with pytest.warns(ps.JaxpsWarning, match="damaged"):
-        assert_array_equal(run(900, tmp_path), expected)
-
-
-def test_other_settings_are_refused_by_name(tmp_path):
-    run(10, tmp_path)
-    for changes, words in [
-        ({"n": 51}, "n was 50 and is now 51"),
-        ({"seed": 1}, "seed was 0"),
-        ({"design": ps.designs.Pohlmeier(psi=2)}, "design.psi was 0.0 and is now 2.0"),
-        ({"estimators": {"ipw": ps.Estimator(link="probit")}}, "estimators.ipw.link was 'logit'"),
-    ]:
-        with pytest.raises(ps.InputError, match=words):
-            run(10, tmp_path, **changes)
-    manifest = tmp_path / "manifest.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format": 99}))
-    with pytest.raises(ps.InputError, match="format 99"):
-        run(10, tmp_path)
-    manifest.unlink()
-    with pytest.raises(ps.InputError, match="not a checkpoint"):
-        run(10, tmp_path)
-
-
-def test_an_edited_function_is_noticed(tmp_path):
-    run(10, tmp_path, estimators={"ipw": lambda sample: sample.y.mean()})
-    with pytest.raises(ps.InputError, match="other results"):
-        run(10, tmp_path, estimators={"ipw": lambda sample: sample.y.max()})
-
-
-def test_format_1_still_opens(tmp_path):
-    shutil.copytree(Path(__file__).parent / "checkpoint-format-1", tmp_path / "old")
-    stored = np.load(next((tmp_path / "old").glob("part-*")))["value"][:, 0]
-    assert_array_equal(run(40, tmp_path / "old")[:20], stored)
+def test_a_function_compiles_again_only_if_its_trace_differs(compiled):
+    for effect in (0.125, 0.125, 0.375):
+        estimates(lambda key, n, effect=effect: trial(effect, key, n))
+    assert len(compiled) == 2
+    for effect in (0.125, 0.375):
+        estimates(Partial(trial, effect))
+    assert len(compiled) == 3

@@ -1,0 +1,155 @@
+import concurrent.futures as futures
+import json
+import multiprocessing
+import os
+import subprocess
+import sys
+import threading
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxps as ps
+from jaxps.engine import executors, workers
+from jaxps.engine.run import chunked_map
+from jaxps.simulation.studies.catalog import replicate_study
+from tests.engine.test_engine import workloads
+from tests.samples import good_overlap
+from tests.simulation import trials
+from tests.simulation.trials import estimates, trial
+
+IN_PROCESS = {"processes": False, "dashboard_address": None, "host": "127.0.0.1"}
+
+
+@pytest.fixture(scope="module")
+def process():
+    with futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
+        yield executor
+
+
+def test_executors_equal_the_local_run(process):
+    expected = workloads()
+    with futures.ThreadPoolExecutor(3) as threads:
+        assert_allclose(workloads(threads), expected, rtol=1e-10)
+    assert_allclose(workloads(process), expected, rtol=1e-10)
+    forking = futures.ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
+    with forking, pytest.raises(ps.InputError, match="spawn"):
+        workloads(forking)
+
+
+def test_a_worker_keeps_each_array_s_precision(process):
+    with jax.enable_x64(True):
+        times = jnp.asarray(1.7e9 + np.arange(20.0))
+    tenth = jnp.asarray(0.1)
+
+    def design(key, n):
+        return trial(times - 1.7e9 + tenth * tenth, key, n)
+
+    assert estimates(design).mean() == pytest.approx(4.51, abs=0.05)
+    assert_array_equal(estimates(design, executor=process), estimates(design))
+
+
+def test_a_worker_whose_module_has_other_numbers_is_refused(process, monkeypatch):
+    monkeypatch.setattr(trials, "SHIFT", 5.0)
+    with pytest.raises(ps.InputError, match="other numbers on a worker"):
+        estimates(trials.shifted_trial, executor=process)
+
+
+def test_an_executor_is_sent_the_data_once(monkeypatch):
+    sent, work = [], workers.work
+    monkeypatch.setattr(workers, "work", lambda *a: sent.append(a[1] is not None) or work(*a))
+    with futures.ThreadPoolExecutor(1) as threads:
+        chunked_map(lambda _, i: i, None, 10**5, 4, unit="item", executor=threads)
+    assert sum(sent) == 1
+    assert len(sent) > 4
+    with pytest.raises(ps.JaxpsError, match="has been shut down"):
+        chunked_map(lambda _, i: i, None, 10, 4, unit="item", executor=threads)
+
+
+def test_a_dask_cluster_with_no_workers_says_so_and_waits(monkeypatch):
+    from distributed import Client
+
+    monkeypatch.setattr(executors, "_COUNT_SECONDS", 0.05)
+    with Client(n_workers=0, set_as_default=False, **IN_PROCESS) as client:
+        said = []
+        monkeypatch.setattr(executors, "warn", lambda m: (said.append(m), client.cluster.scale(1)))
+        found = estimates(Partial(trial, 1.0), executor=client)
+    assert said == ["The Dask cluster has no workers; the run waits until one joins."]
+    assert_array_equal(found, estimates(Partial(trial, 1.0)))
+    with pytest.raises(ps.JaxpsError, match="Dask scheduler has closed"):
+        estimates(Partial(trial, 1.0), executor=client)
+
+
+CLOSING = """
+import sys, jaxps as ps
+from jax.tree_util import Partial
+from jaxps.cli.session import cluster
+from tests.simulation.trials import estimates, trial
+try:
+    with cluster(sys.argv[1]) as client:
+        estimates(Partial(trial, 1.0), reps=3 * 10**7, executor=client, checkpoint=sys.argv[2])
+except ps.JaxpsError as error:
+    sys.exit(str(error))
+"""
+
+
+@pytest.mark.slow
+def test_a_scheduler_that_closes_costs_one_line_and_no_finished_work(tmp_path):
+    from distributed import LocalCluster
+
+    with LocalCluster(n_workers=1, threads_per_worker=1, protocol="tcp", **IN_PROCESS) as cluster:
+        command = [sys.executable, "-c", CLOSING, cluster.scheduler_address, tmp_path]
+        client = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
+        while client.poll() is None and not list(tmp_path.glob("part-*")):
+            time.sleep(0.02)
+        cluster.sync(cluster.scheduler.close)
+    try:
+        (line,) = client.communicate(timeout=120)[1].splitlines()
+    finally:
+        client.kill()
+    saved = sum(len(np.load(part)["numbers"]) for part in tmp_path.glob("part-*"))
+    assert "scheduler has closed" in line
+    assert f"keeps {saved:,} of 30,000,000" in line
+
+
+@pytest.mark.slow
+def test_a_dask_cluster_equals_the_local_run_even_when_a_worker_dies(tmp_path):
+    from distributed import Client, LocalCluster
+
+    def long_run(**options):
+        return ps.simulate(
+            good_overlap, {"ipw": ps.Estimator()}, 100, 300_001, **options
+        ).estimates["ipw"]
+
+    def kill_a_worker_midway():
+        while not list(tmp_path.glob("part-*")) and not over.is_set():
+            time.sleep(0.01)
+        os.kill(victim, 9)
+        saved.append(sum(len(np.load(part)["numbers"]) for part in tmp_path.glob("part-*")))
+
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        assert_allclose(workloads(client), workloads(), rtol=1e-10)
+        study = ["replicate", "li-lawson", "--table", "1", "--reps", "8", "--json"]
+        command = [sys.executable, "-m", "jaxps", *study, "--scheduler", cluster.scheduler_address]
+        remote = json.loads(subprocess.check_output(command))
+        assert_allclose(
+            [row["ours"] for row in remote],
+            [row["ours"] for row in replicate_study("li-lawson", ["1"], 8)],
+            rtol=1e-10,
+        )
+        victim, saved, over = next(iter(client.run(os.getpid).values())), [], threading.Event()
+        killer = threading.Thread(target=kill_a_worker_midway)
+        killer.start()
+        try:
+            survived = long_run(executor=client, checkpoint=tmp_path)
+        finally:
+            over.set()
+            killer.join()
+    assert 0 < saved[0] < 300_001
+    assert_allclose(survived, long_run(), rtol=1e-10)

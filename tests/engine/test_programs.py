@@ -1,0 +1,200 @@
+import functools
+import os
+import subprocess
+import sys
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import jaxps as ps
+from jaxps.engine import compiling, environment, programs, store
+from jaxps.engine.batching import Buckets
+from jaxps.engine.devices import prepare_once, run_once
+from jaxps.engine.naming import name_of
+from jaxps.engine.run import chunked_map, prepare_map
+from jaxps.kernels.linalg import safe_divide
+from tests.samples import MODEL, frame
+
+TOP = np.array([1234.5678, 6, 8], np.float32)
+posix = pytest.mark.skipif(sys.platform == "win32", reason="owners and modes")
+
+
+@pytest.fixture(autouse=True)
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXPS_CACHE_DIR", str(tmp_path / "cache"))
+    # A program that comes from JAX's own cache is not kept in ours.
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    if jax.config.values["jax_compilation_cache_dir"]:
+        pytest.skip("JAX's own cache is on")
+    return tmp_path / "cache"
+
+
+def halve_in_a_new_process(top=TOP):
+    programs._programs.clear()
+    assert_array_equal(run_once(safe_divide, 3, top, 2.0), top / 2)
+
+
+def test_our_program_is_compiled_once_and_holds_no_data(cache, compiled):
+    halve_in_a_new_process()
+    halve_in_a_new_process(TOP + 1)
+    assert len(compiled) == 1
+    (entry,) = cache.iterdir()
+    assert TOP[0].tobytes() not in entry.read_bytes()
+
+
+def test_whatever_could_change_a_program_is_in_its_key(compiled, monkeypatch):
+    halve_in_a_new_process()
+    halve_in_a_new_process(TOP[:2])
+    halve_in_a_new_process(TOP.astype(np.float16))
+    with jax.default_matmul_precision("highest"):
+        halve_in_a_new_process()
+    run_once(safe_divide, 10**9, TOP, 2.0)
+    assert len(compiled) == 5
+    digests = {environment.installation.__wrapped__()}
+    for name, value in [
+        ("jaxps.engine.environment._IMPORTED_SOURCE", "edited"),
+        ("jaxps.engine.environment._processor", lambda: ["older"]),
+        ("jax.__version__", "99"),
+    ]:
+        monkeypatch.setattr(name, value)
+        digests.add(environment.installation.__wrapped__())
+    assert len(digests) == 4
+    # The source on disk is no longer what was imported.
+    halve_in_a_new_process()
+    assert len(compiled) == 6
+
+
+def test_a_user_s_code_has_no_name_and_is_never_stored(cache):
+    @dataclass(frozen=True)
+    class Mine(ps.Stratify):
+        pass
+
+    wrapper = functools.wraps(safe_divide)(lambda top, bottom: top + bottom)
+    ours = jax.tree.structure(ps.Estimator(ps.Stratify()))
+    assert name_of((safe_divide, ours, ps.Bootstrap())).complete
+    assert name_of(ours) != name_of(jax.tree.structure(ps.Estimator(ps.Stratify(), link="probit")))
+    theirs = jax.tree.structure(ps.Estimator(Mine()))
+    for thing in (wrapper, theirs, functools.partial(safe_divide, TOP)):
+        assert not name_of(thing).complete
+    assert_array_equal(run_once(wrapper, 3, TOP, 2.0), TOP + 2)
+    assert list(cache.glob("*")) == []
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:999] + b"?!" + b[1001:]]
+)
+def test_a_damaged_entry_is_replaced(cache, compiled, damage):
+    halve_in_a_new_process()
+    (entry,) = cache.iterdir()
+    entry.write_bytes(damage(entry.read_bytes()))
+    halve_in_a_new_process()
+    halve_in_a_new_process()
+    assert len(compiled) == 2
+
+
+@posix
+@pytest.mark.parametrize("fault", ["group", "others", "owner", "entry"])
+def test_what_another_could_have_written_is_not_read(cache, monkeypatch, fault):
+    store.write("key", b"code")
+    assert store.read("key") == b"code"
+    assert cache.stat().st_mode & 0o777 == 0o700
+    if fault == "owner":
+        monkeypatch.setattr(os, "geteuid", lambda: cache.stat().st_uid + 1)
+    elif fault == "entry":
+        next(cache.iterdir()).chmod(0o666)
+    else:
+        cache.chmod(0o770 if fault == "group" else 0o707)
+    assert store.read("key") is None
+    store.write("other key", b"code")
+    assert len(list(cache.iterdir())) == 1 + (fault == "entry")
+
+
+@pytest.mark.parametrize("place", ["off", "0", "", "file/cache"])
+def test_without_a_folder_only_time_is_lost(tmp_path, monkeypatch, compiled, place):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAXPS_CACHE_DIR", place)
+    (tmp_path / "file").touch()
+    halve_in_a_new_process()
+    assert os.listdir() == ["file"]
+
+
+def test_the_entries_used_longest_ago_make_room(cache, monkeypatch):
+    monkeypatch.setattr(store, "_MOST_BYTES", 2500)
+    for age, key in enumerate("ba", 1):
+        store.write(key, bytes(1000))
+        os.utime(store._path(key), (100 - age, 100 - age))
+    (cache / "notes.txt").write_bytes(bytes(5000))
+    store.read("a")
+    store.write("c", bytes(1000))
+    assert [store.read(key) is not None for key in "abc"] == [True, False, True]
+    assert (cache / "notes.txt").exists()
+
+
+def test_a_later_process_pads_to_the_size_that_has_programs():
+    assert [Buckets()(size) for size in (5671, 5571, 5000)] == [5760, 5760, 5120]
+
+
+def test_what_this_jax_lacks_is_done_without(cache, compiled, monkeypatch):
+    options = {"xla_no_such_option": 1, "xla_backend_optimization_level": "not a number"}
+    monkeypatch.setattr(compiling, "_unknown", set())
+    monkeypatch.setitem(sys.modules, "jax.experimental.serialize_executable", None)
+    assert_array_equal(programs.program_for(safe_divide, (TOP, 2.0), options)(TOP, 2.0), TOP / 2)
+    assert list(cache.iterdir()) == []
+
+
+def test_programs_prepared_from_shapes_are_the_ones_that_run(compiled):
+    def pick(values, number):
+        return values[number]
+
+    prepare_map(pick, prepare_once(safe_divide, 3, TOP, 2.0), 3, 2, unit="item")
+    found = chunked_map(pick, run_once(safe_divide, 3, TOP, 2.0), 3, 2, unit="item")
+    assert_array_equal(found, TOP / 2)
+    assert len(compiled) == 2
+
+
+def test_run_once_composes_with_transformations():
+    assert jax.grad(lambda top: run_once(safe_divide, 1, top, 2.0))(jnp.float32(1)) == 0.5
+
+
+ANALYSIS = f"""
+import jax, jaxps as ps
+from tests.samples import frame
+settings, work = dict(jax.config.values), []
+jax.monitoring.register_event_duration_secs_listener(lambda event, _, **about: work.append(
+    "compile" in event.rpartition("/")[2] or about.get("fun_name") == "flat"))
+result = ps.estimate(frame(), {MODEL!r}, "y", inference=ps.Bootstrap(50))
+result.summary()
+assert all(jax.config.values[name] == value for name, value in settings.items())
+print(any(work), result.effect, result.std_error)
+"""
+
+
+def analyse(**variables):
+    """In a process with the compiler's own defaults: (whether it compiled, effect, error)."""
+    kept = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    command = [sys.executable, "-c", ANALYSIS]
+    done = subprocess.run(command, env=kept | variables, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout.split()
+
+
+def test_a_later_process_neither_traces_nor_compiles():
+    first, later = analyse(), analyse()
+    assert (first[0], later[0]) == ("True", "False")
+    assert first[1:] == later[1:]
+    here = ps.estimate(frame(), MODEL, "y", inference=ps.Bootstrap(50))
+    assert list(map(float, later[1:])) == pytest.approx([here.effect, here.std_error], rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_program_from_the_cache_of_jax_does_not_spoil_ours(tmp_path):
+    theirs = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    expected = analyse(**theirs, JAXPS_CACHE_DIR="off")
+    assert analyse(**theirs)[1:] == analyse(**theirs)[1:] == expected[1:]
