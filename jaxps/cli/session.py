@@ -10,10 +10,6 @@ if TYPE_CHECKING:
     from jaxps.engine.executors import Executor
 
 
-def use_compilation_cache() -> None:
-    """The engine keeps its own programs."""
-
-
 @contextlib.contextmanager
 def cluster(address: str | None) -> Iterator["Executor | None"]:
     """A Dask client for the scheduler, or None without one."""

@@ -197,7 +197,7 @@ def _function(
         return jax.jacrev(lambda counts: estimate(counts)[0].ravel())(ones)
 
     if isinstance(options, Bootstrap):
-        rows = Data(None, None, sample.d, sample.y, weights, None, status)
+        rows = Data(None, None, jnp.asarray(sample.d, float), sample.y, weights, None, status)
         plan = schemes.equal_plan(rows, bool(options.stratify))
 
         def draw(number: Array) -> Array:

@@ -23,7 +23,7 @@ from tests.samples import good_overlap
 from tests.simulation import trials
 from tests.simulation.trials import estimates, trial
 
-IN_PROCESS = {"processes": False, "dashboard_address": None, "host": "127.0.0.1"}
+IN_PROCESS = {"processes": False, "dashboard_address": None, "host": "127.0.0.1", "protocol": "tcp"}
 
 
 @pytest.fixture(scope="module")
@@ -64,7 +64,7 @@ def test_an_executor_is_sent_the_data_once(monkeypatch):
     sent, work = [], workers.work
     monkeypatch.setattr(workers, "work", lambda *a: sent.append(a[1] is not None) or work(*a))
     with futures.ThreadPoolExecutor(1) as threads:
-        chunked_map(lambda _, i: i, None, 10**5, 4, unit="item", executor=threads)
+        chunked_map(lambda _, i: i, None, 10**6, 4, unit="item", executor=threads)
     assert sum(sent) == 1
     assert len(sent) > 4
     with pytest.raises(ps.JaxpsError, match="has been shut down"):
@@ -102,7 +102,7 @@ except ps.JaxpsError as error:
 def test_a_scheduler_that_closes_costs_one_line_and_no_finished_work(tmp_path):
     from distributed import LocalCluster
 
-    with LocalCluster(n_workers=1, threads_per_worker=1, protocol="tcp", **IN_PROCESS) as cluster:
+    with LocalCluster(n_workers=1, threads_per_worker=1, **IN_PROCESS) as cluster:
         command = [sys.executable, "-c", CLOSING, cluster.scheduler_address, tmp_path]
         client = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
         while client.poll() is None and not list(tmp_path.glob("part-*")):

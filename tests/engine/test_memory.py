@@ -36,7 +36,7 @@ def resample(key):
         ),
         (
             lambda: estimates(Partial(trial, 0.0), lambda s: jnp.tile(s.y, 1000), 10**4),
-            "10,000 reps would need 3.2 GB",
+            "10,000 reps would need 3.6 GB",
         ),
         (
             lambda: estimates(Partial(trial, 0.0), inference=ps.Bootstrap(10**9)),
