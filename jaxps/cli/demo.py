@@ -37,7 +37,8 @@ def demo(draws: int, seed: int) -> str:
             comparison.summary(),
             f"The raw difference in means is {raw:,.0f}. "
             f"The randomised experiment found {randomised:,.0f}.",
-            text.table(balance),
+            text.table(balance._replace(title="Means of the covariates, before and after ipw")),
             f"{draws:,} draws, each refitting the score, took {seconds:.1f} s with compilation.",
+            "For a file of your own, see `jaxps estimate --help`.",
         ]
     )

@@ -25,7 +25,8 @@ class Source:
     file: Annotated[
         str,
         typer.Argument(
-            help="CSV, TSV, Excel, Parquet, Stata, SPSS or SAS; - for standard input.",
+            help="CSV or TSV, plain or compressed, Excel, Parquet, Feather, Stata, SPSS or SAS; "
+            "- for standard input.",
             metavar="FILE",
         ),
     ]

@@ -172,6 +172,7 @@ def draws(
     ax.hist(effects, 1 if flat else 40, color=BLUE, alpha=0.8)
     line = ax.axvline(estimate, color=ORANGE)
     ax.set(xlabel=literal(name, 64), ylabel="bootstrap draws")
+    ax.locator_params(axis="y", integer=True)
     legend(ax, [(band, "interval"), (line, "estimate")])
 
 

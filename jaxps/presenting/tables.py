@@ -42,7 +42,7 @@ def _heading(name: object) -> str:
 def estimates(frame: pd.DataFrame, level: float, title: str = "", note: str = "") -> Table:
     """A frame like `tidy()`'s, whose other columns are labels. A NaN is left blank.
 
-    All rows share their decimals, which give the first row four digits, and its error three.
+    All rows share their decimals, which give the first row's error at least three digits.
     """
     places = _places(frame)
     ends = {"conf_low": f"{100 * level:g}% low", "conf_high": f"{100 * level:g}% high"}
@@ -65,8 +65,8 @@ def _places(frame: pd.DataFrame) -> int:
     errors = [e for e in frame.get("std_error", ()) if e > size * 10**-_MOST_DIGITS]
     first = frame.estimate.iloc[0]
     if errors:
-        larger = largest([first, errors[0]])
-        return max(decimals(larger, 4), decimals(errors[0], 3), decimals(min(errors), 2))
+        usual = min(decimals(largest([first, errors[0]]), 4), 4)
+        return max(usual, decimals(errors[0], 3), decimals(min(errors), 2))
     return decimals(first if abs(first) > size * 10**-_MOST_DIGITS else size, 4)
 
 

@@ -68,5 +68,12 @@ class Comparison:
         table["estimand"] = table.estimand.str.upper()
         shared = [name for name in ("estimand", "inference") if table[name].nunique() == 1]
         facts = [(name.title(), table[name][0]) for name in shared]
-        warnings = dict.fromkeys(w for result in self.results.values() for w in result.warnings)
-        return Summary("", [estimates(table.drop(columns=shared), level)], facts, [], [*warnings])
+        warned: dict[str, list[str]] = {}
+        for label, result in self.results.items():
+            for warning in result.warnings:
+                warned.setdefault(warning, []).append(str(label))
+        warnings = [
+            warning if len(labels) == len(self.results) else f"For {', '.join(labels)}: {warning}"
+            for warning, labels in warned.items()
+        ]
+        return Summary("", [estimates(table.drop(columns=shared), level)], facts, [], warnings)
