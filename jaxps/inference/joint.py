@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 _DIRECTIONS = 2**13
+_POOLS = 2**8
 _RESCALINGS = 8
 
 
@@ -67,7 +68,9 @@ class Family:
         self._size = len(covariance)
         values, vectors = np.linalg.eigh(np.nan_to_num(_correlation(covariance)[0]))
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-        self._reach = np.abs(_directions(self._size) @ root).max(1).clip(1e-12)
+        reach = np.abs(_directions(self._size) @ root).max(1)
+        # Directions that reach about as far are pooled, which spares most of the χ² tails.
+        self._reach = np.sort(reach).reshape(_POOLS, -1).mean(1).clip(1e-12)
 
     def p_value(self, single: float) -> float:
         """The chance that some estimate in the family has a p-value as small as `single`."""

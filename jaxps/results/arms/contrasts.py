@@ -39,7 +39,7 @@ class Contrasts(ArmsWeighing, Mapping[object, Result]):
         try:
             return self._results[self.arms[arm_number("arm", label, problem.treatment, self.arms)]]
         except (InputError, KeyError):
-            others = listing(self._results, len(self))
+            others = listing(self.arms[1:], len(self))
             raise KeyError(
                 f"{label!r} is not among the arms compared with {self.reference!r}: {others}."
             ) from None

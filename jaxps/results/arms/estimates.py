@@ -10,6 +10,9 @@ from jaxps.results import uncertainty
 from jaxps.results.arms.record import ArmsRecord
 from jaxps.results.quantities import QUANTITIES
 
+# Errors this small beside the means are rounding, as for a constant outcome.
+_ROUNDING = 1e-13
+
 
 def covariance(record: ArmsRecord) -> np.ndarray:
     if record.covariance is None:
@@ -56,4 +59,6 @@ def equality(record: ArmsRecord) -> Equality:
     spread = _contrast_covariance(record, "effect", list(record.pairs))
     effects = np.array([uncertainty.value(pair, "effect") for pair in record.pairs.values()])
     freedom = min(uncertainty.degrees_of_freedom(pair, "effect") for pair in record.pairs.values())
+    if np.diag(spread).max() ** 0.5 <= _ROUNDING * np.abs(record.fitted.answer.means).max():
+        return Equality(np.nan, len(effects), float(freedom), np.nan)
     return wald(effects, spread, float(freedom))

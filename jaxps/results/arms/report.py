@@ -97,7 +97,7 @@ def balance_tables(record: ArmsRecord) -> list[Table]:
         columns = table.filter(regex=f"(?s)^mean_.*_{stage}$").to_numpy().T
         means[stage.title()] = list(zip(labels, columns, strict=True))
     target = tables.target_arms(record.pairs[1])
-    unit = "pooled over the arms" if len(target) > 1 else f"where {labels[target[0]]}"
+    unit = "pooled over the arms" if len(target) > 1 else f"in the arm {labels[target[0]]}"
     note = f"SMD: the largest difference over the unadjusted standard deviation {unit}."
     differences = {stage.title(): table[f"smd_{stage}"] for stage in balance.STAGES}
     return [
@@ -110,7 +110,7 @@ def whole(record: ArmsRecord, level: float) -> Report:
     first = record.pairs[1]
     return Report(
         summary(record, level),
-        *story.tell(first),
+        *story.tell(first, every_arm=True),
         layouts.rows(list(record.pairs.values())),
         balance_tables(record),
         list(plots.available(record, level)),

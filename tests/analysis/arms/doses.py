@@ -9,11 +9,16 @@ MODEL = "dose ~ a + b"
 EFFECTS = {"high": 2.0, "low": 1.0}
 
 
-def study(seed=0, n=240):
-    rng = np.random.default_rng(seed)
+def draw(rng, n):
     a, b = rng.uniform(-1, 1, (2, n))
     d = (np.array([0 * a, 0.8 * a - 0.3, 0.4 * a - 0.7 * b]) + rng.gumbel(size=(3, n))).argmax(0)
     y = a + b + np.array([0, *EFFECTS.values()])[d] * (1 + a / 2) + rng.normal(size=n)
+    return a, b, d, y
+
+
+def study(seed=0, n=240):
+    rng = np.random.default_rng(seed)
+    a, b, d, y = draw(rng, n)
     extra = {"w": rng.uniform(0.5, 2, n), "site": np.arange(n) % 24, "ill": 1 * (y > 1)}
     return pd.DataFrame({"dose": np.array(ARMS)[d], "y": y, "a": a, "b": b, **extra})
 

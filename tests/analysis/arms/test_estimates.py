@@ -7,8 +7,12 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import jaxps as ps
-from jaxps.inference import bootstrap, schemes
+from jaxps.estimators.arms import Study
+from jaxps.estimators.sample import Data
+from jaxps.inference import arms, bootstrap, schemes
 from jaxps.inference.intervals import bootstrap_interval
+from jaxps.inference.joint import Family
+from jaxps.kernels.fitting.design import Design
 from jaxps.modelling.arrays import as_data
 from jaxps.results.weighing import record_of
 from tests.analysis.arms import doses
@@ -138,12 +142,20 @@ def test_two_arms_equal_estimate(options):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("x64")
 def test_single_and_simultaneous_intervals_cover():
-    truth, single, joint = np.array(list(doses.EFFECTS.values())), [], []
-    for seed in range(2000):
-        found = contrast(doses.study(seed, 600))
-        for hits, table in ((single, found.tidy()), (joint, found.tidy(simultaneous=True))):
-            hits.append((table.conf_low < truth) & (truth < table.conf_high))
-    rates = [*np.mean(single, 0), np.all(joint, 1).mean()]
+    """On arrays, which affords enough samples to know each rate to a quarter of a point."""
+    n, slopes, single, joint = 600, np.array([[-1, 1, 0], [-1, 0, 1]]), [], []
+    for seed in range(8000):
+        a, b, d, y = doses.draw(np.random.default_rng(seed), n)
+        x = Design(np.array([np.ones(n), a, b]), np.eye(3))
+        data = Data(x, None, 1.0 * d, y, np.ones(n), None, np.int32(0))
+        fit = arms.fit(Study.of(ps.Estimator(), data, 3, None), analytic=True)
+        covariance = slopes @ fit.covariance @ slopes.T
+        misses = slopes @ fit.answer.means - list(doses.EFFECTS.values())
+        needed = 2 * special.ndtr(np.abs(misses) / np.sqrt(np.diag(covariance))) - 1
+        single.append(needed < 0.95)
+        joint.append(needed.max() < Family(covariance).level(0.95))
+    rates = np.append(np.mean(single, 0), np.mean(joint))
     print("coverage of each effect, and of both at once:", rates)
-    assert all(0.935 <= rate <= 0.965 for rate in rates), rates
+    assert ((rates >= 0.935) & (rates <= 0.965)).all(), rates

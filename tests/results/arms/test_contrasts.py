@@ -58,9 +58,24 @@ def test_ratios_follow_from_the_means_and_their_covariance(found):
     slopes = np.array([-1 / none, 0, 1 / low])
     half = stats.norm.ppf(0.975) * np.sqrt(slopes @ found.covariance() @ slopes)
     assert (row.estimate, row.conf_high) == pytest.approx((low / none, low / none * np.exp(half)))
+
+
+def test_simultaneous_intervals_hold_their_level_of_the_joint_normal(found):
     single, joint = found.tidy(), found.tidy(simultaneous=True)
+    slopes = np.array([[-1, 1, 0], [-1, 0, 1]])
+    errors = stats.multivariate_normal(
+        cov=slopes @ found.covariance().to_numpy() @ slopes.T, seed=0
+    )
+    half = (joint.conf_high - joint.estimate).to_numpy()[:2]
+    assert errors.cdf(half, lower_limit=-half) == pytest.approx(0.95, abs=3e-4)
     assert (joint.conf_low < single.conf_low).all()
     assert joint.p_value.between(single.p_value, 2 * single.p_value).all()
+
+
+def test_a_constant_outcome_has_no_test():
+    flat = ps.contrast(FRAME.assign(y=3.0), MODEL, "y", reference="none")
+    assert np.isnan(flat.equality().p_value)
+    assert "cannot be tested" in flat.summary()
 
 
 def test_it_is_a_mapping_of_the_other_arms(found):
