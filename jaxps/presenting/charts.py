@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BALANCED = 0.1
+_MOST_COVARIATES = 200
 _BINS = 30
 # The scores crowd an end if this share of an arm lies within this distance of 0, or of 1.
 _CROWD, _END = 0.3, 0.05
@@ -60,13 +61,18 @@ def save(chart: Chart, file: os.PathLike[str] | IO[bytes], kind: str) -> None:
 
 def love(ax: "Axes", balance: pd.DataFrame, measure: str = "absolute") -> None:
     """From the columns `smd_before` and `smd_after`, with the covariates as the index."""
-    table = balance[["smd_before", "smd_after"]].abs().sort_values("smd_before", ascending=False)
+    table = balance[["smd_before", "smd_after"]].abs()
+    name = f"{measure} standardised mean difference"
+    if len(table) > _MOST_COVARIATES:
+        name += f" (worst {_MOST_COVARIATES} of {len(table):,})"
+        table = table.nlargest(_MOST_COVARIATES, "smd_after")
+    table = table.sort_values("smd_before", ascending=False)
     heights = label_rows(ax, table.index)
     ax.axvline(_BALANCED, color=GREY, linestyle="--", linewidth=0.8)
     before = ax.plot(table.smd_before, heights, "o", color=ORANGE, fillstyle="none", clip_on=False)
     after = ax.plot(table.smd_after, heights, "o", color=BLUE, clip_on=False)
     ax.set_xlim(left=0)
-    ax.set_xlabel(f"{measure} standardised mean difference")
+    ax.set_xlabel(name)
     legend(ax, [(before[0], "before"), (after[0], "after")])
 
 

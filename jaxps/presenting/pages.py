@@ -9,12 +9,14 @@ import platform
 from collections.abc import Sequence
 from importlib import import_module, metadata
 from pathlib import Path
-
-import jinja2
+from typing import TYPE_CHECKING
 
 from jaxps.errors import InputError, MissingExtraError, warn
 from jaxps.presenting import charts
 from jaxps.presenting.document import Chart, Column, Fact, Report, Summary, printable
+
+if TYPE_CHECKING:
+    from jinja2 import Environment
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "pandas", "formulaic")
 _FIGURE_SPACE = "\u2007"
@@ -52,7 +54,10 @@ def _versions() -> list[Fact]:
 
 
 @functools.cache
-def _templates() -> jinja2.Environment:
+def _templates() -> "Environment":
+    # Imported here, since it would add to the start of every analysis.
+    import jinja2
+
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__),
         autoescape=True,

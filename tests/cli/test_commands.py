@@ -172,6 +172,7 @@ def test_a_missing_extra_gives_the_command(run, monkeypatch):
     assert 'pip install ".[examples]"' in err
 
 
+@pytest.mark.slow
 def test_replicate_prints_published_beside_ours(run):
     arguments = ["replicate", "li-lawson", "--table", "1", "--reps", "30"]
     rows = json.loads(run(*arguments, "--json")[1])

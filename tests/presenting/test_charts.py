@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from scipy import special
@@ -34,3 +35,10 @@ def test_other_scores_keep_their_own_scale_and_every_arm_its_label():
 @pytest.mark.parametrize("logits", [0 * NOISE, 0 * NOISE - 5, 900 * NOISE])
 def test_constant_and_separated_scores_lose_no_row(logits):
     assert [h.sum() for h in overlap(logits)[1]] == pytest.approx([1] * 4)
+
+
+def test_a_long_love_plot_keeps_the_worst_covariates():
+    ax, after = Figure().add_subplot(), np.arange(-250.0, 0)
+    charts.love(ax, pd.DataFrame({"smd_before": 1.0, "smd_after": after}))
+    assert sorted(ax.lines[-1].get_xdata()) == list(range(51, 251))
+    assert "worst 200 of 250" in ax.get_xlabel()

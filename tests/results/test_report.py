@@ -155,3 +155,12 @@ def test_every_choice_has_its_sentence():
         assert {*cited} == {re.match(r"(\w+).*?\((\d{4})", entry).groups() for entry in references}
         stories.add(told)
     assert len(stories) == len(options) - 2, "ipw2 and mle are the default"
+
+
+def test_a_comparison_says_which_method_a_warning_is_about():
+    results = {name: ps.estimate(DATA, MODEL, "y") for name in ("one", "two")}
+    results["one"].warnings[:] = ["Shared."]
+    results["two"].warnings[:] = ["Shared.", "Its own."]
+    facts = [" ".join(line.split()) for line in ps.Comparison(results).summary().splitlines()[4:]]
+    assert facts[2:] == ["Warning: Shared.", "Warning: For two: Its own."]
+    assert facts[:2] == ["Estimand: ATE", "Inference: analytic"]
