@@ -1,9 +1,12 @@
 """Matching on the score (Frölich, 2004): each row's missing outcome comes from a smoother."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import ClassVar
+from operator import itemgetter
+from typing import ClassVar, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,6 +22,23 @@ from jaxps.kernels.status import Status, flag
 from jaxps.kernels.weights import ESTIMANDS
 
 ARM_NAMES = ("control", "treated")
+_Tree = TypeVar("_Tree")
+
+
+def for_each_arm(match: Callable[[Array], _Tree], stage: Stage) -> _Tree:
+    """match(arm) for each arm that seeks matches, stacked. In a loop, two arms compile as one."""
+    arms = jnp.array(ESTIMANDS[stage.estimator.estimand].arms, stage.data.d.dtype)
+    if len(arms) == 1:
+        return jax.tree.map(lambda leaf: leaf[None], match(arms[0]))
+    return lax.map(match, arms)
+
+
+def named_tunings(tunings: Tuning, stage: Stage) -> dict[str, Tuning]:
+    """The stacked tunings of `for_each_arm`, by the name of the arm that gave the matches."""
+    return {
+        ARM_NAMES[1 - arm]: jax.tree.map(itemgetter(i), tunings)
+        for i, arm in enumerate(ESTIMANDS[stage.estimator.estimand].arms)
+    }
 
 
 @dataclass(frozen=True)
@@ -69,26 +89,33 @@ class Matching(Method):
         block = min(2**12, max(8, 2**24 // at.shape[0])) if self._gaussian else 2**15
         return smoothers.predict(predictor(tuning), at, block=block)
 
+    def usable(self, stage: Stage, donors: Donors, fit: Prediction, seeking: Array) -> Array:
+        """Which of the seeking rows have a fit, and lie where the donors are dense enough."""
+        if self.density_trim is None:
+            return seeking & fit.found
+        kernel = "gaussian" if self._gaussian else "epanechnikov"
+        seekers = jnp.where(seeking, stage.weights, 0)
+        dense = smoothers.dense_enough(donors, stage.score.p, seekers, kernel, self.density_trim)
+        return seeking & fit.found & dense
+
     def estimate(self, stage: Stage) -> Means:
         p, d, y = stage.score.p, stage.data.d, stage.data.y
-        outcomes, target = [y, y], stage.target
-        tunings = {}
-        for arm in ESTIMANDS[stage.estimator.estimand].arms:
+
+        def match(arm: Array) -> tuple[Array, Array, Tuning]:
             seeking = d == arm
             donors = sort_donors(p, y, jnp.where(seeking, 0, stage.weights))
             predictor = self.predictor(donors)
-            tuning = tunings[ARM_NAMES[1 - arm]] = self.tune(donors, predictor)
+            tuning = self.tune(donors, predictor)
             fit = self.impute(predictor, p, tuning.value)
-            kept = fit.found
-            if self.density_trim is not None:
-                kernel = "gaussian" if self._gaussian else "epanechnikov"
-                seekers = jnp.where(seeking, stage.weights, 0)
-                kept &= smoothers.dense_enough(donors, p, seekers, kernel, self.density_trim)
-            outcomes[1 - arm] = jnp.where(seeking & kept, fit.value, y)
-            target = jnp.where(seeking & ~kept, 0, target)
-        means = weighted_mean(jnp.stack(outcomes), target)
+            kept = self.usable(stage, donors, fit, seeking)
+            return kept, jnp.where(kept, fit.value, 0), tuning
+
+        kept, imputed, tunings = for_each_arm(match, stage)
+        target = jnp.where(kept.any(0), stage.target, 0)
+        outcomes = jnp.where(d == jnp.arange(2)[:, None], y, imputed.sum(0))
         status = flag(target.sum() <= 0, Status.NO_MATCH)
-        return Means(means, target, None, status, Details(tunings))
+        details = Details(named_tunings(tunings, stage))
+        return Means(weighted_mean(outcomes, target), target, None, status, details)
 
     @property
     def _gaussian(self) -> bool:

@@ -1,21 +1,26 @@
-"""Nearest-neighbour matching, with the errors of Abadie and Imbens (2006, 2016)."""
+"""Matching with replacement to the nearest rows, on the score or on the covariates."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxps.errors import InputError, check_choice
-from jaxps.estimators.method import Means, Stage
-from jaxps.estimators.methods.matching import ARM_NAMES, Matching
-from jaxps.kernels.fitting.binary import inverse_within
-from jaxps.kernels.fitting.design import gram, sum_over_rows
-from jaxps.kernels.fitting.links import LINKS
-from jaxps.kernels.linalg import dot, safe_divide
+from jaxps.estimators.details import Details, Neighbors, Tuning
+from jaxps.estimators.method import Means, Stage, by_arm
+from jaxps.estimators.methods import nearest_errors
+from jaxps.estimators.methods.matching import Matching, for_each_arm, named_tunings
+from jaxps.kernels.fitting.least_squares import regress, zero_aliased
+from jaxps.kernels.linalg import dot, safe_divide, weighted_mean
+from jaxps.kernels.matching import mahalanobis
+from jaxps.kernels.matching.on_score import Spread, mean_within
 from jaxps.kernels.smoothing import smoothers
 from jaxps.kernels.smoothing.smoothers import Prediction, Predictor
-from jaxps.kernels.smoothing.sorted_rows import Donors, sort_donors, take
+from jaxps.kernels.smoothing.sorted_rows import Donors, sort_donors
+from jaxps.kernels.smoothing.window_sums import edge_margin
+from jaxps.kernels.status import Status, flag
 from jaxps.kernels.weights import ESTIMANDS
 
 
@@ -25,29 +30,69 @@ class Nearest(Matching):
 
     Args:
         k: how many neighbours, or "cv" to choose by leave-one-out cross-validation.
-        caliper: the largest distance on the score at which a neighbour counts.
+        caliper: the largest distance at which a neighbour counts.
         kernel: "uniform", or "epanechnikov" to favour the nearer neighbours.
+        distance: "score", or "mahalanobis" on the covariates, for which no score is fitted.
+        bias_adjust: correct each Mahalanobis match for the gap that remains (Abadie and Imbens,
+            2011), in the outcome formula's covariates or, if it has none, the treatment's.
         density_trim: the share of rows to drop where the other arm is sparsest.
     """
 
     k: float | str = 1
     caliper: float | None = None
     kernel: str = "uniform"
+    distance: Literal["score", "mahalanobis"] = "score"
+    bias_adjust: bool = False
 
     name = "nearest"
+    gives_weights = True
     grid = smoothers.NEIGHBORS
+    _static = ("bias_adjust",)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("kernel", self.kernel, ("uniform", "epanechnikov"))
+        check_choice("distance", self.distance, ("score", "mahalanobis"))
         if not (isinstance(self.k, str) and self.k == "cv"):
             self._number("k", "a whole number from 1, or 'cv'", lambda k: k >= 1 and not k % 1 > 0)
         if self.caliper is not None:
             self._positive("caliper")
+        if self.bias_adjust not in (True, False):
+            raise InputError(f"bias_adjust must be True or False, not {self.bias_adjust!r}.")
+        self._set("bias_adjust", bool(self.bias_adjust))
+        if self.bias_adjust and self.uses_score:
+            raise InputError(
+                "bias_adjust needs distance='mahalanobis'. To add a regression to matching on the "
+                "score, use method='pairs' with an outcome formula."
+            )
+        on_score_only = {
+            "k='cv'": isinstance(self.k, str),
+            f"kernel={self.kernel!r}": self.kernel != "uniform",
+            "density_trim": self.density_trim is not None,
+        }
+        for option, given in on_score_only.items():
+            if given and not self.uses_score:
+                raise InputError(f"{option} needs distance='score', not 'mahalanobis'.")
 
     @property
     def tuning_name(self) -> str:
         return "k"
+
+    @property
+    def uses_score(self) -> bool:
+        return self.distance == "score"
+
+    @property
+    def uses_covariates(self) -> bool:
+        return not self.uses_score
+
+    @property
+    def uses_outcome_model(self) -> bool:
+        return self.bias_adjust
+
+    @property
+    def needs_outcome(self) -> bool:
+        return self.bias_adjust or super().needs_outcome
 
     def predictor(self, donors: Donors) -> Predictor:
         return smoothers.neighbor_fit(donors, self.kernel, caliper=self.caliper)
@@ -61,95 +106,97 @@ class Nearest(Matching):
             "Imbens 2008). Use inference='analytic', or a smooth method such as 'ridge'."
         )
 
+    def refuse_sampling_weights(self) -> str:
+        return (
+            "method='nearest' cannot honour sampling weights: a row's nearest neighbour is the "
+            "same whatever it weighs, so the sampling's bias would remain. Use a method that "
+            "averages over many rows, such as 'ridge', 'kernel' or 'radius'."
+        )
+
+    def estimate(self, stage: Stage) -> Means:
+        return self._on_score(stage) if self.uses_score else self._on_covariates(stage)
+
+    def _on_score(self, stage: Stage) -> Means:
+        p, d, y = stage.score.p, stage.data.d, stage.data.y
+
+        def match(arm: Array) -> tuple[Array, Tuning]:
+            seeking = d == arm
+            donors = sort_donors(p, y, jnp.where(seeking, 0, stage.weights))
+            tuning = self.tune(donors, lambda k: self.predictor(donors)(k))
+            reach = smoothers.neighbor_reach(donors, p, tuning.value, "uniform", self.caliper)
+            fit, spread = mean_within(donors, p, reach)
+            mass = fit.mass
+            if self.kernel != "uniform":
+                fit, spread = self._tapered(donors, p, tuning.value)
+                edge = smoothers.neighbor_reach(donors, p, tuning.value, self.kernel, self.caliper)
+                reach = jnp.minimum(reach, edge * (1 - edge_margin(p)))
+            target = jnp.where(self.usable(stage, donors, fit, seeking), stage.target, 0)
+            # The squares are exact for the uniform kernel. Others count as if at their mean height.
+            shares, squares = spread(jnp.stack([target, safe_divide(target**2, mass)]))
+            given = jnp.stack([shares, donors.weights * squares])
+            taken = jnp.where(target > 0, jnp.stack([target, reach, fit.value]), 0)
+            unsorted = jnp.zeros_like(given).at[:, donors.order].set(given)
+            return jnp.concatenate([taken, unsorted]), tuning
+
+        parts, tunings = for_each_arm(match, stage)
+        target, *rest = parts.sum(0)
+        return _means(stage, target, Neighbors(p[None], *rest), named_tunings(tunings, stage))
+
+    def _tapered(self, donors: Donors, at: Array, k: Array) -> tuple[Prediction, Spread]:
+        def fitted(y: Array) -> tuple[Array, Prediction]:
+            fit = self.impute(self.predictor(donors._replace(y=y)), at, k)
+            return fit.value, fit
+
+        _, pull, fit = jax.vjp(fitted, donors.y, has_aux=True)
+        return fit, lambda amounts: jnp.where(donors.weights > 0, jax.vmap(pull)(amounts)[0], 0)
+
+    def _on_covariates(self, stage: Stage) -> Means:
+        data, fitted = stage.data, stage.fit_weights
+        assert data.x is not None
+        everyone = jnp.ones_like(fitted)[None]
+        position = mahalanobis.coordinates(data.x.columns, everyone, fitted, fitted.sum())
+        z = data.z if self.bias_adjust and data.z is not None and data.z.width > 1 else data.x
+        values = jnp.concatenate([data.y[None], z.columns]) if self.bias_adjust else data.y[None]
+        k, caliper = jnp.asarray(self.k), jnp.inf if self.caliper is None else self.caliper
+        found = mahalanobis.search(
+            position, data.d, stage.weights, stage.target, values, k, caliper, own_arm=False
+        )
+        target = jnp.where(found.mass > 0, stage.target, 0)
+        neighbors = Neighbors(position, found.reach, found.means[0], found.shares, found.squares)
+        tunings = Tuning(jnp.full(len(ESTIMANDS[stage.estimator.estimand].arms), k))
+        means = _means(stage, target, neighbors, named_tunings(tunings, stage))
+        if not self.bias_adjust:
+            return means
+
+        def slopes(uses: Array) -> tuple[Array, Array]:
+            coef, aliased = zero_aliased(z, regress(z, data.y[None], uses)[:, 0], uses)
+            return coef, aliased & (uses > 0).any()
+
+        coef, aliased = jax.vmap(slopes)(by_arm(found.shares, data.d))
+        # (arms, n) what each arm's regression adds to the outcomes that it gives to the other.
+        shifts = jnp.where(
+            by_arm(target, 1 - data.d) > 0, dot(coef, z.columns - found.means[1:]), 0
+        )
+        details = means.details._replace(
+            neighbors=neighbors._replace(imputed=neighbors.imputed + shifts.sum(0)),
+            aliased=aliased if z is data.z else None,
+        )
+        return means._replace(by_arm=means.by_arm + weighted_mean(shifts, target), details=details)
+
     def variance(self, stage: Stage, means: Means, contrast: Array) -> Array:
         if stage.data.cluster is not None:
             raise InputError(
                 "Nearest-neighbour errors assume independent rows. With clusters, use "
-                "method='ridge' or 'kernel', which can be bootstrapped by cluster."
+                "method='ridge' or 'kernel', which can be bootstrapped by cluster, or 'pairs'."
             )
-        assert means.details.tuning is not None
-        p, d, total = stage.score.p, stage.data.d, means.target.sum()
-        y = stage.data.y * jnp.where(d > 0, contrast[0], -contrast[1])
-        effect = contrast[0] * means.treated + contrast[1] * means.control
-        arms = [sort_donors(p, y, jnp.where(d == arm, stage.weights, 0)) for arm in (0, 1)]
-        outcomes, reuse = [y, y], jnp.zeros_like(y)
-        for arm in ESTIMANDS[stage.estimator.estimand].arms:
-            k = means.details.tuning[ARM_NAMES[1 - arm]].value
-            fit, extra = self._reuse(arms[1 - arm], p, k, jnp.where(d == arm, means.target, 0))
-            outcomes[1 - arm] = jnp.where((d == arm) & fit.found, fit.value, y)
-            reuse += extra[0] ** 2 + 2 * means.target * extra[0] - extra[1]
-        differences = means.target * (outcomes[1] - outcomes[0] - effect)
-        noise = sum(_unsort(arm, _local_covariance(arm, arm.y)) for arm in arms)
-        known = (dot(differences, differences) + dot(reuse, noise)) / total**2
-        if stage.coef is None:
-            return known
-        # The correction is itself an estimate, and in a small sample it can exceed the variance.
-        corrected = known + _score_correction(stage, means, arms, effect)
-        return jnp.where(corrected > 0, corrected, known)
-
-    def _reuse(
-        self, donors: Donors, at: Array, k: Array, seeking: Array
-    ) -> tuple[Prediction, tuple[Array, Array]]:
-        """The fit and, for each donor, the sum of its shares in it and of their squares."""
-        fit = self.impute(self.predictor(donors), at, k)
-        seeking = jnp.where(fit.found, seeking, 0)
-
-        def fitted(y: Array) -> Array:
-            return self.impute(self.predictor(donors._replace(y=y)), at, k).value
-
-        _, pull = jax.vjp(fitted, donors.y)
-        # Exact for the uniform kernel. Epanechnikov shares count as if at their mean height.
-        even = self.impute(smoothers.neighbor_fit(donors, "uniform", caliper=self.caliper), at, k)
-        squares = donors.weights * pull(safe_divide(seeking**2, even.mass))[0]
-        return fit, (_unsort(donors, pull(seeking)[0]), _unsort(donors, squares))
+        errors = nearest_errors.on_score if self.uses_score else nearest_errors.on_covariates
+        return errors(stage, means, contrast)
 
 
-def _unsort(donors: Donors, values: Array) -> Array:
-    return jnp.zeros_like(values).at[donors.order].set(jnp.where(donors.weights > 0, values, 0))
-
-
-def _nearest(donors: Donors, values: Array, at: Array, own: Array | None) -> Prediction:
-    fit = smoothers.neighbor_fit(donors._replace(y=values, level=0 * donors.level), "uniform")
-    # A mass below any weight asks for the nearest row, however the rows are weighted.
-    lightest = jnp.where(donors.weights > 0, donors.weights, jnp.inf).min()
-    return smoothers.predict(fit(lightest / 2), at, own)
-
-
-def _local_covariance(donors: Donors, values: Array) -> Array:
-    """For each donor, an unbiased estimate of cov(values, y) given the score and the arm."""
-    own = lax.iota(jnp.int32, donors.x.shape[0])
-    near = [_nearest(donors, v, donors.x, own) for v in (values, donors.y, donors.weights)]
-    product = (values - near[0].value) * (donors.y - near[1].value)
-    return jnp.where(near[0].found, product / (1 + safe_divide(near[2].value, near[2].mass)), 0)
-
-
-def _score_correction(stage: Stage, means: Means, arms: list[Donors], effect: Array) -> Array:
-    """What estimating the score adds to the variance: d'Vd - c'Vc (Abadie and Imbens, 2016)."""
-    design, (p, q) = stage.data.x, stage.score
-    assert design is not None
-    assert stage.coef is not None
-    link, index = LINKS[stage.estimator.link], dot(stage.coef, design.columns)
-    _, density = jax.jvp(lambda eta: link.score(eta).p, (index,), (jnp.ones_like(index),))
-    # The target's tilt is h = 1, p or q, and its slope in p is 0, 1 or -1.
-    seekers = ESTIMANDS[stage.estimator.estimand].arms
-    tilt, slope = sum((q, p)[arm] for arm in seekers), sum(2 * arm - 1 for arm in seekers)
-    kept = jnp.where(stage.target > 0, means.target, stage.weights)
-    mass = kept * density / means.target.sum()
-
-    def covariances(column: Array) -> Array:
-        local = (_local_covariance(arm, take(column, arm.order)) for arm in arms)
-        return jnp.stack([_nearest(a, c, p, None).value for a, c in zip(arms, local, strict=True)])
-
-    def moments(column: Array) -> Array:
-        control, treated = covariances(column)
-        return dot(jnp.stack([tilt * (treated / p + control / q), treated - control]), mass)
-
-    # The moments are linear in the column, so one search for neighbours serves every column.
-    within, between = dot(jax.jacrev(moments)(jnp.zeros_like(p)), design.columns.T)
-    control, treated = (_nearest(arm, arm.y, p, None).value + arm.level for arm in arms)
-    shift = slope * dot(design.columns, mass * (treated - control - effect))
-    curvature = stage.fit_weights * density**2 / jnp.prod(jnp.stack(link.score(index)), 0)
-    spread = inverse_within(sum_over_rows(gram, design, curvature), None)
-    spread *= dot(stage.fit_weights, stage.fit_weights) / stage.fit_weights.sum()
-    c, drift = shift + within, shift + slope * between
-    return dot(drift, dot(spread, drift)) - dot(c, dot(spread, c))
+def _means(stage: Stage, target: Array, neighbors: Neighbors, tuning: dict[str, Tuning]) -> Means:
+    """A row counts for itself, if it is in the target, and for its shares in others' matches."""
+    weights = target + neighbors.shares
+    arms = by_arm(weights, stage.data.d)
+    status = flag(target.sum() <= 0, Status.NO_MATCH)
+    details = Details(tuning, neighbors=neighbors)
+    return Means(dot(arms, stage.data.y) / arms.sum(1), target, weights, status, details)

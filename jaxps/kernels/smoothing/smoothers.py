@@ -124,25 +124,31 @@ def radius_fit(donors: Donors) -> Predictor:
     return lambda radius: lambda at, own: _constant_fit(route(radius)(at, own), donors.level)
 
 
+def neighbor_reach(
+    donors: Donors, at: Array, mass: Array, kernel: str, caliper: ArrayLike | None
+) -> Array:
+    """The radius that holds the nearest donors of total weight `mass`, or the caliper if less.
+
+    A kernel that falls to zero reaches on to the next donor beyond them.
+    """
+    reach = neighbor_distance(donors, at, mass)
+    if kernel != "uniform":
+        clear = reach * (1 + 4 * window_sums.edge_margin(at))
+        reach = jnp.maximum(distance_beyond(donors, at, reach), clear)
+    return stored(reach if caliper is None else jnp.minimum(reach, caliper))
+
+
 def neighbor_fit(
     donors: Donors, kernel: str, fit: str = "constant", caliper: ArrayLike | None = None
 ) -> Predictor:
-    """A fit on the k nearest donors and all that are as near, tuned by k.
-
-    A kernel's bandwidth is the distance to the next donor beyond them, or the caliper if less.
-    """
+    """A fit on the k nearest donors and all that are as near, tuned by k."""
     uniform = kernel == "uniform"
     inner = radius_fit(donors) if uniform else local_fit(donors, kernel, fit, widths=None)
 
     def query(k: Array, at: Array, own: Array | None) -> Prediction:
-        reach = neighbor_distance(donors, at, k if own is None else k + take(donors.weights, own))
-        if not uniform:
-            clear = reach * (1 + 4 * window_sums.edge_margin(at))
-            reach = jnp.maximum(distance_beyond(donors, at, reach), clear)
         # The caliper stays out of cross-validation, where one lone donor would veto every k.
-        if caliper is not None and own is None:
-            reach = jnp.minimum(reach, caliper)
-        return inner(stored(reach))(at, own)
+        mass, most = (k, caliper) if own is None else (k + take(donors.weights, own), None)
+        return inner(neighbor_reach(donors, at, mass, kernel, most))(at, own)
 
     return lambda k: lambda at, own: query(k, at, own)
 

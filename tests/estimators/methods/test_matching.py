@@ -136,3 +136,19 @@ def test_ridge_intervals_cover():
     estimators, inference = {"ridge": ps.Estimator("ridge")}, ps.Bootstrap(99)
     table = ps.simulate(good_overlap, estimators, 200, 1500, truth=1.0, inference=inference).table()
     assert 0.93 <= table.coverage[0] <= 0.97, table
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "method", [ps.Radius(0.01), ps.Ridge(), ps.LocalLinear(span=0.2)], ids=repr
+)
+def test_smoothers_undo_sampling_on_the_outcome(method):
+    """Without its weights, such a sample gives an effect of about 0.7."""
+    rng = np.random.default_rng(0)
+    x, noise = rng.uniform(0.2, 0.8, 40_000), rng.normal(size=40_000)
+    d = rng.random(len(x)) < x
+    chance = np.where((noise > 0) & ~d, 0.9, 0.4)
+    rows = pd.DataFrame({"p": x, "d": d, "y": x + d + noise, "w": 1 / chance})
+    options = {"score": "p", "weights": "w", "estimand": "att", "inference": None}
+    result = ps.estimate(rows[rng.random(len(x)) < chance], "d", "y", method=method, **options)
+    assert abs(result.effect - 1) < 0.06
