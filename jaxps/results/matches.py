@@ -11,11 +11,6 @@ from jaxps.results.record import Record
 _Links = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def has_matches(record: Record) -> bool:
-    details = record.fitted.details
-    return details.sets is not None or details.neighbors is not None
-
-
 def matches(record: Record) -> pd.DataFrame:
     """A row for each treated row and control that are matched, by their positions in the input.
 

@@ -46,6 +46,7 @@ class Nearest(Matching):
 
     name = "nearest"
     gives_weights = True
+    lists_matches = True
     grid = smoothers.NEIGHBORS
     _static = ("bias_adjust",)
 

@@ -51,6 +51,7 @@ class Pairs(Method):
     estimands = ("att", "atc")
     uses_weights = False
     gives_weights = True
+    lists_matches = True
     uses_outcome_model = True
     needs_outcome = False
     needs_ties = True

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxps.kernels.matching.lineup import Lineup, lottery
+from jaxps.kernels.matching.lineup import Lineup, lottery, resolution
 from jaxps.kernels.matching.loops import listed, longest
 from jaxps.kernels.matching.mahalanobis import squared_distances
 from jaxps.kernels.smoothing.sorted_rows import take
@@ -79,7 +79,9 @@ def _in_space(rows: Lineup, free: Array, seekers: Array, count: Array, caliper: 
         squares = squared_distances(take(rows.position, seeker), rows.position)
         squares = jnp.where(free & rows.allows(seeker, everyone, caliper), squares, jnp.inf)
         least = squares.min()
-        tied = squares <= (jnp.sqrt(least) + take(rows.slack, seeker)) ** 2
+        tied = (
+            squares <= (jnp.sqrt(least) * (1 + resolution(least)) + take(rows.slack, seeker)) ** 2
+        )
         winner = lax.argmax(jnp.where(tied, lottery(everyone) | 1, 0), 0, jnp.int32)
         choice = jnp.where((least < jnp.inf) & (number < count), winner, size)
         return free & (everyone != choice), _put(chosen, number, choice)

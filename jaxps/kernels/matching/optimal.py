@@ -23,7 +23,7 @@ def refuse_size(seekers: int, donors: int, k: float) -> str | None:
     return (
         f"Optimal matching of {seekers:,} rows to {donors:,} needs {8e-9 * cells:,.1f} GB of "
         f"memory for its distances, and the limit is {8e-9 * MAX_CELLS:.1f} GB. Use "
-        "order='largest' (--order largest), or split the problem with exact= (--exact)."
+        "order='largest', or split the problem with exact=."
     )
 
 

@@ -66,7 +66,7 @@ def test_matches_effect_and_errors_follow_their_definitions(
     weights[seeker], weights[donor] = 1, 1 / table.groupby("set").set.transform("size")
     assert_allclose(result.weights, weights)
     sample = matched_sample(data, result)
-    fit = smf.wls(f"y ~ d + {covariates or 1}", sample, sample.w)
+    fit = smf.wls(f"y ~ d + {covariates or 1}", sample, weights=sample.w)
     fit = fit.fit(cov_type="cluster", cov_kwds={"groups": sample.set})
     assert_allclose([result.effect, result.std_error], [fit.params["d"], fit.bse["d"]], rtol=1e-8)
 
@@ -89,7 +89,9 @@ def test_clusters_are_crossed_with_the_sets():
     result = ps.estimate(data, MODEL, "y", method=ps.Pairs(2, caliper_sd=0.3), cluster="g")
     sample = matched_sample(data, result)
     groups = sample[["set", "g"]].to_numpy()
-    fit = smf.wls("y ~ d", sample, sample.w).fit(cov_type="cluster", cov_kwds={"groups": groups})
+    fit = smf.wls("y ~ d", sample, weights=sample.w).fit(
+        cov_type="cluster", cov_kwds={"groups": groups}
+    )
     assert_allclose(result.std_error, fit.bse["d"], rtol=1e-8)
 
 
