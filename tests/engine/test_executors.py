@@ -62,9 +62,10 @@ def test_a_worker_whose_module_has_other_numbers_is_refused(process, monkeypatch
 
 def test_an_executor_is_sent_the_data_once(monkeypatch):
     sent, work = [], workers.work
+    monkeypatch.setattr("jaxps.engine.run._TASK_SECONDS", 0)
     monkeypatch.setattr(workers, "work", lambda *a: sent.append(a[1] is not None) or work(*a))
     with futures.ThreadPoolExecutor(1) as threads:
-        chunked_map(lambda _, i: i, None, 10**6, 4, unit="item", executor=threads)
+        chunked_map(lambda _, i: i, None, 100, 4, unit="item", executor=threads)
     assert sum(sent) == 1
     assert len(sent) > 4
     with pytest.raises(ps.JaxpsError, match="has been shut down"):
@@ -109,12 +110,13 @@ def test_a_scheduler_that_closes_costs_one_line_and_no_finished_work(tmp_path):
             time.sleep(0.02)
         cluster.sync(cluster.scheduler.close)
     try:
-        (line,) = client.communicate(timeout=120)[1].splitlines()
+        said = client.communicate(timeout=120)[1]
     finally:
         client.kill()
     saved = sum(len(np.load(part)["numbers"]) for part in tmp_path.glob("part-*"))
-    assert "scheduler has closed" in line
-    assert f"keeps {saved:,} of 30,000,000" in line
+    assert said.count("\n") == 1, said
+    assert "scheduler has closed" in said
+    assert f"keeps {saved:,} of 30,000,000" in said
 
 
 @pytest.mark.slow
