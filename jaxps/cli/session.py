@@ -1,6 +1,7 @@
 """What surrounds a command: a cluster."""
 
 import contextlib
+import logging
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -17,6 +18,9 @@ def cluster(address: str | None) -> Iterator["Executor | None"]:
         yield None
         return
     distributed = require("distributed", "dask")
+    # The engine says in a line what goes wrong; Dask would log it again, with tracebacks.
+    for name in ("distributed", "distributed.client"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         client = distributed.Client(address, timeout=10)
     except (OSError, ValueError) as error:

@@ -1,5 +1,6 @@
 """The parts of compiling that lie outside JAX's stable interface. Each one is optional."""
 
+import copyreg
 import pickle
 from collections.abc import Mapping
 
@@ -56,6 +57,7 @@ def to_bytes(compiled: Compiled, shapes: object) -> bytes | None:
     try:
         from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
+        _keep_the_default_layout()
         saved = serialize(compiled)
         if jax.config.values["jax_compilation_cache_dir"]:
             # A program that was itself loaded, as from JAX's cache, is saved without its machine
@@ -66,6 +68,17 @@ def to_bytes(compiled: Compiled, shapes: object) -> bytes | None:
         return pickle.dumps((saved, shapes))
     except Exception:
         return None
+
+
+def _keep_the_default_layout() -> None:
+    """JAX 0.12 knows it by identity, so a pickled copy gives results a type that loops refuse."""
+    kind = type(_default_layout())
+    if kind.__name__ == "AutoLayoutSingleton":
+        copyreg.pickle(kind, lambda _: (_default_layout, ()))
+
+
+def _default_layout() -> object:
+    return getattr(jax.typeof(0), "layout", None)
 
 
 def from_bytes(content: bytes) -> tuple[Compiled, object] | None:

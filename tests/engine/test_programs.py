@@ -35,7 +35,9 @@ def cache(tmp_path, monkeypatch):
 
 def halve_in_a_new_process(top=TOP):
     programs._programs.clear()
-    assert_array_equal(run_once(safe_divide, 3, top, 2.0), top / 2)
+    halves = run_once(safe_divide, 3, top, 2.0)
+    assert_array_equal(halves, top / 2)
+    assert jax.typeof(halves) == jax.typeof(top)
 
 
 def test_our_program_is_compiled_once_and_holds_no_data(cache, compiled):
