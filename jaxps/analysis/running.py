@@ -50,6 +50,7 @@ def analyse(
         warn(message)
     with jax.enable_x64(dtype == "float64"):
         data = jax.device_put(as_data(problem, estimators, dtype))
+        _start_compiling(sources, data, executor)
         records = _records(sources, data, executor)
         for level in problem.groups:
             _add_subgroup(records, level, data, executor)
@@ -74,6 +75,19 @@ def _add_subgroup(
     for record, part in zip(records, within, strict=True):
         record.subgroups[level] = part
         record.warnings += [f"For {place}: {m}" for m in part.warnings if m not in record.warnings]
+
+
+def _start_compiling(sources: list[Source], data: Data, executor: Executor | None) -> None:
+    """The programs run one after the other, but can compile side by side."""
+    bootstraps = {s.inference for s in sources if isinstance(s.inference, Bootstrap)}
+    if len(sources) == 1 and not bootstraps:
+        return
+    shapes = [fitting.prepare(s.estimator, data, s.inference == "analytic") for s in sources]
+    for options in bootstraps:
+        if executor is None and options.scheme != "generalized":
+            group = [i for i, source in enumerate(sources) if source.inference == options]
+            estimators = [sources[i].estimator for i in group]
+            draws.prepare(estimators, [shapes[i] for i in group], data, options)
 
 
 def _records(sources: list[Source], data: Data, executor: Executor | None) -> list[Record]:
