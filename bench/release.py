@@ -14,12 +14,14 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import jaxps as ps
 from bench import data
 from bench.harness import seconds
 from jaxps import datasets
+from jaxps.engine import devices
 
 WORKLOADS = ["main_workloads", "other_draws"]
 
@@ -69,9 +71,20 @@ OTHER = {
 }
 
 
+def _drop_removed_options():
+    """The first release asks for a compiler option that later JAX refuses. It is not for draws."""
+    options = getattr(devices, "_QUICK_OPTIONS", {})
+    for name, value in list(options.items()):
+        try:
+            jax.jit(lambda: None).lower().compile({name: value})
+        except jax.errors.JaxRuntimeError:
+            del options[name]
+
+
 def serve():
     """For each workload named on standard input, print its seconds and then its estimates."""
     warnings.simplefilter("ignore")
+    _drop_removed_options()
     runs, values = {}, {}
     for name in map(str.strip, sys.stdin):
         if name not in runs:
