@@ -141,8 +141,11 @@ class Method(Options, ABC):
     shift_invariant: ClassVar[bool] = True
     # Whether `matches()` can list who was matched with whom.
     lists_matches: ClassVar[bool] = False
-    # About how many numbers a row keeps in memory, from which batches are sized.
-    workload: ClassVar[int] = 1
+
+    @property
+    def workload(self) -> int:
+        """About how many numbers a row keeps in memory, from which batches are sized."""
+        return 1
 
     @property
     def uses_score(self) -> bool:
