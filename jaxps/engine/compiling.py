@@ -16,7 +16,12 @@ _FOR_MANY_ITEMS: Options = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_prefer_vector_width": 512,
 }
-_TINY, _LITTLE = 2**17, 2**20
+# On little data compiling is most of the time. These halve it, and the run takes milliseconds more.
+_FOR_LITTLE_DATA: Options = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+}
+_LITTLE_DATA = 2**20
 
 # The options that this jaxlib has refused so far.
 _unknown: set[str] = set()
@@ -28,14 +33,7 @@ def options_for(cells: int | None) -> Options:
         return {}
     if cells is None:
         return _FOR_MANY_ITEMS
-    if cells > _LITTLE:
-        return {}
-    # On little data, compiling is most of the time.
-    return {
-        "xla_backend_optimization_level": 0 if cells <= _TINY else 1,
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_parallel_codegen_split_count": 1,
-    }
+    return _FOR_LITTLE_DATA if cells <= _LITTLE_DATA else {}
 
 
 def compile_with(lowered: Lowered, options: Options) -> Compiled:

@@ -12,7 +12,7 @@ from jax import Array, ShapeDtypeStruct, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxps.engine.batching import batched
-from jaxps.engine.compiling import options_for, working_bytes
+from jaxps.engine.compiling import options_for
 from jaxps.engine.memory import check_memory, how_many_fit
 from jaxps.engine.programs import Program, program_for, shape_of
 from jaxps.engine.tracing import Trace
@@ -107,7 +107,9 @@ def _on_all_devices(item: Item, args: object, numbers: Array, chunks: Array) -> 
 
 def chunk_program(job: Job) -> Program:
     """The job's program, which may still be compiling. Its results are (MAX_CHUNKS, width, ...)."""
-    args = jax.tree.map(lambda leaf: shape_of(leaf).update(sharding=_everywhere()), job.args)
+    args = job.args
+    if (sharding := _everywhere()) is not None:
+        args = jax.tree.map(lambda leaf: shape_of(leaf).update(sharding=sharding), args)
     numbers = ShapeDtypeStruct((MAX_CHUNKS, job.chunk * _mesh().size), np.int32)
     with jax.enable_x64(job.x64):
         return program_for(
@@ -133,7 +135,7 @@ class Runner:
         if jax.local_devices()[0].platform != "cpu":
             return most
         while True:
-            size = working_bytes(self._program(self._chunk).compiled.result()) * _mesh().size
+            size = self._program(self._chunk).working_bytes * _mesh().size
             if calls := how_many_fit(size, most):
                 return calls
             if self._chunk == 1:

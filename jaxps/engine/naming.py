@@ -1,5 +1,6 @@
 """Names for functions and static arguments that mean the same in every process."""
 
+import contextlib
 import dataclasses
 import enum
 import functools
@@ -26,13 +27,17 @@ class Name(NamedTuple):
     complete: bool
 
 
+# Walking a tree takes a millisecond, which a warm analysis would notice.
+_our_trees: dict[PyTreeDef, Name] = {}
+
+
 def name_of(thing: object) -> Name:
     """Describe plain values, tree structures, and jaxps's own functions, classes and options."""
     kind = type(thing)
     if kind in _PLAIN or isinstance(thing, np.number | np.bool | np.dtype):
         return Name(repr(thing), True)
     if isinstance(thing, PyTreeDef):
-        return _joined("tree", [thing.node_data(), *thing.children()])
+        return _name_of_tree(thing)
     if _is_ours(thing) or any(thing is container for container in _CONTAINERS):
         return Name(f"{thing.__module__}.{getattr(thing, '__qualname__', '')}", True)
     if isinstance(thing, tuple | list):
@@ -46,6 +51,15 @@ def name_of(thing: object) -> Name:
     if dataclasses.is_dataclass(thing) and _is_ours(kind):
         return _joined("object", [kind, sorted(vars(thing).items())])
     return Name("?", False)
+
+
+def _name_of_tree(tree: PyTreeDef) -> Name:
+    with contextlib.suppress(KeyError, ValueError):  # A user's static array cannot be compared.
+        return _our_trees[tree]
+    name = _joined("tree", [tree.node_data(), *tree.children()])
+    if name.complete:
+        _our_trees[tree] = name
+    return name
 
 
 def _joined(label: str, parts: Iterable[object]) -> Name:

@@ -11,7 +11,8 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 from jax import ShapeDtypeStruct
@@ -24,7 +25,8 @@ from jaxps.engine.tracing import Trace, trace
 _MOST_IN_MEMORY = 128
 
 
-class Program(NamedTuple):
+@dataclass(frozen=True)
+class Program:
     """A function for arguments of one structure and shape. A call waits until it is compiled.
 
     Attributes:
@@ -33,6 +35,10 @@ class Program(NamedTuple):
 
     shapes: Any
     compiled: Future[Compiled]
+
+    @functools.cached_property
+    def working_bytes(self) -> int:
+        return compiling.working_bytes(self.compiled.result())
 
     def __call__(self, *args: object) -> Any:
         results = self.compiled.result()(*jax.tree.leaves(args))
@@ -62,7 +68,7 @@ def program_for(
     if not name.complete and users_code is None:
         users_code = trace(function, *jax.tree.unflatten(tree, inputs))
     digest = users_code and users_code.digest
-    layout = [(s.shape, str(s.dtype), s.weak_type, s.sharding) for s in inputs]
+    layout = [(s.shape, s.dtype, s.weak_type, s.sharding) for s in inputs]
     key = repr((name.text, digest, layout, options, environment.settings()))
     with _programs_lock:
         if key in _programs:
@@ -85,8 +91,9 @@ def shape_of(leaf: object) -> ShapeDtypeStruct:
     if isinstance(leaf, ShapeDtypeStruct):
         return leaf
     kind = jax.typeof(leaf)
-    placed = leaf.sharding if isinstance(leaf, jax.Array) and leaf.committed else None
-    sharding = placed if jax.device_count() > 1 else None
+    sharding = None
+    if isinstance(leaf, jax.Array) and leaf.committed and jax.device_count() > 1:
+        sharding = leaf.sharding
     return ShapeDtypeStruct(kind.shape, kind.dtype, sharding=sharding, weak_type=kind.weak_type)
 
 
