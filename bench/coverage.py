@@ -27,6 +27,7 @@ ANALYTIC = {
     **{name: {"method": name} for name in ("ipw", "ipw1", "ipw3", "wls", "ra", "ipwra", "aipw")},
     **{f"ipw, {fit}": {"fit": fit} for fit in ("entropy", "cbps", "tilting", "firth")},
     "nearest": {"method": "nearest"},
+    "nearest, mahalanobis": {"method": ps.Nearest(distance="mahalanobis", bias_adjust=True)},
     "pairs": {"method": "pairs"},
     "average": {"method": "average"},
     "ipw, shrink": {"shrink": "fixed"},
@@ -34,19 +35,19 @@ ANALYTIC = {
 }
 BOOTSTRAPPED = {
     "ipw, trim": {"trim": "crump"},
-    **{
-        name: {"method": name} for name in ("stratify", "radius", "kernel", "local_linear", "ridge")
-    },
+    "stratify": {"method": "stratify"},
 }
-METHODS = ANALYTIC | BOOTSTRAPPED
+# Each of their draws searches for a bandwidth.
+TUNED = {name: {"method": name} for name in ("radius", "kernel", "local_linear", "ridge")}
+METHODS = ANALYTIC | BOOTSTRAPPED | TUNED
 
 
 def replicate(method, design, rep, draws):
     """Whether the interval covered, and the start of each warning. Methods share the samples."""
     options = {"method": "ipw", **METHODS[method], **design.options}
-    if method in BOOTSTRAPPED:
+    if method not in ANALYTIC:
         # What "auto" picks, with fewer draws.
-        options["inference"] = ps.Bootstrap(draws, seed=rep)
+        options["inference"] = ps.Bootstrap(draws // 2 if method in TUNED else draws, seed=rep)
     modelled = ps.Estimator(options["method"]).method.uses_outcome_model
     try:
         result = ps.estimate(
@@ -122,14 +123,14 @@ def default_path(draws):
 
 
 def coverage(path=None, only=None, reps=200, draws=64):
-    """`reps` samples in a cell, or half if it is bootstrapped; three times that in a weak one."""
+    """`reps` samples in a cell, fewer for the costly methods, and three times as many if weak."""
     path = path or default_path(draws)
     done = load(path)
     print(f"Recording in {path}", flush=True)
     with path.open("a") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore", ps.JaxpsWarning)
         for method in METHODS if only is None else only:
-            count = reps // 2 if method in BOOTSTRAPPED else reps
+            count = reps // (4 if method in TUNED else 2 if method in BOOTSTRAPPED else 1)
             for design in DESIGNS:
                 rows = run_cell(file, done, method, design, count, draws)
                 if rows and measures(rows[:count])["either"] <= LEAST + 0.005:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxps.analysis import rebalancing, shortfalls
 from jaxps.analysis.checks import separating
-from jaxps.analysis.overlap import poor_overlap
+from jaxps.analysis.overlap import poor_overlap, tilt_towards
 from jaxps.estimators.fits import FITS
 from jaxps.kernels.weights import ESTIMANDS
 from jaxps.modelling.frames import listing
@@ -20,7 +20,7 @@ _NEGATIVE_SHARE = 0.1
 
 
 def about(record: Record) -> Iterator[str]:
-    if record.n_unmatched:
+    if record.n_unmatched > _harmless_losses(record):
         yield _unmatched_warning(record)
     yield from _separation_warnings(record)
     if sign := _overlap_sign(record):
@@ -69,6 +69,19 @@ def ratio_warnings(record: Record) -> Iterator[str]:
                 yield f"The {words} is undefined in {lost} draws, which its interval omits."
 
 
+def _harmless_losses(record: Record) -> float:
+    """How many unmatched rows the summary may count without a warning.
+
+    A cross-validated window usually misses a few rows in the tails. So few move the estimate by
+    under half its error, even if their effects lie two and a half deviations from the others'.
+    """
+    tunings = (record.fitted.details.tuning or {}).values()
+    caliper = record.fitted.details.neighbors is not None
+    if caliper or not any(tuning.criterion is not None for tuning in tunings):
+        return 0
+    return 0.2 * np.sqrt(np.count_nonzero(record.fitted.target))
+
+
 def _unmatched_warning(record: Record) -> str:
     fitted, estimand = record.fitted, record.estimator.estimand
     seekers, strata = ESTIMANDS[estimand].arms, fitted.details.one_arm_strata
@@ -95,15 +108,8 @@ def _aliasing_warnings(record: Record) -> Iterator[str]:
             )
 
 
-def _raw_scores(record: Record) -> np.ndarray | None:
-    """Shrinking hides poor overlap without mending it, so overlap is judged before that."""
-    fitted = record.fitted
-    scores = fitted.scores if fitted.raw_scores is None else fitted.raw_scores
-    return None if scores is None else np.asarray(scores[: len(record.problem.d)], float)
-
-
 def _separation_warnings(record: Record) -> Iterator[str]:
-    problem, p = record.problem, _raw_scores(record)
+    problem, p = record.problem, record.raw_scores
     if p is None or record.fitted.coef is None:
         return
     # Firth's penalty keeps the scores away from 0 and 1, and gives an estimate whatever the data.
@@ -126,16 +132,14 @@ def _separation_warnings(record: Record) -> Iterator[str]:
 
 
 def _overlap_sign(record: Record) -> str | None:
-    d, p, kept = record.problem.d, _raw_scores(record), record.kept
+    d, p, kept = record.problem.d, record.raw_scores, record.kept
     target = np.asarray(record.fitted.target[: len(d)], float)
     if p is None:
         return poor_overlap(d, kept, target, kept, {}, record.after)
-    q = 1 - p
-    seekers = ESTIMANDS[record.estimator.estimand].arms
-    tilt = np.ones_like(p) if len(seekers) == 2 else (q, p)[seekers[0]] if seekers else p * q
+    tilt = tilt_towards(record.estimator.estimand, p)
     if record.n_unmatched:
         kept = np.where((record.fitted.sought[: len(d)] > 0) & (target == 0), 0, kept)
-    return poor_overlap(d, kept, target, tilt, {0: q, 1: p}, record.after)
+    return poor_overlap(d, kept, target, tilt, {0: 1 - p, 1: p}, record.after)
 
 
 def _overlap_advice(record: Record) -> str:

@@ -7,6 +7,8 @@ from scipy import linalg, special
 
 # The usual goal for a standardised difference.
 _BALANCED = 0.1
+# The bias that shrinking or capping adds is no chance, and counts from this many standard errors.
+_ADDED = 0.55
 # Slopes and spreads need no more rows of an arm than this.
 _MOST_ROWS = 50_000
 
@@ -24,8 +26,8 @@ class Tolerance(NamedTuple):
     beyond_chance: float
 
 
-# Strata, matches, shrinkage and caps leave some bias by design. Weights from a correct score
-# leave none, so for them it takes more to rule chance out.
+# Strata and matches leave some bias by design. Weights from a correct score leave none, so for
+# them it takes more to rule chance out.
 COARSE, CONSISTENT = Tolerance(0.65, 2.5), Tolerance(1.0, 3.2)
 
 
@@ -56,6 +58,7 @@ def find_imbalance(
     error: float | None = None,
     cluster: np.ndarray | None = None,
     modelled: int = 0,
+    unaltered: np.ndarray | None = None,
 ) -> Imbalance | None:
     """The imbalance between two arms, if it matters.
 
@@ -67,6 +70,7 @@ def find_imbalance(
         y: the outcome. Without it, any clear imbalance matters.
         error: the effect's standard error, if there is one.
         modelled: how many of the first columns an outcome model adjusts for.
+        unaltered: what `weights` would be without shrinking and capping, if there was any.
     """
     shares = np.stack([*(weights * rows for rows in members), target])
     shares /= shares.sum(1, keepdims=True)
@@ -90,25 +94,45 @@ def find_imbalance(
         worst = int(np.abs(differences).argmax())
         return Imbalance(worst, differences[worst]) if clear else None
 
-    slopes, parts = _slopes(arms, gaps, np.where(varies, 1 / scale, 0), modelled)
+    inverse_scale = np.where(varies, 1 / scale, 0)
+    slopes, parts = _slopes(arms, gaps, inverse_scale, modelled)
     bias = parts.sum()
-    if not (clear or error) or abs(bias) <= tolerance.harmful * (error or 0):
-        return None
-    fitted = slopes @ values.T
-    fitted -= np.einsum("an,an->a", fitted, shares[:2])[:, None]
-    moves = shares[2] * (fitted[1] - fitted[0] - shares[2] @ (fitted[1] - fitted[0]))
-    for sign, share, prediction in zip((-1, 1), shares, fitted, strict=False):
-        moves += sign * share * (y - share @ y - prediction)
-    # The variance under exact balance. What the error has beyond it is that of chance imbalance.
-    balanced = _sum_of_squares(moves, cluster)
-    if error:
-        matters = clear or bias**2 > tolerance.beyond_chance**2 * (error**2 - balanced)
-    else:
-        matters = bias**2 > tolerance.harmful**2 * balanced
-    # An outcome that is constant, or has no noise, leaves only rounding to compare.
-    matters &= abs(bias) > 1e-6 * np.sqrt(max(arm.spread[-1, -1] for arm in arms))
     worst = int((parts * np.sign(bias)).argmax())
-    return Imbalance(worst, differences[worst], bias) if matters else None
+    found = Imbalance(worst, differences[worst], bias)
+    # An outcome that is constant, or has no noise, leaves only rounding to compare.
+    if abs(bias) <= 1e-6 * np.sqrt(max(arm.spread[-1, -1] for arm in arms)):
+        return None
+    if not error:
+        large = clear and bias**2 > tolerance.harmful**2 * _balanced(
+            values, y, shares, slopes, cluster
+        )
+        return found if large else None
+    if unaltered is not None and abs(bias) > _ADDED * error:
+        before = np.stack([np.where(rows, unaltered, 0) for rows in members])
+        gaps = (before @ values / before.sum(1, keepdims=True) - means[2]) * varies
+        added = bias - _slopes(arms, gaps, inverse_scale, modelled)[1].sum()
+        if added * np.sign(bias) > _ADDED * error:
+            return found
+    if abs(bias) <= tolerance.harmful * error:
+        return None
+    # What the error has beyond the variance under exact balance is that of chance imbalance.
+    by_chance = error**2 - _balanced(values, y, shares, slopes, cluster)
+    return found if clear or bias**2 > tolerance.beyond_chance**2 * by_chance else None
+
+
+def _balanced(
+    values: np.ndarray,
+    y: np.ndarray,
+    shares: np.ndarray,
+    slopes: np.ndarray,
+    cluster: np.ndarray | None,
+) -> float:
+    """The variance that the estimate would have if the covariates were exactly balanced."""
+    control, treated = slopes @ values.T
+    moves = shares[2] * (treated - control - shares[2] @ (treated - control))
+    for sign, share, residuals in ((-1, shares[0], y - control), (1, shares[1], y - treated)):
+        moves += sign * share * (residuals - share @ residuals)
+    return _sum_of_squares(moves, cluster)
 
 
 def _describe(values: np.ndarray, y: np.ndarray | None, members: np.ndarray) -> _Arm:

@@ -4,10 +4,20 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
+from jaxps.kernels.weights import ESTIMANDS
+
 # Overlap is poor if the variance rests on fewer rows than this, and on less than this share of
 # the rows that it would rest on had the treatment been assigned at random.
 _FEW_ROWS = 40
 _FEW_SHARE = 0.05
+
+
+def tilt_towards(estimand: str, p: np.ndarray) -> np.ndarray:
+    """The tilt h of a binary treatment's target population: 1, p, 1 - p or their product."""
+    arms = ESTIMANDS[estimand].arms
+    if len(arms) == 1:
+        return p if arms[0] else 1 - p
+    return np.ones_like(p) if arms else p * (1 - p)
 
 
 def poor_overlap(

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxps.analysis.imbalance import COARSE, CONSISTENT, find_imbalance
+from jaxps.analysis.overlap import tilt_towards
 from jaxps.estimators.fits import FITS
 from jaxps.kernels.weights import ESTIMANDS
 from jaxps.results import uncertainty
@@ -20,7 +21,9 @@ def about(record: Record, members: list[np.ndarray]) -> Iterator[str]:
     inferred = source.inference is not None and not source.terms
     spread = uncertainty.std_error(record, "effect") if inferred else np.nan
     error = spread if np.isfinite(spread) else None
-    consistent = estimator.method.smooth and estimator.shrink is None and estimator.cap is None
+    altered = estimator.method.uses_weights and (estimator.shrink or estimator.cap) is not None
+    unaltered = _unaltered_weights(record) if altered else None
+    consistent = estimator.method.smooth and not (altered and unaltered is None)
     own_target = source.focal is None or source.focal < 2
     unit_arms = (ESTIMANDS[estimator.estimand].arms if own_target else ()) or (0, 1)
     found = find_imbalance(
@@ -34,6 +37,7 @@ def about(record: Record, members: list[np.ndarray]) -> Iterator[str]:
         error,
         problem.cluster,
         modelled,
+        unaltered,
     )
     if found is None:
         return
@@ -47,10 +51,21 @@ def about(record: Record, members: list[np.ndarray]) -> Iterator[str]:
     yield f"{message} {_advice(record, names[found.column])}"
 
 
+def _unaltered_weights(record: Record) -> np.ndarray | None:
+    if (p := record.raw_scores) is None:
+        return None
+    own = np.where(record.problem.d == 1, p, 1 - p)
+    return record.kept * tilt_towards(record.estimator.estimand, p) / np.maximum(own, 1e-30)
+
+
 def _covariates(record: Record) -> tuple[list[str], np.ndarray, int] | None:
     """The names and values of both models' columns, and how many of the first are modelled."""
     x, z = (model.matrix if model else None for model in (record.problem.x, record.problem.z))
-    adjusted = z is not None and record.estimator.method.uses_outcome_model
+    adjusted = record.estimator.method.uses_outcome_model
+    if adjusted and record.fitted.details.neighbors is not None and (not z or len(z.names) < 2):
+        # The bias adjustment of nearest neighbours falls back on the treatment's covariates.
+        z = x
+    adjusted &= z is not None
     first, second = (z, x) if adjusted or x is None else (x, z)
     if first is None:
         return None
@@ -65,11 +80,11 @@ def _covariates(record: Record) -> tuple[list[str], np.ndarray, int] | None:
 
 def _advice(record: Record, name: str) -> str:
     estimator, x = record.estimator, record.problem.x
-    if estimator.method.uses_outcome_model and estimator.method.smooth:
+    if estimator.method.uses_outcome_model and record.fitted.details.sets is None:
         return f"Add {name} to the outcome formula."
     if record.problem.score is None and (x is None or name not in x.matrix.names):
         return f"Add {name} to the treatment formula."
-    if estimator.shrink is not None or estimator.cap is not None:
+    if estimator.method.uses_weights and (estimator.shrink or estimator.cap) is not None:
         remedies = ["less shrinking or capping, which trade bias for variance"]
     elif estimator.method.uses_weights:
         exact = "fit='entropy', which balances the means exactly"
@@ -78,7 +93,7 @@ def _advice(record: Record, name: str) -> str:
         remedies = ["more strata"]
     elif record.fitted.details.sets is not None:
         remedies = ["a caliper, such as caliper_sd=0.2", "method='nearest', which reuses rows"]
-    elif record.fitted.details.neighbors is not None:
+    elif record.fitted.details.neighbors is not None and not estimator.method.uses_score:
         remedies = ["bias_adjust=True"]
     else:
         remedies = ["closer matches"]

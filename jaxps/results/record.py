@@ -103,6 +103,13 @@ class Record:
         """`before`, without the rows that were trimmed."""
         return np.asarray(self.fitted.kept[: len(self.problem.d)], float)
 
+    @property
+    def raw_scores(self) -> np.ndarray | None:
+        """Before shrinkage, which hides poor overlap without mending it."""
+        fitted = self.fitted
+        scores = fitted.scores if fitted.raw_scores is None else fitted.raw_scores
+        return None if scores is None else np.asarray(scores[: len(self.problem.d)], float)
+
     @cached_property
     def lone_arm(self) -> int | None:
         """An arm with a single row or cluster in use, which leaves no way to find an error."""

@@ -188,7 +188,8 @@ def described(record: Record) -> str:
     elif record.fitted.details.sets is not None:
         words += ", clustered on the matched sets, taking the score as known"
     elif record.fitted.details.neighbors is not None:
-        words += ", Abadie-Imbens"
+        allowed = record.fitted.coef is not None and record.estimator.method.uses_score
+        words += ", Abadie-Imbens" + (", allowing for the estimated score" if allowed else "")
     elif record.fitted.coef is not None:
         words += ", allowing for the estimated score"
     return words + (f", clustered by {cluster}" if cluster else "")
