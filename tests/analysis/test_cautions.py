@@ -136,3 +136,11 @@ def test_wild_local_linear_estimates_point_to_ridge():
 def test_firths_estimate_under_separation_comes_with_a_warning():
     result = ps.estimate(DATA.assign(d=DATA.a > 0), MODEL, "y", fit="firth", inference=None)
     assert said(result, "Complete separation: 'a'")
+
+
+def test_the_bias_that_shrinking_adds_is_reported_once_it_matters():
+    def warned(amount):
+        return said(ps.estimate(study(0.7), MODEL, "y", shrink=amount, cap=50), "less shrinking")
+
+    assert warned(0.3)
+    assert not warned(0.01)
