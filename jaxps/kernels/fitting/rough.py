@@ -122,11 +122,10 @@ def settle(
         changes = (about.shares + excess) * slope - about.shares * about.slope
         gradient = about.gradient + dot(about.columns, changes)
         fall = before - gradient
-        curve = dot(step, fall)
-        keep = jnp.eye(len(step), dtype=step.dtype) - jnp.outer(step, fall) / curve
-        updated = dot(dot(keep, inverse), keep.T) + jnp.outer(step, step) / curve
+        curve, turned = dot(step, fall), dot(inverse, fall)
+        half = jnp.outer(step, (1 + dot(fall, turned) / curve) / 2 * step - turned) / curve
         # The first move is long: the curvature along it says less than `inverse` already does.
-        inverse = jnp.where((curve > 0) & (state.passes > 0), updated, inverse)
+        inverse = jnp.where((curve > 0) & (state.passes > 0), inverse + half + half.T, inverse)
         return _State(position, Move(dot(inverse, gradient), gradient, inverse), state.passes + 1)
 
     def size(move: Move) -> Array:
