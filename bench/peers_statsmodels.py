@@ -35,9 +35,3 @@ def probit_ipw(covariate, d, y):
 def replications(n, reps):
     rng = np.random.default_rng(0)
     return [probit_ipw(*pohlmeier_samples(rng, n)) for _ in range(reps)]
-
-
-if __name__ == "__main__":
-    from bench import data
-
-    print(bootstrap(*data.nels_arrays(data.nels()[1]), True, 1000).std(ddof=1))

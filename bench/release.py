@@ -27,7 +27,7 @@ WORKLOADS = ["main_workloads", "other_draws"]
 
 ROOT = Path(__file__).parents[1]
 REVISION = os.environ.get("JAXPS_BENCH_REVISION", "ce34a6b")
-ROUNDS = 7
+ROUNDS = 5
 
 
 def _draws(models, stratify=True, **options):

@@ -1,11 +1,8 @@
 """The main workloads, warm and through the public interface, beside their peers."""
 
 import itertools
-import os
 import shutil
-import statistics
 import subprocess
-import sys
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -15,13 +12,13 @@ import numpy as np
 
 import jaxps as ps
 from bench import data
-from bench.harness import agree, first_run, race, scaled, seconds, warm_time
+from bench.harness import agree, first_run, race, scaled
 from jaxps import datasets
 
 DRAWS = 1000
 NELS = {"treatment": "catholic ~ math8 * faminc8", "outcome": "math12 ~ math8 * faminc8"}
 
-WORKLOADS = ["nels", "lalonde", "replications", "ridge", "averaging", "nearest", "first_call"]
+WORKLOADS = ["nels", "lalonde", "replications", "ridge", "averaging", "nearest"]
 
 
 def _r_peer(package, mode, x, d, y, expected, tolerance=1e-6):
@@ -46,7 +43,7 @@ def _r_peer(package, mode, x, d, y, expected, tolerance=1e-6):
 
 def _bootstrap(title, frame, arrays, regression, **options):
     def ours():
-        return ps.estimate(frame, **options, inference=ps.Bootstrap(DRAWS))
+        return ps.estimate(frame, **options, inference=ps.Bootstrap(DRAWS, stratify=True))
 
     first = first_run(ours)
     from bench import peers_numba, peers_numpy, peers_statsmodels
@@ -66,9 +63,9 @@ def _bootstrap(title, frame, arrays, regression, **options):
     agree("NumPy", tuned.effect(1.0 * counts), expected)
     peers = {
         "statsmodels loop": scaled(
-            partial(peers_statsmodels.bootstrap, x, d, y, regression), 100, DRAWS
+            partial(peers_statsmodels.bootstrap, x, d, y, regression), 20, DRAWS
         ),
-        "tuned NumPy": scaled(tuned.run, 500, DRAWS),
+        "tuned NumPy": scaled(tuned.run, 100, DRAWS),
     }
     table = np.vstack([tuned.columns, d, y, tuned.p])
     for name, exp in (("", peers_numba.library_exp), (", own exp", peers_numba.polynomial_exp)):
@@ -78,19 +75,13 @@ def _bootstrap(title, frame, arrays, regression, **options):
         agree("Numba's error", run(DRAWS).std(), result.std_error, 0.15)
         peers[f"parallel Numba{name}"] = scaled(run, DRAWS, DRAWS)
     peers |= _r_peer("boot", "wls" if regression else "att", x, d, y, result.effect)
-    return race(title, ours, first, peers)
+    race(title, ours, first, peers, 5)
 
 
 def nels():
     name, frame = data.nels()
     title = f"1,000 draws of logit + wls on {name} (n = 5,671, k = 4)"
-    own = _bootstrap(title, frame, data.nels_arrays(frame), True, **NELS, method="wls")
-    # Per row and draw: 28 for the first step; two passes of 8 (index), 30 (exp and divide) and
-    # 32 (gradient and Hessian); 38 for the scores; 48 for the regression.
-    operations = (28 + 2 * 70 + 38 + 48) * len(frame) * DRAWS
-    square = np.random.default_rng(0).random((2000, 2000))
-    peak = 2 * 2000**3 / warm_time(lambda: square @ square)
-    print(f"  about {operations / own / 1e9:.0f} GFLOP/s; a matrix product gets {peak / 1e9:.0f}")
+    _bootstrap(title, frame, data.nels_arrays(frame), True, **NELS, method="wls")
 
 
 def lalonde():
@@ -169,33 +160,3 @@ def nearest():
     # Even at zero tolerance, Matching merges scores that nearly tie, which moves it by 4%.
     peers = _r_peer("Matching", "match", *data.lalonde_arrays(frame), ours().effect, 0.05)
     race("Pair matching with Abadie-Imbens errors on LaLonde CPS", ours, first, peers, 5)
-
-
-def first_call():
-    script = (
-        "import jaxps as ps; from bench import data; "
-        f"ps.estimate(data.nels()[1], **{NELS!r}, method='wls', inference=ps.Bootstrap({DRAWS}))"
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        cache = {
-            "JAX_COMPILATION_CACHE_DIR": folder,
-            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        }
-        commands = {
-            "statsmodels script": (["-m", "bench.peers_statsmodels"], {}),
-            "jaxps, nothing cached": (["-c", script], {"JAX_ENABLE_COMPILATION_CACHE": "false"}),
-            "jaxps, compilation cached": (["-c", script], cache),
-        }
-        times = {name: [] for name in commands}
-        for _, (name, (words, settings)) in itertools.product(range(6), commands.items()):
-            run = partial(
-                subprocess.check_output, [sys.executable, *words], env=os.environ | settings
-            )
-            times[name].append(seconds(run))
-    print("The first workload as a whole process")
-    medians = {name: statistics.median(values[1:]) for name, values in times.items()}
-    for name, median in medians.items():
-        print(
-            f"  {name:<28}{median:9.2f} s   "
-            f"{median / medians['statsmodels script']:.2f} of the script"
-        )
