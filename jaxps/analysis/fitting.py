@@ -58,5 +58,4 @@ def prepare(estimator: Estimator, data: Data, analytic: bool) -> Fitted:
 
 def cost(estimator: Estimator, data: Data) -> int:
     """About how many numbers the fit works on."""
-    width = max(design.width if design else 1 for design in (data.x, data.z))
-    return len(data.d) * width * Bundle.of([estimator]).workload
+    return data.cells * Bundle.of([estimator]).workload

@@ -67,6 +67,11 @@ class Data(NamedTuple):
     starts: dict[str, Start] | None = None
     exact: Array | None = None
 
+    @property
+    def cells(self) -> int:
+        """The numbers in the wider design, from which the cost of a fit is judged."""
+        return len(self.d) * max(design.width if design else 1 for design in (self.x, self.z))
+
 
 def as_arrays(sample: Sample) -> Sample:
     """The sample in one floating-point type, with weights, and with its shapes checked."""
