@@ -130,17 +130,20 @@ class Runner:
         self._programs = {job.chunk: chunk_program(self._job)}
         self._tracing = threading.Lock()
 
+    @property
+    def working_bytes(self) -> int:
+        """The host memory that one call needs beyond its arguments."""
+        if jax.local_devices()[0].platform != "cpu":
+            return 0
+        return self._program(self._chunk).working_bytes * _mesh().size
+
     def calls_that_fit(self, most: int) -> int:
         """How many calls the host has memory for at once, with smaller chunks if need be."""
-        if jax.local_devices()[0].platform != "cpu":
-            return most
-        while True:
-            size = self._program(self._chunk).working_bytes * _mesh().size
-            if calls := how_many_fit(size, most):
-                return calls
+        while not (calls := how_many_fit(self.working_bytes, most)):
             if self._chunk == 1:
-                check_memory(size, "One draw or replication", _TOO_LARGE)
+                check_memory(self.working_bytes, "One draw or replication", _TOO_LARGE)
             self._chunk = max(self._chunk // 2, 1)
+        return calls
 
     def __call__(self, numbers: np.ndarray) -> object:
         """The results for these numbers, as NumPy arrays."""

@@ -41,6 +41,8 @@ class Pool(Protocol):
 
     # How many tasks to keep submitted.
     slots: int
+    # What one task needs beyond its arguments; 0 if that is not known here.
+    working_bytes: int
 
     def submit(self, numbers: np.ndarray) -> None: ...
 
@@ -75,6 +77,7 @@ class _Threads:
     def __init__(self, job: Job) -> None:
         self._runner = Runner(job)
         self.slots = self._runner.calls_that_fit(host_threads())
+        self.working_bytes = self._runner.working_bytes
         self._threads = futures.ThreadPoolExecutor(self.slots, "jaxps")
         self._running: dict[futures.Future[Finished], np.ndarray] = {}
 
@@ -91,6 +94,8 @@ class _Threads:
 
 class _Executor:
     """An executor cannot address its workers, so the job goes only to those that ask for it."""
+
+    working_bytes = 0
 
     def __init__(self, job: Job, executor: futures.Executor) -> None:
         context = getattr(executor, "_mp_context", None)
@@ -128,6 +133,8 @@ class _Executor:
 
 
 class _Dask:
+    working_bytes = 0
+
     def __init__(self, job: Job, client: "distributed.Client") -> None:
         self._client, self._token = client, uuid.uuid4().hex
         self._running: dict[distributed.Future, np.ndarray] = {}

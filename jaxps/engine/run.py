@@ -17,6 +17,8 @@ from jaxps.engine.tracing import Trace
 
 # Long enough to spread the cost of a call, and short enough for Ctrl-C.
 _TASK_SECONDS = 1.0
+# Each call maps its memory afresh, at about a second a gigabyte, so large ones last longer.
+_SECONDS_PER_BYTE = 1e-8
 _SAVE_SECONDS = 2.0
 # Resuming replays stored items until it has done this many, or has spent this long on them.
 _REPLAY_ITEMS = 2048
@@ -171,6 +173,7 @@ def _replay(pool: Pool, stored: np.ndarray, width: int) -> tuple[np.ndarray, dic
 
 def _drain(pool: Pool, width: int, collector: _Collector, advance: Callable[[int], object]) -> None:
     waiting, running, chunks = collector.left, 0, 1
+    length = max(_TASK_SECONDS, _SECONDS_PER_BYTE * pool.working_bytes)
     while waiting or running:
         while waiting and running < pool.slots:
             # Never more than an even share of what is left, so that all workers finish together.
@@ -182,7 +185,7 @@ def _drain(pool: Pool, width: int, collector: _Collector, advance: Callable[[int
             running -= 1
             collector.add(numbers, results)
             advance(len(numbers))
-            chunks = max(1, int(_TASK_SECONDS * -(-len(numbers) // width) / max(seconds, 1e-5)))
+            chunks = max(1, int(length * -(-len(numbers) // width) / max(seconds, 1e-5)))
 
 
 @contextlib.contextmanager
