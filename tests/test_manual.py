@@ -3,23 +3,30 @@
 import json
 import os
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 import nbformat
 import pytest
+import typer
 from nbclient import NotebookClient
 
 import jaxps as ps
+from jaxps.cli.commands import app
 from tests.samples import MODEL, frame
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
 def blocks(page, language):
-    """Fenced code. A word after the language, as in "sh cluster", marks what is not run."""
+    """Fenced code. A word after the language, as in "sh cluster", marks what is not run.
+
+    A "text" block is output, which the page's examples must print.
+    """
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
 
 
@@ -35,23 +42,58 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text("utf-8")
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_example_escapes_a_check(page):
+    """What needs a cluster or a new environment cannot run here, but its flags must exist."""
+    fences = re.findall(r"^ *```(.*)", page.read_text("utf-8"), re.M)
+    assert set(fences[::2]) <= {"python", "sh", "text", "console", "sh cluster"}
+    commands = typer.main.get_command(app).commands
+    script = "\n".join(blocks(page, "console") + blocks(page, "sh cluster")).replace("\\\n", "")
+    for name, arguments in re.findall(r"\bjaxps (\w+)(.*)", script):
+        commands[name].make_context(name, shlex.split(arguments))
+
+
+@pytest.fixture(scope="session")
+def environment():
+    """With this Python's `jaxps` and kernel first on the path."""
+    return os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p, "python") or blocks(p, "sh")], ids=lambda page: page.name
 )
-def test_the_examples_run(page, tmp_path, lalonde):
+def test_the_examples_run(page, tmp_path, lalonde, environment):
     lalonde.to_csv(tmp_path / "lalonde.csv", index=False)
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    options = {"cwd": tmp_path, "env": os.environ | {"PATH": path, "XDG_CACHE_HOME": str(tmp_path)}}
-    subprocess.run([sys.executable, "-c", "\n".join(blocks(page, "python"))], check=True, **options)
-    subprocess.run(["sh", "-ec", "\n".join(blocks(page, "sh"))], check=True, **options)
+    printed = ""
+    for language, command in (("python", [sys.executable, "-c"]), ("sh", ["sh", "-ec"])):
+        script = "\n".join(blocks(page, language))
+        done = subprocess.run(
+            [*command, script], cwd=tmp_path, env=environment, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stderr
+        printed += done.stdout
+    assert [shown for shown in blocks(page, "text") if shown not in printed] == []
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_the_notebooks_can_be_read_without_running(path):
+    cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    assert any(cell.outputs for cell in cells)
+    assert path.stat().st_size < 150_000
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.name)
-def test_the_notebooks_run(path, tmp_path):
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_the_notebooks_run(path, tmp_path, environment):
     notebook = nbformat.read(path, 4)
-    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute(env=environment)
     assert any(cell.get("outputs") for cell in notebook.cells)
 
 
@@ -59,10 +101,7 @@ def test_the_notebooks_run(path, tmp_path):
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_a_clean_install_runs(source, tmp_path):
     def run(*command, check=True):
-        environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
-        done = subprocess.run(
-            command, cwd=tmp_path, env=environment, capture_output=True, text=True
-        )
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
         assert not check or done.returncode == 0, done.stderr
         return done
 
@@ -79,8 +118,10 @@ def test_a_clean_install_runs(source, tmp_path):
     assert "1,315" in run(jaxps, "demo", "--draws", "20").stdout
     frame().to_csv(tmp_path / "data.csv", index=False)
     command = [jaxps, "estimate", "data.csv", "--treatment", MODEL, "--outcome", "y"]
-    effect = json.loads(run(*command, "--json").stdout)["effect"]
-    assert effect == pytest.approx(ps.estimate(frame(), MODEL, "y").effect)
+    found = json.loads(run(*command, "--draws", "20", "--json", "--report", "report.html").stdout)
+    assert "What was done" in (tmp_path / "report.html").read_text("utf-8")
+    result = ps.estimate(frame(), MODEL, "y", inference=ps.Bootstrap(20))
+    assert [found["effect"], found["std_error"]] == pytest.approx([result.effect, result.std_error])
     (tmp_path / "data.sav").write_bytes(b"$FL2")
     command[2] = "data.sav"
     assert 'pip install ".[io]"' in run(*command, check=False).stderr

@@ -34,7 +34,7 @@ def choices(record: Record) -> Iterator[Fact]:
     problem, estimator, fitted = record.problem, record.estimator, record.fitted
     request, method = problem.request, estimator.method
     if record.source.focal is not None:
-        yield "Population", tables.arm_labels(problem)[record.source.focal]
+        yield "Population", f"the rows of the arm {tables.arm_labels(problem)[record.source.focal]}"
     yield "Method", _settings(method)
     if estimator.uses_score and request.score is not None:
         yield "Score", f"held fixed at {request.score}: errors ignore how it was estimated"
