@@ -1,7 +1,14 @@
-"""Saying why no weights balance the covariates exactly."""
+"""Saying why no weights balance the covariates exactly, and what would work in their place."""
+
+import dataclasses
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxps.choices import EstimandName, FitName
+from jaxps.errors import InputError
 from jaxps.estimators.estimator import Estimator
 from jaxps.modelling.frames import listing
 from jaxps.modelling.problem import Problem
@@ -19,56 +26,142 @@ _GOALS = {
 _MOST_WORK = 5e9
 
 
+class _Demand(NamedTuple):
+    """Linear equations in the rows' weights, which may not be negative.
+
+    Attributes:
+        sums, goals: (equations, rows) and (equations,). The first are the covariates', in order.
+        covariates: how many those are. The others fix the weights' totals, and always apply.
+    """
+
+    sums: np.ndarray
+    goals: np.ndarray
+    covariates: int
+
+    def fails(self, columns: list[int] | None = None) -> bool | None:
+        """Whether no weights meet these covariates' equations; None if that cannot be found out."""
+        from scipy.optimize import nnls
+
+        columns = list(range(self.covariates)) if columns is None else columns
+        if self.sums.shape[1] * len(columns) ** 3 > _MOST_WORK:
+            return None
+        chosen = [*columns, *range(self.covariates, len(self.sums))]
+        try:
+            return bool(nnls(self.sums[chosen], self.goals[chosen])[1] > 1e-7)
+        except RuntimeError:
+            return None
+
+    def culprits(self) -> tuple[list[int], bool]:
+        """The covariates at fault, and whether each of them is so on its own."""
+        needed = list(range(self.covariates))
+        if alone := [column for column in needed if self.fails([column])]:
+            return alone, True
+        if not self.fails():
+            return [], False
+        # Set aside each column without which the goal is still out of reach.
+        for column in reversed(needed):
+            rest = [other for other in needed if other != column]
+            needed = rest if self.fails(rest) else needed
+        return needed, False
+
+
+class _Geometry:
+    """The score's standardised columns, in the rows that have any weight."""
+
+    def __init__(self, problem: Problem) -> None:
+        assert problem.x is not None
+        present = problem.weights > 0
+        values = problem.x.matrix.values[present][:, problem.x.basis.kept]
+        spread = values.std(0)
+        self.columns = ((values - values.mean(0)) / np.where(spread > 0, spread, np.inf)).T
+        self.names, self.d = problem.x.names, problem.d[present]
+        self.weights = problem.weights[present]
+
+    def demand(self, equation: str) -> _Demand:
+        if equation not in _GOALS:
+            # Every row keeps its own weight, and what is added must close the gap between the arms.
+            goals = -self._signed @ self.weights / self.weights.sum()
+            return _Demand(self._signed, goals, len(self.names))
+        arm, target = _GOALS[equation]
+        means = np.average(self.columns, 1, self.weights * np.isin(self.d, target))
+        gaps = self.columns[:, self.d == arm] - means[:, None]
+        return self._summing_to_one(gaps, np.ones(gaps.shape[1]))
+
+    def overlap(self) -> _Demand:
+        """That some mixture of the treated equals some mixture of the controls."""
+        return self._summing_to_one(self._signed, self.d)
+
+    def allows(self, estimator: Estimator) -> bool:
+        return all(self.demand(name).fails() is False for name in estimator.equations)
+
+    def named(self, columns: list[int]) -> str:
+        return listing([self.names[column] for column in columns], 10)
+
+    @cached_property
+    def _signed(self) -> np.ndarray:
+        return np.vstack([self.columns, np.ones_like(self.d)]) * (2 * self.d - 1)
+
+    def _summing_to_one(self, zero: np.ndarray, one: np.ndarray) -> _Demand:
+        return _Demand(np.vstack([zero, one]), np.append(np.zeros(len(zero)), 1), len(self.names))
+
+
 def explain(estimator: Estimator, problem: Problem) -> str:
-    causes = (_cause(problem, *_GOALS[name]) for name in estimator.equations if name in _GOALS)
-    cause = next(filter(None, causes), "the arms overlap too little in the covariates")
-    others = [
-        f"estimand={estimand!r}"
-        for estimand, arm in (("att", 0), ("atc", 1))
-        if estimand != estimator.estimand
-        and _out_of_reach(_gaps(problem, arm, (1 - arm,))) is False
-    ]
-    remedies = ", ".join([*others, "estimand='ato' with fit='mle'"])
-    return (
-        f"fit={estimator.fit!r} cannot balance the covariates for the "
-        f"{estimator.estimand.upper()}: {cause}. Use {remedies}, or fewer or coarser covariates."
+    rows = _Geometry(problem)
+    start = (
+        f"fit={estimator.fit!r} cannot balance the covariates for the {estimator.estimand.upper()}"
     )
+    columns, alone = rows.overlap().culprits()
+    if columns:
+        cause = rows.named(columns) if alone else f"a combination of {rows.named(columns)}"
+        return (
+            f"{start}: {cause} predicts the treatment perfectly, so the arms do not overlap. "
+            "Remove or coarsen it."
+        )
+    causes = (_cause(rows, name, estimator.estimand) for name in estimator.equations)
+    cause = next(filter(None, causes), "the arms overlap too little, or a value is too extreme")
+    remedies = "".join(f"{remedy}, or " for remedy in _remedies(estimator, rows))
+    return f"{start}: {cause}. Use {remedies}fewer or coarser covariates."
 
 
-def _cause(problem: Problem, arm: int, target: tuple[int, ...]) -> str | None:
-    assert problem.x is not None
-    gaps, names = _gaps(problem, arm, target), problem.x.names
+def _cause(rows: _Geometry, equation: str, estimand: str) -> str | None:
+    columns, alone = rows.demand(equation).culprits()
+    if not columns:
+        return None
+    names = rows.named(columns)
+    if equation not in _GOALS:
+        return (
+            f"{names if alone else f'a combination of {names}'} predicts the treatment perfectly "
+            "in some rows, which have no counterparts in the other arm"
+        )
+    arm, target = _GOALS[equation]
     goal = "the whole sample" if target == _EVERYONE else f"the {_ARMS[1 - arm]}"
-    start = f"no weights give the {_ARMS[arm]} the"
-    beyond = np.flatnonzero((gaps.min(1) > 1e-9) | (gaps.max(1) < -1e-9))
-    if len(beyond):
-        culprits = listing([names[j] for j in beyond])
-        return f"{start} mean of {culprits} in {goal}, which lies outside their range"
-    if not _out_of_reach(gaps):
-        return None
-    # Set aside each column without which the goal is still out of reach.
-    needed = list(range(len(names)))
-    for column in reversed(range(len(names))):
-        rest = [j for j in needed if j != column]
-        needed = rest if _out_of_reach(gaps[rest]) else needed
-    return f"{start} means of {listing([names[j] for j in needed], 10)} in {goal} all at once"
+    cause = f"no weights give the {_ARMS[arm]} the " + (
+        f"mean of {names} in {goal}, which lies outside their range"
+        if alone
+        else f"means of {names} in {goal} all at once"
+    )
+    mutual = estimand == "ate" and target != _EVERYONE
+    return f"it needs each arm to reach the other's means, and {cause}" if mutual else cause
 
 
-def _gaps(problem: Problem, arm: int, target: tuple[int, ...]) -> np.ndarray:
-    """(columns, rows of the arm) standardised distances from the target's means."""
-    assert problem.x is not None
-    values = problem.x.matrix.values[:, problem.x.basis.kept]
-    means = np.average(values, 0, problem.weights * np.isin(problem.d, target))
-    spread = values[problem.weights > 0].std(0)
-    rows = values[(problem.d == arm) & (problem.weights > 0)]
-    return ((rows - means) / np.where(spread > 0, spread, np.inf)).T
+def _remedies(estimator: Estimator, rows: _Geometry) -> Iterator[str]:
+    """The nearest choices that the other options allow, and that these rows make feasible."""
 
+    def changed(estimand: EstimandName, fit: FitName) -> Estimator | None:
+        try:
+            return dataclasses.replace(estimator, estimand=estimand, fit=fit)
+        except InputError:
+            return None
 
-def _out_of_reach(gaps: np.ndarray) -> bool | None:
-    """Whether no weighted mean of the rows is zero; None if that is too costly to find out."""
-    from scipy.optimize import nnls
-
-    if gaps.size * len(gaps) ** 2 > _MOST_WORK:
-        return None
-    goal = np.append(np.zeros(len(gaps)), 1)
-    return bool(nnls(np.vstack([gaps, np.ones(gaps.shape[1])]), goal)[1] > 1e-7)
+    estimands: tuple[EstimandName, ...] = ("att", "atc")
+    for estimand in estimands:
+        other = changed(estimand, estimator.fit)
+        if other and estimand != estimator.estimand and rows.allows(other):
+            yield f"estimand={estimand!r}"
+    if changed("ato", "mle"):
+        yield "estimand='ato' with fit='mle'"
+    fits: tuple[FitName, ...] = ("entropy", "cbps")
+    for fit in fits:
+        other = changed(estimator.estimand, fit)
+        if other and other.equations != estimator.equations and rows.allows(other):
+            yield f"fit={fit!r}"
