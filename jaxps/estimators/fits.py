@@ -14,7 +14,8 @@ from jaxps.kernels.fitting.firth import maximize_penalized
 from jaxps.kernels.fitting.links import LINKS, Link, Score
 from jaxps.kernels.fitting.newton import Solution
 from jaxps.kernels.fitting.start import Start
-from jaxps.kernels.status import Status, flag
+from jaxps.kernels.linalg import by_precision, weighted_mean
+from jaxps.kernels.status import Status, first_failure, flag
 from jaxps.kernels.weights import ESTIMANDS
 
 
@@ -25,6 +26,8 @@ class ScoreFit(ABC):
     links: ClassVar[tuple[str, ...]] = ("logit",)
     # Whether the weights make the covariates' means equal.
     balances: ClassVar[bool] = False
+    # Whether it gives moderate scores even under separation, which must then be looked for.
+    always_finite: ClassVar[bool] = False
 
     @abstractmethod
     def equations(self, link: str, estimand: str) -> tuple[str, ...]:
@@ -48,6 +51,8 @@ class MaximumLikelihood(ScoreFit):
 
 class Firth(ScoreFit):
     """The logit with its first-order bias removed. It is finite under separation (Firth, 1993)."""
+
+    always_finite = True
 
     def equations(self, link: str, estimand: str) -> tuple[str, ...]:
         return ("firth",)
@@ -73,8 +78,26 @@ class _Balancing(ScoreFit):
         one_way = {"att": ("controls_to_treated",), "atc": ("treated_to_controls",)}
         return one_way.get(estimand, self.for_everyone)
 
+    def solve(
+        self, name: str, design: Design, data: Data, counts: Array, start: Start | None
+    ) -> Solution:
+        solution = super().solve(name, design, data, counts, start)
+        if start is not None:
+            return solution
+        # Without an intercept the columns' sums are balanced, but not their means.
+        # The columns are orthonormal, so their means are the constant's coordinates.
+        means = weighted_mean(design.columns, data.weights)
+        usable = (means * means).sum() > 1 - by_precision(means.dtype, 1e-6, 1e-2)
+        return solution._replace(
+            coef=solution.coef * jnp.where(usable, 1, jnp.nan),
+            converged=solution.converged | ~usable,
+        )
+
     def status(self, solution: Solution, index: Array, d: Array, weights: Array) -> Array:
-        return flag(~(solution.converged & jnp.isfinite(solution.coef).all()), Status.INFEASIBLE)
+        return first_failure(
+            flag(~solution.converged, Status.INFEASIBLE),
+            flag(~jnp.isfinite(solution.coef).all(), Status.INVALID),
+        )
 
 
 class Entropy(_Balancing):

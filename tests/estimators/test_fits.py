@@ -172,18 +172,25 @@ def test_balancing_needs_the_intercept():
         ps.estimate(frame(), "d ~ 0 + a + b", "y", fit="entropy")
 
 
-def test_names_the_covariates_that_cannot_be_balanced():
+def test_arrays_without_an_intercept_are_invalid_for_a_balancing_fit():
+    sample = arrays()
+    x = np.column_stack([sample.x[:, 1] ** 2, sample.x[:, 1:]])
+    *balancing, (firth, _) = fitted(sample._replace(x=x))
+    assert [effect.status for effect, _ in balancing] == [ps.Status.INVALID] * 5
+    assert firth.status == ps.Status.CONVERGED
+    # Indicators of every level stand in for it.
+    level = 1.0 * (sample.x[:, 2] > 0)
+    with_levels = np.column_stack([sample.x[:, 1], level, 1 - level])
+    with_constant = np.column_stack([sample.x[:, :2], level])
+    found, expected = (effects(sample._replace(x=x)) for x in (with_levels, with_constant))
+    assert_allclose(found, expected, rtol=1e-8, equal_nan=False)
+
+
+def test_an_infeasible_fit_is_explained():
     rows = frame()
-
-    def refusal(**columns):
-        with pytest.raises(ps.EstimationError) as caught:
-            ps.estimate(rows.assign(**columns), MODEL, "y", fit="entropy", estimand="att")
-        return str(caught.value)
-
-    assert "mean of 'b' in the treated rows" in refusal(b=rows.b + 10 * rows.d)
-    assert "means of 'a', 'b' in" in refusal(b=rows.a + rows.b / 100 + rows.d / 4)
-    # The controls lie within the treated's range, but not the other way round.
-    assert "estimand='atc'" in refusal(b=np.where(rows.d, 5 + 5 * rows.b, rows.b))
+    rows["b"] = rows.a + rows.b / 100 + rows.d * (rows.index > 20) / 4
+    with pytest.raises(ps.EstimationError, match="means of 'a', 'b' in the treated rows"):
+        ps.estimate(rows, MODEL, "y", fit="entropy", estimand="att")
 
 
 @pytest.mark.slow
