@@ -69,15 +69,18 @@ def weigh(
         refuse_binary_options(link=link, fit=fit, shrink=shrink, trim=trim, score=score)
         estimator = arms_estimator(method, estimand, cap, stabilize)
     if estimator.method.needs_outcome:
+        others = (
+            ", 'pairs', 'nearest' or 'stratify', or give a matching method a number as its "
+            "bandwidth, radius or k"
+        )
         raise InputError(
             f"method={estimator.method.name!r} needs an outcome, for its model or to tune itself. "
-            "Without one, use 'ipw', 'pairs', 'nearest' or 'stratify', or give a matching method "
-            "a number as its bandwidth, radius or k."
+            f"Without one, use 'ipw'{others if reference is None else ''}."
         )
     if reference is not None:
         request = Request(treatment, None, weights=weights, missing=missing, reference=reference)
         problem = build(data, request)
-        return ArmsWeighing(analyse_arms(problem, estimator, treated, None, dtype, None))
+        return ArmsWeighing(analyse_arms(problem, estimator, treated, None, dtype, None), data)
     exact = estimator.method.exact_columns
     request = Request(treatment, None, treated, score, weights, missing=missing, exact=exact)
     return Weighing(analyse(build(data, request), [estimator], [None], dtype, None)[0])

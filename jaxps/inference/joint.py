@@ -61,7 +61,8 @@ class Family:
     """The largest |z| of jointly normal estimates, as in Dunnett (1955).
 
     A normal vector is a direction times a χ length. The length is integrated exactly and the
-    direction over fixed points, which leaves the tail smooth and accurate far out.
+    direction over fixed points, which leaves the tail smooth. Far out in a large family few of
+    them count, so a p-value below 1e-4 may be too small, though never below the single one.
     """
 
     def __init__(self, covariance: np.ndarray) -> None:

@@ -1,5 +1,6 @@
 """The warnings of an analysis of several arms, each naming its arm or its contrast."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -21,20 +22,26 @@ def add_warnings(record: ArmsRecord) -> None:
     """Give each contrast its own warnings, and the whole record all of them, once each."""
     problem = record.problem
     shared = [*problem.warnings, *_lost_arms(problem, record.draws)]
-    named, unnamed = {}, {}
+    culprits = {arm: _separating(record, arm) for arm in record.pairs}
+    found, arms_of = list(shared), defaultdict[str, list[int]](list)
     for arm, pair in record.pairs.items():
         doubts = [*_tiny_arms(problem, (0, arm)), *_poor_overlap(record, arm)]
-        named[arm] = [*doubts, *_separation(record, arm), *_aliasing(record, (0, arm))]
-        unnamed[arm] = [*cautions.about_weights(pair, bool(doubts)), *shortfalls.about(pair)]
-        unnamed[arm] += cautions.ratio_warnings(pair) if problem.binary else []
-        pair.warnings = [*shared, *named[arm], *unnamed[arm]]
-    found = [*shared, *(message for messages in named.values() for message in messages)]
-    for arm, messages in unnamed.items():
-        place = f"For {problem.arms[arm]!r} against {problem.arms[0]!r}: "
-        for message in messages:
-            everywhere = all(message in others for others in unnamed.values())
-            found.append(message if everywhere else place + message)
+        named = [*doubts, *_aliasing(record, (0, arm))]
+        unnamed = [*cautions.about_weights(pair, bool(doubts)), *shortfalls.about(pair)]
+        unnamed += cautions.ratio_warnings(pair) if problem.binary else []
+        pair.warnings = [*shared, *named, *_separation(problem, {arm: culprits[arm]}), *unnamed]
+        found += named
+        for message in unnamed:
+            arms_of[message].append(arm)
+    found += _separation(problem, culprits)
+    for message, arms in arms_of.items():
+        place = f"For {_labels(problem, arms)} against {problem.arms[0]!r}: "
+        found.append(message if len(arms) == len(record.pairs) else place + message)
     record.warnings = list(dict.fromkeys(found))
+
+
+def _labels(problem: Problem, arms: list[int]) -> str:
+    return listing([problem.arms[arm] for arm in arms], len(arms))
 
 
 def raise_if_most_failed(problem: Problem, draws: Answer) -> None:
@@ -87,15 +94,21 @@ def _poor_overlap(record: ArmsRecord, arm: int) -> Iterator[str]:
         yield f"Poor overlap in the {place}: {words}. {advice}."
 
 
-def _separation(record: ArmsRecord, arm: int) -> Iterator[str]:
-    scores, labels = record.fitted.scores, record.problem.arms
+def _separating(record: ArmsRecord, arm: int) -> str:
+    """The columns that tell some rows of the arm or of the reference from all of the other's."""
+    scores = record.fitted.scores
     if scores is None or record.unpadded(scores[[0, arm]]).min() >= 1e-4:
-        return
-    if culprits := separating(record.pairs[arm].problem, strictly=False):
+        return ""
+    return listing(separating(record.pairs[arm].problem, strictly=False))
+
+
+def _separation(problem: Problem, culprits: dict[int, str]) -> Iterator[str]:
+    for names in dict.fromkeys(filter(None, culprits.values())):
+        others = _labels(problem, [arm for arm, own in culprits.items() if own == names])
         yield (
-            f"Partial separation: {listing(culprits)} tells the arms {labels[0]!r} and "
-            f"{labels[arm]!r} apart perfectly in some rows, which have no counterparts in the "
-            "other. Consider merging categories."
+            f"Partial separation: {names} tells the arm {problem.arms[0]!r} from {others} "
+            "perfectly in some rows, which have no counterparts in the other arm. Consider "
+            "merging categories."
         )
 
 

@@ -50,11 +50,11 @@ def arms_estimator(
     stabilize: bool,
     outcome_link: OutcomeLinkName = "identity",
 ) -> Estimator:
-    if not isinstance(method, Method):
-        check_choice("method", method, METHODS)
+    able = dict.fromkeys(kind.name for kind in METHODS.values() if kind.any_arms)
+    if not isinstance(method, Method) and str(method) not in METHODS:
+        check_choice("method", method, able)
     kind = method if isinstance(method, Method) else METHODS[method]
     if not kind.any_arms:
-        able = dict.fromkeys(other.name for other in METHODS.values() if other.any_arms)
         raise InputError(
             f"method={kind.name!r} is for a binary treatment only, and cannot be used with "
             f"reference=. Choose from: {', '.join(able)}."

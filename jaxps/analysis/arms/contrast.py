@@ -57,4 +57,4 @@ def contrast(
         treatment, outcome, weights=weights, cluster=cluster, missing=missing, reference=reference
     )
     problem = build(data, request)
-    return Contrasts(analyse_arms(problem, estimator, treated, wanted, dtype, executor))
+    return Contrasts(analyse_arms(problem, estimator, treated, wanted, dtype, executor), data)

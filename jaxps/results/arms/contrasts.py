@@ -27,8 +27,8 @@ class Contrasts(ArmsWeighing, Mapping[object, Result]):
         n_failed_draws: how many failed.
     """
 
-    def __init__(self, record: ArmsRecord) -> None:
-        super().__init__(record)
+    def __init__(self, record: ArmsRecord, data: object) -> None:
+        super().__init__(record, data)
         self._results = {self.arms[arm]: Result(pair) for arm, pair in record.pairs.items()}
         drawn = {label: result.draws for label, result in self._results.items()}
         self.draws = None if record.draws is None else pd.DataFrame(drawn)

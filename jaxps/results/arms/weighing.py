@@ -23,11 +23,12 @@ class ArmsWeighing:
         method, estimand: their names.
         n: the rows used, after dropping those with missing values.
         weights: one for each input row, in order; NaN for a dropped row.
-        scores: a data frame of each input row's chance of each arm; None if the method uses none.
+        scores: a data frame of each input row's chance of each arm, with the index of a pandas
+            input; None if the method uses none.
         warnings: the text of every warning that was issued.
     """
 
-    def __init__(self, record: ArmsRecord) -> None:
+    def __init__(self, record: ArmsRecord, data: object) -> None:
         problem, scores = record.problem, record.fitted.scores
         self._record = record
         self.arms, self.reference, self.n = problem.arms, problem.arms[0], len(problem.d)
@@ -37,7 +38,9 @@ class ArmsWeighing:
         self.scores: pd.DataFrame | None = None
         if scores is not None:
             chances = np.column_stack([problem.spread(chance) for chance in scores])
-            self.scores = pd.DataFrame(chances, columns=list(self.arms))
+            # pandas aligns on labels, so any other index would put scores on the wrong rows.
+            index = data.index if isinstance(data, pd.DataFrame) else None
+            self.scores = pd.DataFrame(chances, index, list(self.arms))
         self.warnings = record.warnings
 
     def balance(self) -> pd.DataFrame:

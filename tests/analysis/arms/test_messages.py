@@ -24,7 +24,7 @@ def with_rare_high(rows):
         ({"method": "nearest"}, "method='nearest' is for a binary"),
         ({"method": ps.Kernel(), "estimand": "ato"}, "method='kernel' is for a binary"),
         ({"method": "wls"}, "Choose from: ipw1, ipw, ra, ipwra, aipw"),
-        ({"method": "aipv"}, "Did you mean 'aipw'"),
+        ({"method": "aipv"}, r"Did you mean 'aipw'\? Choose from: ipw1, ipw, ra, ipwra, aipw\."),
         ({"method": "ra"}, "needs an outcome model"),
         ({"shrink": "cv"}, "shrink='cv' is for a binary"),
         ({"shrink": 0.0}, "shrink=0.0 is for a binary"),
@@ -81,3 +81,15 @@ def test_a_tiny_arm_and_its_loss_in_draws_are_named():
     assert "only 3 rows" not in " ".join(found["low"].warnings)
     assert np.isnan(found["low"].draws).sum() == found.n_failed_draws > 0
     assert np.isfinite(found.tidy(simultaneous=True).conf_low).all()
+
+
+def test_what_several_contrasts_share_is_said_once():
+    found = contrast(FRAME.assign(b=1 * ((FRAME.b > 0.4) & (FRAME.dose != "none"))))
+    (message,) = (m for m in found.warnings if "separation" in m)
+    assert "'b' tells the arm 'none' from 'high', 'low' perfectly" in message
+    assert any("'none' from 'low' perfectly" in m for m in found["low"].warnings)
+
+
+def test_weigh_recommends_only_what_serves_several_arms():
+    with pytest.raises(ps.InputError, match=r"Without one, use 'ipw'\.$"):
+        ps.weigh(FRAME, MODEL, reference="none", method="aipw")

@@ -33,6 +33,16 @@ def test_weights_and_scores_line_up_with_the_input():
     np.testing.assert_array_equal(found["low"].scores, found.scores["low"])
 
 
+def test_scores_can_be_joined_to_a_frame_that_was_sorted(found):
+    frame = FRAME.sort_values("a")
+    for again in (
+        ps.contrast(frame, MODEL, "ill", reference="none"),
+        ps.weigh(frame, MODEL, reference="none"),
+    ):
+        joined = frame.assign(low=again.scores["low"]).sort_index()
+        np.testing.assert_allclose(joined.low, found.scores["low"], rtol=1e-8)
+
+
 def test_balance_is_that_of_the_worst_pair(found):
     groups = dict(list(FRAME.assign(weight=found.weights).groupby("dose")))
     unit = np.sqrt(np.mean([group.b.var() for group in groups.values()]))
