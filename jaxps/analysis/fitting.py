@@ -45,17 +45,18 @@ def _host(values: Array | None) -> np.ndarray:
 _with_errors, _without_errors = (partial(_whole, analytic=flag) for flag in (True, False))
 
 
-def fit(estimator: Estimator, data: Data, analytic: bool) -> Fitted:
+def fit(estimator: Estimator, data: Data, analytic: bool, resampled: bool = False) -> Fitted:
     program = _with_errors if analytic else _without_errors
-    return jax.device_get(run_once(program, cost(estimator, data), estimator, data))
+    return jax.device_get(run_once(program, cost(estimator, data, resampled), estimator, data))
 
 
-def prepare(estimator: Estimator, data: Data, analytic: bool) -> Fitted:
+def prepare(estimator: Estimator, data: Data, analytic: bool, resampled: bool = False) -> Fitted:
     """Start compiling for `fit`. The result has shapes in place of arrays."""
     program = _with_errors if analytic else _without_errors
-    return prepare_once(program, cost(estimator, data), estimator, data)
+    return prepare_once(program, cost(estimator, data, resampled), estimator, data)
 
 
-def cost(estimator: Estimator, data: Data) -> int:
+def cost(estimator: Estimator, data: Data, resampled: bool = False) -> int:
     """About how many numbers the fit works on."""
-    return data.cells * Bundle.of([estimator]).workload
+    # The draws' program compiles at the same time and takes longer, so more effort is nearly free.
+    return data.cells * Bundle.of([estimator]).workload * (64 if resampled else 1)
