@@ -26,8 +26,13 @@ def pytest_configure(config):
     # The quick tests spend their time compiling. The slow ones spend it running, and so they
     # are also the test of the compiler's own defaults.
     if config.option.markexpr == "not slow":
-        flags = os.environ.get("XLA_FLAGS", "")
-        os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {flags}"
+        flags = ["--xla_backend_optimization_level=0", os.environ.get("XLA_FLAGS", "")]
+        if jax.__version__.startswith("0.10."):  # Later versions stop at this flag.
+            flags.insert(0, "--xla_cpu_use_fusion_emitters=false")
+        os.environ["XLA_FLAGS"] = " ".join(flags).strip()
+    # Neighbouring tests share programs, and this way they also share a worker.
+    if config.getoption("dist", "no") == "load":
+        config.option.dist = "worksteal"
 
 
 @pytest.fixture(scope="module")
