@@ -16,12 +16,9 @@ _FOR_MANY_ITEMS: Options = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_prefer_vector_width": 512,
 }
-# On little data compiling is most of the time. These halve it, and the run takes milliseconds more.
-_FOR_LITTLE_DATA: Options = {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_use_fusion_emitters": False,
-}
-_LITTLE_DATA = 2**20
+# On little data compiling is most of the time. Level 0 halves that of level 1, and runs 3 to 6
+# times as slowly.
+LITTLE_DATA, _MUCH_DATA = 2**20, 2**24
 
 # The options that this jaxlib has refused so far.
 _unknown: set[str] = set()
@@ -33,7 +30,10 @@ def options_for(cells: int | None) -> Options:
         return {}
     if cells is None:
         return _FOR_MANY_ITEMS
-    return _FOR_LITTLE_DATA if cells <= _LITTLE_DATA else {}
+    if cells > _MUCH_DATA:
+        return {}
+    level = 0 if cells <= LITTLE_DATA else 1
+    return {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
 
 
 def compile_with(lowered: Lowered, options: Options) -> Compiled:

@@ -1,6 +1,7 @@
 """The chunked map: memory, cores, devices, progress and checkpoints in one place."""
 
 import contextlib
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -17,6 +18,7 @@ from jaxps.engine.tracing import Trace
 
 # Long enough to spread the cost of a call, and short enough for Ctrl-C.
 _TASK_SECONDS = 1.0
+_LEAST_SECONDS = 0.04
 # Each call maps its memory afresh, at about a second a gigabyte, so large ones last longer.
 _SECONDS_PER_BYTE = 1e-8
 _SAVE_SECONDS = 2.0
@@ -172,20 +174,22 @@ def _replay(pool: Pool, stored: np.ndarray, width: int) -> tuple[np.ndarray, dic
 
 
 def _drain(pool: Pool, width: int, collector: _Collector, advance: Callable[[int], object]) -> None:
-    waiting, running, chunks = collector.left, 0, 1
+    waiting, running, each = collector.left, 0, math.inf
     length = max(_TASK_SECONDS, _SECONDS_PER_BYTE * pool.working_bytes)
     while waiting or running:
         while waiting and running < pool.slots:
-            # Never more than an even share of what is left, so that all workers finish together.
+            # An even share of what is left at most, so that all workers finish together, unless
+            # that is too little to pay for the call.
             share = -(-waiting // (width * pool.slots))
-            numbers = collector.take(width * min(chunks, share))
+            least = min(int(_LEAST_SECONDS / each), -(-collector.left // (width * pool.slots)))
+            numbers = collector.take(width * max(min(int(length / each), share), least, 1))
             pool.submit(numbers)
             waiting, running = waiting - len(numbers), running + 1
         for numbers, (results, seconds) in pool.finished():
             running -= 1
             collector.add(numbers, results)
             advance(len(numbers))
-            chunks = max(1, int(length * -(-len(numbers) // width) / max(seconds, 1e-5)))
+            each = max(seconds, 1e-5) / -(-len(numbers) // width)
 
 
 @contextlib.contextmanager

@@ -63,6 +63,7 @@ def test_a_worker_whose_module_has_other_numbers_is_refused(process, monkeypatch
 def test_an_executor_is_sent_the_data_once(monkeypatch):
     sent, work = [], workers.work
     monkeypatch.setattr("jaxps.engine.run._TASK_SECONDS", 0)
+    monkeypatch.setattr("jaxps.engine.run._LEAST_SECONDS", 0)
     monkeypatch.setattr(workers, "work", lambda *a: sent.append(a[1] is not None) or work(*a))
     with futures.ThreadPoolExecutor(1) as threads:
         chunked_map(lambda _, i: i, None, 100, 4, unit="item", executor=threads)
