@@ -38,6 +38,12 @@ class Columns:
     rows: np.ndarray
     input_rows: int
 
+    def labels(self, name: str) -> Column:
+        """The values, but with a date as its text."""
+        if name not in self.frame.dates:
+            return self.values[name]
+        return frames.date_labels(self.frame.dates[name])[self.rows].remove_unused_categories()
+
 
 def complete_rows(frame: Frame, uses: dict[str, Use], missing: str, warnings: list[str]) -> Columns:
     columns = frame.read(uses, [name for name, use in uses.items() if use == Use.LABEL])

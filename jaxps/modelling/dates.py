@@ -23,7 +23,9 @@ _ONE_ORDER = [
     rf"{_DAY}\.?[- /]?{_NAME},?[- /]?{_YEAR}",
     rf"{_NAME}[- /]{_DAY},?[- /]{_YEAR}",
 ]
-_FORMS = [re.compile(form + _TIME, re.IGNORECASE) for form in _ONE_ORDER + _EITHER_ORDER]
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
+_FORMS = [re.compile(_WEEKDAY + form + _TIME, re.IGNORECASE) for form in _ONE_ORDER + _EITHER_ORDER]
+_BEGINS_EITHER_WAY = re.compile(rf"\s*{_WEEKDAY}\d\d?[-/.] ?\d", re.IGNORECASE)
 _CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(.*)", re.IGNORECASE)
 # With seconds, or it could be a ratio.
 _TIME_ALONE = re.compile(r"[012]?\d:[0-5]\d:[0-5]\d(\.\d+)?( ?[AaPp][Mm])?")
@@ -113,7 +115,7 @@ def written_days(name: str, column: pd.Categorical, day_first: bool | None = Non
         return f"data row {row + 1} holds {column[row]!r}"
 
     days = np.array([day_number(word, day_first is not False) for word in words])
-    if day_first is None and any(re.match(r"\s*\d\d?[-/.] ?\d", word) for word in words):
+    if day_first is None and any(map(_BEGINS_EITHER_WAY.match, words)):
         other = np.array([day_number(word, False) for word in words])
         if np.isnan(other).sum() < np.isnan(days).sum():
             days = other

@@ -31,7 +31,7 @@ class Frame:
 
     Attributes:
         text: the columns read so far that hold plain text, as opposed to declared categories.
-        dates: those that became numbers of days.
+        dates: those that became numbers of days, as they were before.
     """
 
     def __init__(self, data: object) -> None:
@@ -43,7 +43,7 @@ class Frame:
         self.named = list(dict.fromkeys(filter(None, self._table.names)))
         self.value_labels = self._table.value_labels
         self.text: set[str] = set()
-        self.dates: set[str] = set()
+        self.dates: dict[str, pd.Series | pd.Categorical] = {}
 
     def require(self, name: str) -> None:
         if name not in self._positions:
@@ -73,8 +73,8 @@ class Frame:
             )
         if (days := dates.typed_days(series)) is not None:
             if is_label:
-                return pd.Categorical(series).rename_categories(_date_label)
-            self.dates.add(name)
+                return date_labels(series)
+            self.dates[name] = series
             return days
         if series.dtype.kind in "biuf":
             values = series.to_numpy(float, na_value=np.nan)
@@ -95,14 +95,16 @@ class Frame:
 
     def _from_text(self, name: str, text: pd.Categorical, is_label: bool) -> Column:
         if not is_label and dates.looks_like_dates(text):
-            self.dates.add(name)
+            self.dates[name] = text
             return dates.written_days(quoted(name), text)
         self.text.add(name)
         return text
 
 
-def _date_label(value: object) -> str:
-    return str(value).removesuffix(" 00:00:00")
+def date_labels(days: pd.Series | pd.Categorical) -> pd.Categorical:
+    if isinstance(days, pd.Categorical):
+        return days
+    return pd.Categorical(days).rename_categories(lambda day: str(day).removesuffix(" 00:00:00"))
 
 
 def has_long_numbers(values: np.ndarray) -> bool:

@@ -9,7 +9,8 @@ import pandas as pd
 from jaxps.errors import InputError, check_choice
 from jaxps.modelling import frames
 from jaxps.modelling.columns import Columns, complete_rows, doubts, finite, require
-from jaxps.modelling.formula.expressions import Factor, evaluate
+from jaxps.modelling.formula.evaluation import evaluate
+from jaxps.modelling.formula.expressions import Factor
 from jaxps.modelling.formula.matrices import Matrix, design_matrix
 from jaxps.modelling.formula.terms import Formula
 from jaxps.modelling.frames import Column, Frame, listing
@@ -95,9 +96,12 @@ def build(data: object, request: Request) -> Problem:
         return finite(name, frames.as_numbers(role, name, column, rows), rows)
 
     treatment = roles.treatment.label
+    is_column = roles.treatment.code is None
+    if request.reference is not None and is_column:
+        _refuse_lost_arms(treatment, columns)
     d, arms = find_arms(
         treatment,
-        _response(roles.treatment, columns),
+        columns.labels(treatment) if is_column else _response(roles.treatment, columns),
         request.treated,
         request.reference,
         frame.value_labels.get(treatment, {}),
@@ -124,7 +128,7 @@ def build(data: object, request: Request) -> Problem:
         codes = np.column_stack([pd.factorize(values[n], sort=True)[0] for n in request.exact])
         problem.exact = np.unique(codes, axis=0, return_inverse=True)[1]
     if request.by is not None:
-        problem.groups = _groups(request.by, values[request.by])
+        problem.groups = _groups(request.by, columns.labels(request.by))
     if roles.x is not None:
         problem.x = _model("treatment", roles.x, columns, problem)
     if roles.z is not None:
@@ -156,6 +160,22 @@ def _response(factor: Factor, columns: Columns) -> Column:
     if (gaps := pd.isna(computed)).any():
         raise InputError(f"{name!r} gives no number in data row {columns.rows[gaps.argmax()] + 1}.")
     return computed
+
+
+def _refuse_lost_arms(name: str, columns: Columns) -> None:
+    if len(columns.rows) == columns.input_rows or name in columns.frame.dates:
+        return
+    as_labels = [name] if isinstance(columns.values[name], pd.Categorical) else []
+    values = pd.Series(columns.frame.read([name], as_labels)[name]).dropna().unique().tolist()
+    left = set(pd.unique(columns.values[name]).tolist())
+    words = columns.frame.value_labels.get(name, {})
+    lost = [words.get(value, frames.plain(value)) for value in values if value not in left]
+    # Spellings of yes and of no are merged, so losing one of them loses no arm.
+    if lost and any(frames.truth(value) is None for value in values):
+        raise InputError(
+            f"Every row of the arm {listing(lost)} of {name!r} has a missing value. Fill them in, "
+            "or leave that arm's rows out."
+        )
 
 
 def _arm_names(problem: Problem) -> list[tuple[int, str]]:

@@ -95,7 +95,7 @@ def _check_count(name: str, shown: list[object], reference: object) -> None:
     if len(shown) > 2 and reference is None:
         raise InputError(
             f"{found}, but must have two. Recode it, keep two of its groups, or compare each with "
-            "one of them: contrast(..., reference=) or --reference."
+            "one of them: contrast(..., reference=) or --reference; weigh takes reference= too."
         )
 
 

@@ -157,10 +157,11 @@ class TextFile:
                 )
             self._tell(f"{found}, and was read as a plain character.")
         if 0 < len(rectangle.short) < rows:
-            self._tell(
-                f"{len(rectangle.short)} lines end early, the first at line {rectangle.short[0]}; "
-                "the cells that they lack count as missing."
+            first, count = rectangle.short[0], len(rectangle.short)
+            found = (
+                f"{count} lines end early, the first at" if count > 1 else "A row ends early, at"
             )
+            self._tell(f"{found} line {first}; the absent cells count as missing.")
 
     def _tell(self, message: str) -> None:
         """Warn once, however many passes there are."""

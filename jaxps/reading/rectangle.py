@@ -66,11 +66,11 @@ class Rectangle:
 
     def _irregular(self, block: bytes, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         text, separator = np.frombuffer(block, np.uint8), self.separator[0]
-        separators = np.flatnonzero(text == separator)
-        counts = np.diff(np.searchsorted(separators, ends), prepend=0)
+        is_separator = text == separator
+        counts = _counts(is_separator, starts)
         odd = np.zeros(len(ends), bool)
         if b'"' in block:
-            quotes = np.flatnonzero(text == _QUOTE)
+            separators, quotes = np.flatnonzero(is_separator), np.flatnonzero(text == _QUOTE)
             lines = np.searchsorted(ends, quotes)
             odd = np.bincount(lines, minlength=len(ends)) % 2 == 1
             paired = ~odd[lines]
@@ -113,3 +113,11 @@ class Rectangle:
         cells = (cells + [b""] * (self.width - len(cells)))[: self.width]
         joint = b'"' + self.separator + b'"'
         return b'"' + joint.join([cell.replace(b'"', b'""') for cell in cells]) + b'"\n'
+
+
+def _counts(found: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """How many are true in each line. Sums in one byte are fast; the total shows an overflow."""
+    counts = np.add.reduceat(found.view(np.uint8), starts, dtype=np.uint8).astype(int)
+    if counts.sum() == np.count_nonzero(found):
+        return counts
+    return np.diff(np.searchsorted(np.flatnonzero(found), np.append(starts, len(found))))

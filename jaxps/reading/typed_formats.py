@@ -2,12 +2,15 @@
 
 import base64
 import re
-from typing import IO
+from typing import IO, TYPE_CHECKING
 
 import pandas as pd
 
 from jaxps.errors import require
 from jaxps.reading.table import Table, Values
+
+if TYPE_CHECKING:
+    import pyarrow
 
 STATISTICAL = {
     ".dta": "read_dta",
@@ -32,6 +35,13 @@ def read_statistical(file: IO[bytes], kind: str, encoding: str | None) -> Table:
         return {i: frame[names[i]].replace(r"^\s*$", None, regex=True) for i in positions}
 
     return Table([name.strip() for name in names], read, described.variable_value_labels)
+
+
+def _bands(array: "pyarrow.DictionaryArray") -> pd.Series:
+    """The intervals of `pandas.cut`, which Arrow stores as their two ends."""
+    levels = [" to ".join(map(str, ends.values())) for ends in array.dictionary.to_pylist()]
+    codes = array.indices.fill_null(-1).to_numpy()
+    return pd.Series(pd.Categorical.from_codes(codes, levels))
 
 
 def read_arrow(file: IO[bytes], kind: str) -> Table:
@@ -64,6 +74,9 @@ def read_arrow(file: IO[bytes], kind: str) -> Table:
         for i in positions:
             name = schema.names[i]
             declared = arrow.types.is_dictionary(schema.types[i])
+            if declared and arrow.types.is_struct(schema.types[i].value_type):
+                columns[i] = _bands(load([name])[name].combine_chunks())
+                continue
             types = exact.get if declared or i in labels else None
             series = load([name])[name].to_pandas(types_mapper=types, date_as_object=False)
             columns[i] = series.astype("category") if declared else series

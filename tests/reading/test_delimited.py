@@ -110,7 +110,7 @@ def test_what_the_head_does_not_show_is_found_with_its_line(tmp_path, monkeypatc
     assert read(tmp_path, start + '1,"1,234.5",a\n').y.iloc[-1] == 1234.5
     assert read(tmp_path, start + "1,unknown,a\n").y.iloc[[0, -1]].tolist() == ["2", "unknown"]
     assert len(read(tmp_path, start + "\ufeff" + start + ' , ,\n"","",""\n')) == 502
-    with pytest.warns(ps.JaxpsWarning, match="1 lines end early, the first at line 255"):
+    with pytest.warns(ps.JaxpsWarning, match="A row ends early, at line 255"):
         assert np.isnan(read(tmp_path, start + "1\n").y.iloc[-1])
     for line, words in [
         ("1,2,a,b", "Line 255 has 4 cells"),
@@ -184,3 +184,12 @@ def test_a_delimiter_of_several_bytes(tmp_path):
 def test_absurd_sizes_are_refused(tmp_path, make, words):
     with pytest.raises(ps.InputError, match=words):
         read(tmp_path, make())
+
+
+@pytest.mark.parametrize("width", [3, 300])
+def test_a_row_with_256_extra_cells_is_seen(tmp_path, width):
+    rows = [",".join(f"x{i}" for i in range(width)), *[",".join("1" * width)] * 260]
+    assert read(tmp_path, "\n".join(rows), ["x1"]).x1.tolist() == [1] * 260
+    rows[250] += ",2" * 256
+    with pytest.raises(ps.InputError, match=f"Line 251 has {width + 256} cells"):
+        read(tmp_path, "\n".join(rows), ["x1"])

@@ -124,3 +124,13 @@ def test_parquet_keeps_categories_and_long_numbers(tmp_path):
     got = read(tmp_path, saved(table.to_parquet), ["code", "id"], labels=["id"])
     assert got.code.cat.categories.tolist() == [1, 3]
     pd.testing.assert_series_equal(got.id, table.id, check_exact=True)
+
+
+def test_the_intervals_of_pandas_cut_are_a_factor(tmp_path):
+    ends = pyarrow.array([{"left": 0, "right": 2}, {"left": 2, "right": 5}])
+    table = pyarrow.table({"band": pyarrow.DictionaryArray.from_arrays([1, None, 0], ends)})
+    with pyarrow.ipc.new_file(path := tmp_path / "data.feather", table.schema) as file:
+        file.write(table)
+    band = load(path).band
+    assert band.cat.categories.tolist() == ["0 to 2", "2 to 5"]
+    assert band.cat.codes.tolist() == [1, -1, 0]

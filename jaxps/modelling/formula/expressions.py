@@ -5,14 +5,11 @@ import copy
 import re
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-import numpy as np
-import pandas as pd
-
-from jaxps.errors import InputError, JaxpsError
-from jaxps.modelling import dates, frames
-from jaxps.modelling.columns import Columns, Use, merged
+from jaxps.errors import InputError
+from jaxps.modelling import frames
+from jaxps.modelling.columns import Use, merged
 from jaxps.modelling.formula import functions
 from jaxps.modelling.formula.spelling import QUOTED
 
@@ -22,23 +19,42 @@ _FROM_R = {
     r"&&?": " and ",
     r"\|\|?": " or ",
     r"!(?!=)": " not ",
+    r"%in%\s*(\d+):(\d+)": r" in range(\1, \2 + 1)",
     r"%in%": " in ",
+    r"\b(\d+)L\b": r"\1",
+    r",\s*na\.rm\s*=\s*T(RUE)?\b": "",
+    r"\bis\.(?=\w+\s*\()": "is_",
     r"%/%": "//",
     r"%%": "%",
     r"\bas\.(?=\w+\s*\()": "as_",
-    r"\s+": " ",
 }
-_LOGICAL = {ast.BitAnd: "bitwise_and", ast.BitOr: "bitwise_or", ast.BitXor: "bitwise_xor"}
+_LOGICAL = (ast.BitAnd, ast.BitOr, ast.BitXor)
+_GIVES_CONDITION = re.compile(
+    r"is(in|na|null|nan|finite|close)|not(na|null)|between|contains|(start|end)swith|(full)?match"
+    r"|eq|ne|[lg][te]|logical_\w+|duplicated"
+)
 _NAMESPACES = ("np", "contr")
+_TRUTHS = {"TRUE": True, "FALSE": False}
+_Scope = ast.Lambda | ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp
 
 
 @dataclass(frozen=True)
 class Factor:
-    """`code` is None for a column by itself. In it, a column's name stands in backticks."""
+    """A column or an expression, known by its `label`.
+
+    Attributes:
+        code: None for a column by itself. In it, a column's name stands in backticks.
+        written: with the user's own backticks or Q(), which make no other factor of it.
+    """
 
     label: str
     uses: Mapping[str, Use] = field(compare=False)
     code: ast.expr | None = field(default=None, compare=False)
+    written: str = field(default="", compare=False)
+
+    @property
+    def shown(self) -> str:
+        return self.written or self.label
 
 
 def column(name: str) -> Factor:
@@ -49,25 +65,65 @@ def expression(text: str, names: Collection[str]) -> Factor:
     """Raises SyntaxError if the text is no expression."""
     hidden: dict[str, str] = {}
     pieces = re.split(f"({QUOTED})", text)
+    from_r = pieces.copy()
     for i, piece in enumerate(pieces):
         if piece.startswith("`") and i % 2:
-            hidden[f"_column{i}_"], pieces[i] = piece[1:-1], f" _column{i}_ "
+            hidden[f"_column{i}_"] = piece[1:-1]
+            pieces[i] = from_r[i] = f" _column{i}_ "
         elif not i % 2:
+            pieces[i] = from_r[i] = re.sub(r"\s+", " ", piece)
             for theirs, ours in _FROM_R.items():
-                pieces[i] = re.sub(theirs, ours, pieces[i])
-    with _not_too_deep(text):
-        tree = _Operators().visit(ast.parse("".join(pieces).strip(), mode="eval").body)
+                from_r[i] = re.sub(theirs, ours, from_r[i])
+    with not_too_deep(text):
+        python = _as_python("".join(pieces))
+        tree = _Operators(python is not None).visit(python or _parsed("".join(from_r)))
         label = ast.unparse(tree)
-        marker = _Columns(names, hidden, tree)
+        marker = _Columns(names, hidden)
         code = marker.visit(tree)
-    label = re.sub(r"_column\d+_", lambda m: frames.quoted(hidden.get(m[0], m[0])), label)
+    written = re.sub(
+        r"_column\d+_", lambda m: f"`{hidden[m[0]]}`" if m[0] in hidden else m[0], label
+    )
     if isinstance(code, ast.Name) and marker.uses:
-        return column(*marker.uses)
-    return Factor(label, marker.uses, code)
+        return replace(column(*marker.uses), written=written)
+    label = re.sub(r"_column\d+_", lambda m: frames.quoted(hidden.get(m[0], m[0])), label)
+    return Factor(label, marker.uses, code, written)
+
+
+def _parsed(text: str) -> ast.expr:
+    return ast.parse(text.strip(), mode="eval").body
+
+
+def _as_python(text: str) -> ast.expr | None:
+    """Python's reading, if each `&`, `|` and `^` joins conditions in it; None if R's is meant."""
+    if re.search(r"\b(TRUE|FALSE)\b", text):
+        return None
+    try:
+        tree = _parsed(text)
+    except SyntaxError:
+        return None
+    for node in ast.walk(tree):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, _LOGICAL):
+            is_mask = _method(node.left) == "astype" and isinstance(node.right, ast.Constant)
+            if not (_joins_conditions(node) or (is_mask and isinstance(node.op, ast.BitAnd))):
+                return None
+    return tree
+
+
+def _method(node: ast.expr) -> str:
+    return getattr(node.func, "attr", "") if isinstance(node, ast.Call) else ""
+
+
+def _joins_conditions(node: ast.BinOp) -> bool:
+    return all(
+        isinstance(side, ast.Compare)
+        or isinstance(getattr(side, "op", None), (ast.Invert, *_LOGICAL))
+        or _GIVES_CONDITION.fullmatch(_method(side))
+        for side in (node.left, node.right)
+    )
 
 
 @contextmanager
-def _not_too_deep(text: str) -> Iterator[None]:
+def not_too_deep(text: str) -> Iterator[None]:
     try:
         yield
     except (RecursionError, MemoryError):  # Python's parser raises the second.
@@ -79,6 +135,13 @@ def _not_too_deep(text: str) -> Iterator[None]:
 
 class _Operators(ast.NodeTransformer):
     """Logic by rows, with the symbols that Python has for it."""
+
+    def __init__(self, is_python: bool) -> None:
+        self.is_python = is_python
+
+    def generic_visit(self, node: ast.AST) -> ast.AST:
+        # A lambda or a comprehension takes one value at a time, and `and` is right for that.
+        return node if self.is_python and isinstance(node, _Scope) else super().generic_visit(node)
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
         operator = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
@@ -94,10 +157,10 @@ class _Operators(ast.NodeTransformer):
         return ast.UnaryOp(operator, self.visit(node.operand))
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
-        left, right = self.visit(node.left), self.visit(node.right)
-        conditions = isinstance(left, ast.Compare) and isinstance(right, ast.Compare)
-        exclusive = conditions and isinstance(node.op, ast.Pow)
-        return ast.BinOp(left, ast.BitXor() if exclusive else node.op, right)
+        node = ast.BinOp(self.visit(node.left), node.op, self.visit(node.right))
+        if not self.is_python and isinstance(node.op, ast.Pow) and _joins_conditions(node):
+            node.op = ast.BitXor()
+        return node
 
 
 def _chained(operator: ast.operator, values: list[ast.expr]) -> ast.expr:
@@ -110,18 +173,35 @@ def _chained(operator: ast.operator, values: list[ast.expr]) -> ast.expr:
 class _Columns(ast.NodeTransformer):
     """Finds the columns, and renames them so that none hides a function of the same name."""
 
-    def __init__(self, names: Collection[str], hidden: dict[str, str], tree: ast.expr) -> None:
+    def __init__(self, names: Collection[str], hidden: dict[str, str]) -> None:
         self.names, self.hidden, self.uses = names, hidden, dict[str, Use]()
-        self.local = {n.arg for n in ast.walk(tree) if isinstance(n, ast.arg)} | {
-            n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
-        }
+        self.local = set[str]()
+
+    def generic_visit(self, node: ast.AST) -> ast.AST:
+        if not isinstance(node, _Scope):
+            return super().generic_visit(node)
+        outer = self.local
+        if isinstance(node, ast.Lambda):
+            self.visit(node.args)
+            self.local = outer | {n.arg for n in ast.walk(node.args) if isinstance(n, ast.arg)}
+            node.body = self.visit(node.body)
+        else:
+            for loop in node.generators:
+                loop.iter = self.visit(loop.iter)
+                bound = {n.id for n in ast.walk(loop.target) if isinstance(n, ast.Name)}
+                self.local = self.local | bound
+                loop.ifs = list(map(self.visit, loop.ifs))
+            for part in ("key", "value") if isinstance(node, ast.DictComp) else ("elt",):
+                setattr(node, part, self.visit(getattr(node, part)))
+        self.local = outer
+        return node
 
     def _mark(self, node: ast.expr, use: Use) -> ast.expr:
         if not isinstance(node, ast.Name):
             return self.visit(node)
         known = node.id in self.hidden or node.id in self.names
-        if not known and node.id in ("TRUE", "FALSE"):
-            return ast.Constant(node.id == "TRUE")
+        if not known and node.id in _TRUTHS:
+            return ast.Constant(_TRUTHS[node.id])
         if node.id in self.local or (not known and functions.find(node.id) is not None):
             return node
         return self._column(self.hidden.get(node.id, node.id), use)
@@ -133,7 +213,18 @@ class _Columns(ast.NodeTransformer):
     def visit_Name(self, node: ast.Name) -> ast.expr:
         return self._mark(node, Use.VALUE)
 
+    def visit_keyword(self, node: ast.keyword) -> ast.keyword:
+        word = getattr(node.value, "id", None)
+        # R's short T and F. Anywhere else they are more likely a column that is absent.
+        is_truth = word in ("T", "F") and word not in self.names
+        node.value = ast.Constant(word == "T") if is_truth else self.visit(node.value)
+        return node
+
     def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
+        if getattr(node.value, "id", None) == "pd" and "pd" not in self.names:
+            raise InputError(
+                f"A formula cannot call pd.{node.attr}. Compute it as a column of the data."
+            )
         if getattr(node.value, "id", None) not in _NAMESPACES:
             node.value = self._mark(node.value, Use.LABEL if node.attr == "str" else Use.VALUE)
         return node
@@ -147,119 +238,3 @@ class _Columns(ast.NodeTransformer):
         node.args = [self._mark(arg, Use.VALUE if i else first) for i, arg in enumerate(node.args)]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         return node
-
-
-def _call(function: str, *arguments: ast.expr) -> ast.expr:
-    return ast.Call(ast.Name(f"_{function}", ast.Load()), list(arguments), [])
-
-
-def _numpy(function: str) -> ast.expr:
-    return ast.Attribute(ast.Name("np", ast.Load()), function, ast.Load())
-
-
-def _column_name(node: ast.AST) -> str | None:
-    return node.id[1:-1] if isinstance(node, ast.Name) and node.id.startswith("`") else None
-
-
-class _Meaning(ast.NodeTransformer):
-    """Gives operators and constants the meaning that they have for these columns."""
-
-    def __init__(self, columns: Columns) -> None:
-        self.columns = columns
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
-        left, right = self.visit(node.left), self.visit(node.right)
-        if type(node.op) in _LOGICAL:
-            return _call("logical", _numpy(_LOGICAL[type(node.op)]), left, right)
-        sides = [s if isinstance(s, ast.BinOp) else _call("number", s) for s in (left, right)]
-        return ast.BinOp(sides[0], node.op, sides[1])
-
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
-        operand = self.visit(node.operand)
-        if isinstance(node.op, ast.Invert):
-            return _call("logical", _numpy("invert"), operand)
-        return ast.UnaryOp(node.op, _call("number", operand))
-
-    def visit_Compare(self, node: ast.Compare) -> ast.expr:
-        left, right = node.left, node.comparators[0]
-        self._match(left, right)
-        self._match(right, left)
-        if not isinstance(node.ops[0], ast.In | ast.NotIn):
-            return ast.Compare(self.visit(left), node.ops, [self.visit(right)])
-        inside = _call("in", self.visit(left), self.visit(right))
-        return inside if isinstance(node.ops[0], ast.In) else ast.UnaryOp(ast.Invert(), inside)
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        if isinstance(node.func, ast.Attribute) and node.func.attr in ("isin", "between"):
-            self._match(node.func.value, ast.List(node.args))
-        elif getattr(node.func, "id", None) in ("C", "factor") and node.args:
-            for contrast in node.args[1:]:
-                if "treatment" in ast.unparse(contrast).casefold():
-                    self._match(node.args[0], contrast)
-        return self.generic_visit(node)
-
-    def _match(self, subject: ast.expr, other: ast.AST) -> None:
-        """Rewrite the constants that a column is compared with, as the column holds them."""
-        if (name := _column_name(subject)) is None:
-            return
-        if isinstance(other, ast.Constant) and isinstance(other.value, str | int | float):
-            other.value = self._as_held(name, other.value)
-        elif isinstance(other, ast.List | ast.Tuple | ast.keyword) or (
-            isinstance(other, ast.Call) and not any(map(_column_name, ast.walk(other)))
-        ):
-            for child in ast.iter_child_nodes(other):
-                self._match(subject, child)
-
-    def _as_held(self, name: str, value: str | float) -> str | float:
-        frame, values = self.columns.frame, self.columns.values[name]
-        if isinstance(values, pd.Categorical):
-            if isinstance(value, str) or name not in frame.text:
-                return value
-            said = frames.truth(value)
-            for level in values.categories:
-                if level == frames.label(value) or (
-                    said is not None and frames.truth(level) is said
-                ):
-                    return level
-            raise ValueError(f"{name} holds text, such as {values[0]!r}, and never {value}")
-        if not isinstance(value, str):
-            return value
-        for code, word in frame.value_labels.get(name, {}).items():
-            if word == value and isinstance(code, int | float):
-                return code
-        number = dates.day_number(value) if name in frame.dates else pd.to_numeric(value, "coerce")
-        if np.isnan(number):
-            held = "dates, written like '2020-12-31'" if name in frame.dates else "numbers"
-            raise ValueError(f"{name} holds {held}, and never {value!r}")
-        return float(number)
-
-
-def evaluate(factor: Factor, columns: Columns) -> object:
-    """A vector, a matrix, or one of formulaic's marked values."""
-    if factor.code is None:
-        return columns.values[next(iter(factor.uses))]
-    scope: dict[str, object] = {
-        f"`{name}`": pd.Series(columns.values[name], name=name, copy=False) for name in factor.uses
-    }
-    scope |= {"_logical": functions.logical, "_number": functions.as_number, "np": np}
-    scope["_in"] = functions.is_in
-    for node in ast.walk(factor.code):
-        if isinstance(node, ast.Name) and node.id not in scope:
-            if (found := functions.find(node.id)) is not None:
-                scope[node.id] = found
-            elif instead := functions.INSTEAD.get(node.id):
-                raise InputError(
-                    f"Cannot evaluate {factor.label!r}. Write, for example, {instead}."
-                )
-    with _not_too_deep(factor.label):
-        try:
-            code = _Meaning(columns).visit(copy.deepcopy(factor.code))
-            compiled = compile(ast.fix_missing_locations(ast.Expression(code)), "formula", "eval")
-            with np.errstate(all="ignore"):
-                return eval(compiled, scope)
-        except (JaxpsError, RecursionError):
-            raise
-        except Exception as error:  # The expression is the user's code, and may raise anything.
-            for name in factor.uses.keys() & columns.frame.text:
-                frames.refuse_numbers_as_text(name, columns.values[name], columns.rows)
-            raise InputError(f"Cannot evaluate {factor.label!r}: {error}") from error

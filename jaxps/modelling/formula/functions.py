@@ -1,7 +1,9 @@
 """The functions that a formula may call: formulaic's, and the commonest of R and Stata."""
 
+import ast
 import builtins
 import functools
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,7 @@ from jaxps.modelling.frames import quoted, truth
 
 # These take their first argument as labels, not as numbers.
 OF_LABELS = {"C", "factor", "as_factor", "hashed", "dmy", "mdy"}
-# What to write for some functions of R that have no exact counterpart.
+# What to write for some functions of R, Stata and Excel that have no exact counterpart.
 INSTEAD = {
     "ns": "cr(x, df=4, constraints='center') or bs(x, df=4)",
     "rcs": "cr(x, df=4, constraints='center')",
@@ -20,18 +22,59 @@ INSTEAD = {
     "cut": "C(np.digitize(x, [30, 50]))",
     "relevel": "C(x, Treatment('level'))",
     "interaction": "C(a):C(b)",
+    "ordered": "C(x)",
+    "as_character": "C(x)",
+    "quantile": "np.quantile(x, 0.5)",
+    "inlist": "I(x %in% c(1, 3))",
+    "inrange": "I(30 <= x <= 50)",
+    "cond": "ifelse(x > 0, x, 0)",
+    "IF": "ifelse(x > 0, x, 0)",
+    "year": "x.dt.year",
+    "month": "x.dt.month",
+    "is_na": "a column of the data that marks the gaps, and fill them in",
 }
+
+
+def hint(code: ast.expr, error: Exception) -> str:
+    """What to write, where the library's own error does not say."""
+    if isinstance(error, NameError):
+        return ". A formula sees the columns, NumPy as np, and the functions in the manual."
+    calls = [node for node in ast.walk(code) if isinstance(node, ast.Call)]
+    if any(getattr(c.func, "id", None) in ("min", "max") and len(c.args) > 1 for c in calls):
+        return " For the least or greatest in each row, write pmin() or pmax()."
+    if isinstance(error, TypeError) and str(error).startswith("C()"):
+        return " (to choose the omitted level, write C(x, Treatment('level')))"
+    return ""
 
 
 def as_number(value: ArrayLike) -> ArrayLike:
     """True counts as 1: NumPy would add two conditions as a logical or."""
     is_condition = getattr(value, "dtype", None) in (bool,)
-    return np.multiply(value, 1.0) if is_condition else value
+    return np.multiply(value, 1) if is_condition else value
+
+
+def as_real(value: ArrayLike) -> ArrayLike:
+    """NumPy refuses to raise a whole number to a negative whole power."""
+    is_whole = hasattr(value, "dtype") and value.dtype.kind in "bi"
+    return np.multiply(value, 1.0) if is_whole else value
+
+
+def amount(factor: pd.Series) -> pd.Series:
+    answers = [truth(level) for level in factor.cat.categories]
+    if None in answers:
+        name = quoted(str(factor.name))
+        raise ValueError(
+            f"{name} is a factor. Compare it, as in {name} == 'a', or write as.numeric({name}) if "
+            "its levels are numbers"
+        )
+    return pd.Series(np.array(answers, float)[factor.cat.codes])
 
 
 def logical(operation: np.ufunc, *values: ArrayLike) -> ArrayLike:
     """Conditions, 0/1 columns and yes/no columns all combine with `&`, `|` and `!`."""
-    return operation(*map(_condition, values))
+    whole = all(np.asarray(value).dtype.kind in "iu" for value in values)
+    is_mask = whole and operation is np.bitwise_and and isinstance(values[-1], int)
+    return operation(*(values if is_mask else map(_condition, values)))
 
 
 def _condition(value: ArrayLike) -> ArrayLike:
@@ -42,11 +85,37 @@ def _condition(value: ArrayLike) -> ArrayLike:
                 f"{value.name} is not yes or no; compare it, as in {value.name} == 'a'"
             )
         return pd.Series(np.array(answers)[value.cat.codes])
-    return np.not_equal(value, 0) if np.asarray(value).dtype.kind == "f" else value
+    return np.not_equal(value, 0) if np.asarray(value).dtype.kind in "iuf" else value
 
 
-def is_in(value: ArrayLike, levels: ArrayLike) -> pd.Series:
-    return pd.Series(value).isin(np.atleast_1d(np.array(levels, object)).tolist())
+def is_in(value: object, levels: Iterable[object]) -> ArrayLike:
+    if np.isscalar(value):
+        return value in levels
+    return pd.Series(value).isin([levels] if np.isscalar(levels) else list(levels))
+
+
+def timed(days: pd.Series, is_length: bool) -> pd.Series:
+    """Numbers of days as dates or durations again, for pandas' `.dt`."""
+    if days.dtype.kind != "f":
+        return days
+    # Whole milliseconds, or rounding could put 09:00 in the eighth hour.
+    kind = "timedelta64[ms]" if is_length else "datetime64[ms]"
+    return pd.Series(np.round(days.to_numpy() * 86_400_000).astype(np.int64).astype(kind))
+
+
+def _round(value: np.ndarray | float, digits: int | None = None) -> ArrayLike:
+    # A single number becomes an int, so that it can be a degree or a count.
+    return round(value, digits) if isinstance(value, float) else np.round(value, digits or 0)
+
+
+def _date(value: pd.Series | str | float) -> ArrayLike:
+    if isinstance(value, str):
+        if np.isnan(day := dates.day_number(value)):
+            raise ValueError(f"write {value!r} like '2020-12-31'")
+        return day
+    if isinstance(value, pd.Series) and value.dtype.kind != "f":
+        return dates.written_days(quoted(str(value.name)), pd.Categorical(value))
+    return value
 
 
 def _log(value: ArrayLike, base: float | None = None) -> ArrayLike:
@@ -67,7 +136,7 @@ def _if_else(condition: ArrayLike, yes: ArrayLike, no: ArrayLike) -> np.ndarray:
     return np.where(_condition(condition), yes, no)
 
 
-_FROM_NUMPY = "sqrt exp expm1 log2 log10 log1p floor ceil sign sin cos round abs mean median pi"
+_FROM_NUMPY = "sqrt exp expm1 log2 log10 log1p floor ceil sign sin cos abs mean median pi"
 _OURS: dict[str, object] = {
     "np": np,
     "I": lambda value: value,
@@ -77,8 +146,10 @@ _OURS: dict[str, object] = {
     "exp10": lambda value: np.power(10.0, value),
     "ceiling": np.ceil,
     "asinh": np.arcsinh,
-    "pmin": np.minimum,
-    "pmax": np.maximum,
+    "round": _round,
+    "pmin": lambda *values: functools.reduce(np.minimum, values),
+    "pmax": lambda *values: functools.reduce(np.maximum, values),
+    "as_Date": _date,
     "sd": functools.partial(np.std, ddof=1),
     "ifelse": _if_else,
     "as_numeric": _numeric,

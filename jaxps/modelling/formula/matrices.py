@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from jaxps.errors import InputError
 from jaxps.modelling.columns import Columns
-from jaxps.modelling.formula.expressions import Factor, evaluate
+from jaxps.modelling.formula.evaluation import evaluate
+from jaxps.modelling.formula.expressions import Factor
 from jaxps.modelling.formula.terms import MAX_COLUMNS, Formula, Term, TermKey, key, label
 
 MAX_CELLS = 500_000_000
@@ -71,7 +72,7 @@ def design_matrix(formula: Formula, columns: Columns, warnings: list[str]) -> Ma
             "Change the term, or drop such rows."
         )
     labels = {key(term): label(term) for term in formula.terms}
-    coded = {f.label: v.categories for f, v in values.items() if v.categories is not None}
+    coded = {f.shown: v.categories for f, v in values.items() if v.categories is not None}
     return Matrix(matrix, names, dict(zip(labels, members, strict=True)), labels, coded)
 
 
@@ -165,7 +166,7 @@ def _encoded(terms: list[Term], values: dict[Factor, _Value], rows: int) -> _Bui
     from formulaic.parser import types
 
     # To formulaic, the name 1 is the intercept.
-    names = {factor: "`1`" if factor.label == "1" else factor.label for factor in values}
+    names = {factor: "`1`" if factor.label == "1" else factor.shown for factor in values}
     one = [types.Factor("1", eval_method="literal")]
     theirs = [
         types.Term([types.Factor(names[f], eval_method="lookup") for f in term] or one)

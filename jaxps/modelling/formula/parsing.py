@@ -212,6 +212,8 @@ class _Parser:
         except SyntaxError as error:
             reason = f"{error.msg} in {token.text[:60]}. Put unusual column names in `backticks`."
             raise unreadable(self.text, reason) from None
+        if re.fullmatch(r"I\(\s*\w+\s*=[^=].*", token.text):
+            raise unreadable(self.text, f"in {token.text}, a comparison is written with ==.")
         for word in re.findall(r"[\w.]+", token.text) if not factor.uses else ():
             if word in self.names:
                 raise unreadable(self.text, f"{token.text} uses no column. Write `{word}`.")

@@ -2,6 +2,7 @@
 
 import keyword
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection
 
@@ -23,7 +24,7 @@ def quote_names(text: str, names: Collection[str]) -> tuple[str, list[str]]:
         return text, []
     two_ways = [name for name in unusual if _reads_as_syntax(name, names)]
     one_way = "|".join(re.escape(name) for name in unusual if name not in two_ways) or "(?!)"
-    pattern = re.compile(rf"(?<![\w.])({one_way})(?![\w.(])|{QUOTED}")
+    pattern = re.compile(rf"(?<![\w.])(?!lambda \w[\w, ]*:)({one_way})(?![\w.(])|{QUOTED}")
     return pattern.sub(lambda match: f"`{match[1]}`" if match[1] else match[0], text), two_ways
 
 
@@ -31,7 +32,8 @@ def _is_unusual(name: str) -> bool:
     if keyword.iskeyword(name):
         return name not in _OPERATOR_WORDS
     # Python rewrites some letters in a name, such as the micro sign.
-    simple = name.isascii() and name.isidentifier()
+    stable = unicodedata.is_normalized("NFKC", name) and re.fullmatch(r"\w+", name)
+    simple = stable and name.isidentifier()
     usable = "`" not in name and re.search(r"\w", name) and not NUMBER.fullmatch(name)
     return bool(usable) and not simple
 

@@ -45,4 +45,4 @@ def key(term: Term) -> TermKey:
 
 
 def label(term: Term) -> str:
-    return ":".join(factor.label for factor in term) or "Intercept"
+    return ":".join(factor.shown for factor in term) or "Intercept"

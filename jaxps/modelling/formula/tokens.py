@@ -29,6 +29,8 @@ def tokens(text: str, names: Collection[str]) -> Iterator[Token]:
     end = 0
     while match := _TOKEN.search(text, end):
         word, (start, end) = match[0], match.span()
+        if text.startswith("::", end):
+            raise unreadable(text, f"leave out {word}::, since a formula has no packages.")
         is_word = bool(re.match(r"[\w.]", word))
         if word == "#" or (word not in names and _is_stata(text, start, end, names)):
             raise unreadable(text, f"that is Stata's notation. Write {from_stata(text)}")
@@ -48,6 +50,8 @@ def tokens(text: str, names: Collection[str]) -> Iterator[Token]:
             yield Token("code", text[start:end], start, end)
         elif is_word:
             yield Token("name", word, start, end)
+        elif word in ",;":
+            raise unreadable(text, f"join terms with +, not with {word!r}.")
         elif word in "|~":
             raise unreadable(text, "it must be one list of terms, without '|' or '~'.")
         else:
