@@ -24,24 +24,19 @@ _FLAT = 1e-3
 class Expansion(NamedTuple):
     """The objective about the whole sample's fit, in float32.
 
-    A draw's sums are taken as changes from the whole sample's. Their terms then cancel as they
-    come, where rows sorted by arm would build up totals that round the answer away.
-
     Attributes:
         columns: (k, n) in the coordinates of the whole sample's Hessian.
-        eta, shares, slope: (n,) the index at the fit, weights that add up to 1, and the slope in η.
+        eta, pull: (n,) the index at the fit, and the slope there times the row's share of weight.
+        gradient: (k,) columns @ pull, summed before rounding. It is zero at a maximum.
         table: (n, k + k(k+1)/2) each row's part in the gradient and in the Hessian.
-        gradient, hessian: (k,) and (k, k) the whole sample's.
         bend: (k, k, k) the Hessian's own derivative.
     """
 
     columns: Array
     eta: Array
-    shares: Array
-    slope: Array
-    table: Array
+    pull: Array
     gradient: Array
-    hessian: Array
+    table: Array
     bend: Array
 
 
@@ -65,38 +60,29 @@ class _State(NamedTuple):
 
 
 def expand(
-    link: Link,
-    design: Design,
-    d: Array,
-    shares: Array,
-    coef: Array,
-    root: Array,
-    gradient: Array,
-    hessian: Array,
+    link: Link, design: Design, d: Array, shares: Array, coef: Array, root: Array, gradient: Array
 ) -> Expansion:
-    """About `coef`, given the mean derivatives there and the (k, k) `root` that whitens them."""
-    turned = (dot(root, design.columns), dot(root, gradient), dot(dot(root, hessian), root.T))
-    columns, gradient, hessian, d, shares, index = (
-        a.astype(jnp.float32) for a in (*turned, d, shares, dot(coef, design.columns))
-    )
+    """About `coef`, given the mean gradient there and the (k, k) `root` that whitens the Hessian.
+
+    Args:
+        shares: (n,) row weights that add up to 1.
+    """
+    exact = (dot(root, design.columns), dot(coef, design.columns), dot(root, gradient), d, shares)
+    columns, eta, gradient, d, shares = (a.astype(jnp.float32) for a in exact)
     (slope, curvature), (_, change) = jax.jvp(
-        lambda eta: link.derivatives(eta, d), (index,), (jnp.ones_like(index),)
+        lambda eta: link.derivatives(eta, d), (eta,), (jnp.ones_like(eta),)
     )
     products = column_products(columns)
     table = jnp.vstack([columns * slope, products * curvature]).T
-    bend = unpack(dot(products, (columns * (shares * change)).T), len(columns))
-    return Expansion(columns, index, shares, slope, table, gradient, hessian, bend)
+    bend = unpack(dot(products, (columns * (shares * change)).T), design.width)
+    return Expansion(columns, eta, shares * slope, gradient, table, bend)
 
 
-def first_move(about: Expansion, excess: Array) -> Move:
-    """A step of Chebyshev's third-order method. The rows' derivatives are known: no link is run.
-
-    Args:
-        excess: (n,) the draw's shares minus the whole sample's.
-    """
-    width, changes = len(about.gradient), dot(excess, about.table)
-    gradient = about.gradient + changes[:width]
-    inverse, _ = invert(about.hessian + unpack(changes[width:], width), _FLAT)
+def first_move(about: Expansion, shares: Array) -> Move:
+    """A step of Chebyshev's third-order method. The rows' derivatives are known: no link is run."""
+    width, totals = len(about.gradient), dot(shares, about.table)
+    gradient = totals[:width]
+    inverse, _ = invert(unpack(totals[width:], width), _FLAT)
     step = dot(inverse, gradient)
     turn = dot(inverse, dot(about.bend, step)) / 2
     correction = dot(turn, step)
@@ -107,7 +93,7 @@ def first_move(about: Expansion, excess: Array) -> Move:
 
 
 def settle(
-    link: Link, about: Expansion, d: Array, excess: Array, first: Move, tolerance: Array
+    link: Link, about: Expansion, d: Array, shares: Array, first: Move, tolerance: Array
 ) -> tuple[Array, Array]:
     """Go on from the first move by BFGS; return the whole (k,) step, and whether it is the top.
 
@@ -119,8 +105,9 @@ def settle(
         step, before, inverse = state.move
         position = state.position + step
         slope, _ = link.derivatives(about.eta + dot(position, about.columns), d)
-        changes = (about.shares + excess) * slope - about.shares * about.slope
-        gradient = about.gradient + dot(about.columns, changes)
+        # As a change from the whole sample's, the terms cancel as they come. Rows sorted by arm
+        # would otherwise build up totals that round the answer away.
+        gradient = about.gradient + dot(about.columns, shares * slope - about.pull)
         fall = before - gradient
         curve, turned = dot(step, fall), dot(inverse, fall)
         half = jnp.outer(step, (1 + dot(fall, turned) / curve) / 2 * step - turned) / curve
@@ -133,7 +120,7 @@ def settle(
         return jnp.sqrt(jnp.maximum(move.step**2, move.gradient**2).sum())
 
     def unfinished(state: _State) -> Array:
-        return (size(state.move) > tolerance) & (state.passes < _MAX_PASSES)
+        return (state.passes == 0) | (size(state.move) > tolerance) & (state.passes < _MAX_PASSES)
 
     start = _State(jnp.zeros_like(first.step), first, jnp.int32(0))
     last = lax.while_loop(unfinished, advance, start)

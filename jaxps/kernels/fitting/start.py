@@ -53,7 +53,7 @@ def start_from(
     start = Start(coef, root, total, jnp.linalg.norm(shares), last_step)
     if design.products is None:
         return start
-    about = rough.expand(link, design, d, shares, coef, root, gradient, hessian)
+    about = rough.expand(link, design, d, shares, coef, root, gradient)
     return start._replace(expansion=about)
 
 
@@ -75,14 +75,14 @@ def approach(link: Link, start: Start, d: Array, weights: Array) -> tuple[Array,
     _, root, total, std_error, last_step, about = start
     assert root is not None and total is not None and about is not None  # noqa: PT018
     assert std_error is not None and last_step is not None  # noqa: PT018
-    excess = (weights * (1 / total)).astype(jnp.float32) - about.shares
-    first = rough.first_move(about, excess)
+    shares = (weights * (1 / total)).astype(jnp.float32)
+    first = rough.first_move(about, shares)
     step, arrived, enough = first.step, jnp.bool(False), jnp.bool(False)
     if len(d) > ROUGH_ROWS:
         enough = last_step * std_error >= rough.RESOLUTION
         tolerance = jnp.where(enough, last_step, _LAST_STEP) * std_error
         tolerance = jnp.maximum(tolerance, rough.RESOLUTION).astype(jnp.float32)
-        whole, arrived = rough.settle(link, about, d, excess, first, tolerance)
+        whole, arrived = rough.settle(link, about, d, shares, first, tolerance)
         step = jnp.where(arrived, whole, step)
     slope, step = jnp.abs(dot(first.gradient, step)), dot(step.astype(root.dtype), root)
     scale = jnp.where(arrived, 1, jnp.minimum(1, 4 / jnp.linalg.norm(step)))
