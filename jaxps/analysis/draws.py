@@ -27,7 +27,7 @@ def _job(
 ) -> bootstrap.Resampler:
     coefs = {name: coef for fitted in fits for name, coef in (fitted.coefs or {}).items()}
     stratify, sensitivity = np.bool(options.stratify), Sensitivity.of(estimators)
-    cells = fitting.cost(Estimator(), data)
+    cells = fitting.cost(Estimator(), data, resampled=True)
     footing = run(bootstrap.footing, cells, data, coefs, stratify, sensitivity)
     return bootstrap.refitting(Bundle.of(estimators), data, footing, options.scheme)
 
