@@ -77,12 +77,17 @@ def _add_subgroup(
         record.warnings += [f"For {place}: {m}" for m in part.warnings if m not in record.warnings]
 
 
+def _needs(source: Source) -> tuple[bool, bool]:
+    """Whether the fit must give analytic errors, and whether draws follow it."""
+    return source.inference == "analytic", isinstance(source.inference, Bootstrap)
+
+
 def _start_compiling(sources: list[Source], data: Data, executor: Executor | None) -> None:
     """The programs run one after the other, but can compile side by side."""
     bootstraps = {s.inference for s in sources if isinstance(s.inference, Bootstrap)}
     if len(sources) == 1 and not bootstraps:
         return
-    shapes = [fitting.prepare(s.estimator, data, s.inference == "analytic") for s in sources]
+    shapes = [fitting.prepare(s.estimator, data, *_needs(s)) for s in sources]
     for options in bootstraps:
         if executor is None and options.scheme != "generalized":
             group = [i for i, source in enumerate(sources) if source.inference == options]
@@ -93,7 +98,7 @@ def _start_compiling(sources: list[Source], data: Data, executor: Executor | Non
 def _records(sources: list[Source], data: Data, executor: Executor | None) -> list[Record]:
     records = []
     for source in sources:
-        fitted = fitting.fit(source.estimator, data, source.inference == "analytic")
+        fitted = fitting.fit(source.estimator, data, *_needs(source))
         checks.raise_on_failure(source.estimator, source.problem, fitted)
         records.append(Record(source, fitted))
     alike: dict[Bootstrap, list[Record]] = {}
