@@ -42,7 +42,7 @@ _MESSAGES = {
     Status.INVALID: (
         "invalid values: the data must be finite, the treatment 0 or 1 (or an arm's number), the "
         "weights non-negative (and for 'pairs' equal or zero), and a supplied score "
-        "strictly between 0 and 1"
+        "strictly between 0 and 1; a balancing fit needs an intercept"
     ),
     Status.INFEASIBLE: (
         "infeasible balance: no weights make the covariates' means equal; choose another estimand, "
