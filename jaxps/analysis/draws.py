@@ -1,6 +1,7 @@
 """The bootstrap of a fitted sample."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import jax
 import numpy as np
@@ -28,8 +29,10 @@ def _job(
     coefs = {name: coef for fitted in fits for name, coef in (fitted.coefs or {}).items()}
     stratify, sensitivity = np.bool(options.stratify), Sensitivity.of(estimators)
     cells = fitting.cost(Estimator(), data, resampled=True)
-    footing = run(bootstrap.footing, cells, data, coefs, stratify, sensitivity)
-    return bootstrap.refitting(Bundle.of(estimators), data, footing, options.scheme)
+    bundle = Bundle.of(estimators)
+    program = partial(bootstrap.footing, bootstrap.regressions(bundle))
+    footing = run(program, cells, data, coefs, stratify, sensitivity)
+    return bootstrap.refitting(bundle, data, footing, options.scheme)
 
 
 def prepare(

@@ -25,7 +25,7 @@ from jaxps.inference import defaults, schemes
 from jaxps.inference.accuracy import EXACT, Sensitivity, last_step
 from jaxps.inference.options import Bootstrap
 from jaxps.inference.schemes import Plan
-from jaxps.kernels.fitting.design import tabulate
+from jaxps.kernels.fitting.design import Design, tabulate, tabulate_jointly
 from jaxps.kernels.fitting.equations import EQUATIONS
 from jaxps.kernels.fitting.start import Start, start_from
 from jaxps.kernels.sampling.philox import philox_key
@@ -75,27 +75,49 @@ class Footing(NamedTuple):
 
     x_products: Array | None
     z_products: Array | None
+    z_joint: Array | None
     starts: dict[str, Start]
     plan: Plan
 
 
+def regressions(bundle: Bundle) -> tuple[str, ...]:
+    """The kinds of outcome model in use: "pooled" over the arms, or "by arm"."""
+    methods = [e.method for e in bundle.groups if e.method.uses_outcome_model]
+    return tuple(
+        sorted({"pooled" if isinstance(m, WeightedRegression) else "by arm" for m in methods})
+    )
+
+
+def _outcome_design(data: Data, kinds: tuple[str, ...]) -> Design | None:
+    """With the tables that these kinds of regression read."""
+    z = data.z
+    if z is not None and "pooled" in kinds:
+        z = tabulate_jointly(z, jnp.stack([data.d, data.y]))
+    return z if z is None or (z.joint is not None and "by arm" not in kinds) else tabulate(z)
+
+
 def footing(
-    data: Data, coefs: dict[str, Array], stratify: Array | bool, sensitivity: Sensitivity
+    kinds: tuple[str, ...],
+    data: Data,
+    coefs: dict[str, Array],
+    stratify: Array | bool,
+    sensitivity: Sensitivity,
 ) -> Footing:
-    """Given the whole sample's coefficients for each of the score's equations."""
-    x, z = data.x and tabulate(data.x), data.z and tabulate(data.z)
+    """Given the `regressions`, and the whole sample's coefficients for each equation."""
+    x, z = data.x and tabulate(data.x), _outcome_design(data, kinds)
     starts = {}
     if x is not None and coefs:
         step = last_step(data, sensitivity)
         for name, coef in coefs.items():
             starts[name] = start_from(EQUATIONS[name], x, data.d, data.weights, coef, step)
-    return Footing(x and x.products, z and z.products, starts, schemes.equal_plan(data, stratify))
+    plan = schemes.equal_plan(data, stratify)
+    return Footing(x and x.products, z and z.products, z and z.joint, starts, plan)
 
 
 def refitting(bundle: Bundle, data: Data, ready: Footing, scheme: str) -> Resampler:
     """Draws that refit everything."""
     x = data.x and data.x._replace(products=ready.x_products)
-    z = data.z and data.z._replace(products=ready.z_products)
+    z = data.z and data.z._replace(products=ready.z_products, joint=ready.z_joint)
     return Resampler(bundle, data._replace(x=x, z=z, starts=ready.starts), ready.plan, scheme)
 
 
@@ -107,9 +129,11 @@ def generalized(data: Data, kept: Array, balancing: Array, status: Array) -> Res
             weights, and its status.
     """
     plan = schemes.generalized_plan(data, jnp.where(kept > 0, balancing, 0))
-    z, score = data.z and tabulate(data.z), jnp.full_like(kept, 0.5)
-    flat = Data(None, z, data.d, data.y, kept, score, status)
-    return Resampler(Bundle.of([Estimator("wls")]), flat, plan, "generalized")
+    plain, score = Bundle.of([Estimator("wls")]), jnp.full_like(kept, 0.5)
+    flat = Data(
+        None, _outcome_design(data, regressions(plain)), data.d, data.y, kept, score, status
+    )
+    return Resampler(plain, flat, plan, "generalized")
 
 
 def resampler(
@@ -122,7 +146,12 @@ def resampler(
 ) -> Resampler:
     """Set up the draws, given the whole sample's fits."""
     if scheme != "generalized":
-        return refitting(bundle, data, footing(data, shared.coefs, stratify, sensitivity), scheme)
+        return refitting(
+            bundle,
+            data,
+            footing(regressions(bundle), data, shared.coefs, stratify, sensitivity),
+            scheme,
+        )
     (estimator,) = bundle.groups
     effect, stage, _ = shared.finish(estimator)
     return generalized(data, stage.weights, stage.balancing, effect.status)

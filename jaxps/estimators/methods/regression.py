@@ -12,9 +12,10 @@ from jaxps.estimators.details import Details
 from jaxps.estimators.method import Means, Method, Stage, Weighted, by_arm
 from jaxps.estimators.methods.weighting import arm_totals
 from jaxps.kernels.fitting.binary import maximize
+from jaxps.kernels.fitting.design import unpack
 from jaxps.kernels.fitting.least_squares import regress, zero_aliased
 from jaxps.kernels.fitting.links import LINKS
-from jaxps.kernels.linalg import by_precision, dot, weighted_mean
+from jaxps.kernels.linalg import by_precision, dot, solve, weighted_mean
 from jaxps.kernels.status import Status, flag
 
 
@@ -30,8 +31,13 @@ class WeightedRegression(Method):
         assert z is not None
         weights = stage.weights * stage.balancing
         # Frisch and Waugh: regress both on z, then relate what is left of the two.
-        on_d, on_y = regress(z, jnp.stack([d, y]), weights).T
-        treated = dot(jnp.concatenate([z.columns * d, jnp.stack([d, d * y])]), weights)
+        if z.joint is None:
+            on_d, on_y = regress(z, jnp.stack([d, y]), weights).T
+            treated = dot(jnp.concatenate([z.columns * d, jnp.stack([d, d * y])]), weights)
+        else:
+            moments = unpack(dot(weights, z.joint), z.width + 2)
+            on_d, on_y = solve(moments[:-2, :-2], moments[:-2, -2:]).T
+            treated = moments[-2]
         with_z, size, outcome = treated[:-2], treated[-2], treated[-1]
         variation = size - dot(on_d, with_z)
         effect = (outcome - dot(on_y, with_z)) / variation

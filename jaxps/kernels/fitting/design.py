@@ -28,12 +28,14 @@ class Design(NamedTuple):
         products: (n, k(k+1)/2) column products, which turn the Hessians of a whole batch of draws
             into one matrix product. None for a single fit, or where they would be too large.
         rows: (n, k) the transposed columns, kept with the products for faster gradients.
+        joint: the products of the columns and some responses together; see `tabulate_jointly`.
     """
 
     columns: Array
     transform: Array
     products: Array | None = None
     rows: Array | None = None
+    joint: Array | None = None
 
     @property
     def width(self) -> int:
@@ -59,6 +61,12 @@ def tabulate(design: Design) -> Design:
     if rows * width * (width + 1) // 2 > _TABLE_ENTRIES:
         return design
     return design._replace(products=column_products(design.columns).T, rows=design.columns.T)
+
+
+def tabulate_jointly(design: Design, responses: Array) -> Design:
+    """Add the table that gives a draw's whole regression on (m, n) responses in one product."""
+    together = Design(jnp.vstack([design.columns, responses]), design.transform)
+    return design._replace(joint=tabulate(together).products)
 
 
 def combine(coef: Array, columns: Array) -> Array:
