@@ -43,7 +43,7 @@ def _add_picks(counts: Array, picks: Array) -> Array:
 def look_up(values: Array, index: Array) -> Array:
     """values[index], for indices that are in range."""
     found = values.ravel().at[_flat(index, values)]
-    return stored(found.get(mode="promise_in_bounds", wrap_negative_indices=False))
+    return found.get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _flat(index: Array, array: Array) -> Array:
