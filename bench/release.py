@@ -27,7 +27,8 @@ WORKLOADS = ["main_workloads", "other_draws"]
 
 ROOT = Path(__file__).parents[1]
 REVISION = os.environ.get("JAXPS_BENCH_REVISION", "ce34a6b")
-ROUNDS = 5
+# Short workloads get more rounds than the least, until they have run for this long.
+ROUNDS, SECONDS = 5, 2.5
 
 
 def _draws(models, stratify=True, **options):
@@ -37,17 +38,12 @@ def _draws(models, stratify=True, **options):
     return lambda: run().draws
 
 
-def _nels():
-    return data.nels()[1], "catholic ~ math8 * faminc8", "math12 ~ math8 * faminc8"
+def _nels(outcome="math12 ~ math8 * faminc8"):
+    return data.nels()[1], "catholic ~ math8 * faminc8", outcome
 
 
 def _lalonde():
-    terms = " + ".join(data.LALONDE)
-    return datasets.lalonde(), f"treat ~ {terms}", f"re78 ~ {terms}"
-
-
-def _lalonde_score():
-    return *_lalonde()[:2], "re78"
+    return datasets.lalonde(), "treat ~ " + " + ".join(data.LALONDE), "re78"
 
 
 def _replications():
@@ -57,17 +53,14 @@ def _replications():
 
 MAIN = {
     "wls, NELS": partial(_draws, _nels, method="wls"),
-    "ipw ATT, LaLonde": partial(_draws, _lalonde_score, estimand="att"),
+    "ipw ATT, LaLonde": partial(_draws, _lalonde, estimand="att"),
     "replications of probit + ipw": _replications,
 }
 OTHER = {
     "wls, NELS, unstratified": partial(_draws, _nels, False, method="wls"),
     "wls, NELS, probit": partial(_draws, _nels, method="wls", link="probit"),
     "aipw, NELS": partial(_draws, _nels, method="aipw"),
-    "ipw ATT, LaLonde, unstratified": partial(_draws, _lalonde_score, False, estimand="att"),
-    "ipw ATT, LaLonde, probit": partial(_draws, _lalonde_score, estimand="att", link="probit"),
-    "aipw ATT, LaLonde": partial(_draws, _lalonde, method="aipw", estimand="att"),
-    "ipw, LaLonde, trimmed": partial(_draws, _lalonde_score, trim="crump"),
+    "ipw, NELS, trimmed": partial(_draws, partial(_nels, "math12"), trim="crump"),
 }
 
 
@@ -123,7 +116,9 @@ def compare(names):
                 gap = np.abs(ours - theirs).max() / theirs.std()
                 if not gap < 1e-4:
                     raise SystemExit(f"{name} differs from {REVISION} by {gap:.0e} standard errors")
-                rounds = [(_ask(now, name), _ask(then, name)) for _ in range(ROUNDS)]
+                rounds = []
+                while len(rounds) < ROUNDS or np.sum(rounds) < SECONDS:
+                    rounds.append((_ask(now, name), _ask(then, name)))
                 new, old = map(statistics.median, zip(*rounds, strict=True))
                 print(
                     f"  {name:<32}{new:7.3f} s, {old / new:.2f}x as fast as {REVISION}, "

@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 
 from jaxps.estimators.method import by_arm
 from jaxps.estimators.sample import Data
-from jaxps.kernels.linalg import dot, safe_divide
+from jaxps.kernels.linalg import dot, safe_divide, stored
 from jaxps.kernels.sampling.counts import alias_table, look_up, tally_at, uniform_below
 from jaxps.kernels.smoothing.sorted_rows import take
 
@@ -84,7 +84,8 @@ def multinomial_counts(plan: Plan, key: Array, dtype: DTypeLike) -> Array:
         picks = jnp.where(coin < take(plan.keep, picks), picks, take(plan.alias, picks))
     # Bytes keep a long sample's counts in cache. With equal chances, P(count > 255) < 1/256!.
     narrow = jnp.uint8 if plan.alias is None and size > _CACHED_SLOTS else jnp.int32
-    counts = tally_at(jnp.where(index < last, picks, size), plan.slot, narrow).astype(dtype)
+    counts = tally_at(jnp.where(index < last, picks, size), plan.slot, narrow)
+    counts = stored(counts.astype(dtype))
     return counts if plan.scale is None else counts * plan.scale
 
 
