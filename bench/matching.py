@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import warnings
 from functools import partial
 
 import numpy as np
@@ -13,6 +14,9 @@ from bench.harness import agree, first_run, in_new_process, race, seconds, warm_
 
 WORKLOADS = ["pairs", "pairs_scaling", "pairs_first_call", "mahalanobis"]
 MODEL = "d ~ x1 + x2 + x3 + x4 + x5"
+
+# Matching without a caliper leaves an imbalance, and the warning would bury the timings.
+warnings.simplefilter("ignore", ps.JaxpsWarning)
 
 
 def sample(n, intercept=-1.55, slope=0.35):

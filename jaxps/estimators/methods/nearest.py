@@ -95,6 +95,10 @@ class Nearest(Matching):
     def needs_outcome(self) -> bool:
         return self.bias_adjust or super().needs_outcome
 
+    @property
+    def workload(self) -> int:
+        return 5 if self.uses_score and self.kernel == "uniform" and not self.needs_outcome else 64
+
     def predictor(self, donors: Donors) -> Predictor:
         return smoothers.neighbor_fit(donors, self.kernel, caliper=self.caliper)
 

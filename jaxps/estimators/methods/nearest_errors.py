@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxps.estimators.method import Means, Stage
 from jaxps.kernels.fitting.binary import inverse_within
-from jaxps.kernels.fitting.design import gram, sum_over_rows
 from jaxps.kernels.fitting.equations import EQUATIONS
 from jaxps.kernels.linalg import dot, safe_divide, weighted_mean
 from jaxps.kernels.matching import mahalanobis
@@ -107,7 +106,7 @@ def _score_correction(
     gaps = dot(contrast[::-1], safe_divide(total, mass) - means.by_arm[:, None])
     b, c = dot(loadings.at[1].add(slope * share * chance * gaps), design.columns.T)
     weights = stage.fit_weights * gamma * jnp.stack([density, chance])
-    slopes, spread = jax.vmap(lambda w: sum_over_rows(gram, design, w))(weights)
+    slopes, spread = dot(design.columns * weights[:, None], design.columns.T)
     step = dot(inverse_within(slopes, None), b)
     unevenness = dot(stage.fit_weights, stage.fit_weights) / stage.fit_weights.sum()
     return unevenness * dot(step, dot(spread, step) - 2 * c)

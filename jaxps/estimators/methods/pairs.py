@@ -56,7 +56,6 @@ class Pairs(Method):
     needs_outcome = False
     needs_ties = True
     smooth = False
-    workload = 8
     _static = ("exact",)
 
     def __post_init__(self) -> None:
@@ -78,6 +77,10 @@ class Pairs(Method):
     @property
     def exact_columns(self) -> tuple[str, ...]:
         return tuple(self.exact or ())
+
+    @property
+    def workload(self) -> int:
+        return 64 if self.uses_covariates else 5
 
     def refuse_analytic(self) -> None:
         return None

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxps.kernels.linalg import by_precision, dot, safe_divide, weighted_mean
-from jaxps.kernels.smoothing.sorted_rows import take
+from jaxps.kernels.smoothing.sorted_rows import running, take
 
 
 class Lineup(NamedTuple):
@@ -68,7 +68,7 @@ def line_up(rows: Lineup, traits: list[Array], y: Array, extras: list[Array]) ->
     ranked = (*keys, jnp.where(lean < 0, -y, y), *extras, place)
     *keys, order = lax.sort(ranked, num_keys=len(ranked), is_stable=False)
     fresh = jnp.stack([key != jnp.roll(key, 1) for key in keys[: 3 + len(traits)]]).any(0)
-    first = lax.cummax(jnp.where(fresh, place, 0))
+    first = running(jnp.where(fresh, place, 0), jnp.maximum)
     twins = take(jnp.zeros_like(first).at[first].add(1), first)
     turn = (lottery(lottery(jnp.abs(lean)) + first.astype(jnp.uint32)) >> 2).astype(jnp.int32)
     lot = lottery(first + lax.rem(place - first + turn, twins))

@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxps.kernels.smoothing.sorted_rows import running
+
 
 def listed(mask: Array) -> tuple[Array, Array]:
     """The positions where the mask holds, padded with zeros, and how many are at or before each."""
-    so_far, rows = jnp.cumsum(mask, dtype=jnp.int32), len(mask)
+    so_far, rows = running(mask.astype(jnp.int32)), len(mask)
     slots = jnp.where(mask, so_far - 1, rows)
     return jnp.zeros_like(so_far).at[slots].set(lax.iota(jnp.int32, rows), mode="drop"), so_far
 

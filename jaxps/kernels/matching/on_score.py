@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxps.kernels.linalg import safe_divide
 from jaxps.kernels.smoothing.smoothers import Prediction
-from jaxps.kernels.smoothing.sorted_rows import Donors, take, window
+from jaxps.kernels.smoothing.sorted_rows import Donors, running, take, window
 
 Spread = Callable[[Array], Array]
 
@@ -20,15 +20,15 @@ def mean_within(donors: Donors, at: Array, reach: Array) -> tuple[Prediction, Sp
     """
     first, stop = window(donors, at, reach)
     terms = jnp.stack([donors.weights, donors.weights * donors.y])
-    running = jnp.cumsum(jnp.pad(terms, ((0, 0), (1, 0))), 1)
-    mass, total = take(running, stop) - take(running, first)
+    before = running(jnp.pad(terms, ((0, 0), (1, 0))))
+    mass, total = take(before, stop) - take(before, first)
 
     def spread(amounts: Array) -> Array:
         # The last row counts the uses, which is exact, so that an unused donor gets exactly zero.
         steps = jnp.concatenate([safe_divide(amounts, mass), (amounts != 0).any(0)[None]])
         ends, changes = jnp.concatenate([first, stop]), jnp.concatenate([steps, -steps], 1)
         levels = jnp.zeros((len(steps), len(donors.x)), steps.dtype)
-        levels = jnp.cumsum(levels.at[:, ends].add(changes, mode="drop"), 1)
+        levels = running(levels.at[:, ends].add(changes, mode="drop"))
         return jnp.where(levels[-1] > 0, donors.weights * levels[:-1], 0)
 
     return Prediction(donors.level + safe_divide(total, mass), mass, stop > first), spread
@@ -73,7 +73,7 @@ def adjacent(score: Array, d: Array, weights: Array) -> Adjacent:
     counts = jnp.zeros(2 * rows, jnp.int32).at[cell].add((weights > 0).astype(jnp.int32))
     occupied = counts.reshape(2, rows) > 0
     # One running maximum serves both directions, the second on the mirrored line.
-    last = lax.cummax(jnp.where(jnp.stack([occupied, occupied[:, ::-1]]), place, -1), 2)
+    last = running(jnp.stack([occupied, occupied[:, ::-1]]) * (place + 1), jnp.maximum) - 1
     below = jnp.where(point > 0, take(last[0], point - 1), -1)
     above = jnp.where(point < rows - 1, rows - 1 - take(last[1], rows - 2 - point), rows)
     sides = jnp.stack([below, above])

@@ -6,12 +6,15 @@ block boundaries. Any range is one leftward plus one rightward sum from a bounda
 the powers are taken about that boundary, so no row outside the range ever enters.
 """
 
+from functools import partial
 from math import comb
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxps.kernels.smoothing.sorted_rows import Donors, take
 
@@ -41,6 +44,7 @@ def powers(t: Array, weights: Array, count: int) -> Array:
     return result
 
 
+@jax.custom_jvp
 def _shift(sums: Array, by: Array) -> Array:
     """Sums of (t + by)ᵃ from sums of tᵃ, by Horner's rule. Stacking rows would not vectorise."""
     count = sums.shape[0]
@@ -51,28 +55,48 @@ def _shift(sums: Array, by: Array) -> Array:
     return result
 
 
+@partial(_shift.defjvp, symbolic_zeros=True)
+def _shift_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The binomial theorem as one sum, whose transpose compiles far smaller than Horner's."""
+    (sums, by), result = primals, _shift(*primals)
+    a, b = np.indices((len(sums), len(sums)))[..., None]
+    change = jnp.zeros_like(result)
+    if not isinstance(tangents[0], SymbolicZero):
+        factors = jnp.asarray(np.vectorize(comb)(a, b), by.dtype)
+        for power in range(1, len(sums)):
+            factors = jnp.where(a - b >= power, factors * by, factors)
+        change = (factors * tangents[0]).sum(1)
+    if not isinstance(tangents[1], SymbolicZero):
+        change += a[:, 0].astype(by.dtype) * jnp.roll(result, 1, 0) * tangents[1]
+    return result, change
+
+
 def _levels(leaves: Array, starts: Array) -> Array:
-    size = starts.shape[0]
-    index = lax.iota(jnp.int32, size)
+    count, size = leaves.shape
+    # Each leaf has two sums, side by side in one array: the first rises from the start of its
+    # block, and the second falls from the start of the next block.
+    index = lax.iota(jnp.int32, 2 * size)
+    falls = index >= size
+    leaf = jnp.where(falls, index - size, index)
 
-    # `rising` runs from the start of a leaf's block, `falling` from the start of the next block.
-    def double(state: tuple[Array, Array], level: Array) -> tuple[tuple[Array, Array], Array]:
-        rising, falling = state
+    @partial(jax.checkpoint, prevent_cse=False)
+    def double(level: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        sums, table = state
         span = jnp.int32(1) << level
-        right = (index & span) > 0
-        middle = (index & -(2 * span)) + span
-        centre = take(starts, middle)
-        risen = _shift(rising, centre - take(starts, middle - span)) + take(rising, middle - 1)
-        fallen = _shift(falling, centre - take(starts, middle + span))
-        fallen += jnp.where(middle < size, take(falling, middle), 0)
-        doubled = (jnp.where(right, risen, rising), jnp.where(right, falling, fallen))
-        return doubled, jnp.where(right, rising, falling)
+        right, middle = (leaf & span) > 0, (leaf & -(2 * span)) + span
+        by = take(starts, middle) - take(starts, middle + jnp.where(falls, span, -span))
+        half = take(sums, jnp.where(falls, size + middle, middle - 1))
+        grown = _shift(sums, by) + jnp.where(middle < size, half, 0)
+        entry = jnp.where(right[:size], sums[:, :size], sums[:, size:])
+        table = lax.dynamic_update_index_in_dim(table, entry, level + 1, 1)
+        return jnp.where(right != falls, grown, sums), table
 
-    falling = _shift(leaves, starts - take(starts, index + 1))
-    _, table = lax.scan(double, (leaves, falling), lax.iota(jnp.int32, (size - 1).bit_length()))
+    levels = (size - 1).bit_length()
+    by = jnp.where(falls, take(starts, leaf) - take(starts, leaf + 1), 0)
     # A range of one leaf reads the same entry twice.
-    table = jnp.concatenate([leaves[None] / 2, table])
-    return jnp.moveaxis(table, 1, 0).reshape(leaves.shape[0], -1)
+    table = jnp.broadcast_to(leaves[:, None] / 2, (count, levels + 1, size))
+    start = (_shift(jnp.tile(leaves, 2), by), table)
+    return lax.fori_loop(np.int32(0), np.int32(levels), double, start)[1].reshape(count, -1)
 
 
 def build_table(donors: Donors, plain_powers: int, y_powers: int) -> RangeTable:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -32,6 +33,21 @@ def take(values: Array, index: Array) -> Array:
     """values[..., index], with indices outside the range moved to its ends."""
     inside = jnp.clip(index, 0, values.shape[-1] - 1)
     return values.at[..., inside].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def running(values: Array, combine: Callable[[Array, Array], Array] = jnp.add) -> Array:
+    """Running totals along the last axis, or running maxima of values that are not negative.
+
+    By doubling, in one loop: `cumsum` compiles to three times as many kernels on a CPU.
+    """
+    size = values.shape[-1]
+    padding = [(0, 0)] * (values.ndim - 1) + [(size, 0)]
+
+    def double(level: Array, totals: Array) -> Array:
+        start = size - (jnp.int32(1) << level)
+        return combine(totals, lax.dynamic_slice_in_dim(jnp.pad(totals, padding), start, size, -1))
+
+    return lax.fori_loop(np.int32(0), np.int32((size - 1).bit_length()), double, values)
 
 
 def sort_donors(x: Array, y: Array, weights: Array) -> Donors:
@@ -79,8 +95,13 @@ def count_leading(donors: Donors, holds: Callable[[Array], Array], like: Array) 
 def window(donors: Donors, at: Array, radius: ArrayLike) -> tuple[Array, Array]:
     """The range [first, stop) of the donors with |x - at| <= radius."""
     donors, at, radius = lax.stop_gradient((donors, at, radius))
-    first = count_leading(donors, lambda x: at - x > radius, at)
-    return first, count_leading(donors, lambda x: x - at <= radius, at)
+    # Both ends in one search, which halves what there is to compile.
+    ends = jnp.broadcast_to(at, (2, *at.shape))
+    upper = lax.broadcasted_iota(jnp.int32, ends.shape, 0) > 0
+    first, stop = count_leading(
+        donors, lambda x: jnp.where(upper, x - at <= radius, at - x > radius), ends
+    )
+    return first, stop
 
 
 def _distance(donors: Donors, at: Array, index: Array) -> Array:
@@ -110,7 +131,7 @@ def neighbor_distance(donors: Donors, at: Array, mass: ArrayLike) -> Array:
     """
     donors, at, mass = lax.stop_gradient((donors, at, mass))
     needed = jnp.asarray(mass) * (1 - by_precision(at.dtype, 1e-10, 1e-6))
-    below = jnp.pad(jnp.cumsum(donors.weights), (1, 0))
+    below = jnp.pad(running(donors.weights), (1, 0))
     split = count_leading(donors, lambda x: x < at, at)
     lightest = jnp.where(donors.weights > 0, donors.weights, jnp.inf).min()
     most = jnp.minimum(needed / lightest, donors.size).astype(jnp.int32)
