@@ -65,14 +65,40 @@ def line_up(rows: Lineup, traits: list[Array], y: Array, extras: list[Array]) ->
     step = jnp.round(-rows.linear / resolution(y))
     lean = _standardised_difference(y, rows.seeks, present)
     keys = [group, step, rows.seeks, *traits]
-    ranked = (*keys, jnp.where(lean < 0, -y, y), *extras, place)
-    *keys, order = lax.sort(ranked, num_keys=len(ranked), is_stable=False)
-    fresh = jnp.stack([key != jnp.roll(key, 1) for key in keys[: 3 + len(traits)]]).any(0)
-    first = running(jnp.where(fresh, place, 0), jnp.maximum)
+    order = _sorted_by([*keys, jnp.where(lean < 0, -y, y), *extras], place)
+    ranked = take(_as_integers(keys), order)
+    fresh = ranked != jnp.roll(ranked, 1, 1)
+    starts = jnp.stack([fresh[:2].any(0), fresh.any(0)])
+    first_tied, first = running(jnp.where(starts, place, 0), jnp.maximum)
     twins = take(jnp.zeros_like(first).at[first].add(1), first)
     turn = (lottery(lottery(jnp.abs(lean)) + first.astype(jnp.uint32)) >> 2).astype(jnp.int32)
-    lot = lottery(first + lax.rem(place - first + turn, twins))
-    return lax.sort((*keys[:2], lot, order), num_keys=3, is_stable=False)[-1]
+    lot = lottery(first + lax.rem(place - first + turn, twins)) >> 1
+    return take(order, _sorted_by([first_tied, lot.astype(jnp.int32)], place))
+
+
+def _sorted_by(keys: list[Array], order: Array) -> Array:
+    """The order by the first key, then the second, and so on.
+
+    One stable sort for each key, from the last. For a single integer key, recent versions of XLA
+    have a routine that is ten times as fast on a CPU as a sort on several keys.
+    """
+
+    def by_key(order: Array, key: Array) -> tuple[Array, None]:
+        return lax.sort((take(key, order), order), num_keys=1)[1], None
+
+    return lax.scan(by_key, order, _as_integers(keys), reverse=True)[0]
+
+
+def _as_integers(keys: list[Array]) -> Array:
+    """(keys, n) integers of one type, each row in the same order as its key."""
+
+    def convert(key: Array) -> Array:
+        if not jnp.issubdtype(key.dtype, jnp.floating):
+            return key.astype(jnp.int32)
+        bits = lax.bitcast_convert_type(jnp.abs(key), f"int{8 * key.dtype.itemsize}")
+        return jnp.where(key < 0, -bits, bits)
+
+    return jnp.stack([convert(key) for key in keys])
 
 
 def _standardised_difference(y: Array, seeks: Array, present: Array) -> Array:

@@ -79,8 +79,12 @@ def test_the_fast_gaussian_in_a_local_linear_fit():
         assert_allclose(actual, expected, rtol=0, atol=1e-6 * y.std())
 
 
-def test_the_gradient_in_the_bandwidth():
+def test_the_gradient_in_the_bandwidth_and_the_positions():
     x, y, w, at = tied(0)
-    slope = jax.grad(lambda h: ridge_smooth(x, y, at[:20], h, w).sum())(0.3)
-    up, down = (ridge_smooth(x, y, at[:20], 0.3 + e, w).sum() for e in (1e-7, -1e-7))
-    assert_allclose(slope, (up - down) / 2e-7, rtol=1e-5)
+
+    def total(h, bend):
+        return ridge_smooth(x + bend * x**2, y, at[:20], h, w).sum()
+
+    slopes = jax.grad(total, (0, 1))(0.3, 0.1)
+    steps = [total(0.3 + a, 0.1 + b) - total(0.3 - a, 0.1 - b) for a, b in 1e-7 * np.eye(2)]
+    assert_allclose(slopes, np.array(steps) / 2e-7, rtol=1e-5)
