@@ -7,10 +7,12 @@ import numpy as np
 from jaxps.analysis import rebalancing, shortfalls
 from jaxps.analysis.checks import separating
 from jaxps.analysis.overlap import poor_overlap, tilt_towards
+from jaxps.estimators.estimator import Estimator
 from jaxps.estimators.fits import FITS
 from jaxps.kernels.weights import ESTIMANDS
 from jaxps.modelling.frames import listing
-from jaxps.results import uncertainty
+from jaxps.modelling.problem import Problem
+from jaxps.results import tables, uncertainty
 from jaxps.results.record import Record
 
 # With fewer rows of equal weight in an arm, a normal interval covers less than 92% of the time.
@@ -26,10 +28,20 @@ def about(record: Record) -> Iterator[str]:
     if sign := _overlap_sign(record):
         yield f"Poor overlap: {sign}. {_overlap_advice(record)}"
     yield from about_weights(record, explained=sign is not None)
-    yield from _aliasing_warnings(record)
+    yield from aliasing_warnings(record)
     yield from shortfalls.about(record)
     if record.problem.binary:
         yield from ratio_warnings(record)
+
+
+def unused_outcome_model(estimators: list[Estimator], problem: Problem) -> Iterator[str]:
+    given = problem.z is not None and len(problem.z.names) > 1
+    if given and not any(estimator.method.uses_outcome_model for estimator in estimators):
+        plain = "wls" if problem.request.reference is None else "ra"
+        yield (
+            f"method={estimators[0].method.name!r} has no outcome model, so the outcome formula's "
+            f"covariates are not used. {plain!r}, 'ipwra' and 'aipw' use them."
+        )
 
 
 def about_weights(record: Record, explained: bool = False) -> Iterator[str]:
@@ -55,7 +67,7 @@ def about_weights(record: Record, explained: bool = False) -> Iterator[str]:
                 f"The {name} arm has an effective size of only {size:.1f} rows, so the errors are "
                 "uncertain and the interval is likely too narrow."
             )
-    yield from rebalancing.about(record, members)
+    yield from rebalancing.about(record, members, explained)
 
 
 def ratio_warnings(record: Record) -> Iterator[str]:
@@ -93,14 +105,14 @@ def _unmatched_warning(record: Record) -> str:
     )
 
 
-def _aliasing_warnings(record: Record) -> Iterator[str]:
+def aliasing_warnings(record: Record) -> Iterator[str]:
     model, aliased = record.problem.z, record.fitted.details.aliased
     if aliased is None or model is None:
         return
-    control, treated = aliased
-    seekers = ESTIMANDS[record.estimator.estimand].arms or (0, 1)
-    for arm, own in enumerate((control & ~treated, treated & ~control)):
-        if 1 - arm in seekers and own.any():
+    for arm in (0, 1):
+        own = aliased[arm] & ~aliased.all(0)
+        # The target's own model predicts for no other rows.
+        if own.any() and list(tables.target_arms(record)) != [arm]:
             names = [name for name, gone in zip(model.names, own, strict=True) if gone]
             yield (
                 f"In the {record.arm_name(arm)} arm, {listing(names)} is constant or collinear, so "
@@ -113,7 +125,7 @@ def _separation_warnings(record: Record) -> Iterator[str]:
     if p is None or record.fitted.coef is None:
         return
     # Firth's penalty keeps the scores away from 0 and 1, and gives an estimate whatever the data.
-    if record.estimator.fit == "firth":
+    if FITS[record.estimator.fit].always_finite:
         control, treated = (p[(problem.d == arm) & (problem.weights > 0)] for arm in (0, 1))
         if control.max() < treated.min():
             cause = listing(separating(problem, strictly=True)) or "a combination of the covariates"

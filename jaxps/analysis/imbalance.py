@@ -32,11 +32,15 @@ COARSE, CONSISTENT = Tolerance(0.65, 2.5), Tolerance(1.0, 3.2)
 
 
 class Imbalance(NamedTuple):
-    """The covariate that is most to blame, its standardised difference, and the whole bias."""
+    """The covariate that is most to blame, its standardised difference, and the whole bias.
+
+    `drift` is how far the two arms' means lie, on average, from the target's, in pooled deviations.
+    """
 
     column: int
     difference: float
     bias: float | None = None
+    drift: float = 0.0
 
 
 class _Arm(NamedTuple):
@@ -98,7 +102,7 @@ def find_imbalance(
     slopes, parts = _slopes(arms, gaps, inverse_scale, modelled)
     bias = parts.sum()
     worst = int((parts * np.sign(bias)).argmax())
-    found = Imbalance(worst, differences[worst], bias)
+    found = Imbalance(worst, differences[worst], bias, gaps[:, worst].mean() / scale[worst])
     # An outcome that is constant, or has no noise, leaves only rounding to compare.
     if abs(bias) <= 1e-6 * np.sqrt(max(arm.spread[-1, -1] for arm in arms)):
         return None

@@ -45,7 +45,8 @@ def poor_overlap(
             rare = chances[arm] < min(0.01, own.sum() / kept.sum() / 10)
             lonely |= rare & (chances[arm] < tilt)
         if (exposed := target[lonely].sum() / target.sum()) > 0.02:
-            return f"{exposed:.0%} of the target population has almost no chance of one of the arms"
+            which = "one of the arms" if len(arms) > 1 else "that arm"
+            return f"{exposed:.0%} of the target population has almost no chance of {which}"
     weights = [np.abs(final[rows]) for rows in members]
     heaviest = max(w.max() / w.sum() if np.count_nonzero(w) >= 30 else 0 for w in weights)
     if heaviest > 0.25:

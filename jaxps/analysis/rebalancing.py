@@ -11,8 +11,11 @@ from jaxps.kernels.weights import ESTIMANDS
 from jaxps.results import uncertainty
 from jaxps.results.record import Record
 
+# A standardised difference below this is not worth naming.
+_ALIKE = 0.01
 
-def about(record: Record, members: list[np.ndarray]) -> Iterator[str]:
+
+def about(record: Record, members: list[np.ndarray], poor_overlap: bool) -> Iterator[str]:
     problem, source, estimator = record.problem, record.source, record.estimator
     if (covariates := _covariates(record)) is None:
         return
@@ -45,14 +48,20 @@ def about(record: Record, members: list[np.ndarray]) -> Iterator[str]:
         f"Imbalance remains: {names[found.column]} has a standardised difference of "
         f"{found.difference:.2g} after the adjustment."
     )
+    if abs(found.difference) < _ALIKE < abs(found.drift):
+        message = (
+            f"Imbalance remains: the adjusted arms agree on {names[found.column]}, but both lie "
+            f"{abs(found.drift):.2g} standard deviations from the target population's mean."
+        )
     if found.bias is not None:
         size = f", or {abs(found.bias) / error:.1f} standard errors" if error else ""
         message += f" The covariates' differences imply a bias of about {found.bias:.2g}{size}."
-    yield f"{message} {_advice(record, names[found.column])}"
+    yield f"{message} {_advice(record, names[found.column], poor_overlap)}"
 
 
 def _unaltered_weights(record: Record) -> np.ndarray | None:
-    if (p := record.raw_scores) is None:
+    # With more arms, one arm's chance does not give the reference's.
+    if (p := record.raw_scores) is None or len(record.problem.arms) > 2:
         return None
     own = np.where(record.problem.d == 1, p, 1 - p)
     return record.kept * tilt_towards(record.estimator.estimand, p) / np.maximum(own, 1e-30)
@@ -78,7 +87,7 @@ def _covariates(record: Record) -> tuple[list[str], np.ndarray, int] | None:
     return names, np.hstack([first.values, second.values[:, extra]]), modelled
 
 
-def _advice(record: Record, name: str) -> str:
+def _advice(record: Record, name: str, poor_overlap: bool) -> str:
     estimator, x = record.estimator, record.problem.x
     if estimator.method.uses_outcome_model and record.fitted.details.sets is None:
         return f"Add {name} to the outcome formula."
@@ -88,7 +97,9 @@ def _advice(record: Record, name: str) -> str:
         remedies = ["less shrinking or capping, which trade bias for variance"]
     elif estimator.method.uses_weights:
         exact = "fit='entropy', which balances the means exactly"
-        remedies = [exact if _can_balance_exactly(record) else "a richer model of the score"]
+        # Where overlap is poor, exact balance is often impossible.
+        possible = _can_balance_exactly(record) and not poor_overlap
+        remedies = [exact if possible else "a richer model of the score"]
     elif record.fitted.details.one_arm_strata is not None:
         remedies = ["more strata"]
     elif record.fitted.details.sets is not None:

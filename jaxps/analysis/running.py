@@ -35,11 +35,7 @@ def analyse(
         checks.check_models(estimator, problem)
         if isinstance(plan, Bootstrap):
             check_bootstrap(estimator, plan.scheme, outcome_model, problem.cluster is not None)
-    if outcome_model and not any(e.method.uses_outcome_model for e in estimators):
-        problem.warnings.append(
-            f"method={estimators[0].method.name!r} has no outcome model, so the outcome formula's "
-            "covariates are not used. 'wls', 'ipwra' and 'aipw' use them."
-        )
+    problem.warnings += cautions.unused_outcome_model(estimators, problem)
     sources = [
         Source(problem, *with_columns(estimator, problem), inference, dtype, chosen=chosen)
         for estimator, (inference, chosen) in zip(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxps.engine.batching import chunk_size
 from jaxps.engine.devices import run_once
@@ -14,12 +14,12 @@ from jaxps.engine.executors import Executor
 from jaxps.engine.run import chunked_map
 from jaxps.estimators.arms import Answer, ArmsOutcome, Study, evaluate
 from jaxps.inference.bootstrap import draw_counts, key_words
-from jaxps.inference.influence import skewness
+from jaxps.inference.influence import moves_of, skewness
 from jaxps.inference.options import Bootstrap
 from jaxps.inference.schemes import Plan, equal_plan
 from jaxps.kernels.fitting.design import tabulate
 from jaxps.kernels.fitting.multinomial import start_from
-from jaxps.kernels.linalg import by_cluster, dot
+from jaxps.kernels.linalg import dot
 
 
 class ArmsFit(NamedTuple):
@@ -49,8 +49,7 @@ def _influence(study: Study, contrasts: Array) -> tuple[ArmsOutcome, Array]:
         outcome = evaluate(study, counts)
         return outcome.answer.means, outcome
 
-    _, pull, outcome = jax.vjp(means, jnp.ones_like(study.data.weights), has_aux=True)
-    return outcome, by_cluster(lax.map(pull, contrasts)[0], study.data.cluster)
+    return moves_of(means, study.data, contrasts)
 
 
 def _implied_weights(study: Study) -> Array:
@@ -88,8 +87,7 @@ def _without_errors(study: Study) -> tuple[object, ...]:
 
 def _cost(study: Study) -> int:
     """About how many numbers one fit works on."""
-    width = max(design.width if design else 1 for design in (study.data.x, study.data.z))
-    return len(study.data.d) * width * _load(study)
+    return study.data.cells * _load(study)
 
 
 def _load(study: Study) -> int:

@@ -1,6 +1,8 @@
 """Analytic errors. The gradient of an estimate in the row counts is its influence function."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ from jaxps.estimators.sample import Data
 from jaxps.kernels.linalg import by_cluster
 
 Contrasts = Array | tuple[tuple[float, float], ...]
+_Outcome = TypeVar("_Outcome")
 
 # The effect, the treated mean and the control mean, as combinations of the two means.
 CONTRASTS = ((1.0, -1.0), (1.0, 0.0), (0.0, 1.0))
@@ -26,6 +29,13 @@ def influence(
         outcome = evaluate(estimator, data, counts)
         return jnp.stack([outcome.effect.mean1, outcome.effect.mean0]), outcome
 
+    return moves_of(means, data, contrasts)
+
+
+def moves_of(
+    means: Callable[[Array], tuple[Array, _Outcome]], data: Data, contrasts: Contrasts
+) -> tuple[_Outcome, Array]:
+    """`influence` for any function from the rows' counts to means and an outcome."""
     _, pull, outcome = jax.vjp(means, jnp.ones_like(data.weights), has_aux=True)
     moves = lax.map(pull, jnp.asarray(contrasts, data.y.dtype))[0]
     return outcome, by_cluster(moves, data.cluster)

@@ -49,7 +49,6 @@ def _without(args: tuple[Bundle, Data, Array], number: Array) -> Effect:
 
 def run_deletions(bundle: Bundle, data: Data, group: Array, executor: Executor | None) -> Effect:
     """(refits, estimators) effects. `group` is from `deletion_groups`, padded like the data."""
-    width = max(design.width if design else 1 for design in (data.x, data.z))
-    chunk = min(chunk_size(len(data.d) * width * bundle.workload), 8)
+    chunk = min(chunk_size(data.cells * bundle.workload), 8)
     args, count = (bundle, data, group), int(group.max()) + 1
     return chunked_map(_without, args, count, chunk, unit="cluster", executor=executor)

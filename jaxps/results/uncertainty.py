@@ -87,8 +87,7 @@ def _acceleration(record: Record, name: str) -> float:
         if source.subset is not None:
             data = data._replace(subset=pad(source.subset, len(data.d), source.dtype))
         gradient = np.array([QUANTITIES[name].gradient(*_means(record))], source.dtype)
-        width = max(design.width if design else 1 for design in (data.x, data.z))
-        cells = len(data.d) * width * Bundle.of([source.estimator]).workload
+        cells = data.cells * Bundle.of([source.estimator]).workload
         skew = run_once(influence.acceleration, cells, source.estimator, data, gradient)
         return float(np.asarray(skew)[0])
 

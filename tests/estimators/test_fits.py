@@ -186,6 +186,20 @@ def test_arrays_without_an_intercept_are_invalid_for_a_balancing_fit():
     assert_allclose(found, expected, rtol=1e-8, equal_nan=False)
 
 
+def test_arms_that_agree_far_from_the_target_are_described_as_such():
+    rng = np.random.default_rng(0)
+    rows = frame()
+    rows["b"] = np.where(rows.d, rng.exponential(5, len(rows)), rng.uniform(-1, 1, len(rows)))
+    rows["y"] = 10 * rows.d * rows.b + rng.normal(size=len(rows))
+    with pytest.warns(ps.JaxpsWarning) as caught:
+        ps.estimate(rows, MODEL, "y", fit="cbps")
+    (message,) = (str(w.message) for w in caught if "Imbalance" in str(w.message))
+    assert "the adjusted arms agree on b, but both lie" in message
+    # Entropy balancing is infeasible here, since the controls cannot reach the sample's mean.
+    assert rows.b.mean() > rows.b[rows.d == 0].max()
+    assert "entropy" not in message
+
+
 def test_an_infeasible_fit_is_explained():
     rows = frame()
     rows["b"] = rows.a + rows.b / 100 + rows.d * (rows.index > 20) / 4

@@ -26,7 +26,7 @@ def add_warnings(record: ArmsRecord) -> None:
     found, arms_of = list(shared), defaultdict[str, list[int]](list)
     for arm, pair in record.pairs.items():
         doubts = [*_tiny_arms(problem, (0, arm)), *_poor_overlap(record, arm)]
-        named = [*doubts, *_aliasing(record, (0, arm))]
+        named = [*doubts, *cautions.aliasing_warnings(pair)]
         unnamed = [*cautions.about_weights(pair, bool(doubts)), *shortfalls.about(pair)]
         unnamed += cautions.ratio_warnings(pair) if problem.binary else []
         pair.warnings = [*shared, *named, *_separation(problem, {arm: culprits[arm]}), *unnamed]
@@ -110,17 +110,3 @@ def _separation(problem: Problem, culprits: dict[int, str]) -> Iterator[str]:
             "perfectly in some rows, which have no counterparts in the other arm. Consider "
             "merging categories."
         )
-
-
-def _aliasing(record: ArmsRecord, arms: tuple[int, int]) -> Iterator[str]:
-    model, aliased = record.problem.z, record.fitted.aliased
-    if aliased is None or model is None:
-        return
-    for arm in arms:
-        # The target's own model predicts for no other rows.
-        if arm != record.source.focal and aliased[arm].any():
-            names = [name for name, gone in zip(model.names, aliased[arm], strict=True) if gone]
-            yield (
-                f"In the {record.problem.arms[arm]!r} arm, {listing(names)} is constant or "
-                "collinear, so that arm's outcome model takes its coefficient as zero."
-            )

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from jaxps.analysis.arms import cautions, checks
+from jaxps.analysis.cautions import unused_outcome_model
 from jaxps.analysis.checks import check_models
 from jaxps.analysis.choosing import Wanted, decide
 from jaxps.choices import Precision
@@ -35,11 +36,7 @@ def analyse_arms(
     estimator, focal = checks.with_focal_arm(estimator, problem, treated)
     checks.check_arms(estimator, problem)
     check_models(estimator, problem)
-    if problem.z and len(problem.z.names) > 1 and not estimator.method.uses_outcome_model:
-        problem.warnings.append(
-            f"method={estimator.method.name!r} has no outcome model, so the outcome formula's "
-            "covariates are not used. 'ra', 'ipwra' and 'aipw' use them."
-        )
+    problem.warnings += unused_outcome_model([estimator], problem)
     for message in problem.warnings:
         warn(message)
     ((inference, chosen),) = decide(problem, [estimator], [wanted])

@@ -3,8 +3,10 @@
 import dataclasses
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import cast
 
 import numpy as np
+from jax import Array
 
 from jaxps.estimators.arms import Answer
 from jaxps.estimators.details import Details
@@ -14,11 +16,14 @@ from jaxps.modelling.problem import Problem
 from jaxps.results.record import Fitted, Record, Source
 
 
+def _order(problem: Problem, *first: int) -> list[int]:
+    return [*first, *(arm for arm in range(len(problem.arms)) if arm not in first)]
+
+
 def with_pair_first(source: Source, control: int, treated: int) -> Source:
     """The same rows, renumbered so that code for two arms finds these two as 0 and 1."""
     problem = source.problem
-    order = [control, treated]
-    order += [arm for arm in range(len(problem.arms)) if arm not in order]
+    order = _order(problem, control, treated)
     d = np.argsort(order).astype(float)[problem.d.astype(int)]
     return source._replace(
         problem=dataclasses.replace(problem, d=d, arms=tuple(problem.arms[arm] for arm in order)),
@@ -63,6 +68,7 @@ class ArmsRecord:
         variances = None
         if (v := self.covariance) is not None:
             variances = np.array([v[arm, arm] + v[0, 0] - 2 * v[arm, 0], v[arm, arm], v[0, 0]])
+        aliased = None if whole.aliased is None else whole.aliased[_order(problem, 0, arm)]
         fitted = Fitted(
             effect=_effect(whole.answer, arm),
             scores=None if whole.scores is None else whole.scores[arm],
@@ -72,7 +78,7 @@ class ArmsRecord:
             target=whole.target,
             coef=whole.coef,
             shrinkage=None,
-            details=Details(),
+            details=Details(aliased=cast(Array | None, aliased)),
             variances=variances,
         )
         draws = None if self.draws is None else _effect(self.draws, arm)

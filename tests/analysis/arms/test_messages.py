@@ -67,7 +67,7 @@ def test_separation_names_the_covariate_and_the_arms():
 
 def test_a_level_that_one_arm_lacks_is_reported_for_that_arm_alone():
     frame = FRAME.assign(b=1 * ((FRAME.b > 0.4) & (FRAME.dose != "low")))
-    with pytest.warns(ps.JaxpsWarning, match="Poor overlap in the 'low' arm"):
+    with pytest.warns(ps.JaxpsWarning, match="Poor overlap in the 'low' arm.*of that arm"):
         found = contrast(frame)
     assert any("Partial separation: 'b'" in message for message in found["low"].warnings)
     assert not any("overlap" in m or "separation" in m for m in found["high"].warnings)
@@ -93,3 +93,16 @@ def test_what_several_contrasts_share_is_said_once():
 def test_weigh_recommends_only_what_serves_several_arms():
     with pytest.raises(ps.InputError, match=r"Without one, use 'ipw'\.$"):
         ps.weigh(FRAME, MODEL, reference="none", method="aipw")
+
+
+def test_a_column_that_two_arms_cannot_estimate_is_named_for_each():
+    frame = FRAME.assign(c=FRAME.b * (FRAME.dose == "low"))
+    found = contrast(frame, outcome="y ~ a + c", method="aipw")
+    named = [m.split()[2] for m in found.warnings if "'c' is constant or collinear" in m]
+    assert named == ["'none'", "'high'"]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_cap_that_touches_no_weight_changes_no_warning(seed):
+    frame = doses.study(seed).eval("y = y + 30 * a")
+    assert contrast(frame, cap=1e6).warnings == contrast(frame).warnings
