@@ -4,6 +4,7 @@ import itertools
 import shutil
 import subprocess
 import tempfile
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -42,6 +43,9 @@ def _r_peer(package, mode, x, d, y, expected, tolerance=1e-6):
 
 
 def _bootstrap(title, frame, arrays, regression, **options):
+    # The peers draw within arms whatever the estimand.
+    warnings.filterwarnings("ignore", "stratify=True")
+
     def ours():
         return ps.estimate(frame, **options, inference=ps.Bootstrap(DRAWS, stratify=True))
 

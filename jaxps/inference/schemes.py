@@ -85,7 +85,8 @@ def multinomial_counts(plan: Plan, key: Array, dtype: DTypeLike) -> Array:
     # Bytes keep a long sample's counts in cache. With equal chances, P(count > 255) < 1/256!.
     narrow = jnp.uint8 if plan.alias is None and size > _CACHED_SLOTS else jnp.int32
     counts = tally_at(jnp.where(index < last, picks, size), plan.slot, narrow)
-    counts = stored(counts.astype(dtype))
+    # A gather that ends a kernel is slow; stored as floats, a long sample's counts take memory.
+    counts = stored(counts if narrow is jnp.uint8 else counts.astype(dtype)).astype(dtype)
     return counts if plan.scale is None else counts * plan.scale
 
 
