@@ -87,7 +87,7 @@ def measures(rows):
 def report(done):
     cells = pd.DataFrame({key: measures(rows) for key, rows in done.items() if rows}).T
     shown = {"float_format": lambda share: f"{100 * share:.1f}", "na_rep": "-"}
-    for measure in ("covers", "warns", "either"):
+    for measure in ("covers", "warns", "if silent", "either"):
         table = cells[measure].unstack(sort=False)
         print(f"\n{measure}, in percent\n{table.to_string(**shown)}")
     for overlap in ("good", "fair", "poor"):
