@@ -52,7 +52,6 @@ class Matching(Method):
     uses_weights = False
     needs_ties = True
     smooth = False
-    workload = 40
     grid: ClassVar[np.ndarray] = smoothers.BANDWIDTHS
 
     def __post_init__(self) -> None:
@@ -67,6 +66,10 @@ class Matching(Method):
     @property
     def needs_outcome(self) -> bool:
         return isinstance(getattr(self, self.tuning_name), str)
+
+    @property
+    def workload(self) -> int:
+        return 40
 
     @abstractmethod
     def predictor(self, donors: Donors) -> Predictor:
