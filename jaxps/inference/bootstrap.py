@@ -44,13 +44,9 @@ class Resampler:
     @property
     def chunk(self) -> int:
         load, width = self.bundle.workload, self.data.x.width if self.data.x else 1
-        cells = len(self.data.d) * load
-        if load > 8:
-            return chunk_size(cells)
-        # Each chunk reads the whole design and its table, so a wide one needs more draws to pay.
-        # However long it is, a chunk may take about as much memory as the design itself.
-        affordable = max(size for size in (1, 2, 4, 8) if size <= max(1, width // (2 * load)))
-        return max(chunk_size(cells, least=32 if width > 12 else 16), affordable)
+        # Each chunk reads the whole table of products, so a wide one needs more draws to pay.
+        shared = 32 if width > 12 else 16
+        return chunk_size(len(self.data.d) * load, least=shared if load <= 8 else 1)
 
 
 def check_bootstrap(
