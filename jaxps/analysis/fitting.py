@@ -58,5 +58,6 @@ def prepare(estimator: Estimator, data: Data, analytic: bool, resampled: bool = 
 
 def cost(estimator: Estimator, data: Data, resampled: bool = False) -> int:
     """About how many numbers the fit works on."""
-    # The draws' program compiles at the same time and takes longer, so more effort is nearly free.
-    return data.cells * Bundle.of([estimator]).workload * (64 if resampled else 1)
+    load = Bundle.of([estimator]).workload
+    # Beside light draws a slow fit would show, and it compiles while their program does.
+    return data.cells * load * (64 if resampled and load <= 8 else 1)
