@@ -117,7 +117,11 @@ class Estimator(Options):
         name = f"method={self.method.name!r}"
         if self.estimand not in self.method.estimands:
             defined = ", ".join(self.method.estimands)
-            raise InputError(f"{name} is defined for {defined}, not estimand={self.estimand!r}.")
+            others = "method='nearest' or 'ipw'" if self.estimand == "ate" else "method='ipw'"
+            raise InputError(
+                f"{name} is defined for {defined}, not estimand={self.estimand!r}. "
+                f"Use estimand={self.method.estimands[0]!r}, or {others}."
+            )
         if self.outcome_link not in self.method.outcome_links:
             raise InputError(f"{name} has no logit outcome model; use 'ra', 'ipwra' or 'aipw'.")
         if (self.cap is not None or self.stabilize) and not self.method.uses_weights:
