@@ -1,9 +1,9 @@
 """Finished work on disk.
 
-Format 1 is a folder. `manifest.json` holds {"format": 1, "settings": {...}}, and may hold "numbers"
-and "installation". Each `part-*.npz` holds `numbers`, the items that it covers, and one array for
-each named result with a row for each item. Files appear by rename, so a reader sees them whole or
-not at all. Nothing is pickled.
+Format 1 is a folder. `manifest.json` holds {"format": 1, "settings": {...}}, and may hold
+"numbers", "installation" and "code". Each `part-*.npz` holds `numbers`, the items that it covers,
+and one array for each named result with a row for each item. Files appear by rename, so a reader
+sees them whole or not at all. Nothing is pickled.
 """
 
 import contextlib
@@ -32,10 +32,13 @@ class Checkpoint:
     """A folder of results, created if need be, locked until closed, and refused to another run.
 
     A disk that is full or read-only costs a warning, and the run goes on without it.
+
+    Attributes:
+        edited: the user's functions trace to something else than when the results were stored.
     """
 
-    def __init__(self, folder: str | os.PathLike[str], identity: Identity) -> None:
-        self.folder, self._identity = Path(folder), identity
+    def __init__(self, folder: Path, identity: Identity) -> None:
+        self.folder, self._identity, self.edited = folder, identity, False
         self._held = contextlib.ExitStack()
         self._locked = self._warned = False
         # The manifest as it should be on disk, and whether it is.
@@ -44,6 +47,7 @@ class Checkpoint:
             "settings": json.loads(json.dumps(identity.settings)),
             "numbers": identity.numbers,
             "installation": identity.installation,
+            "code": identity.code,
         }
         self._recorded = False
         try:
@@ -103,11 +107,15 @@ class Checkpoint:
             try:
                 numbers = stored.get("numbers", {})
                 changes += changed_numbers(numbers, self._identity.numbers, self._one_installation)
+                was, now = stored.get("code"), self._identity.code
+                self.edited = bool(was and now and was[0] == now[0] and was != now)
             except (AttributeError, KeyError, TypeError, ValueError) as error:
                 raise InputError(f"{path} is not the manifest of a checkpoint.") from error
             # What was recorded stands, so that small steps cannot add up to another run.
             self._manifest["settings"] = settings
             self._manifest["numbers"] = {**self._identity.numbers, **numbers}
+            if self.edited:
+                self._manifest["code"] = was
         if changes:
             self._refuse("; ".join(changes[:5]))
         self._recorded = stored == self._manifest
@@ -127,13 +135,17 @@ class Checkpoint:
         exact = self._one_installation and not self._identity.approximate
         changed = changed_items(stored, fresh, exact)
         count = f"{changed.sum()} of {len(changed)} replayed replications"
-        if changed.mean() > (0 if self._one_installation else _TIPPED_SHARE):
+        if changed.mean() > (0 if self._one_installation or self.edited else _TIPPED_SHARE):
             self._refuse(f"the design or an estimator now gives other results, in {count}")
         if changed.any():
             warn(
                 f"In the checkpoint {self.folder}, {count} now give other results, as other "
                 "versions or hardware can cause. If you edited a function, use another folder."
             )
+
+    def adopt_edit(self) -> None:
+        """Take the edited functions as the run's own, once they have given every stored result."""
+        self._manifest["code"], self._recorded = self._identity.code, False
 
     def accept(self) -> None:
         """Write the manifest, once nothing stored has been found to come from another run."""
@@ -208,9 +220,17 @@ def _read_part(path: Path) -> tuple[np.ndarray, Columns] | None:
     return (numbers, columns) if whole and lengths == {len(numbers)} else None
 
 
-def recorded_settings(folder: str | os.PathLike[str]) -> dict[str, object]:
+def checkpoint_folder(given: object) -> Path:
+    if not isinstance(given, str | os.PathLike) or given == "":
+        raise InputError(f"checkpoint must be the path of a folder, not {given!r}.")
+    path = Path(given)
+    # A run that has begun in a folder named "~" goes on there.
+    return path if os.path.exists(path) else Path(os.path.expanduser(path))
+
+
+def recorded_settings(folder: Path) -> dict[str, object]:
     """The settings of the checkpoint in a folder; empty if it holds none that can be read."""
     try:
-        return dict(json.loads((Path(folder) / _MANIFEST).read_text("utf-8"))["settings"])
+        return dict(json.loads((folder / _MANIFEST).read_text("utf-8"))["settings"])
     except (OSError, ValueError, KeyError, TypeError):
         return {}

@@ -24,6 +24,8 @@ class Identity(NamedTuple):
         numbers: by name, sketches of what the user's functions read and make.
         installation: a digest of the software and hardware; None if it is not known.
         approximate: whether results may differ by more than rounding between two runs.
+        code: digests of this process's installation, and of what the user's functions trace to
+            there; None if there are no such functions.
     """
 
     settings: Mapping[str, object]
@@ -31,6 +33,7 @@ class Identity(NamedTuple):
     numbers: Mapping[str, Sketch]
     installation: str | None
     approximate: bool
+    code: list[str] | None
 
 
 def changed_settings(

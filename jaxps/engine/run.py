@@ -95,15 +95,31 @@ class _Collector:
     def resume(self, pool: Pool, width: int) -> None:
         if self._checkpoint is None:
             return
+        all_wanted = True
         for numbers, results in self._checkpoint.load():
             wanted = numbers < len(self._done)
+            all_wanted &= bool(wanted.all())
             self._store(numbers[wanted], {name: a[wanted] for name, a in results.items()})
         stored = np.flatnonzero(self._done).astype(np.int32)
         if len(stored):
             # Settings cannot describe the body of a user's function, so replay some stored items.
             numbers, fresh = _replay(pool, stored, width)
             self._checkpoint.compare_results(self._rows(numbers), fresh)
+            if self._checkpoint.edited:
+                # The edit may touch only a rare event, which a few items would miss.
+                if len(numbers) < len(stored):
+                    fresh = self._computed_again(pool, width)._rows(stored)
+                    self._checkpoint.compare_results(self._rows(stored), fresh)
+                if all_wanted:
+                    self._checkpoint.adopt_edit()
         self._checkpoint.accept()
+
+    def _computed_again(self, pool: Pool, width: int) -> "_Collector":
+        again = _Collector(len(self._done), self._unit, None)
+        again._done, again.left = ~self._done, len(self._done) - self.left
+        with _progress(again.left, 0, self._unit) as advance:
+            _drain(pool, width, again, advance)
+        return again
 
     def take(self, size: int) -> np.ndarray:
         """The next `size` items that are neither done nor taken, or all that are left."""

@@ -12,6 +12,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 
+from jaxps.engine.naming import name_of
+
 # JAX reuses a trace only under the same value of this context.
 _scope = jax.make_user_context() if hasattr(jax, "make_user_context") else None
 _LIBRARIES = (f"{Path(jax.__file__).parent}{os.sep}", f"{Path(__file__).parents[1]}{os.sep}")
@@ -22,12 +24,14 @@ class Trace(NamedTuple):
 
     Attributes:
         digest: equal for two traces only if they compute the same.
+        outline: a digest of its operations without their constants, the same in every process.
         constants: the numbers and arrays that are built into it.
         nested: whether it has a `jit`, loop or branch of the user's, whose trace JAX keeps.
     """
 
     function: Callable[..., object]
     digest: str
+    outline: str
     constants: list[np.ndarray]
     nested: bool
 
@@ -49,7 +53,7 @@ def trace(function: Callable[..., object], *args: object) -> Trace:
     constants = [as_numpy(value) for part in _programs(program) for value in _constants(part)]
     for constant in constants:
         digest.update(constant.tobytes())
-    return Trace(function, digest.hexdigest(), constants, nested)
+    return Trace(function, digest.hexdigest(), _outline(program), constants, nested)
 
 
 def as_numpy(values: object) -> np.ndarray:
@@ -80,6 +84,31 @@ def _programs(program: object) -> Iterator[ClosedJaxpr]:
         yield program  # type: ignore[misc]
         for equation in program.eqns:
             yield from _programs(list(equation.params.values()))
+
+
+def _outline(program: ClosedJaxpr) -> str:
+    """Not from the printed program, which has the names and addresses of Python's functions."""
+    # This setting changes every random number, and shows in no trace.
+    steps: list[object] = [jax.config.values.get("jax_threefry_partitionable")]
+    for part in _programs(program):
+        steps += _steps(part)
+    return hashlib.sha256(repr(steps).encode()).hexdigest()
+
+
+def _steps(program: ClosedJaxpr) -> Iterator[object]:
+    places: dict[object, int] = {}
+
+    def placed(*atoms: object) -> list[int | None]:
+        return [
+            None if isinstance(a, Literal) else places.setdefault(a, len(places)) for a in atoms
+        ]
+
+    inner = getattr(program, "jaxpr", program)
+    yield placed(*inner.constvars, *inner.invars)
+    for equation in program.eqns:
+        options = sorted((k, name_of(v).text) for k, v in equation.params.items() if k != "name")
+        yield equation.primitive.name, options, placed(*equation.invars, *equation.outvars)
+    yield placed(*inner.outvars)
 
 
 def _is_the_user_s(program: ClosedJaxpr) -> bool:

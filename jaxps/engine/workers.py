@@ -72,11 +72,13 @@ def _unpack(packed: bytes) -> Job:
         here = trace(job.users_code.function, job.args)
     found = list(map(sketch, here.constants))
     same = len(found) == len(sent) and all(map(alike, found, sent))
+    same = same and here.outline == job.users_code.outline
     # JAX's own functions have constants too, which another version may change.
     if version == jax.__version__ and not same:
         raise InputError(
-            "A function reads other numbers on a worker than it does here. A worker imports "
-            "its own copy of a module, so pass such numbers with jax.tree_util.Partial."
+            "A function computes other numbers on a worker than it does here. A worker has its "
+            "own copy of each module, and its own JAX settings. Pass what you change through a "
+            "closure or jax.tree_util.Partial, and restart the workers after an edit."
         )
     return job._replace(users_code=here)
 

@@ -235,6 +235,8 @@ def resample(
     options = Bootstrap(draws, scheme)
     if not isinstance(estimator, Estimator):
         raise InputError(f"Expected a jaxps.Estimator, not {type(estimator).__name__}.")
+    if type(estimator).__call__ is not Estimator.__call__:
+        raise InputError(f"resample cannot run {type(estimator).__name__}'s own __call__.")
     if not isinstance(key, jax.Array | jax.core.Tracer):
         raise InputError(f"key must be a JAX key, such as jax.random.key(0), not {key!r}.")
     sample = as_arrays(sample)

@@ -1,6 +1,7 @@
 """What a checkpoint records of a simulation, to tell it from any other."""
 
 import dataclasses
+import hashlib
 import inspect
 from collections.abc import Iterator, Mapping
 from functools import partial
@@ -16,6 +17,7 @@ from jaxps.engine.devices import run_once
 from jaxps.engine.identity import Identity
 from jaxps.engine.naming import name_of
 from jaxps.engine.sketches import Sketch, sketch
+from jaxps.engine.tracing import Trace, as_numpy
 from jaxps.estimators.options import Options, describe
 from jaxps.estimators.sample import Sample
 from jaxps.inference.options import Bootstrap
@@ -31,6 +33,7 @@ _ROWS = 2**18
 
 def identify(
     experiment: Experiment,
+    users_code: Trace | None,
     design: object,
     estimators: Mapping[_Name, object],
     settings: Mapping[str, object],
@@ -53,7 +56,16 @@ def identify(
     # The software and the processors of an executor's workers are not known here.
     installation = environment.installation() if local else None
     approximate = isinstance(experiment.inference, Bootstrap)
-    return Identity(described, defaults, numbers, installation, approximate)
+    code = [environment.installation(), _digest(users_code, experiment)] if users_code else None
+    return Identity(described, defaults, numbers, installation, approximate, code)
+
+
+def _digest(users_code: Trace, experiment: Experiment) -> str:
+    digest = hashlib.sha256(users_code.outline.encode())
+    given = jax.tree.leaves((experiment.design, experiment.functions))
+    for values in (*users_code.constants, *given):
+        digest.update(as_numpy(values).tobytes())
+    return digest.hexdigest()
 
 
 def _is_ours(function: object) -> bool:

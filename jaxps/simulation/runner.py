@@ -12,7 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxps.choices import Precision
-from jaxps.engine.checkpoint import Checkpoint, recorded_settings
+from jaxps.engine.checkpoint import Checkpoint, checkpoint_folder, recorded_settings
 from jaxps.engine.executors import Executor
 from jaxps.engine.memory import check_memory
 from jaxps.engine.run import chunked_map
@@ -76,6 +76,7 @@ def simulate(
     """
     n, reps, seed = check_count("n", n, 2), check_count("reps", reps, 1), check_seed(seed)
     check_choice("dtype", dtype, ("float64", "float32"))
+    folder = None if checkpoint is None else checkpoint_folder(checkpoint)
     if not callable(design):
         raise InputError("design must be a function (key, n) -> Sample.")
     if not isinstance(estimators, Mapping) or not estimators:
@@ -83,17 +84,22 @@ def simulate(
     for name, estimator in estimators.items():
         if not callable(estimator):
             raise InputError(f"Estimator {name!r} must be a jaxps.Estimator or a function.")
-    built_in = {name: e for name, e in estimators.items() if isinstance(e, Estimator)}
+    built_in = {
+        name: e
+        for name, e in estimators.items()
+        # A bundle would pass over a subclass's own call.
+        if isinstance(e, Estimator) and type(e).__call__ is Estimator.__call__
+    }
     functions = {name: f for name, f in estimators.items() if name not in built_in}
     truths = _truths(design, estimators, truth)
 
     nested = inference if isinstance(inference, Bootstrap) else None
     if nested is not None:
-        if nested.stratify is None and checkpoint is not None:
+        if nested.stratify is None and folder is not None:
             # A run that has begun goes on as it began, whatever the default is now.
-            recorded = recorded_settings(checkpoint).get("inference")
+            recorded = recorded_settings(folder).get("inference")
             if isinstance(recorded, dict):
-                nested = dataclasses.replace(nested, stratify=recorded["stratify"])
+                nested = dataclasses.replace(nested, stratify=recorded.get("stratify"))
         nested = defaults.settled(nested, estimators.values())
     experiment = Experiment(
         _as_pytree(design),
@@ -117,9 +123,11 @@ def simulate(
         if executor is None:
             check_memory(n * _BYTES_PER_ROW, f"A sample of n={n:,} rows", "Use a smaller n.")
         users_code, store = trace_users_code(experiment), None
-        if checkpoint is not None:
-            identity = identify(experiment, design, estimators, settings, executor is None)
-            store = stack.enter_context(contextlib.closing(Checkpoint(checkpoint, identity)))
+        if folder is not None:
+            identity = identify(
+                experiment, users_code, design, estimators, settings, executor is None
+            )
+            store = stack.enter_context(contextlib.closing(Checkpoint(folder, identity)))
         columns = chunked_map(
             replicate,
             experiment,

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -58,6 +59,16 @@ def test_a_worker_whose_module_has_other_numbers_is_refused(process, monkeypatch
     monkeypatch.setattr(trials, "SHIFT", 5.0)
     with pytest.raises(ps.InputError, match="other numbers on a worker"):
         estimates(trials.shifted_trial, executor=process)
+
+
+def test_a_worker_that_would_take_other_steps_is_refused(process, monkeypatch):
+    on_worker = partial(estimates, trials.curved_trial, executor=process)
+    assert on_worker().mean() == pytest.approx(np.sin(1), abs=0.05)
+    with jax.threefry_partitionable(False), pytest.raises(ps.InputError, match="on a worker"):
+        on_worker()
+    monkeypatch.setattr(trials, "CURVE", "cos")
+    with pytest.raises(ps.InputError, match="on a worker"):
+        on_worker()
 
 
 def test_an_executor_is_sent_the_data_once(monkeypatch):

@@ -131,6 +131,36 @@ def test_an_edit_that_changes_few_results_is_noticed(tmp_path):
         estimates(design, lambda sample: difference(sample) > 0.405, 2000, checkpoint=tmp_path)
 
 
+def test_an_edit_has_every_stored_result_replayed_and_a_harmless_one_only_once(
+    tmp_path, monkeypatch
+):
+    resume = partial(estimates, Partial(trial, 0.0), reps=20_000, checkpoint=tmp_path)
+    values = resume(lambda sample: difference(sample))
+    monkeypatch.setattr("jaxps.engine.run._REPLAY_ITEMS", 8)
+    assert 0 < np.sum(values > 0.85) < 20
+    rare = lambda sample: difference(sample).clip(max=0.85)  # noqa: E731
+    # A shorter run that does not meet the edit must not vouch for the rest.
+    assert_array_equal(resume(rare, reps=5), values[:5])
+    with pytest.raises(ps.InputError, match=f"in {np.sum(values > 0.85)} of 20000 replayed"):
+        resume(rare)
+    harmless = lambda sample: difference(sample).clip(max=5.0)  # noqa: E731
+    assert_array_equal(resume(harmless), values)
+    monkeypatch.setattr("jaxps.engine.run._drain", lambda _, __, work, ___: left.append(work.left))
+    left = []
+    resume(harmless)
+    assert left == [0]
+
+
+def test_a_checkpoint_is_a_path_which_may_start_at_home(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.chdir(tmp_path)
+    for wrong in (True, ""):
+        with pytest.raises(ps.InputError, match="path of a folder"):
+            run(10, wrong)
+    run(10, "~/run")
+    assert (tmp_path / "home/run/manifest.json").exists()
+
+
 def test_what_does_not_change_the_results_is_no_edit(tmp_path):
     config, calls = SimpleNamespace(effect=0.0, reps=100), [0]
 

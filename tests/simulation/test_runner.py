@@ -33,6 +33,17 @@ def test_replication_i_is_the_sample_of_its_key_for_every_estimator():
         assert simulation.estimates[name][-1] == pytest.approx(expected, rel=1e-8)
 
 
+def test_a_subclass_s_own_call_is_run_or_refused_but_never_passed_over():
+    class Doubled(ps.Estimator):
+        def __call__(self, sample):
+            return 2 * difference(sample)
+
+    design = Partial(trial, 1.0)
+    assert_allclose(estimates(design, Doubled()), 2 * estimates(design))
+    with pytest.raises(ps.InputError, match="own __call__"):
+        ps.resample(Doubled(), trial(1.0, jax.random.key(0), 20), jax.random.key(0))
+
+
 def test_grids_and_designs_compile_once_and_share_a_fit(monkeypatch):
     from jaxps.estimators import fits as fitting
 

@@ -7,6 +7,7 @@ import jaxps as ps
 
 # Set by a test, and so only in its own process.
 SHIFT = 0.0
+CURVE = "sin"
 
 
 def trial(effect, key, n):
@@ -16,6 +17,10 @@ def trial(effect, key, n):
 
 def shifted_trial(key, n):
     return trial(SHIFT, key, n)
+
+
+def curved_trial(key, n):
+    return trial(getattr(jnp, CURVE)(jnp.ones(n)), key, n)
 
 
 def difference(sample):
