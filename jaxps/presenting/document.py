@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
+from unicodedata import category
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Fact = tuple[str, str]
+
+_JOINERS = "\u200c\u200d"
 
 
 class Column(NamedTuple):
@@ -73,4 +76,9 @@ class Report(NamedTuple):
 
 def printable(text: object) -> str:
     """Text from the data cannot move the cursor, recolour a terminal or reverse a line."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+    return "".join(c if _is_writing(c) else repr(c)[1:-1] for c in str(text))
+
+
+def _is_writing(character: str) -> bool:
+    """Python calls unprintable the spaces of French and Japanese, and the joiners of Persian."""
+    return character.isprintable() or character in _JOINERS or category(character) == "Zs"

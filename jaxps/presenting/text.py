@@ -12,12 +12,13 @@ _GAP = "  "
 _FACT_INDENT = 16
 # When a table is too wide, headings and labels wrap, but to no less than these.
 _NARROWEST = {True: 7, False: 18}
+_LONGEST_WORD = 14
 
 
 def width(text: str) -> int:
-    """Cells of a terminal: an East Asian character takes two, and an accent none."""
+    """Cells of a terminal: an East Asian character takes two, an accent or a joiner none."""
     wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
-    return len(text) + wide - sum(unicodedata.category(c) in ("Mn", "Me") for c in text)
+    return len(text) + wide - sum(unicodedata.category(c) in ("Mn", "Me", "Cf") for c in text)
 
 
 def wrap(text: str, limit: int = WIDTH) -> list[str]:
@@ -69,10 +70,14 @@ def _widths(columns: Sequence[Column]) -> list[int]:
         floor = max(column.numeric * cells, math.ceil((len(column.group) + 2) / sharing), 2)
         widths.append(max(floor, cells, width(printable(column.heading))))
         least.append(max(floor, min(widths[-1], _NARROWEST[column.numeric])))
+    words = [max(map(width, printable(c.heading).split()), default=0) for c in columns]
+
+    def readiness(i: int) -> tuple[bool, bool, int]:
+        """Headings give way before the labels of the rows do, but a short word breaks last."""
+        return widths[i] > min(words[i], _LONGEST_WORD), columns[i].numeric, widths[i]
+
     while _span(widths) > WIDTH and widths != least:
-        # Headings give way before the labels of the rows do.
-        slack = [i for i in range(len(widths)) if widths[i] > least[i]]
-        widths[max(slack, key=lambda i: (columns[i].numeric, widths[i]))] -= 1
+        widths[max((i for i in range(len(widths)) if widths[i] > least[i]), key=readiness)] -= 1
     return widths
 
 

@@ -69,3 +69,25 @@ def test_any_text_fits_80_columns_and_no_number_is_lost(name, headings):
 def test_wide_characters_take_two_cells():
     table = Table([Column("", ["日本", "abc"], numeric=False), Column("n", ["10", "20"])])
     assert text.table(table).splitlines()[1:] == ["日本  10", "abc   20"]
+
+
+@pytest.mark.parametrize("label", ["a long label " * 9, "日本" * 40])
+def test_a_long_label_wraps_before_a_heading_breaks_inside_a_word(label):
+    names = ("estimate", "std_error", "conf_low", "conf_high", "p_value")
+    frame = pd.DataFrame({"": [label]} | {name: [0.5] for name in names})
+    words = text.table(tables.estimates(frame, 0.95)).split()
+    assert {"Estimate", "error", "p-value"} <= set(words)
+
+
+@pytest.mark.parametrize(
+    ("label", "shown", "cells"),
+    [
+        ("5\u00a0mg", "5 mg", 4),
+        ("日\u3000本", "日 本", 5),
+        ("\u06cc\u200c\u0634", "\u06cc\u200c\u0634", 2),
+        ("a\u202eb", "a\\u202eb", 8),
+    ],
+)
+def test_the_spaces_and_joiners_of_other_scripts_are_not_escaped(label, shown, cells):
+    assert text.wrap(label) == [shown]
+    assert text.width(shown) == cells
