@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
+from unicodedata import east_asian_width
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -41,8 +42,12 @@ def axes(ax: "Axes | None", rows: int | None = None) -> "Axes":
 def literal(text: object, longest: int = _LONGEST_LABEL) -> str:
     """One line that matplotlib will not read as mathematics, short enough to leave it room."""
     line = "".join(c if c.isprintable() else " " for c in str(text))
-    if len(line) > longest:
-        line = f"{line[: longest // 2 - 1]}…{line[-(longest // 2) :]}"
+    # An East Asian character takes the room of two.
+    sizes = np.array([1 + (east_asian_width(c) in "WF") for c in line], int)
+    if sizes.sum() > longest:
+        head = np.count_nonzero(sizes.cumsum() < longest // 2)
+        tail = np.count_nonzero(sizes[::-1].cumsum() <= longest // 2)
+        line = f"{line[:head]}…{line[len(line) - tail :]}"
     return line.replace("$", r"\$")
 
 

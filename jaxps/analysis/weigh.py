@@ -70,8 +70,8 @@ def weigh(
         estimator = arms_estimator(method, estimand, cap, stabilize)
     if estimator.method.needs_outcome:
         others = (
-            ", 'pairs', 'nearest' or 'stratify', or give a matching method a number as its "
-            "bandwidth, radius or k"
+            ", 'pairs', 'stratify' or 'nearest' with bias_adjust=False, or give a matching method "
+            "a number as its bandwidth, radius or k"
         )
         raise InputError(
             f"method={estimator.method.name!r} needs an outcome, for its model or to tune itself. "

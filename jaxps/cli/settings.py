@@ -84,7 +84,7 @@ def _configured(
 
     def flag(field: str) -> str:
         if field == "candidates":
-            return "--nested" if given[field] == "nested" else "--candidate"
+            return "--nested" if given.get(field) == "nested" else "--candidate"
         return f"--{prefix}{field.replace('_', '-')}"
 
     if isinstance(name, str):
@@ -92,7 +92,11 @@ def _configured(
     kind = classes.get(str(name))
     accepted = {field.name for field in dataclasses.fields(kind)} if kind else set()
     if extra := [field for field in given if field not in accepted]:
-        raise InputError(f"{flag(extra[0])} does not apply to --{option} {name or '(not given)'}.")
+        own = ", ".join(flag(field) for field in fields if field in accepted)
+        raise InputError(
+            f"{flag(extra[0])} does not apply to --{option} {name or '(not given)'}."
+            + (f" It takes {own}." if own else "")
+        )
     assert kind is not None
     try:
         return kind(**given)

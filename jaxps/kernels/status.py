@@ -38,7 +38,10 @@ _MESSAGES = {
         "the fit did not converge; look for extreme values or near-duplicate covariates"
     ),
     Status.EMPTY_ARM: ("empty arm: an arm has no rows left; trim less, or check the treatment"),
-    Status.NO_MATCH: "no row found a match; widen the caliper, radius or bandwidth",
+    Status.NO_MATCH: (
+        "no row found a match; widen the caliper, radius or bandwidth, or match exactly on fewer "
+        "or coarser columns"
+    ),
     Status.INVALID: (
         "invalid values: the data must be finite, the treatment 0 or 1 (or an arm's number), the "
         "weights non-negative (and for 'pairs' equal or zero), and a supplied score "

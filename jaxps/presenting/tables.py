@@ -64,10 +64,18 @@ def _places(frame: pd.DataFrame) -> int:
     size = largest(frame.estimate)
     errors = [e for e in frame.get("std_error", ()) if e > size * 10**-_MOST_DIGITS]
     first = frame.estimate.iloc[0]
+    if not errors and _is_clear(frame.iloc[0], size):
+        errors = [frame.std_error.iloc[0]]
     if errors:
         usual = min(decimals(largest([first, errors[0]]), 4), 4)
         return max(usual, decimals(errors[0], 3), decimals(min(errors), 2))
     return decimals(first if abs(first) > size * 10**-_MOST_DIGITS else size, 4)
+
+
+def _is_clear(row: pd.Series, size: float) -> bool:
+    """Whether an effect is real, though the outcome's origin makes the means dwarf it."""
+    noise = max(abs(row.estimate) * 10**-_MOST_DIGITS, size * 10 ** (-2 * _MOST_DIGITS))
+    return bool(row.get("p_value", 1) < 0.05 and row.std_error > noise)
 
 
 def balance(

@@ -27,3 +27,8 @@ def test_the_weights_give_the_effect_when_the_outcome_arrives(options):
 def test_methods_that_look_at_the_outcome_are_refused(method):
     with pytest.raises(ps.InputError, match=f"method='{method}' needs an outcome"):
         ps.weigh(frame(), MODEL, method=method)
+
+
+def test_bias_adjustment_is_refused_with_its_own_remedy():
+    with pytest.raises(ps.InputError, match="'nearest' with bias_adjust=False"):
+        ps.weigh(frame(), MODEL, method=ps.Nearest(distance="mahalanobis", bias_adjust=True))

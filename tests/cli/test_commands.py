@@ -139,6 +139,8 @@ def test_a_failed_write_does_not_lose_the_result(run, monkeypatch):
         (ESTIMATE[:4], "--outcome"),
         ([*ESTIMATE, "--method", "aipv"], "Did you mean 'aipw'"),
         ([*ESTIMATE, "--k", "4"], "--k does not apply to --method ipw"),
+        ([*ESTIMATE, "--method", "pairs", "--caliper", "1"], "--distance, --caliper-sd, --exact"),
+        ([*ESTIMATE, "--method", "average", "--k", "1"], "It takes --optional"),
         ([*ESTIMATE, "--trim-k", "4"], "--trim-k does not apply"),
         ([*ESTIMATE, "--method", "ridge", "--bandwidth", "wide"], "--bandwidth must be"),
         ([*ESTIMATE, "--trim", "minmax", "--trim-k", "0"], "--trim-k must be"),

@@ -4,6 +4,7 @@ import pytest
 from matplotlib.figure import Figure
 from scipy import special
 
+from jaxps import plotting
 from jaxps.presenting import charts
 
 TREATED = np.arange(2000) < 200
@@ -42,3 +43,12 @@ def test_a_long_love_plot_keeps_the_worst_covariates():
     charts.love(ax, pd.DataFrame({"smd_before": 1.0, "smd_after": after}))
     assert sorted(ax.lines[-1].get_xdata()) == list(range(51, 251))
     assert "worst 200 of 250" in ax.get_xlabel()
+
+
+@pytest.mark.filterwarnings("ignore:Glyph")
+def test_a_legend_of_wide_characters_stays_inside_the_figure():
+    arms = [arm._replace(label="日本" * 30) for arm in ARMS]
+    ax = Figure(**plotting.layout(None)).add_subplot()
+    charts.overlap(ax, special.expit(NOISE), arms, np.ones(2000), np.ones(2000))
+    ax.figure.draw_without_rendering()
+    assert ax.get_legend().get_window_extent().width < ax.figure.bbox.width

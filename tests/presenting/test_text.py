@@ -91,3 +91,12 @@ def test_a_long_label_wraps_before_a_heading_breaks_inside_a_word(label):
 def test_the_spaces_and_joiners_of_other_scripts_are_not_escaped(label, shown, cells):
     assert text.wrap(label) == [shown]
     assert text.width(shown) == cells
+
+
+@pytest.mark.parametrize(
+    ("effect", "error", "p", "shown"),
+    [(2.1e-3, 2.3e-4, 0, "0.002100"), (1e-7, 1e-7, 0.3, "0"), (5, 1e-7, 0, "5")],
+)
+def test_huge_means_hide_rounding_noise_but_no_real_effect(effect, error, p, shown):
+    frame = pd.DataFrame({"estimate": [effect, 1e9], "std_error": error, "p_value": [p, math.nan]})
+    assert tables.estimates(frame, 0.95).columns[0].cells[0] == shown

@@ -142,7 +142,7 @@ def test_positions_count_the_rows_that_were_dropped():
 
 
 def test_no_match_at_all_is_an_error():
-    with pytest.raises(ps.EstimationError, match="widen the caliper"):
+    with pytest.raises(ps.EstimationError, match=r"widen the caliper.*match exactly on fewer"):
         ps.estimate(frame(), MODEL, "y", method=ps.Pairs(caliper_sd=1e-12))
 
 
