@@ -43,6 +43,13 @@ class Imbalance(NamedTuple):
     drift: float = 0.0
 
 
+class ScoreMatching(NamedTuple):
+    """The (n,) scores that rows were matched on, and the weights that the matches stand in for."""
+
+    score: np.ndarray
+    weights: np.ndarray
+
+
 class _Arm(NamedTuple):
     """An arm's size, the means of (covariates, outcome), and their covariances."""
 
@@ -63,6 +70,7 @@ def find_imbalance(
     cluster: np.ndarray | None = None,
     modelled: int = 0,
     unaltered: np.ndarray | None = None,
+    matching: ScoreMatching | None = None,
 ) -> Imbalance | None:
     """The imbalance between two arms, if it matters.
 
@@ -75,6 +83,7 @@ def find_imbalance(
         error: the effect's standard error, if there is one.
         modelled: how many of the first columns an outcome model adjusts for.
         unaltered: what `weights` would be without shrinking and capping, if there was any.
+        matching: given if `weights` come from nearest neighbours on the score.
     """
     shares = np.stack([*(weights * rows for rows in members), target])
     shares /= shares.sum(1, keepdims=True)
@@ -121,6 +130,9 @@ def find_imbalance(
         return None
     # What the error has beyond the variance under exact balance is that of chance imbalance.
     by_chance = error**2 - _balanced(values, y, shares, slopes, cluster)
+    if matching is not None:
+        # For matches that difference is noisy, and now and then near zero.
+        by_chance = max(by_chance, _luck_of_matches(slopes @ values.T, members, shares, matching))
     return found if clear or bias**2 > tolerance.beyond_chance**2 * by_chance else None
 
 
@@ -137,6 +149,20 @@ def _balanced(
     for sign, share, residuals in ((-1, shares[0], y - control), (1, shares[1], y - treated)):
         moves += sign * share * (residuals - share @ residuals)
     return _sum_of_squares(moves, cluster)
+
+
+def _luck_of_matches(
+    predicted: np.ndarray, members: list[np.ndarray], shares: np.ndarray, matching: ScoreMatching
+) -> float:
+    """The variance of the bias, from which of the rows with like scores happen to be nearest."""
+    index = special.logit(matching.score.clip(1e-12, 1 - 1e-12))
+    variance = 0.0
+    for rows, share, outcome in zip(members, shares[:2], predicted, strict=True):
+        line = np.column_stack([np.ones(rows.sum()), index[rows]])
+        unmatched = outcome[rows] - line @ linalg.lstsq(line, outcome[rows])[0]
+        excess = share[rows] - matching.weights[rows] / matching.weights[rows].sum()
+        variance += _sum_of_squares(excess * unmatched, None)
+    return variance
 
 
 def _describe(values: np.ndarray, y: np.ndarray | None, members: np.ndarray) -> _Arm:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxps.analysis.imbalance import COARSE, CONSISTENT, find_imbalance
+from jaxps.analysis.imbalance import COARSE, CONSISTENT, ScoreMatching, find_imbalance
 from jaxps.analysis.overlap import tilt_towards
 from jaxps.estimators.fits import FITS
 from jaxps.kernels.weights import ESTIMANDS
@@ -41,6 +41,7 @@ def about(record: Record, members: list[np.ndarray], poor_overlap: bool) -> Iter
         problem.cluster,
         modelled,
         unaltered,
+        None if poor_overlap else _score_matching(record),
     )
     if found is None:
         return
@@ -65,6 +66,16 @@ def _unaltered_weights(record: Record) -> np.ndarray | None:
         return None
     own = np.where(record.problem.d == 1, p, 1 - p)
     return record.kept * tilt_towards(record.estimator.estimand, p) / np.maximum(own, 1e-30)
+
+
+def _score_matching(record: Record) -> ScoreMatching | None:
+    method, p = record.estimator.method, record.raw_scores
+    if record.fitted.details.neighbors is None or method.uses_outcome_model or p is None:
+        return None
+    weights = _unaltered_weights(record) if method.uses_score else None
+    if weights is None or not all(weights[record.problem.d == arm].any() for arm in (0, 1)):
+        return None
+    return ScoreMatching(p, weights)
 
 
 def _covariates(record: Record) -> tuple[list[str], np.ndarray, int] | None:

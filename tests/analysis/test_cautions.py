@@ -144,3 +144,18 @@ def test_the_bias_that_shrinking_adds_is_reported_once_it_matters():
 
     assert warned(0.3)
     assert not warned(0.01)
+
+
+@pytest.mark.slow
+def test_matches_on_a_score_of_many_covariates_warn_of_a_bias_but_not_of_chance():
+    def warns(seed, omitted=0.0):
+        rng = np.random.default_rng(seed)
+        x, slopes = rng.normal(size=(600, 9)), np.array([3, -3, 2, 2, 1, 0, 1, 1, 0]) / 10
+        d = rng.logistic(size=600) < x @ slopes + omitted * x[:, 8]
+        y = d + x @ [1, -1, 0.5, 0.5, 0.5, 0.5, 1, 1, omitted] + rng.normal(size=600)
+        data = pd.DataFrame(x, columns=list("abcefghij")).assign(d=d, y=y)
+        result = ps.estimate(data, "d ~ a+b+c+e+f+g+h+i", "y ~ j", method="nearest", estimand="att")
+        return bool(said(result, "Imbalance remains"))
+
+    assert np.mean([warns(seed) for seed in range(400)]) < 0.03
+    assert all(warns(seed, omitted=1.0) for seed in range(20))
