@@ -105,7 +105,7 @@ class _Executor:
                 "mp_context=multiprocessing.get_context('spawn')."
             )
         self._executor, self._token, self._packed = executor, uuid.uuid4().hex, workers.pack(job)
-        self._running: dict[futures.Future[Finished | None], np.ndarray] = {}
+        self._running: dict[futures.Future[Finished | InputError | None], np.ndarray] = {}
         self.slots = getattr(executor, "_max_workers", 16)
 
     def submit(self, numbers: np.ndarray, packed: bytes | None = None) -> None:
@@ -122,6 +122,8 @@ class _Executor:
                 answer = task.result()
             except (futures.BrokenExecutor, futures.CancelledError) as error:
                 raise WorkersLostError("A worker of the executor died, or was stopped.") from error
+            if isinstance(answer, InputError):
+                raise answer
             if answer is None:
                 self.submit(numbers, self._packed)
             else:
@@ -190,6 +192,8 @@ class _Dask:
         for task in [task for task in self._running if task.done()]:
             with self._connected():
                 answer = task.result()
+            if isinstance(answer, InputError):
+                raise answer
             yield self._running.pop(task), answer
         with self._connected():
             # Workers come and go, as when a batch queue starts them one by one.

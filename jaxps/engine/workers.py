@@ -88,14 +88,20 @@ _runners: OrderedDict[str, Runner] = OrderedDict()
 _runners_lock = threading.Lock()
 
 
-def work(token: str, packed: bytes | None, numbers: np.ndarray) -> Finished | None:
-    """Run a task on a worker; None if the worker has yet to be sent the job."""
+def work(token: str, packed: bytes | None, numbers: np.ndarray) -> Finished | InputError | None:
+    """Run a task on a worker; None if the worker has yet to be sent the job.
+
+    A refusal is returned, since Dask would retry a raised one, and log it each time.
+    """
     with _runners_lock:
         if token not in _runners:
             if packed is None:
                 return None
-            runner = Runner(_unpack(packed))
-            runner.calls_that_fit(1)
+            try:
+                runner = Runner(_unpack(packed))
+                runner.calls_that_fit(1)
+            except InputError as refusal:
+                return refusal
             _runners[token] = runner
         _runners.move_to_end(token)
         runner = _runners[token]

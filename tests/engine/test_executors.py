@@ -98,6 +98,24 @@ def test_a_dask_cluster_with_no_workers_says_so_and_waits(monkeypatch):
         estimates(Partial(trial, 1.0), executor=client)
 
 
+def test_a_dask_worker_s_refusal_is_not_retried(monkeypatch):
+    from distributed import Client
+
+    tries = []
+
+    def refuse(packed):
+        tries.append(1)
+        raise ps.InputError("Refused.")
+
+    monkeypatch.setattr(workers, "_unpack", refuse)
+    with (
+        Client(n_workers=1, threads_per_worker=1, set_as_default=False, **IN_PROCESS) as client,
+        pytest.raises(ps.InputError, match="Refused"),
+    ):
+        estimates(Partial(trial, 1.0), reps=1, executor=client)
+    assert tries == [1]
+
+
 CLOSING = """
 import sys, jaxps as ps
 from jax.tree_util import Partial
