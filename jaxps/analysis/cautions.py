@@ -98,10 +98,11 @@ def _unmatched_warning(record: Record) -> str:
     fitted, estimand = record.fitted, record.estimator.estimand
     seekers, strata = ESTIMANDS[estimand].arms, fitted.details.one_arm_strata
     rows = f"{record.arm_name(seekers[0])} rows" if len(seekers) == 1 else "rows"
-    cause = f"lie in strata with one arm only ({strata})" if strata else "are left without a match"
+    cause = f"in strata with one arm only ({strata})" if strata else "left without a match"
+    lost = "1 row is" if record.n_unmatched == 1 else f"{record.n_unmatched} rows are"
     return (
-        f"{record.n_unmatched} rows {cause}. They are left out, so the effect is for the other "
-        f"{np.count_nonzero(fitted.target)} {rows}, and is not the {estimand.upper()} of all."
+        f"{lost} {cause}. So the effect is for the other {np.count_nonzero(fitted.target)} {rows}, "
+        f"and is not the {estimand.upper()} of all."
     )
 
 
