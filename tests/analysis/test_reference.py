@@ -87,6 +87,7 @@ def test_nearest_neighbours_on_nels(nels):
         ("generalized", None, 1.67, 0.24),
     ],
 )
+@pytest.mark.slow
 def test_the_three_bootstraps_of_li_and_lawson(nels, scheme, cap, mean, error):
     result = ps.estimate(nels, **NELS, method="wls", cap=cap, inference=ps.Bootstrap(4000, scheme))
     # Three Monte Carlo errors of their 1,000 draws and our 4,000, and their rounding.

@@ -16,6 +16,7 @@ from jaxps.simulation.studies.frolich_matching import PAIR, AllMatching, LinearM
 from jaxps.simulation.studies.study import Altered, Figure, beside_published, jackknife, totals
 
 
+@pytest.mark.slow
 def test_table_3():
     estimators = {"pair": ps.Estimator("nearest", "att"), "ridge": ps.Estimator("ridge", "att")}
     for curve, pair, ridge in ((1, 1.77, 76.2), (2, 2.86, 70.1), (6, 2.15, 81.8)):

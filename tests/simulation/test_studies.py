@@ -19,6 +19,7 @@ def assert_reproduced(rows, precision):
         assert row["mc_se"] < precision, row
 
 
+@pytest.mark.slow
 def test_pohlmeier_table_7(monkeypatch):
     monkeypatch.setattr(pohlmeier, "_REPS", {100: 10_000})
     rows = replicate_study("pohlmeier", ["7"], reps=3000)
@@ -35,6 +36,7 @@ def test_the_pohlmeier_grid_equals_the_public_estimators():
     assert_allclose(found["grid"].T, [found[m] for m in methods], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_li_lawson_table_2(monkeypatch):
     monkeypatch.setattr(li_lawson, "_SIZES", (1000,))
     monkeypatch.setattr(li_lawson, "_DRAWS", 100)
@@ -43,6 +45,7 @@ def test_li_lawson_table_2(monkeypatch):
     assert_reproduced([r for r in rows if "less" in r["cell"] and "under" not in r["cell"]], 0.05)
 
 
+@pytest.mark.slow
 def test_kitagawa_muris_table_2():
     rows = replicate_study("kitagawa-muris", ["2"], reps=3000)
     assert_reproduced([row for row in rows if row["published"] is not None], 0.015)
