@@ -8,51 +8,45 @@ no maximum, and the solver does not converge.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxps.kernels.fitting.links import LINKS, Link, Score
-from jaxps.kernels.linalg import by_precision
+from jaxps.kernels.fitting.links import LINKS, Link, Score, bounded_exp
 
 _LOGIT = LINKS["logit"]
 
 
-def _exp(index: Array) -> Array:
-    limit = by_precision(index.dtype, 200.0, 30.0)
-    return jnp.exp(jnp.clip(index, -limit, limit))
-
-
 def _controls_to_treated(index: Array, d: Array) -> tuple[Array, Array]:
-    weight = (1 - d) * _exp(index)
+    weight = (1 - d) * bounded_exp(index)
     return d - weight, weight
 
 
 def _treated_to_controls(index: Array, d: Array) -> tuple[Array, Array]:
-    weight = d * _exp(-index)
+    weight = d * bounded_exp(-index)
     return weight - (1 - d), weight
 
 
 def _arm_to_arm(index: Array, d: Array) -> tuple[Array, Array]:
     """d/p − (1 − d)/q."""
     sign = 2 * d - 1
-    odds_against = _exp(-sign * index)
+    odds_against = bounded_exp(-sign * index)
     return sign * (1 + odds_against), odds_against
 
 
 def _treated_to_all(index: Array, d: Array) -> tuple[Array, Array]:
-    weight = d * _exp(-index)
+    weight = d * bounded_exp(-index)
     return weight - 1, weight
 
 
 def _controls_to_all(index: Array, d: Array) -> tuple[Array, Array]:
-    weight = (1 - d) * _exp(index)
+    weight = (1 - d) * bounded_exp(index)
     return 1 - weight, weight
 
 
 def _log_linear_treated(index: Array) -> Score:
-    p = _exp(index)
+    p = bounded_exp(index)
     return Score(p, 1 - p)
 
 
 def _log_linear_control(index: Array) -> Score:
-    q = _exp(-index)
+    q = bounded_exp(-index)
     return Score(1 - q, q)
 
 

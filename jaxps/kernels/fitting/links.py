@@ -32,20 +32,20 @@ class Link(NamedTuple):
     quantile: Callable[[Array], Array]
 
 
-def _bounded_exp(index: Array) -> Array:
+def bounded_exp(index: Array) -> Array:
     # Bounded so that squared inverse probabilities stay finite.
     limit = by_precision(index.dtype, 200.0, 30.0)
     return jnp.exp(jnp.clip(index, -limit, limit))
 
 
 def _logit_score(index: Array) -> Score:
-    odds = _bounded_exp(index)
+    odds = bounded_exp(index)
     q = 1 / (1 + odds)
     return Score(odds * q, q)
 
 
 def _logit_derivatives(index: Array, d: Array) -> tuple[Array, Array]:
-    odds = _bounded_exp(index)
+    odds = bounded_exp(index)
     # d − p, in a form that keeps its digits in both tails.
     return (d - (1 - d) * odds) / (1 + odds), odds / (1 + odds) ** 2
 
