@@ -41,7 +41,7 @@ def _command(path, formula):
 
 
 def text_file(rounds=3):
-    from jaxps.reading.files import read_table
+    from jaxps.io.files import read_table
 
     formula = synthetic(1, 11)[1]
     with tempfile.TemporaryDirectory() as folder:
@@ -75,7 +75,7 @@ def nested_factors(rounds=3):
     import formulaic
     import scipy.linalg
 
-    from jaxps.modelling.problem import Request, build
+    from jaxps.data.problem import Request, build
 
     frame, terms = nested_data(), "C(state) * C(county)"
 

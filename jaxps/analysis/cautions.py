@@ -7,11 +7,11 @@ import numpy as np
 from jaxps.analysis import rebalancing, shortfalls
 from jaxps.analysis.checks import separating
 from jaxps.analysis.overlap import poor_overlap, tilt_towards
+from jaxps.data.frames import listing
+from jaxps.data.problem import Problem
 from jaxps.estimators.estimator import Estimator
 from jaxps.estimators.fits import FITS
 from jaxps.kernels.weights import ESTIMANDS
-from jaxps.modelling.frames import listing
-from jaxps.modelling.problem import Problem
 from jaxps.results import tables, uncertainty
 from jaxps.results.record import Record
 

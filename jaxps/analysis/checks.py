@@ -3,12 +3,12 @@
 import numpy as np
 
 from jaxps.analysis import feasibility
+from jaxps.data.frames import listing
+from jaxps.data.problem import Model, Problem
 from jaxps.errors import EstimationError, InputError
 from jaxps.estimators.estimator import Estimator
 from jaxps.estimators.fits import FITS
 from jaxps.kernels.status import Status
-from jaxps.modelling.frames import listing
-from jaxps.modelling.problem import Model, Problem
 from jaxps.results.record import Fitted
 
 

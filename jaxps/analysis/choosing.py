@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from typing import Literal
 
 from jaxps.choices import InferenceName
+from jaxps.data.problem import Problem
 from jaxps.errors import InputError, check_choice
 from jaxps.estimators.estimator import Estimator
 from jaxps.inference import clusters, defaults
 from jaxps.inference.options import Bootstrap
-from jaxps.modelling.problem import Problem
 from jaxps.results.record import Inference
 
 InferenceChoice = InferenceName | Bootstrap | None

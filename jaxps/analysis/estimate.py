@@ -7,11 +7,11 @@ from typing import Any
 from jaxps.analysis.choosing import InferenceChoice, choose_inference
 from jaxps.analysis.running import analyse
 from jaxps.choices import EstimandName, FitName, LinkName, MissingName, OutcomeLinkName, Precision
+from jaxps.data.problem import Request, build
 from jaxps.engine.executors import Executor
 from jaxps.errors import InputError, check_choice
 from jaxps.estimators.estimator import Estimator, MethodChoice, ShrinkChoice, TrimChoice
 from jaxps.inference.options import Bootstrap
-from jaxps.modelling.problem import Request, build
 from jaxps.results.comparison import Comparison
 from jaxps.results.result import Result
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxps.choices import EstimandName, FitName
+from jaxps.data.frames import listing
+from jaxps.data.problem import Problem
 from jaxps.errors import InputError
 from jaxps.estimators.estimator import Estimator
-from jaxps.modelling.frames import listing
-from jaxps.modelling.problem import Problem
 
 _ARMS = ("controls", "treated rows")
 _EVERYONE = (0, 1)

@@ -8,6 +8,9 @@ import numpy as np
 from jaxps.analysis import cautions, checks, draws, fitting
 from jaxps.analysis.choosing import Wanted, decide
 from jaxps.choices import Precision
+from jaxps.data.arrays import as_data, pad
+from jaxps.data.problem import Problem
+from jaxps.data.terms import with_columns
 from jaxps.engine.executors import Executor
 from jaxps.errors import EstimationError, check_choice, warn
 from jaxps.estimators.bundle import Bundle
@@ -16,9 +19,6 @@ from jaxps.estimators.sample import Data, Effect
 from jaxps.inference import jackknife
 from jaxps.inference.bootstrap import check_bootstrap
 from jaxps.inference.options import Bootstrap
-from jaxps.modelling.arrays import as_data, pad
-from jaxps.modelling.problem import Problem
-from jaxps.modelling.terms import with_columns
 from jaxps.results.record import Record, Source
 
 

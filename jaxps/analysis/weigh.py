@@ -6,9 +6,9 @@ from jaxps.analysis.arms.checks import arms_estimator, refuse_binary_options
 from jaxps.analysis.arms.running import analyse_arms
 from jaxps.analysis.running import analyse
 from jaxps.choices import EstimandName, FitName, LinkName, MissingName, Precision
+from jaxps.data.problem import Request, build
 from jaxps.errors import InputError
 from jaxps.estimators.estimator import Estimator, MethodChoice, ShrinkChoice, TrimChoice
-from jaxps.modelling.problem import Request, build
 from jaxps.results.arms.weighing import ArmsWeighing
 from jaxps.results.weighing import Weighing
 

@@ -5,7 +5,7 @@ import time
 from jaxps import datasets
 from jaxps.analysis.estimate import compare
 from jaxps.inference.options import Bootstrap
-from jaxps.presenting import text
+from jaxps.render import text
 from jaxps.results.describing import layouts
 from jaxps.results.weighing import record_of
 

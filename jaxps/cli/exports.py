@@ -13,8 +13,8 @@ from jaxps.cli import flags
 from jaxps.cli.messages import in_flags
 from jaxps.errors import InputError, require
 from jaxps.estimators.estimator import METHODS, Estimator, MethodChoice
-from jaxps.presenting import charts, pages, text
-from jaxps.presenting.document import Report
+from jaxps.render import charts, pages, text
+from jaxps.render.document import Report
 from jaxps.results import report
 from jaxps.results.arms import report as arms_report
 from jaxps.results.arms.weighing import ArmsWeighing, arms_record_of

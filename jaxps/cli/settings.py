@@ -10,7 +10,7 @@ from jaxps.estimators.estimator import METHODS
 from jaxps.estimators.shrinkage import SHRINKS
 from jaxps.estimators.trimming import TRIMS
 from jaxps.inference.options import Bootstrap
-from jaxps.reading import files
+from jaxps.io import files
 
 
 def table(source: flags.Source) -> object:

@@ -7,9 +7,9 @@ import pandas as pd
 from jaxps import plotting
 from jaxps.choices import IntervalName
 from jaxps.errors import check_level
-from jaxps.presenting import pages, text
-from jaxps.presenting.document import Summary
-from jaxps.presenting.tables import estimates
+from jaxps.render import pages, text
+from jaxps.render.document import Summary
+from jaxps.render.tables import estimates
 from jaxps.results import uncertainty
 from jaxps.results.result import Result
 from jaxps.results.weighing import record_of

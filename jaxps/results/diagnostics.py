@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxps.modelling.problem import Problem
+from jaxps.data.problem import Problem
 
 # A weight this many times its arm's mean counts as extreme.
 _EXTREME = 10

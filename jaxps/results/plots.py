@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, get_args
 from jaxps.choices import PlotName
 from jaxps.errors import check_choice
 from jaxps.estimators.methods.matching import Matching
-from jaxps.presenting import charts
-from jaxps.presenting.document import Chart
+from jaxps.render import charts
+from jaxps.render.document import Chart
 from jaxps.results import diagnostics, tables, uncertainty
 from jaxps.results.record import Record
 

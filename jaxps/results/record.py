@@ -7,12 +7,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from jaxps.choices import Precision
+from jaxps.data.problem import Problem
 from jaxps.estimators.details import Details
 from jaxps.estimators.estimator import Estimator
 from jaxps.estimators.sample import Effect
 from jaxps.inference.clusters import ClusterSizes, effective_clusters
 from jaxps.inference.options import Bootstrap
-from jaxps.modelling.problem import Problem
 
 # The inference that is run, once "auto" has been decided.
 Inference = Literal["analytic", "jackknife"] | Bootstrap | None

@@ -2,10 +2,10 @@
 
 import os
 
-from jaxps.presenting import pages
-from jaxps.presenting import text as as_text
-from jaxps.presenting.document import Report, Summary
-from jaxps.presenting.plain import json_ready
+from jaxps.render import pages
+from jaxps.render import text as as_text
+from jaxps.render.document import Report, Summary
+from jaxps.render.plain import json_ready
 from jaxps.results import plots, tables, uncertainty
 from jaxps.results.describing import facts, layouts, story
 from jaxps.results.record import Record

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import pandas as pd
 
 from jaxps.choices import IntervalName
+from jaxps.data.frames import label, truth
+from jaxps.data.problem import Problem
 from jaxps.kernels.weights import ESTIMANDS
-from jaxps.modelling.frames import label, truth
-from jaxps.modelling.problem import Problem
 from jaxps.results import diagnostics, uncertainty
 from jaxps.results.record import Record
 

@@ -6,6 +6,7 @@ from jax import Array
 from scipy import special
 
 from jaxps.choices import IntervalName
+from jaxps.data.arrays import as_data, pad
 from jaxps.engine.devices import run_once
 from jaxps.errors import InputError
 from jaxps.estimators.arms import Study
@@ -15,7 +16,6 @@ from jaxps.estimators.estimator import Estimator
 from jaxps.inference import arms, clusters, defaults, influence
 from jaxps.inference.intervals import bootstrap_interval
 from jaxps.inference.options import Bootstrap, check_interval
-from jaxps.modelling.arrays import as_data, pad
 from jaxps.results.quantities import QUANTITIES, variance
 from jaxps.results.record import Inference, Record
 

@@ -3,7 +3,7 @@ import pytest
 
 import jaxps as ps
 from jaxps.analysis.choosing import choose_inference, decide
-from jaxps.modelling.problem import Request, build
+from jaxps.data.problem import Request, build
 from tests.samples import MODEL, frame
 
 ROWS = np.arange(300)

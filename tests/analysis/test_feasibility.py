@@ -10,7 +10,7 @@ from scipy import optimize
 
 import jaxps as ps
 from jaxps.analysis.feasibility import explain
-from jaxps.modelling.problem import Request, build
+from jaxps.data.problem import Request, build
 from tests.samples import MODEL, frame
 
 ROWS = frame()

@@ -9,10 +9,10 @@ from jaxps.analysis import cautions, shortfalls
 from jaxps.analysis.arms.checks import arm_sizes
 from jaxps.analysis.checks import separating
 from jaxps.analysis.overlap import poor_overlap
+from jaxps.data.frames import listing
+from jaxps.data.problem import Problem
 from jaxps.errors import EstimationError
 from jaxps.estimators.arms import Answer
-from jaxps.modelling.frames import listing
-from jaxps.modelling.problem import Problem
 from jaxps.results.arms.record import ArmsRecord
 
 _TINY_ARM = 10

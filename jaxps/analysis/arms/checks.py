@@ -7,6 +7,9 @@ import numpy as np
 
 from jaxps.analysis.checks import separating
 from jaxps.choices import EstimandName, OutcomeLinkName
+from jaxps.data.frames import listing
+from jaxps.data.problem import Problem
+from jaxps.data.treatments import arm_number
 from jaxps.errors import EstimationError, InputError, check_choice
 from jaxps.estimators.arms import Study
 from jaxps.estimators.estimator import METHODS, Estimator, MethodChoice
@@ -14,9 +17,6 @@ from jaxps.estimators.method import Method
 from jaxps.inference.arms import ArmsFit
 from jaxps.kernels.fitting.multinomial import apart
 from jaxps.kernels.status import Status
-from jaxps.modelling.frames import listing
-from jaxps.modelling.problem import Problem
-from jaxps.modelling.treatments import arm_number
 from jaxps.results.arms.record import with_pair_first
 from jaxps.results.record import Source
 

@@ -4,10 +4,10 @@ from jaxps.analysis.arms.checks import arms_estimator, refuse_binary_options
 from jaxps.analysis.arms.running import analyse_arms
 from jaxps.analysis.choosing import InferenceChoice, choose_inference
 from jaxps.choices import EstimandName, MissingName, OutcomeLinkName, Precision
+from jaxps.data.problem import Request, build
 from jaxps.engine.executors import Executor
 from jaxps.errors import InputError
 from jaxps.estimators.estimator import MethodChoice
-from jaxps.modelling.problem import Request, build
 from jaxps.results.arms.contrasts import Contrasts
 
 

@@ -8,14 +8,14 @@ from jaxps.analysis.cautions import unused_outcome_model
 from jaxps.analysis.checks import check_models
 from jaxps.analysis.choosing import Wanted, decide
 from jaxps.choices import Precision
+from jaxps.data.arrays import as_data, pad
+from jaxps.data.problem import Problem
 from jaxps.engine.executors import Executor
 from jaxps.errors import InputError, check_choice, warn
 from jaxps.estimators.arms import Study
 from jaxps.estimators.estimator import Estimator
 from jaxps.inference import arms, jackknife
 from jaxps.inference.options import Bootstrap
-from jaxps.modelling.arrays import as_data, pad
-from jaxps.modelling.problem import Problem
 from jaxps.results.arms.record import ArmsRecord
 from jaxps.results.record import Source
 

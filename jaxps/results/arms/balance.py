@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxps.modelling.frames import label
+from jaxps.data.frames import label
 from jaxps.results import diagnostics, tables
 from jaxps.results.arms.record import ArmsRecord
 

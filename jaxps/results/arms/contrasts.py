@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping
 import pandas as pd
 
 from jaxps.choices import IntervalName
+from jaxps.data.frames import listing
+from jaxps.data.treatments import arm_number
 from jaxps.errors import InputError, check_level
 from jaxps.inference.joint import Equality
-from jaxps.modelling.frames import listing
-from jaxps.modelling.treatments import arm_number
 from jaxps.results.arms import estimates
 from jaxps.results.arms.record import ArmsRecord
 from jaxps.results.arms.weighing import ArmsWeighing

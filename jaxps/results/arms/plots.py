@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Literal
 
 from jaxps import plotting
-from jaxps.presenting import charts
-from jaxps.presenting.document import Chart
+from jaxps.render import charts
+from jaxps.render.document import Chart
 from jaxps.results import diagnostics, tables
 from jaxps.results.arms import balance, estimates
 from jaxps.results.arms.record import ArmsRecord

@@ -8,11 +8,11 @@ from typing import cast
 import numpy as np
 from jax import Array
 
+from jaxps.data.problem import Problem
 from jaxps.estimators.arms import Answer
 from jaxps.estimators.details import Details
 from jaxps.estimators.sample import Effect
 from jaxps.inference.arms import ArmsFit
-from jaxps.modelling.problem import Problem
 from jaxps.results.record import Fitted, Record, Source
 
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from jaxps.presenting import tables as shown
-from jaxps.presenting.document import Fact, Report, Summary, Table
-from jaxps.presenting.numbers import p_value, significant
-from jaxps.presenting.plain import json_ready
+from jaxps.render import tables as shown
+from jaxps.render.document import Fact, Report, Summary, Table
+from jaxps.render.numbers import p_value, significant
+from jaxps.render.plain import json_ready
 from jaxps.results import tables, uncertainty
 from jaxps.results.arms import balance, estimates, plots
 from jaxps.results.arms.record import ArmsRecord

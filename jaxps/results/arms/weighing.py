@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxps.errors import check_level
-from jaxps.presenting import charts, pages, text
+from jaxps.render import charts, pages, text
 from jaxps.results.arms import balance, plots, report
 from jaxps.results.arms.record import ArmsRecord
 

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxps.data.frames import label
 from jaxps.estimators.methods.matching import Matching
 from jaxps.estimators.options import Options, describe
 from jaxps.inference.options import Bootstrap
-from jaxps.modelling.frames import label
-from jaxps.presenting.document import Fact
-from jaxps.presenting.numbers import significant
+from jaxps.render.document import Fact
+from jaxps.render.numbers import significant
 from jaxps.results import tables, uncertainty
 from jaxps.results.describing import wording
 from jaxps.results.record import Record

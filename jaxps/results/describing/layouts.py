@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxps.modelling.frames import label
-from jaxps.presenting import tables as shown
-from jaxps.presenting.document import Table
+from jaxps.data.frames import label
+from jaxps.render import tables as shown
+from jaxps.render.document import Table
 from jaxps.results import tables, uncertainty
 from jaxps.results.record import Record
 

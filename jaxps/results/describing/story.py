@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator, Mapping
 
+from jaxps.data.frames import label
 from jaxps.estimators.options import describe
 from jaxps.inference.options import Bootstrap
-from jaxps.modelling.frames import label
-from jaxps.presenting.numbers import significant
+from jaxps.render.numbers import significant
 from jaxps.results import uncertainty
 from jaxps.results.describing import facts, references, wording
 from jaxps.results.describing.wording import Sentence

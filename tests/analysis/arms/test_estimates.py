@@ -7,13 +7,13 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import jaxps as ps
+from jaxps.data.arrays import as_data
 from jaxps.estimators.arms import Study
 from jaxps.estimators.sample import Data
 from jaxps.inference import arms, bootstrap, schemes
 from jaxps.inference.intervals import bootstrap_interval
 from jaxps.inference.joint import Family
 from jaxps.kernels.fitting.design import Design
-from jaxps.modelling.arrays import as_data
 from jaxps.results.weighing import record_of
 from tests.analysis.arms import doses
 from tests.analysis.arms.doses import ARMS, MODEL

@@ -1,0 +1,121 @@
+"""The complete rows of the columns in use, and what is doubtful about their values."""
+
+import enum
+import unicodedata
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxps.data import frames
+from jaxps.data.frames import Column, Frame, listing, quoted
+from jaxps.errors import InputError
+
+
+class Use(enum.Flag):
+    """How a column is used: as a term, in a calculation, or only to tell rows apart."""
+
+    TERM = enum.auto()
+    VALUE = enum.auto()
+    LABEL = enum.auto()
+
+
+def merged(*uses: Mapping[str, Use]) -> dict[str, Use]:
+    total: dict[str, Use] = {}
+    for some in uses:
+        for name, use in some.items():
+            total[name] = use | total.get(name, use)
+    return total
+
+
+@dataclass(frozen=True)
+class Columns:
+    """`rows` holds each row's position in the input, which has `input_rows`."""
+
+    frame: Frame
+    values: dict[str, Column]
+    rows: np.ndarray
+    input_rows: int
+
+    def labels(self, name: str) -> Column:
+        """The values, but with a date as its text."""
+        if name not in self.frame.dates:
+            return self.values[name]
+        return frames.date_labels(self.frame.dates[name])[self.rows].remove_unused_categories()
+
+
+def complete_rows(frame: Frame, uses: dict[str, Use], missing: str, warnings: list[str]) -> Columns:
+    columns = frame.read(uses, [name for name, use in uses.items() if use == Use.LABEL])
+    lengths = {name: len(column) for name, column in columns.items()}
+    if len(set(lengths.values())) != 1:
+        raise InputError(f"The columns must have one length, not {lengths}.")
+    count = next(iter(lengths.values()))
+    if not count:
+        raise InputError("The data have no rows.")
+    gaps = {name: gap for name, column in columns.items() if (gap := pd.isna(column)).any()}
+    rows = np.arange(count)
+    if gaps:
+        rows = np.flatnonzero(~np.any(list(gaps.values()), 0))
+        by_column = ", ".join(f"{name}: {gap.sum()}" for name, gap in gaps.items())
+        found = f"{count - len(rows)} of {count} rows have missing values ({by_column})"
+        if missing == "raise" or not len(rows):
+            raise InputError(f"{found}. Fill them in, or leave those rows or columns out.")
+        warnings.append(f"{found} and were dropped.")
+        columns = {name: column[rows] for name, column in columns.items()}
+    for name, column in columns.items():
+        if isinstance(column, pd.Categorical):
+            columns[name] = column.remove_unused_categories()
+        else:
+            finite(name, column, rows)
+        if Use.TERM in uses[name] and name in frame.text:
+            frames.refuse_numbers_as_text(name, columns[name], rows)
+    return Columns(frame, columns, rows, count)
+
+
+def require(holds: np.ndarray, values: np.ndarray, rows: np.ndarray, rule: str) -> None:
+    if not holds.all():
+        first = holds.argmin()
+        raise InputError(f"{rule}, but data row {rows[first] + 1} holds {values[first]:g}.")
+
+
+def finite(name: str, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    require(np.isfinite(values), values, rows, f"{name!r} must have no infinite values")
+    return values
+
+
+def doubts(name: str, use: Use, columns: Columns) -> Iterator[str]:
+    """What suggests that the values do not mean what they are taken for."""
+    column = columns.values[name]
+    if isinstance(column, pd.Categorical):
+        yield from _twin_levels(name, column.categories.tolist())
+        return
+    if use == Use.LABEL and frames.has_long_numbers(column):
+        yield (
+            f"{name!r} is stored as floating-point numbers that are too long to be exact, so "
+            "different labels may have merged. Store it as integers or text."
+        )
+    if Use.TERM in use and (labels := columns.frame.value_labels.get(name)):
+        codes = np.unique(column).tolist()
+        words = [labels[code] for code in codes if code in labels]
+        # A measurement may have a label or two, such as "90 or older".
+        if len(codes) > 2 and 2 * len(words) >= len(codes):
+            yield (
+                f"{name!r} holds labelled codes ({listing(words, 3)}) and enters as one slope. "
+                f"Write C({quoted(name)}) for a factor, or I({quoted(name)}) to keep the slope."
+            )
+
+
+def _twin_levels(name: str, levels: list[object]) -> Iterator[str]:
+    groups: dict[str, list[str]] = {}
+    for level in levels:
+        if isinstance(level, str):
+            folded = "".join(unicodedata.normalize("NFKC", level).casefold().split())
+            groups.setdefault(folded.removesuffix(".").removesuffix("。"), []).append(level)
+    twins = [" and ".join(map(repr, group[:3])) for group in groups.values() if len(group) > 1]
+    if twins:
+        yield (
+            f"{name!r} has levels that differ only in case, spaces, a final stop or width: "
+            f"{'; '.join(twins[:3])}{'; ...' if len(twins) > 3 else ''}. They count as different; "
+            "recode them if they are the same."
+        )

@@ -1,0 +1,170 @@
+"""The functions that a formula may call: formulaic's, and the commonest of R and Stata."""
+
+import ast
+import builtins
+import functools
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxps.data import dates
+from jaxps.data.frames import quoted, truth
+
+# These take their first argument as labels, not as numbers.
+OF_LABELS = {"C", "factor", "as_factor", "hashed", "dmy", "mdy"}
+# What to write for some functions of R, Stata and Excel that have no exact counterpart.
+INSTEAD = {
+    "ns": "cr(x, df=4, constraints='center') or bs(x, df=4)",
+    "rcs": "cr(x, df=4, constraints='center')",
+    "s": "bs(x, df=4)",
+    "cut": "C(np.digitize(x, [30, 50]))",
+    "relevel": "C(x, Treatment('level'))",
+    "interaction": "C(a):C(b)",
+    "ordered": "C(x)",
+    "as_character": "C(x)",
+    "quantile": "np.quantile(x, 0.5)",
+    "inlist": "I(x %in% c(1, 3))",
+    "inrange": "I(30 <= x <= 50)",
+    "cond": "ifelse(x > 0, x, 0)",
+    "IF": "ifelse(x > 0, x, 0)",
+    "year": "x.dt.year",
+    "month": "x.dt.month",
+    "is_na": "a column of the data that marks the gaps, and fill them in",
+}
+
+
+def hint(code: ast.expr, error: Exception) -> str:
+    """What to write, where the library's own error does not say."""
+    if isinstance(error, NameError):
+        return ". A formula sees the columns, NumPy as np, and the functions in the manual."
+    calls = [node for node in ast.walk(code) if isinstance(node, ast.Call)]
+    if any(getattr(c.func, "id", None) in ("min", "max") and len(c.args) > 1 for c in calls):
+        return " For the least or greatest in each row, write pmin() or pmax()."
+    if isinstance(error, TypeError) and str(error).startswith("C()"):
+        return " (to choose the omitted level, write C(x, Treatment('level')))"
+    return ""
+
+
+def as_number(value: ArrayLike) -> ArrayLike:
+    """True counts as 1: NumPy would add two conditions as a logical or."""
+    is_condition = getattr(value, "dtype", None) in (bool,)
+    return np.multiply(value, 1) if is_condition else value
+
+
+def as_real(value: ArrayLike) -> ArrayLike:
+    """NumPy refuses to raise a whole number to a negative whole power."""
+    is_whole = hasattr(value, "dtype") and value.dtype.kind in "bi"
+    return np.multiply(value, 1.0) if is_whole else value
+
+
+def amount(factor: pd.Series) -> pd.Series:
+    answers = [truth(level) for level in factor.cat.categories]
+    if None in answers:
+        name = quoted(str(factor.name))
+        raise ValueError(
+            f"{name} is a factor. Compare it, as in {name} == 'a', or write as.numeric({name}) if "
+            "its levels are numbers"
+        )
+    return pd.Series(np.array(answers, float)[factor.cat.codes])
+
+
+def logical(operation: np.ufunc, *values: ArrayLike) -> ArrayLike:
+    """Conditions, 0/1 columns and yes/no columns all combine with `&`, `|` and `!`."""
+    whole = all(np.asarray(value).dtype.kind in "iu" for value in values)
+    is_mask = whole and operation is np.bitwise_and and isinstance(values[-1], int)
+    return operation(*(values if is_mask else map(_condition, values)))
+
+
+def _condition(value: ArrayLike) -> ArrayLike:
+    if isinstance(value, pd.Series) and isinstance(value.dtype, pd.CategoricalDtype):
+        answers = [truth(level) for level in value.cat.categories]
+        if None in answers:
+            raise ValueError(
+                f"{value.name} is not yes or no; compare it, as in {value.name} == 'a'"
+            )
+        return pd.Series(np.array(answers)[value.cat.codes])
+    return np.not_equal(value, 0) if np.asarray(value).dtype.kind in "iuf" else value
+
+
+def is_in(value: object, levels: Iterable[object]) -> ArrayLike:
+    if np.isscalar(value):
+        return value in levels
+    return pd.Series(value).isin([levels] if np.isscalar(levels) else list(levels))
+
+
+def timed(days: pd.Series, is_length: bool) -> pd.Series:
+    """Numbers of days as dates or durations again, for pandas' `.dt`."""
+    if days.dtype.kind != "f":
+        return days
+    # Whole milliseconds, or rounding could put 09:00 in the eighth hour.
+    kind = "timedelta64[ms]" if is_length else "datetime64[ms]"
+    return pd.Series(np.round(days.to_numpy() * 86_400_000).astype(np.int64).astype(kind))
+
+
+def _round(value: np.ndarray | float, digits: int | None = None) -> ArrayLike:
+    # A single number becomes an int, so that it can be a degree or a count.
+    return round(value, digits) if isinstance(value, float) else np.round(value, digits or 0)
+
+
+def _date(value: pd.Series | str | float) -> ArrayLike:
+    if isinstance(value, str):
+        if np.isnan(day := dates.day_number(value)):
+            raise ValueError(f"write {value!r} like '2020-12-31'")
+        return day
+    if isinstance(value, pd.Series) and value.dtype.kind != "f":
+        return dates.written_days(quoted(str(value.name)), pd.Categorical(value))
+    return value
+
+
+def _log(value: ArrayLike, base: float | None = None) -> ArrayLike:
+    return np.log(value) if base is None else np.log(value) / np.log(base)
+
+
+def _numeric(value: ArrayLike) -> pd.Series:
+    return pd.Series(np.asarray(value).astype(float))
+
+
+def _days(day_first: bool, value: pd.Series) -> ArrayLike:
+    if value.dtype.kind == "f":
+        raise ValueError(f"{value.name} does not hold dates as text")
+    return dates.written_days(quoted(str(value.name)), pd.Categorical(value), day_first)
+
+
+def _if_else(condition: ArrayLike, yes: ArrayLike, no: ArrayLike) -> np.ndarray:
+    return np.where(_condition(condition), yes, no)
+
+
+_FROM_NUMPY = "sqrt exp expm1 log2 log10 log1p floor ceil sign sin cos abs mean median pi"
+_OURS: dict[str, object] = {
+    "np": np,
+    "I": lambda value: value,
+    "c": lambda *values: list(values),
+    "log": _log,
+    "ln": np.log,
+    "exp10": lambda value: np.power(10.0, value),
+    "ceiling": np.ceil,
+    "asinh": np.arcsinh,
+    "round": _round,
+    "pmin": lambda *values: functools.reduce(np.minimum, values),
+    "pmax": lambda *values: functools.reduce(np.maximum, values),
+    "as_Date": _date,
+    "sd": functools.partial(np.std, ddof=1),
+    "ifelse": _if_else,
+    "as_numeric": _numeric,
+    "as_integer": lambda value: np.trunc(_numeric(value)),
+    "dmy": functools.partial(_days, True),
+    "mdy": functools.partial(_days, False),
+} | {name: getattr(np, name) for name in _FROM_NUMPY.split()}
+
+
+def find(name: str) -> object:
+    """What a name means when it is no column; None if nothing."""
+    if name in _OURS:
+        return _OURS[name]
+    # Importing formulaic takes longer than many an analysis, and plain numbers do not need it.
+    from formulaic.transforms import TRANSFORMS
+
+    name = "C" if name in ("factor", "as_factor") else name
+    return TRANSFORMS.get(name, getattr(builtins, name, None))

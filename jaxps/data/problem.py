@@ -1,0 +1,232 @@
+"""From a frame and formulas to checked arrays."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from jaxps.data import frames
+from jaxps.data.columns import Columns, complete_rows, doubts, finite, require
+from jaxps.data.formula.evaluation import evaluate
+from jaxps.data.formula.expressions import Factor
+from jaxps.data.formula.matrices import Matrix, design_matrix
+from jaxps.data.formula.terms import Formula
+from jaxps.data.frames import Column, Frame, listing
+from jaxps.data.roles import Request, Roles, assign_roles
+from jaxps.data.treatments import find_arms
+from jaxps.data.whitening import Basis, find_basis
+from jaxps.errors import InputError, check_choice
+
+__all__ = ["Model", "Problem", "Request", "build"]
+
+MAX_SUBGROUPS = 100
+
+
+@dataclass(frozen=True)
+class Model:
+    matrix: Matrix
+    basis: Basis
+
+    @property
+    def names(self) -> list[str]:
+        """Of the columns that are fitted."""
+        return [self.matrix.names[i] for i in self.basis.kept]
+
+
+@dataclass
+class Problem:
+    """The complete rows of the data, as arrays.
+
+    Attributes:
+        rows: their positions in the input, which has `input_rows`.
+        outcome, y: "" and zeros if the request has no outcome.
+        d: each row's arm, numbered from 0, the control or reference.
+        arms: the arms' own labels, in that order.
+        weights: sampling weights, scaled to average 1 where positive.
+        exact: a number for each combination of the columns that matches must agree on.
+        groups: for each level of `by`, a mask of its rows.
+        warnings: what was done to the data that the user should know.
+    """
+
+    request: Request
+    columns: list[str]
+    input_rows: int
+    rows: np.ndarray
+    treatment: str
+    outcome: str
+    d: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray
+    score: np.ndarray | None = None
+    cluster: np.ndarray | None = None
+    exact: np.ndarray | None = None
+    x: Model | None = None
+    z: Model | None = None
+    groups: dict[object, np.ndarray] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    arms: tuple[object, ...] = (0, 1)
+
+    @property
+    def binary(self) -> bool:
+        return bool(self.outcome) and bool(((self.y == 0) | (self.y == 1)).all())
+
+    def levels(self) -> dict[str, dict[str, np.ndarray]]:
+        """For each factor of the models, the indicator of each level, the omitted one too."""
+        matrices = [model.matrix for model in (self.z, self.x) if model is not None]
+        homes = {factor: matrix for matrix in matrices for factor in matrix.factors}
+        return {factor: matrix.levels(factor) for factor, matrix in homes.items()}
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Values for the rows used, lined up with the input; NaN where a row was dropped."""
+        full = np.full(self.input_rows, np.nan)
+        full[self.rows] = values[: len(self.rows)]
+        return full
+
+
+def build(data: object, request: Request) -> Problem:
+    check_choice("missing", request.missing, ("drop", "raise"))
+    frame, warnings = Frame(data), list[str]()
+    roles = assign_roles(request, frame, warnings)
+    columns = complete_rows(frame, roles.uses, request.missing, warnings)
+    warnings += _value_warnings(roles, columns)
+    values, rows = columns.values, columns.rows
+
+    def numbers(role: str, name: str, column: Column) -> np.ndarray:
+        return finite(name, frames.as_numbers(role, name, column, rows), rows)
+
+    treatment = roles.treatment.label
+    is_column = roles.treatment.code is None
+    if request.reference is not None and is_column:
+        _refuse_lost_arms(treatment, columns)
+    d, arms = find_arms(
+        treatment,
+        columns.labels(treatment) if is_column else _response(roles.treatment, columns),
+        request.treated,
+        request.reference,
+        frame.value_labels.get(treatment, {}),
+        declared_order=treatment not in frame.text,
+    )
+    outcome, y = "", np.zeros(len(d))
+    if roles.outcome is not None:
+        outcome = roles.outcome.label
+        y = numbers("outcome", outcome, _response(roles.outcome, columns))
+    problem = Problem(
+        request, frame.names, columns.input_rows, rows, treatment, outcome, d, y, np.ones(len(d))
+    )
+    problem.warnings, problem.arms = warnings, arms
+    if request.weights is not None:
+        weights = numbers("weight", request.weights, values[request.weights])
+        problem.weights = _weights(problem, weights)
+    if request.score is not None:
+        problem.score = score = numbers("score", request.score, values[request.score])
+        rule = f"The score {request.score!r} must lie strictly between 0 and 1"
+        require((score > 0) & (score < 1), score, rows, rule)
+    if request.cluster is not None:
+        problem.cluster = _clusters(problem, values[request.cluster])
+    if request.exact:
+        codes = np.column_stack([pd.factorize(values[n], sort=True)[0] for n in request.exact])
+        problem.exact = np.unique(codes, axis=0, return_inverse=True)[1]
+    if request.by is not None:
+        problem.groups = _groups(request.by, columns.labels(request.by))
+    if roles.x is not None:
+        problem.x = _model("treatment", roles.x, columns, problem)
+    if roles.z is not None:
+        same = roles.z is roles.x
+        problem.z = problem.x if same else _model("outcome", roles.z, columns, problem)
+    problem.warnings = list(dict.fromkeys(warnings))
+    return problem
+
+
+def _value_warnings(roles: Roles, columns: Columns) -> Iterator[str]:
+    for name, column in columns.values.items():
+        levels = column.categories if isinstance(column, pd.Categorical) else ()
+        if name in roles.covariates and len(levels) == 1:
+            yield f"The factor {name!r} has a single level, so it adjusts for nothing."
+        is_response = any(f and f.label == name for f in (roles.treatment, roles.outcome))
+        # In a response, the spellings of yes and of no are merged.
+        if not (is_response and all(frames.truth(level) is not None for level in levels)):
+            yield from doubts(name, roles.uses[name], columns)
+
+
+def _response(factor: Factor, columns: Columns) -> Column:
+    value = evaluate(factor, columns)
+    if factor.code is None:
+        return columns.values[factor.label]
+    name, value = factor.label, getattr(value, "__wrapped__", value)
+    if getattr(value, "shape", None) != columns.rows.shape:
+        raise InputError(f"{name!r} must give one number for every row.")
+    computed = Frame({name: value}).read([name], [])[name]
+    if (gaps := pd.isna(computed)).any():
+        raise InputError(f"{name!r} gives no number in data row {columns.rows[gaps.argmax()] + 1}.")
+    return computed
+
+
+def _refuse_lost_arms(name: str, columns: Columns) -> None:
+    if len(columns.rows) == columns.input_rows or name in columns.frame.dates:
+        return
+    as_labels = [name] if isinstance(columns.values[name], pd.Categorical) else []
+    values = pd.Series(columns.frame.read([name], as_labels)[name]).dropna().unique().tolist()
+    left = set(pd.unique(columns.values[name]).tolist())
+    words = columns.frame.value_labels.get(name, {})
+    lost = [words.get(value, frames.plain(value)) for value in values if value not in left]
+    # Spellings of yes and of no are merged, so losing one of them loses no arm.
+    if lost and any(frames.truth(value) is None for value in values):
+        raise InputError(
+            f"Every row of the arm {listing(lost)} of {name!r} has a missing value. Fill them in, "
+            "or leave that arm's rows out."
+        )
+
+
+def _arm_names(problem: Problem) -> list[tuple[int, str]]:
+    if problem.request.reference is None:
+        return [(1, "treated"), (0, "control")]
+    return [(arm, repr(name)) for arm, name in enumerate(problem.arms)]
+
+
+def _weights(problem: Problem, weights: np.ndarray) -> np.ndarray:
+    name = problem.request.weights
+    require(weights >= 0, weights, problem.rows, f"The weights {name!r} must not be negative")
+    for arm, word in _arm_names(problem):
+        if not weights[problem.d == arm].any():
+            raise InputError(
+                f"The weights {name!r} are all zero in the {word} arm, so it is empty."
+            )
+    return weights / weights[weights > 0].mean()
+
+
+def _clusters(problem: Problem, column: Column) -> np.ndarray:
+    codes = pd.factorize(column, sort=True)[0]
+    name, present = problem.request.cluster, problem.weights > 0
+    for arm, word in _arm_names(problem):
+        if len(pd.unique(codes[present & (problem.d == arm)])) < 2:
+            raise InputError(
+                f"All {word} rows lie in one cluster of {name!r}; errors need several."
+            )
+    return codes
+
+
+def _groups(name: str, column: Column) -> dict[object, np.ndarray]:
+    codes, levels = pd.factorize(column, sort=True)
+    if len(levels) > MAX_SUBGROUPS:
+        raise InputError(f"by={name!r} has {len(levels)} levels; the limit is {MAX_SUBGROUPS}.")
+    return {frames.plain(level): codes == i for i, level in enumerate(levels.tolist())}
+
+
+def _model(role: str, formula: Formula, columns: Columns, problem: Problem) -> Model:
+    matrix = design_matrix(formula, columns, problem.warnings)
+    basis = find_basis(matrix.values, problem.weights) if matrix.names else None
+    if basis is None or not basis.kept:
+        raise InputError(f"The {role} formula has no column that is not zero.")
+    if len(basis.kept) >= np.count_nonzero(problem.weights):
+        raise InputError(
+            f"The {role} formula makes {len(matrix.names)} columns, which needs more than "
+            f"{np.count_nonzero(problem.weights)} rows."
+        )
+    dropped = [name for i, name in enumerate(matrix.names) if i not in basis.kept]
+    if dropped:
+        problem.warnings.append(
+            f"Dropped {listing(dropped, 10)} from the {role} model: constant, or collinear with "
+            "earlier columns."
+        )
+    return Model(matrix, basis)

@@ -1,0 +1,112 @@
+"""What the user asked for, and the part that each column plays in it."""
+
+import dataclasses
+from dataclasses import dataclass
+
+from jaxps.choices import MissingName
+from jaxps.data.columns import Use, merged
+from jaxps.data.formula import parsing
+from jaxps.data.formula.expressions import Factor
+from jaxps.data.formula.terms import Formula, key
+from jaxps.data.frames import Frame, listing
+from jaxps.errors import InputError
+
+
+@dataclass(frozen=True)
+class Request:
+    """The columns and formulas that the user named.
+
+    Attributes:
+        outcome: None at the design stage, before anyone looks at one.
+        reference: the arm that the others are compared with; None for a binary treatment.
+    """
+
+    treatment: str
+    outcome: str | None
+    treated: object = None
+    score: str | None = None
+    weights: str | None = None
+    cluster: str | None = None
+    by: str | None = None
+    missing: MissingName = "drop"
+    exact: tuple[str, ...] = ()
+    reference: object = None
+
+
+@dataclass(frozen=True)
+class Roles:
+    """A request with its formulas read. `x` and `z` are one object if they are written alike."""
+
+    treatment: Factor
+    outcome: Factor | None
+    x: Formula | None
+    z: Formula | None
+    covariates: dict[str, Use]
+    uses: dict[str, Use]
+
+
+def assign_roles(request: Request, frame: Frame, warnings: list[str]) -> Roles:
+    names = set(frame.names)
+    left, x_text = parsing.split("treatment", request.treatment, names)
+    treatment, outcome, z_text = parsing.response(left, names, warnings), None, None
+    if request.outcome is not None:
+        left, z_text = parsing.split("outcome", request.outcome, names)
+        outcome = parsing.response(left, names, warnings)
+    responses = {
+        name: Use.VALUE for factor in (treatment, outcome) if factor for name in factor.uses
+    }
+    # Several arms are labels. A binary treatment is a number, however its cells are written.
+    if treatment.code is None and request.reference is not None:
+        responses[treatment.label] = Use.LABEL
+    named = merged(_options(request), dict.fromkeys(request.exact, Use.LABEL))
+    others = [name for name in frame.named if name not in responses and name not in named]
+    parsed = {t: parsing.parse(t, names, others) for t in dict.fromkeys((x_text, z_text)) if t}
+    for formula in parsed.values():
+        warnings += formula.warnings
+        for name in formula.removed:
+            frame.require(name)
+    x, z = parsed.get(x_text or ""), parsed.get(z_text or "")
+    if z is not None:
+        z = _without_treatment(z, treatment.label, warnings)
+    covariates = merged(*(formula.uses for formula in (x, z) if formula))
+    if outcome is not None:
+        _refuse_outcome_elsewhere(outcome, treatment, {*covariates, *request.exact})
+    elif x and x.has_dot and not x.removed:
+        warnings.append(
+            f"The dot stands for {listing(others, 10)}. If an outcome is among them, leave it out, "
+            f"as in '{treatment.label} ~ . - y'."
+        )
+    return Roles(treatment, outcome, x, z, covariates, merged(responses, covariates, named))
+
+
+def _options(request: Request) -> dict[str, Use]:
+    uses = {"score": Use.VALUE, "weights": Use.VALUE, "cluster": Use.LABEL, "by": Use.LABEL}
+    given = {role: name for role in uses if (name := getattr(request, role)) is not None}
+    for role, name in given.items():
+        if not isinstance(name, str):
+            raise InputError(f"{role} must be the name of a column, not {type(name).__name__}.")
+    return merged(*({name: uses[role]} for role, name in given.items()))
+
+
+def _without_treatment(formula: Formula, treatment: str, warnings: list[str]) -> Formula:
+    if treatment not in formula.uses:
+        return formula
+    rest = dataclasses.replace(formula, terms=[t for t in formula.terms if key(t) != {treatment}])
+    if treatment in rest.uses:
+        raise InputError(
+            f"Leave the treatment {treatment!r} out of the outcome formula. For separate slopes in "
+            "each arm, use method='ipwra', 'aipw' or 'ra'."
+        )
+    warnings.append(f"{treatment!r} was dropped from the outcome formula: each method adds it.")
+    return rest
+
+
+def _refuse_outcome_elsewhere(outcome: Factor, treatment: Factor, covariates: set[str]) -> None:
+    """A part of the outcome may be a covariate, as the baseline of a change is; all may not."""
+    if outcome == treatment:
+        raise InputError(f"{outcome.label!r} is both the treatment and the outcome.")
+    if outcome.uses.keys() <= covariates:
+        raise InputError(
+            f"The outcome {outcome.label!r} is among its own covariates, which would explain any "
+            f"effect away. Take {next(iter(outcome.uses))!r} out of the covariates."
+        )
