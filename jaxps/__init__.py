@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxps import designs, kernels
-    from jaxps.analysis.arms.contrast import contrast
+    from jaxps.analysis.contrast import contrast
     from jaxps.analysis.estimate import compare, estimate
     from jaxps.analysis.weigh import weigh
     from jaxps.errors import EstimationError, InputError, JaxpsError, JaxpsWarning
@@ -19,15 +19,14 @@ if TYPE_CHECKING:
     from jaxps.estimators.methods.nearest import Nearest
     from jaxps.estimators.methods.pairs import Pairs
     from jaxps.estimators.methods.stratification import Stratify
+    from jaxps.estimators.nuisances.shrinkage import FixedShrink, MseShrink
+    from jaxps.estimators.nuisances.trimming import MinMaxTrim
     from jaxps.estimators.sample import Effect, Sample
-    from jaxps.estimators.shrinkage import FixedShrink, MseShrink
-    from jaxps.estimators.trimming import MinMaxTrim
-    from jaxps.inference.bootstrap import resample
     from jaxps.inference.options import Bootstrap
+    from jaxps.inference.resampling import resample
     from jaxps.kernels.status import Status
-    from jaxps.results.arms.contrasts import Contrasts
-    from jaxps.results.arms.weighing import ArmsWeighing
     from jaxps.results.comparison import Comparison
+    from jaxps.results.contrasts import ArmsWeighing, Contrasts
     from jaxps.results.result import Result
     from jaxps.results.weighing import Weighing
     from jaxps.simulation.results import Simulation
@@ -38,9 +37,8 @@ __version__ = "0.1.0"
 _HOMES = {
     "results.comparison": ["Comparison"],
     "analysis.estimate": ["compare", "estimate"],
-    "analysis.arms.contrast": ["contrast"],
-    "results.arms.contrasts": ["Contrasts"],
-    "results.arms.weighing": ["ArmsWeighing"],
+    "analysis.contrast": ["contrast"],
+    "results.contrasts": ["ArmsWeighing", "Contrasts"],
     "analysis.weigh": ["weigh"],
     "results.weighing": ["Weighing"],
     "results.result": ["Result"],
@@ -51,10 +49,10 @@ _HOMES = {
     "estimators.methods.nearest": ["Nearest"],
     "estimators.methods.pairs": ["Pairs"],
     "estimators.sample": ["Effect", "Sample"],
-    "estimators.shrinkage": ["FixedShrink", "MseShrink"],
+    "estimators.nuisances.shrinkage": ["FixedShrink", "MseShrink"],
     "estimators.methods.stratification": ["Stratify"],
-    "estimators.trimming": ["MinMaxTrim"],
-    "inference.bootstrap": ["resample"],
+    "estimators.nuisances.trimming": ["MinMaxTrim"],
+    "inference.resampling": ["resample"],
     "inference.options": ["Bootstrap"],
     "kernels.status": ["Status"],
     "simulation.results": ["Simulation"],

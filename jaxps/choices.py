@@ -20,7 +20,7 @@ MethodName = Literal[
     "ridge",
     "average",
 ]
-EstimandName = Literal["ate", "att", "atc", "ato"]
+EstimandName = Literal["ate", "att", "atc", "ato", "atm"]
 LinkName = Literal["logit", "probit"]
 FitName = Literal["mle", "entropy", "cbps", "tilting", "firth"]
 OutcomeLinkName = Literal["identity", "logit"]

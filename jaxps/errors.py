@@ -10,6 +10,8 @@ from collections.abc import Iterable
 from types import FrameType, ModuleType
 from typing import cast
 
+from jaxps.findings import Finding
+
 
 class JaxpsError(Exception):
     """Base of every error that jaxps raises on purpose."""
@@ -30,15 +32,19 @@ class MissingExtraError(JaxpsError, ImportError):
 class JaxpsWarning(UserWarning):
     """Something that changes what the result means."""
 
+    finding: Finding | None = None
 
-def warn(message: str) -> None:
+
+def warn(message: str | Finding) -> None:
     """Issue a `JaxpsWarning` that points at the caller's line, not at ours."""
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, JaxpsWarning, stacklevel=level)
+    warning = JaxpsWarning(message if isinstance(message, str) else message.message)
+    warning.finding = None if isinstance(message, str) else message
+    warnings.warn(warning, stacklevel=level)
 
 
 def suggest(word: object, known: Iterable[object]) -> str:

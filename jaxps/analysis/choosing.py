@@ -5,8 +5,10 @@ from typing import Literal
 
 from jaxps.choices import InferenceName
 from jaxps.data.problem import Problem
-from jaxps.errors import InputError, check_choice
+from jaxps.errors import check_choice
 from jaxps.estimators.estimator import Estimator
+from jaxps.estimators.method import OwnVariance
+from jaxps.estimators.validation import check_analytic, has_analytic_errors
 from jaxps.inference import clusters, defaults
 from jaxps.inference.options import Bootstrap
 from jaxps.results.record import Inference
@@ -20,8 +22,8 @@ def choose_inference(estimator: Estimator, wanted: InferenceChoice) -> Wanted:
     if wanted is None or isinstance(wanted, Bootstrap):
         return wanted
     check_choice("inference", wanted, ("auto", "analytic", "bootstrap"))
-    if wanted == "analytic" and (refusal := estimator.method.refuse_analytic()):
-        raise InputError(refusal)
+    if wanted == "analytic":
+        check_analytic(estimator.method)
     return Bootstrap() if wanted == "bootstrap" else wanted
 
 
@@ -47,11 +49,12 @@ def decide(
 
 def _automatic(problem: Problem, estimator: Estimator) -> Inference:
     method = estimator.method
-    if method.refuse_bootstrap():
+    if isinstance(method, OwnVariance):
         return "analytic"
-    if method.refuse_analytic() or defaults.estimates_kept_rows(estimator, problem.score is None):
+    trimmed = defaults.estimates_kept_rows(estimator, problem.score is None)
+    if trimmed or not has_analytic_errors(method):
         return Bootstrap()
-    if problem.cluster is None or not method.smooth:
+    if problem.cluster is None:
         return "analytic"
     few = clusters.needs_jackknife(
         problem.cluster, problem.d, problem.weights, range(len(problem.arms))

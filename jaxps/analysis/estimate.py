@@ -5,12 +5,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from jaxps.analysis.choosing import InferenceChoice, choose_inference
-from jaxps.analysis.running import analyse
+from jaxps.analysis.driver import analyse
 from jaxps.choices import EstimandName, FitName, LinkName, MissingName, OutcomeLinkName, Precision
 from jaxps.data.problem import Request, build
 from jaxps.engine.executors import Executor
 from jaxps.errors import InputError, check_choice
 from jaxps.estimators.estimator import Estimator, MethodChoice, ShrinkChoice, TrimChoice
+from jaxps.estimators.method import OwnVariance
 from jaxps.inference.options import Bootstrap
 from jaxps.results.comparison import Comparison
 from jaxps.results.result import Result
@@ -47,7 +48,19 @@ def estimate(
         treatment: "treat ~ age + educ", the model of the score; or just "treat" if none is needed.
             A formula is evaluated as code, so never take one from a source that you do not trust.
         outcome: "y", or "y ~ age + educ" for a method with an outcome model.
-        method, estimand, link, shrink, trim, cap, stabilize, outcome_link, fit: as in `Estimator`.
+        method: "ipw", "ipw1" or "ipw3" for weighting; "wls", "ra", "ipwra" or "aipw" with an
+            outcome model; "nearest", "pairs", "radius", "kernel", "local_linear" or "ridge" for
+            matching; "stratify"; "average"; or an object such as `Nearest(k=4)`.
+        estimand: "ate", "att", "atc", "ato" (overlap weights) or "atm" (matching weights). By
+            default the ATE, or the method's only estimand.
+        link: of the score, "logit" or "probit".
+        fit: of the score: "mle", "firth", or "entropy", "cbps" or "tilting", which balance the
+            covariates' means exactly.
+        shrink: "fixed", "mse", "cv", a λ from 0 to 1, a `FixedShrink` or an `MseShrink`.
+        trim: "crump", "minmax", a (low, high) pair or a `MinMaxTrim`, on the shrunken score.
+        cap: the largest propensity weight allowed.
+        stabilize: multiply each weight by its arm's share of the sample, before the cap.
+        outcome_link: "identity", or "logit" for "ra", "ipwra" and "aipw".
         treated: the label of the treated, if the treatment is not 0/1, boolean or yes/no.
         score: a column of known scores, which are held fixed.
         weights: a column of sampling weights.
@@ -119,7 +132,9 @@ def compare(
         estimators[label] = estimator
     resampled = isinstance(inference, Bootstrap) or inference == "bootstrap"
     plans = [
-        choose_inference(e, "analytic" if resampled and e.method.refuse_bootstrap() else inference)
+        choose_inference(
+            e, "analytic" if resampled and isinstance(e.method, OwnVariance) else inference
+        )
         for e in estimators.values()
     ]
     named = {name: options[name] for name in options.keys() & columns}

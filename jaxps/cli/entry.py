@@ -9,12 +9,13 @@ from typing import NoReturn
 import typer
 
 from jaxps.cli.commands import app
-from jaxps.cli.messages import in_flags
+from jaxps.cli.messages import as_flag, in_flags
 from jaxps.errors import JaxpsError, JaxpsWarning
 
 
 def _say(kind: str, message: object) -> None:
-    line = " ".join(in_flags(str(message)).split())
+    finding = getattr(message, "finding", None)
+    line = " ".join((finding.spelled(as_flag) if finding else in_flags(str(message))).split())
     print(f"{kind}: " + "".join(c if c.isprintable() else "?" for c in line), file=sys.stderr)
 
 

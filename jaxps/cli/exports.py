@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from jaxps.cli import flags
-from jaxps.cli.messages import in_flags
+from jaxps.cli.messages import as_flag
 from jaxps.errors import InputError, require
-from jaxps.estimators.estimator import METHODS, Estimator, MethodChoice
+from jaxps.estimators.estimator import Estimator, MethodChoice
 from jaxps.render import charts, pages, text
 from jaxps.render.document import Report
 from jaxps.results import report
-from jaxps.results.arms import report as arms_report
-from jaxps.results.arms.weighing import ArmsWeighing, arms_record_of
+from jaxps.results.contrasts import ArmsWeighing
+from jaxps.results.matches import matchers
 from jaxps.results.weighing import Weighing, record_of
 
 Analysis = Weighing | ArmsWeighing
@@ -27,9 +27,8 @@ def check_targets(
     source: str, output: flags.Output, draws: Path | None, method: MethodChoice
 ) -> None:
     """Refuse before the work what could not be written after it."""
-    if output.save_matches and not Estimator(method).method.lists_matches:
-        able = " or ".join(name for name, other in METHODS.items() if other.lists_matches)
-        raise InputError(f"--save-matches needs --method {able}.")
+    if output.save_matches and Estimator(method).method.name not in matchers():
+        raise InputError(f"--save-matches needs --method {' or '.join(matchers())}.")
     if output.save_plots is not None:
         require("matplotlib", "plot")
         if output.save_plots.is_file():
@@ -60,31 +59,16 @@ def deliver(
         _save(result, whole, output, draws)
     finally:
         if output.as_json:
-            print(json.dumps(_plain(result, level), indent=1, allow_nan=False))
+            values = report.plain(record_of(result), level, as_flag)
+            print(json.dumps(values, indent=1, allow_nan=False))
         else:
             print(text.report(whole()))
 
 
 def _report(result: Analysis, level: float) -> Report:
-    if isinstance(result, ArmsWeighing):
-        whole = arms_report.whole(arms_record_of(result), level)
-    else:
-        whole = report.whole(record_of(result), level)
-    summary = whole.summary
-    notes, warnings = ([*map(in_flags, texts)] for texts in (summary.notes, summary.warnings))
-    return whole._replace(summary=summary._replace(notes=notes, warnings=warnings))
-
-
-def _plain(result: Analysis, level: float) -> dict[str, object]:
-    if isinstance(result, ArmsWeighing):
-        values = result.to_dict(level)
-    else:
-        values = report.plain(record_of(result), level)
-    groups = values.get("subgroups")
-    for part in (values, *(groups.values() if isinstance(groups, dict) else ())):
-        assert isinstance(part["warnings"], list)
-        part["warnings"] = [*map(in_flags, part["warnings"])]
-    return values
+    whole = report.whole(record_of(result), level)
+    warnings = [finding.spelled(as_flag) for finding in result.findings]
+    return whole._replace(summary=whole.summary._replace(warnings=warnings))
 
 
 def _save(

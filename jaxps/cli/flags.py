@@ -45,7 +45,7 @@ class Design:
         common(
             "NAME",
             "Whose effect: ate (everyone's, the default), att (the treated's), atc (the "
-            "controls') or ato (where the arms overlap).",
+            "controls'), ato (where the arms overlap) or atm (matching weights).",
         ),
     ] = None
     treated: Annotated[

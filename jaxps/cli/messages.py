@@ -1,7 +1,7 @@
 """The library's messages, with flags in place of Python's arguments.
 
-The library writes `name='value'`, `name=` and `Class(field=value)`. It quotes what comes from the
-data, and whatever is quoted is left as it is.
+A finding holds its options as data. An error is text, in which the library writes `name='value'`,
+`name=` and `Class(field=value)`. It quotes what comes from the data, and that is left as it is.
 """
 
 import ast
@@ -11,6 +11,7 @@ import shlex
 import sys
 
 from jaxps.cli import flags
+from jaxps.findings import Option
 
 _GROUPS = (flags.Source, flags.Design, flags.Overlap, flags.Matching, flags.Averaging, flags.Draws)
 _NAMES = {field.name for group in _GROUPS for field in dataclasses.fields(group)} | {
@@ -48,6 +49,10 @@ _PIECES = rf"""
         | ^(?P<subject>\w+)(?=[ ](?:must|needs)[ ])
     )
 """
+
+
+def as_flag(part: Option | Exception) -> str:
+    return _flag(part.name, repr(part.value)) if isinstance(part, Option) else in_flags(str(part))
 
 
 def in_flags(message: str) -> str:

@@ -6,9 +6,9 @@ from typing import Any
 
 from jaxps.cli import flags
 from jaxps.errors import InputError, check_choice
-from jaxps.estimators.estimator import METHODS
-from jaxps.estimators.shrinkage import SHRINKS
-from jaxps.estimators.trimming import TRIMS
+from jaxps.estimators.methods import METHODS
+from jaxps.estimators.nuisances.shrinkage import SHRINKS
+from jaxps.estimators.nuisances.trimming import TRIMS
 from jaxps.inference.options import Bootstrap
 from jaxps.io import files
 

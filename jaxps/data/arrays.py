@@ -1,48 +1,66 @@
-"""A `Problem` as the padded arrays that compiled programs take."""
+"""A `Problem` as the padded arrays that the stages take."""
 
 from collections.abc import Sequence
-from typing import cast
+from typing import Any
 
 import numpy as np
-from jax import Array
-from numpy.typing import DTypeLike
 
-from jaxps.data.problem import Problem
+from jaxps.data.problem import Model, Problem
 from jaxps.data.whitening import Basis, whitened
-from jaxps.engine.batching import Buckets
-from jaxps.estimators.estimator import Estimator
-from jaxps.estimators.pipeline import needs_x
+from jaxps.estimators.method import Study
+from jaxps.estimators.nuisances.fits import Balance
+from jaxps.estimators.pipeline import Pipeline, needs_x, with_pooled
 from jaxps.estimators.sample import Data
+from jaxps.estimators.validation import check_study
+from jaxps.inference.padding import capacity, pad_rows
+from jaxps.inference.whole_sample import WholeSample
 
-_bucket = Buckets()
 
-
-def as_data(problem: Problem, estimators: Sequence[Estimator], dtype: str) -> Data:
-    """What these estimators need, padded with weightless rows to a size that is reused."""
-    size = _bucket(len(problem.rows))
-    ties = any(e.needs_ties for e in estimators)
+def whole_sample(problem: Problem, pipelines: Sequence[Pipeline]) -> WholeSample:
+    """Whiten what the pipelines need, add weightless rows up to a capacity, and fit the scores."""
+    size, ties = capacity(len(problem.rows)), any(one.keeps_ties for one in pipelines)
     x = z = None
-    if problem.x and (ties or needs_x(estimators, problem.score is not None)):
-        x = whitened(problem.x.matrix.values, problem.x.basis, size, dtype, ties)
-    if any(e.method.uses_outcome_model for e in estimators):
+    if problem.x and (ties or needs_x(pipelines, problem.score is not None)):
+        x = whitened(problem.x.matrix.values, problem.x.basis, size, ties)
+    if any(one.method.has_outcome_model for one in pipelines):
         if problem.z is problem.x and x is not None:
             z = x
         elif problem.z is not None:
-            z = whitened(problem.z.matrix.values, problem.z.basis, size, dtype, False)
+            z = whitened(problem.z.matrix.values, problem.z.basis, size, False)
         else:
-            z = whitened(np.ones((len(problem.d), 1)), Basis([0], np.eye(1)), size, dtype, False)
-    d, y, weights = (pad(a, size, dtype) for a in (problem.d, problem.y, problem.weights))
-    score = None if problem.score is None else pad(problem.score, size, dtype, 0.5)
-    cluster, exact = (
-        None if codes is None else pad(codes, size, np.int32)
-        for codes in (problem.cluster, problem.exact)
+            z = whitened(np.ones((len(problem.d), 1)), Basis([0], np.eye(1)), size, False)
+
+    def padded(values: np.ndarray | None, dtype: type, fill: float = 0) -> Any:
+        return None if values is None else pad_rows(np.asarray(values, dtype), size, fill)
+
+    d, y, weights = (padded(a, float) for a in (problem.d, problem.y, problem.weights))
+    cluster, exact = (padded(codes, np.int32) for codes in (problem.cluster, problem.exact))
+    score, subset = padded(problem.score, float, 0.5), np.ones(size) if problem.groups else None
+    data = Data(d, y, weights, np.int32(0), x, z, None, score, subset, cluster, exact)  # type: ignore[arg-type]
+    return WholeSample(pipelines, with_pooled(pipelines, data))
+
+
+def within(sample: WholeSample, mask: np.ndarray) -> WholeSample:
+    return sample.within(pad_rows(1.0 * mask, len(sample.data.d)))
+
+
+def check_problem(pipeline: Pipeline, problem: Problem) -> None:
+    """Tell the validator what it needs to know of the data."""
+    has = {name for name in ("x", "z", "score", "cluster") if getattr(problem, name) is not None}
+    has |= {"weights"} if problem.request.weights else set()
+    has |= {"risks"} if problem.y.min() >= 0 and problem.y.max() <= 1 else set()
+    balances = any(isinstance(equation, Balance) for equation in pipeline.settings.equations)
+    has |= (
+        {"intercept"} if balances and problem.x and _spans_constant(problem.x, problem) else set()
     )
-    subset = pad(np.ones(size), size, dtype) if problem.groups else None
-    return Data(x, z, d, y, weights, score, cast(Array, np.int32(0)), subset, cluster, exact=exact)
+    sizes = np.array([[np.sum(problem.d == 0), np.count_nonzero(problem.d)]])
+    if pipeline.method.exact_columns and problem.exact is not None:
+        sizes = np.column_stack([np.bincount(problem.exact, problem.d == arm) for arm in (0, 1)])
+    study = Study(problem.treatment, problem.outcome, has, sizes)
+    check_study(pipeline, study, problem.request.reference is None)
 
 
-def pad(values: np.ndarray, size: int, dtype: DTypeLike, fill: float = 0) -> Array:
-    """The array stays on the host; it is typed as what the program will see."""
-    padded = np.full(size, fill, dtype)
-    padded[: len(values)] = values
-    return cast(Array, padded)
+def _spans_constant(model: Model, problem: Problem) -> bool:
+    # The whitened columns are orthonormal, so their means are the constant's coordinates.
+    means = (problem.weights @ model.matrix.values)[model.basis.kept] / problem.weights.sum()
+    return bool(np.linalg.norm(model.basis.transform @ means) > 1 - 1e-6)

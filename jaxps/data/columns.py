@@ -11,6 +11,7 @@ import pandas as pd
 from jaxps.data import frames
 from jaxps.data.frames import Column, Frame, listing, quoted
 from jaxps.errors import InputError
+from jaxps.findings import Finding
 
 
 class Use(enum.Flag):
@@ -45,7 +46,9 @@ class Columns:
         return frames.date_labels(self.frame.dates[name])[self.rows].remove_unused_categories()
 
 
-def complete_rows(frame: Frame, uses: dict[str, Use], missing: str, warnings: list[str]) -> Columns:
+def complete_rows(
+    frame: Frame, uses: dict[str, Use], missing: str, findings: list[Finding]
+) -> Columns:
     columns = frame.read(uses, [name for name, use in uses.items() if use == Use.LABEL])
     lengths = {name: len(column) for name, column in columns.items()}
     if len(set(lengths.values())) != 1:
@@ -61,7 +64,7 @@ def complete_rows(frame: Frame, uses: dict[str, Use], missing: str, warnings: li
         found = f"{count - len(rows)} of {count} rows have missing values ({by_column})"
         if missing == "raise" or not len(rows):
             raise InputError(f"{found}. Fill them in, or leave those rows or columns out.")
-        warnings.append(f"{found} and were dropped.")
+        findings.append(Finding("missing_values", f"{found} and were dropped."))
         columns = {name: column[rows] for name, column in columns.items()}
     for name, column in columns.items():
         if isinstance(column, pd.Categorical):
@@ -84,29 +87,31 @@ def finite(name: str, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return values
 
 
-def doubts(name: str, use: Use, columns: Columns) -> Iterator[str]:
+def doubts(name: str, use: Use, columns: Columns) -> Iterator[Finding]:
     """What suggests that the values do not mean what they are taken for."""
     column = columns.values[name]
     if isinstance(column, pd.Categorical):
         yield from _twin_levels(name, column.categories.tolist())
         return
     if use == Use.LABEL and frames.has_long_numbers(column):
-        yield (
+        yield Finding(
+            "inexact_labels",
             f"{name!r} is stored as floating-point numbers that are too long to be exact, so "
-            "different labels may have merged. Store it as integers or text."
+            "different labels may have merged. Store it as integers or text.",
         )
     if Use.TERM in use and (labels := columns.frame.value_labels.get(name)):
         codes = np.unique(column).tolist()
         words = [labels[code] for code in codes if code in labels]
         # A measurement may have a label or two, such as "90 or older".
         if len(codes) > 2 and 2 * len(words) >= len(codes):
-            yield (
+            yield Finding(
+                "codes_as_slope",
                 f"{name!r} holds labelled codes ({listing(words, 3)}) and enters as one slope. "
-                f"Write C({quoted(name)}) for a factor, or I({quoted(name)}) to keep the slope."
+                f"Write C({quoted(name)}) for a factor, or I({quoted(name)}) to keep the slope.",
             )
 
 
-def _twin_levels(name: str, levels: list[object]) -> Iterator[str]:
+def _twin_levels(name: str, levels: list[object]) -> Iterator[Finding]:
     groups: dict[str, list[str]] = {}
     for level in levels:
         if isinstance(level, str):
@@ -114,8 +119,9 @@ def _twin_levels(name: str, levels: list[object]) -> Iterator[str]:
             groups.setdefault(folded.removesuffix(".").removesuffix("。"), []).append(level)
     twins = [" and ".join(map(repr, group[:3])) for group in groups.values() if len(group) > 1]
     if twins:
-        yield (
+        yield Finding(
+            "similar_levels",
             f"{name!r} has levels that differ only in case, spaces, a final stop or width: "
             f"{'; '.join(twins[:3])}{'; ...' if len(twins) > 3 else ''}. They count as different; "
-            "recode them if they are the same."
+            "recode them if they are the same.",
         )

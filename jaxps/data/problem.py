@@ -17,6 +17,7 @@ from jaxps.data.roles import Request, Roles, assign_roles
 from jaxps.data.treatments import find_arms
 from jaxps.data.whitening import Basis, find_basis
 from jaxps.errors import InputError, check_choice
+from jaxps.findings import Finding
 
 __all__ = ["Model", "Problem", "Request", "build"]
 
@@ -46,7 +47,7 @@ class Problem:
         weights: sampling weights, scaled to average 1 where positive.
         exact: a number for each combination of the columns that matches must agree on.
         groups: for each level of `by`, a mask of its rows.
-        warnings: what was done to the data that the user should know.
+        findings: what was done to the data that the user should know.
     """
 
     request: Request
@@ -64,12 +65,21 @@ class Problem:
     x: Model | None = None
     z: Model | None = None
     groups: dict[object, np.ndarray] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
     arms: tuple[object, ...] = (0, 1)
 
     @property
     def binary(self) -> bool:
         return bool(self.outcome) and bool(((self.y == 0) | (self.y == 1)).all())
+
+    @property
+    def has_outcome_covariates(self) -> bool:
+        return self.z is not None and len(self.z.names) > 1
+
+    def arm_sizes(self, subset: np.ndarray | None = None) -> np.ndarray:
+        """Count each arm's rows that have any weight."""
+        present = self.weights > 0 if subset is None else subset & (self.weights > 0)
+        return np.bincount(self.d[present].astype(int), minlength=len(self.arms))
 
     def levels(self) -> dict[str, dict[str, np.ndarray]]:
         """For each factor of the models, the indicator of each level, the omitted one too."""
@@ -86,10 +96,10 @@ class Problem:
 
 def build(data: object, request: Request) -> Problem:
     check_choice("missing", request.missing, ("drop", "raise"))
-    frame, warnings = Frame(data), list[str]()
-    roles = assign_roles(request, frame, warnings)
-    columns = complete_rows(frame, roles.uses, request.missing, warnings)
-    warnings += _value_warnings(roles, columns)
+    frame, findings = Frame(data), list[Finding]()
+    roles = assign_roles(request, frame, findings)
+    columns = complete_rows(frame, roles.uses, request.missing, findings)
+    findings += _value_findings(roles, columns)
     values, rows = columns.values, columns.rows
 
     def numbers(role: str, name: str, column: Column) -> np.ndarray:
@@ -114,7 +124,7 @@ def build(data: object, request: Request) -> Problem:
     problem = Problem(
         request, frame.names, columns.input_rows, rows, treatment, outcome, d, y, np.ones(len(d))
     )
-    problem.warnings, problem.arms = warnings, arms
+    problem.findings, problem.arms = findings, arms
     if request.weights is not None:
         weights = numbers("weight", request.weights, values[request.weights])
         problem.weights = _weights(problem, weights)
@@ -134,15 +144,18 @@ def build(data: object, request: Request) -> Problem:
     if roles.z is not None:
         same = roles.z is roles.x
         problem.z = problem.x if same else _model("outcome", roles.z, columns, problem)
-    problem.warnings = list(dict.fromkeys(warnings))
+    problem.findings = list(dict.fromkeys(findings))
     return problem
 
 
-def _value_warnings(roles: Roles, columns: Columns) -> Iterator[str]:
+def _value_findings(roles: Roles, columns: Columns) -> Iterator[Finding]:
     for name, column in columns.values.items():
         levels = column.categories if isinstance(column, pd.Categorical) else ()
         if name in roles.covariates and len(levels) == 1:
-            yield f"The factor {name!r} has a single level, so it adjusts for nothing."
+            yield Finding(
+                "single_level",
+                f"The factor {name!r} has a single level, so it adjusts for nothing.",
+            )
         is_response = any(f and f.label == name for f in (roles.treatment, roles.outcome))
         # In a response, the spellings of yes and of no are merged.
         if not (is_response and all(frames.truth(level) is not None for level in levels)):
@@ -214,7 +227,7 @@ def _groups(name: str, column: Column) -> dict[object, np.ndarray]:
 
 
 def _model(role: str, formula: Formula, columns: Columns, problem: Problem) -> Model:
-    matrix = design_matrix(formula, columns, problem.warnings)
+    matrix = design_matrix(formula, columns, problem.findings)
     basis = find_basis(matrix.values, problem.weights) if matrix.names else None
     if basis is None or not basis.kept:
         raise InputError(f"The {role} formula has no column that is not zero.")
@@ -225,8 +238,11 @@ def _model(role: str, formula: Formula, columns: Columns, problem: Problem) -> M
         )
     dropped = [name for i, name in enumerate(matrix.names) if i not in basis.kept]
     if dropped:
-        problem.warnings.append(
-            f"Dropped {listing(dropped, 10)} from the {role} model: constant, or collinear with "
-            "earlier columns."
+        problem.findings.append(
+            Finding(
+                "dropped_columns",
+                f"Dropped {listing(dropped, 10)} from the {role} model: constant, or collinear "
+                "with earlier columns.",
+            )
         )
     return Model(matrix, basis)

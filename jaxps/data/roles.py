@@ -10,6 +10,7 @@ from jaxps.data.formula.expressions import Factor
 from jaxps.data.formula.terms import Formula, key
 from jaxps.data.frames import Frame, listing
 from jaxps.errors import InputError
+from jaxps.findings import Finding
 
 
 @dataclass(frozen=True)
@@ -45,13 +46,13 @@ class Roles:
     uses: dict[str, Use]
 
 
-def assign_roles(request: Request, frame: Frame, warnings: list[str]) -> Roles:
+def assign_roles(request: Request, frame: Frame, findings: list[Finding]) -> Roles:
     names = set(frame.names)
     left, x_text = parsing.split("treatment", request.treatment, names)
-    treatment, outcome, z_text = parsing.response(left, names, warnings), None, None
+    treatment, outcome, z_text = parsing.response(left, names, findings), None, None
     if request.outcome is not None:
         left, z_text = parsing.split("outcome", request.outcome, names)
-        outcome = parsing.response(left, names, warnings)
+        outcome = parsing.response(left, names, findings)
     responses = {
         name: Use.VALUE for factor in (treatment, outcome) if factor for name in factor.uses
     }
@@ -62,19 +63,22 @@ def assign_roles(request: Request, frame: Frame, warnings: list[str]) -> Roles:
     others = [name for name in frame.named if name not in responses and name not in named]
     parsed = {t: parsing.parse(t, names, others) for t in dict.fromkeys((x_text, z_text)) if t}
     for formula in parsed.values():
-        warnings += formula.warnings
+        findings += formula.findings
         for name in formula.removed:
             frame.require(name)
     x, z = parsed.get(x_text or ""), parsed.get(z_text or "")
     if z is not None:
-        z = _without_treatment(z, treatment.label, warnings)
+        z = _without_treatment(z, treatment.label, findings)
     covariates = merged(*(formula.uses for formula in (x, z) if formula))
     if outcome is not None:
         _refuse_outcome_elsewhere(outcome, treatment, {*covariates, *request.exact})
     elif x and x.has_dot and not x.removed:
-        warnings.append(
-            f"The dot stands for {listing(others, 10)}. If an outcome is among them, leave it out, "
-            f"as in '{treatment.label} ~ . - y'."
+        findings.append(
+            Finding(
+                "dot_without_outcome",
+                f"The dot stands for {listing(others, 10)}. If an outcome is among them, leave it out, "
+                f"as in '{treatment.label} ~ . - y'.",
+            )
         )
     return Roles(treatment, outcome, x, z, covariates, merged(responses, covariates, named))
 
@@ -88,7 +92,7 @@ def _options(request: Request) -> dict[str, Use]:
     return merged(*({name: uses[role]} for role, name in given.items()))
 
 
-def _without_treatment(formula: Formula, treatment: str, warnings: list[str]) -> Formula:
+def _without_treatment(formula: Formula, treatment: str, findings: list[Finding]) -> Formula:
     if treatment not in formula.uses:
         return formula
     rest = dataclasses.replace(formula, terms=[t for t in formula.terms if key(t) != {treatment}])
@@ -97,7 +101,12 @@ def _without_treatment(formula: Formula, treatment: str, warnings: list[str]) ->
             f"Leave the treatment {treatment!r} out of the outcome formula. For separate slopes in "
             "each arm, use method='ipwra', 'aipw' or 'ra'."
         )
-    warnings.append(f"{treatment!r} was dropped from the outcome formula: each method adds it.")
+    findings.append(
+        Finding(
+            "treatment_in_outcome_model",
+            f"{treatment!r} was dropped from the outcome formula: each method adds it.",
+        )
+    )
     return rest
 
 

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from jaxps.kernels.fitting.design import Design
 
@@ -54,15 +53,13 @@ def _keep_independent(factor: np.ndarray, least: np.ndarray) -> list[int]:
     return kept
 
 
-def whitened(
-    values: np.ndarray, basis: Basis, rows: int, dtype: DTypeLike, keep_ties: bool
-) -> Design:
+def whitened(values: np.ndarray, basis: Basis, rows: int, keep_ties: bool) -> Design:
     """The design, padded with zeros to `rows`.
 
     Args:
         keep_ties: sum in one order for every row, which a matrix product does not promise.
     """
-    columns = np.zeros((len(basis.kept), rows), dtype)
+    columns = np.zeros((len(basis.kept), rows))
     for block in _blocks(values):
         part = values[block].T[basis.kept]
         if keep_ties:
@@ -74,4 +71,4 @@ def whitened(
             # Not BLAS for a narrow design: its threads would still be spinning during the draws.
             product = np.matmul if len(part) > 16 else lambda a, b: np.einsum("ij,jn->in", a, b)
             columns[:, block] = product(basis.transform, part)
-    return Design(columns, basis.transform.astype(dtype))  # type: ignore[arg-type]
+    return Design(columns, basis.transform)  # type: ignore[arg-type]

@@ -21,6 +21,9 @@ _MOST_ON_ACCELERATOR = 2**14
 _BYTES_PER_CELL = 48
 _HOST_BYTES = 2**29
 _MANY_ITEMS = 2**20
+_BLOCK_ON_CPU, _BLOCK_ON_ACCELERATOR = 2**10, 2**14
+# Beyond 512 rows, a capacity is at most this many times the rows.
+MOST_PADDING = 1.25
 
 
 @functools.cache
@@ -65,18 +68,41 @@ def traced_map(item: Callable[[Array], _Tree], count: int, chunk: int) -> _Tree:
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
 
 
-class Buckets:
-    """Rounds sizes up, so that samples of about the same size share a compiled program."""
+def block_rows(capacity: int) -> int:
+    """Return how many rows a batch of draws works on at a time. It divides the capacity."""
+    most = _BLOCK_ON_CPU if _accelerator_bytes() is None else _BLOCK_ON_ACCELERATOR
+    return next(size for size in range(min(most, capacity), 0, -1) if capacity % size == 0)
+
+
+def batch_size(rows: int, count_bytes: int, workload: int, count: int) -> int:
+    """Return how many of `count` draws go through their programs together.
+
+    Args:
+        count_bytes: of one row's count, which is all that a draw in blocks keeps for it.
+        workload: the numbers that it keeps besides, if the draw needs all rows at once.
+    """
+    if (memory := _accelerator_bytes()) is not None:
+        # Tallying the counts takes a few words for each row.
+        size = min(memory // (rows * (count_bytes + 16)), _MOST_ON_ACCELERATOR, 2 * count - 1)
+    elif workload:
+        size = min(64, 2**21 // (rows * workload))
+    else:
+        size = min(64 if rows <= 2**17 else 32, _HOST_BYTES // (rows * count_bytes))
+    return 1 << (max(size, 1).bit_length() - 1)
+
+
+class Capacities:
+    """Rounds numbers of rows up, so that samples of like size share their programs."""
 
     def __init__(self) -> None:
         self._used: set[int] = set()
 
     def __call__(self, size: int) -> int:
-        step = max(32, 1 << max(size.bit_length() - 6, 0))
+        step = max(64, 1 << max(size.bit_length() - (4 if size <= 2**18 else 6), 0))
         rounded = -(-size // step) * step
-        # A few rows fewer may cross a boundary; the program from above it still serves, in this
+        # A few rows fewer may cross a boundary; a program from above it still serves, in this
         # process or a later one.
-        near = [rounded, rounded + step]
+        near = range(rounded, min(max(int(MOST_PADDING * size), 512), rounded + 3 * step) + 1, step)
         found = next((one for one in near if one in self._used), None)
         if found is None:
             found = next((one for one in near if store.read(f"size {one}") is not None), rounded)

@@ -3,7 +3,7 @@
 import functools
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -12,37 +12,63 @@ from jax import Array, ShapeDtypeStruct, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxps.engine.batching import batched
-from jaxps.engine.compiling import LITTLE_DATA, options_for
+from jaxps.engine.compiling import options_for
 from jaxps.engine.memory import check_memory, how_many_fit
 from jaxps.engine.programs import Program, program_for, shape_of
 from jaxps.engine.tracing import Trace
 from jaxps.errors import InputError
+from jaxps.kernels.arrays import is_traced, on_host
 
 _Tree = TypeVar("_Tree")
 Item = Callable[[Any, Array], Any]
 
 # The most chunks that one call works through. The number used is traced, so it can change freely.
 MAX_CHUNKS = 32
-# A program that has worked through this many numbers is being called in a loop.
-_WORTH_OPTIMISING = 2**22
 _TOO_LARGE = "Use fewer rows, or fewer draws in each replication."
+
+
+class Stage(NamedTuple):
+    """function(shared, *earlier results), whose arrays but `shared` have a first axis of items.
+
+    Attributes:
+        inputs: 0 for the items' numbers, and i for the result of the i-th stage.
+    """
+
+    function: Callable[..., Any]
+    shared: Any
+    inputs: tuple[int, ...]
+
+
+class Stages(NamedTuple):
+    """An item that is compiled as several programs, which other items can then share."""
+
+    steps: tuple[Stage, ...]
+    outputs: int
+
+
+def staged(stages: Sequence[Stage], outputs: int) -> tuple[Stages, list[Any]]:
+    """Return the item and the arguments of a job whose results are those of the last stages."""
+    steps = tuple(stage._replace(shared=None) for stage in stages)
+    return Stages(steps, outputs), [stage.shared for stage in stages]
 
 
 class Job(NamedTuple):
     """item(args, number) for many numbers.
 
     Attributes:
-        item: a pure function.
+        item: a pure function, or stages.
         chunk: how many items to batch on each device.
         x64: JAX's setting, which is local to a thread and so has to travel with the work.
         users_code: the trace of a function of `args` that runs all of the user's code in them.
+        numbers: those that the items stand for, if they are not 0, 1, 2, ...
     """
 
-    item: Item
-    args: object
+    item: Item | Stages
+    args: Any
     chunk: int
     x64: bool
     users_code: Trace | None = None
+    numbers: np.ndarray | None = None
 
 
 def run_once(function: Callable[..., _Tree], cells: int, *args: object) -> _Tree:
@@ -51,27 +77,19 @@ def run_once(function: Callable[..., _Tree], cells: int, *args: object) -> _Tree
     The function should stand at the top of a module, or be a `partial` of one with plain values:
     a closure has no name to be kept by, and is traced in every call.
     """
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)):
+    if is_traced(args):
         return function(*args)
-    return _single_program(function, cells, args)(*args)
+    return program_for(function, args, options_for(cells))(*args)
 
 
-def prepare_once(function: Callable[..., _Tree], cells: int, *args: object) -> _Tree:
-    """Start compiling for `run_once`, and return the result with shapes in place of its arrays.
-
-    Such shapes can be the arguments here and in `prepare_map`, so that programs that run one after
-    the other compile side by side.
-    """
-    return _single_program(function, cells, args).shapes
+def run_compiled(function: Callable[..., _Tree], cells: int, *args: object) -> _Tree:
+    """Call a JAX function in the manner of its arguments: NumPy arrays in give NumPy arrays out."""
+    return jax.device_get(run_once(function, cells, *args)) if on_host(args) else function(*args)
 
 
-def _single_program(
-    function: Callable[..., object], cells: int, args: tuple[object, ...]
-) -> Program:
-    program = program_for(function, args, options_for(cells))
-    if cells <= LITTLE_DATA and cells * program.calls > _WORTH_OPTIMISING:
-        return program_for(function, args, options_for(LITTLE_DATA + 1))
-    return program
+def prepare_once(function: Callable[..., object], cells: int, *args: object) -> None:
+    """Start compiling for `run_once`, so that several programs can compile side by side."""
+    program_for(function, args, options_for(cells))
 
 
 def host_threads() -> int:
@@ -116,11 +134,59 @@ def _on_all_devices(item: Item, args: object, numbers: Array, chunks: Array) -> 
     )(args, numbers, chunks)
 
 
-def chunk_program(job: Job) -> Program:
-    """The job's program, which may still be compiling. Its results are (MAX_CHUNKS, width, ...)."""
-    args = job.args
-    if (sharding := _everywhere()) is not None:
-        args = jax.tree.map(lambda leaf: shape_of(leaf).update(sharding=sharding), args)
+def _on_each_device(function: Callable[..., object], shared: object, *inputs: object) -> object:
+    if _mesh().size == 1:
+        return function(shared, *inputs)
+    specs = (PartitionSpec(), *[PartitionSpec("items")] * len(inputs))
+    return jax.shard_map(
+        function, mesh=_mesh(), in_specs=specs, out_specs=PartitionSpec("items"), check_vma=False
+    )(shared, *inputs)
+
+
+def _spread_over(tree: object, *axes: str) -> Any:
+    if _mesh().size == 1:
+        return tree
+    sharding = NamedSharding(_mesh(), PartitionSpec(*axes))
+    return jax.tree.map(lambda leaf: shape_of(leaf).update(sharding=sharding), tree)
+
+
+class StagedProgram:
+    """The programs of `Stages`. What passes between them stays on the devices."""
+
+    def __init__(self, stages: Stages, args: list[Any], width: int) -> None:
+        self._stages, self._programs = stages, []
+        shapes = [ShapeDtypeStruct((width,), np.int32)]
+        for (function, _, inputs), shared in zip(stages.steps, args, strict=True):
+            given = (_spread_over(shared), *(_spread_over(shapes[i], "items") for i in inputs))
+            program = program_for(
+                functools.partial(_on_each_device, function), given, options_for(None)
+            )
+            self._programs.append(program)
+            shapes.append(program.shapes)
+        self.shapes = shapes[-stages.outputs :]
+
+    @property
+    def working_bytes(self) -> int:
+        return sum(program.working_bytes for program in self._programs)
+
+    def __call__(self, args: list[Any], rows: np.ndarray, used: np.int32) -> object:
+        parts = []
+        for numbers in rows[:used]:
+            results = [numbers]
+            for program, stage, shared in zip(
+                self._programs, self._stages.steps, args, strict=True
+            ):
+                results.append(program(shared, *(results[i] for i in stage.inputs)))
+            parts.append(jax.tree.map(np.asarray, results[-self._stages.outputs :]))
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
+
+
+def chunk_program(job: Job) -> Program | StagedProgram:
+    """Return the job's program, which may still be compiling. It gives (chunks, width, ...)."""
+    if isinstance(job.item, Stages):
+        with jax.enable_x64(job.x64):
+            return StagedProgram(job.item, job.args, job.chunk * _mesh().size)
+    args = _spread_over(job.args)
     numbers = ShapeDtypeStruct((MAX_CHUNKS, job.chunk * _mesh().size), np.int32)
     with jax.enable_x64(job.x64):
         return program_for(
@@ -159,6 +225,8 @@ class Runner:
     def __call__(self, numbers: np.ndarray) -> object:
         """The results for these numbers, as NumPy arrays."""
         parts = []
+        if self._job.numbers is not None:
+            numbers = self._job.numbers[numbers]
         while len(numbers):
             chunk = self._chunk
             size = MAX_CHUNKS * chunk * _mesh().size
@@ -175,7 +243,7 @@ class Runner:
                 numbers = numbers[size:]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
-    def _program(self, chunk: int) -> Program:
+    def _program(self, chunk: int) -> "Program | StagedProgram":
         with self._tracing:
             if chunk not in self._programs:
                 self._programs[chunk] = chunk_program(self._job._replace(chunk=chunk))

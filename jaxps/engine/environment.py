@@ -13,7 +13,7 @@ from pathlib import Path
 import jax
 
 _PACKAGE = Path(__file__).parent.parent
-_LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "optax")
+_LIBRARIES = ("jax", "jaxlib", "numpy", "scipy")
 _PROCESSOR_LINES = ("model name", "flags", "Features", "CPU implementer", "CPU part")
 
 # Listed once, because libraries add settings of their own as they are imported.

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxps.engine.checkpoint import Checkpoint
-from jaxps.engine.devices import Item, Job, chunk_program
+from jaxps.engine.devices import Item, Job, StagedProgram, Stages, chunk_program
 from jaxps.engine.executors import Executor, Pool, WorkersLostError, open_pool
 from jaxps.engine.memory import check_results
 from jaxps.engine.tracing import Trace
@@ -30,19 +30,15 @@ _SCAN_ITEMS = 2**20
 _MANY_ITEMS = 2**20
 
 
-def prepare_map(item: Item, args: object, count: int, chunk: int, *, unit: str) -> None:
-    """Start compiling for a local `chunked_map`, and refuse it if its results cannot be held.
-
-    Args:
-        args: in which any array may be a shape from `prepare_once`.
-    """
+def prepare_map(item: Item | Stages, args: object, count: int, chunk: int, *, unit: str) -> None:
+    """Start compiling for a local `chunked_map`, and refuse it if its results cannot be held."""
     job = Job(item, args, chunk, jax.config.read("jax_enable_x64"))
     _check_size(job, count, unit)
     chunk_program(job)
 
 
 def chunked_map(
-    item: Item,
+    item: Item | Stages,
     args: object,
     count: int,
     chunk: int,
@@ -51,6 +47,7 @@ def chunked_map(
     executor: Executor | None = None,
     checkpoint: Checkpoint | None = None,
     users_code: Trace | None = None,
+    numbers: np.ndarray | None = None,
 ) -> Any:
     """item(args, 0), ..., item(args, count - 1), stacked into NumPy arrays.
 
@@ -58,9 +55,10 @@ def chunked_map(
     or where it runs. With a checkpoint, items return a flat dict of arrays.
 
     Args:
-        users_code: as in `Job`. Without it, an item with a user's code in it is traced whole.
+        users_code, numbers: as in `Job`. Without the first, an item with a user's code in it is
+            traced whole.
     """
-    job = Job(item, args, chunk, jax.config.read("jax_enable_x64"), users_code)
+    job = Job(item, args, chunk, jax.config.read("jax_enable_x64"), users_code, numbers)
     _check_size(job, count, unit)
     collector, width = _Collector(count, unit, checkpoint), chunk * jax.local_device_count()
     try:
@@ -74,9 +72,14 @@ def chunked_map(
 
 
 def _check_size(job: Job, count: int, unit: str) -> None:
-    if count > _MANY_ITEMS:
-        row = jax.eval_shape(lambda args: job.item(args, np.int32(0)), job.args)  # type: ignore[arg-type]
-        check_results(row, count, unit)
+    if count <= _MANY_ITEMS:
+        return
+    if isinstance(item := job.item, Stages):
+        shapes = StagedProgram(item, job.args, job.chunk * jax.local_device_count()).shapes
+        row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), shapes)
+    else:
+        row = jax.eval_shape(lambda args: item(args, np.int32(0)), job.args)  # type: ignore[arg-type]
+    check_results(row, count, unit)
 
 
 class _Collector:

@@ -1,4 +1,4 @@
-"""Several estimators on one sample, sharing their fits."""
+"""Several pipelines on one sample, sharing their fits."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxps.estimators.estimator import Estimator
-from jaxps.estimators.pipeline import Shared, workload
-from jaxps.estimators.sample import Data, Effect
+from jaxps.estimators.pipeline import Pipeline, ScoreFits, Starts
+from jaxps.estimators.sample import Data, Estimates
 
 _Tree = TypeVar("_Tree")
 
@@ -19,23 +18,23 @@ _Tree = TypeVar("_Tree")
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Bundle:
-    """Estimators, with those that differ only in numbers stacked, so that a grid compiles once.
+    """Pipelines, with those that differ only in numbers stacked, so that a grid compiles once.
 
     Attributes:
-        groups: one estimator for each structure; in a group of several its numbers are vectors.
-        members: for each group, the positions of its estimators in the original list.
+        groups: one pipeline for each structure; in a group of several its numbers are vectors.
+        members: for each group, the positions of its pipelines in the original list.
     """
 
-    groups: tuple[Estimator, ...]
+    groups: tuple[Pipeline, ...]
     members: tuple[tuple[int, ...], ...] = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, estimators: Sequence[Estimator]) -> "Bundle":
+    def of(cls, pipelines: Sequence[Pipeline]) -> "Bundle":
         alike: dict[object, list[int]] = {}
-        for position, estimator in enumerate(estimators):
-            numbers, structure = jax.tree.flatten(estimator)
+        for position, pipeline in enumerate(pipelines):
+            numbers, structure = jax.tree.flatten(pipeline)
             alike.setdefault((structure, None if numbers else position), []).append(position)
-        groups = [[estimators[i] for i in positions] for positions in alike.values()]
+        groups = [[pipelines[i] for i in positions] for positions in alike.values()]
         return cls(
             tuple(
                 g[0] if len(g) == 1 else jax.tree.map(lambda *n: np.stack(n), *g) for g in groups
@@ -45,10 +44,11 @@ class Bundle:
 
     @property
     def workload(self) -> int:
-        return workload([g for g, m in zip(self.groups, self.members, strict=True) for _ in m])
+        loads = [g.method.workload * len(m) for g, m in zip(self.groups, self.members, strict=True)]
+        return sum(loads) + max(g.workload - g.method.workload for g in self.groups)
 
-    def map(self, function: Callable[[Estimator], _Tree]) -> _Tree:
-        """function(estimator) for all, stacked on a first axis in the original order."""
+    def map(self, function: Callable[[Pipeline], _Tree]) -> _Tree:
+        """Stack function(pipeline) for all on a first axis, in the original order."""
         parts = [
             jax.vmap(function)(group)
             if len(members) > 1
@@ -58,6 +58,8 @@ class Bundle:
         order = np.argsort(np.concatenate(self.members))
         return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[order], *parts)
 
-    def effects(self, data: Data, counts: Array | None = None) -> Effect:
-        shared = Shared(self.groups, data, counts)
-        return self.map(lambda estimator: shared.finish(estimator).effect)
+    def estimates(
+        self, data: Data, counts: Array | None = None, starts: Starts | None = None
+    ) -> Estimates:
+        fits = ScoreFits(self.groups, data, counts, starts)
+        return self.map(lambda pipeline: fits.evaluate(pipeline).estimates)

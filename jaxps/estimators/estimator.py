@@ -15,46 +15,24 @@ from jaxps.choices import (
     ShrinkName,
     TrimName,
 )
-from jaxps.errors import InputError, check_choice
-from jaxps.estimators.fits import FITS
-from jaxps.estimators.method import Method
-from jaxps.estimators.methods import regression, weighting
-from jaxps.estimators.methods.averaging import Average
-from jaxps.estimators.methods.matching import Kernel, LocalLinear, Radius, Ridge
-from jaxps.estimators.methods.nearest import Nearest
-from jaxps.estimators.methods.pairs import Pairs
-from jaxps.estimators.methods.stratification import Stratify
+from jaxps.errors import check_choice
+from jaxps.estimators.method import Method, Uses
+from jaxps.estimators.methods import METHODS
+from jaxps.estimators.nuisances.fits import FITS
+from jaxps.estimators.nuisances.scores import Settings
+from jaxps.estimators.nuisances.shrinkage import SHRINKS, GivenShrink, Shrink
+from jaxps.estimators.nuisances.trimming import TRIMS, Between, Trim
 from jaxps.estimators.options import Options, check_number
-from jaxps.estimators.pipeline import evaluate, prepare
-from jaxps.estimators.sample import Effect, Sample, as_arrays
-from jaxps.estimators.shrinkage import SHRINKS, GivenShrink, Shrink
-from jaxps.estimators.trimming import TRIMS, Between, Trim
-from jaxps.kernels.fitting.links import LINKS
-from jaxps.kernels.weights import ESTIMANDS, check_stabilize
+from jaxps.estimators.pipeline import Pipeline, evaluate, prepare
+from jaxps.estimators.sample import BINARY, Arms, Effect, Sample, as_arrays
+from jaxps.estimators.validation import check_options
+from jaxps.kernels.fitting.links import BINARY_LINKS
+from jaxps.kernels.weights import ESTIMANDS
 
 MethodChoice = MethodName | Method
 ShrinkChoice = ShrinkName | float | jax.Array | Shrink | None
 TrimChoice = TrimName | tuple[float | jax.Array, float | jax.Array] | list[float] | Trim | None
 _Option = TypeVar("_Option")
-
-METHODS: dict[str, type[Method]] = {
-    "ipw1": weighting.Unnormalized,
-    "ipw": weighting.Normalized,
-    "ipw2": weighting.Normalized,
-    "ipw3": weighting.LuncefordDavidian,
-    "wls": regression.WeightedRegression,
-    "ra": regression.RegressionAdjustment,
-    "ipwra": regression.WeightedAdjustment,
-    "aipw": regression.AugmentedWeighting,
-    "stratify": Stratify,
-    "nearest": Nearest,
-    "pairs": Pairs,
-    "radius": Radius,
-    "kernel": Kernel,
-    "local_linear": LocalLinear,
-    "ridge": Ridge,
-    "average": Average,
-}
 
 
 @dataclass(frozen=True, init=False)
@@ -65,7 +43,8 @@ class Estimator(Options):
 
     Args:
         method: a name, such as "ipw", "aipw" or "ridge", or an object such as `Nearest(k=4)`.
-        estimand: "ate", "att", "atc" or "ato". By default the ATE, or the method's only estimand.
+        estimand: "ate", "att", "atc", "ato" (overlap weights) or "atm" (matching weights). By
+            default the ATE, or the method's only estimand.
         link: of the score, "logit" or "probit".
         shrink: "fixed", "mse", "cv", a λ from 0 to 1, a `FixedShrink` or an `MseShrink`.
         trim: "crump", "minmax", a (low, high) pair or a `MinMaxTrim`, on the shrunken score.
@@ -105,76 +84,46 @@ class Estimator(Options):
         self._set("estimand", self.method.estimands[0] if estimand is None else estimand)
         check_choice("estimand", self.estimand, ESTIMANDS)
         check_choice("fit", fit, FITS)
-        check_choice("link", link, LINKS)
+        check_choice("link", link, BINARY_LINKS)
         check_choice("outcome_link", outcome_link, ("identity", "logit"))
         self.__dict__.update(link=link, shrink=_shrink_rule(shrink), trim=_trim_rule(trim))
         self.__dict__.update(cap=cap, stabilize=stabilize, outcome_link=outcome_link, fit=fit)
         if cap is not None:
             self._positive("cap")
-        self._check_combination()
-
-    def _check_combination(self) -> None:
-        name = f"method={self.method.name!r}"
-        if self.estimand not in self.method.estimands:
-            defined = ", ".join(self.method.estimands)
-            others = "method='nearest' or 'ipw'" if self.estimand == "ate" else "method='ipw'"
-            raise InputError(
-                f"{name} is defined for {defined}, not estimand={self.estimand!r}. "
-                f"Use estimand={self.method.estimands[0]!r}, or {others}."
-            )
-        if self.outcome_link not in self.method.outcome_links:
-            raise InputError(f"{name} has no logit outcome model; use 'ra', 'ipwra' or 'aipw'.")
-        if (self.cap is not None or self.stabilize) and not self.method.uses_weights:
-            raise InputError(f"{name} has no propensity weights to cap or stabilise.")
-        check_stabilize(self.stabilize, self.estimand)
-        if self.fit != "mle":
-            self._check_fit()
-
-    def _check_fit(self) -> None:
-        fit, name, method = FITS[self.fit], f"fit={self.fit!r}", f"method={self.method.name!r}"
-        if not self.uses_score:
-            raise InputError(f"{method} uses no score, so {name} does not apply to it.")
-        if self.method.needs_likelihood:
-            raise InputError(f"{method} compares likelihoods, so it cannot be used with {name}.")
-        if self.link not in fit.links:
-            raise InputError(f"{name} is defined for link='logit', not link={self.link!r}.")
-        if self.estimand not in fit.estimands:
-            raise InputError(
-                f"{name} is not defined for estimand={self.estimand!r}, whose weights balance the "
-                "covariates exactly with fit='mle'."
-            )
-        readers = {
-            method: not self.method.uses_weights,
-            "trim=": self.trim is not None,
-            "shrink=": self.shrink is not None,
-        }
-        for option, reads_score in readers.items():
-            if reads_score and len(self.equations) > 1:
-                raise InputError(
-                    f"For the ATE, {name} weights each arm by a model of its own, so there is no "
-                    f"single score for {option} to use. fit='cbps' gives one."
-                )
-
-    @property
-    def equations(self) -> tuple[str, ...]:
-        """The names of those that the score solves; none if no score is used."""
-        return FITS[self.fit].equations(self.link, self.estimand) if self.uses_score else ()
+        check_options(self._pipeline(), link)
 
     @property
     def uses_score(self) -> bool:
-        return self.method.uses_score or self.trim is not None or self.estimand == "ato"
+        by_estimand = not ESTIMANDS[self.estimand].arms
+        return Uses.SCORE in self.method.uses or self.trim is not None or by_estimand
 
-    @property
-    def needs_ties(self) -> bool:
-        return self.method.needs_ties or (self.trim is not None and self.trim.needs_ties)
+    def _pipeline(self, arms: Arms = BINARY) -> Pipeline:
+        equations = FITS[self.fit].equations(self.link, self.estimand, arms)
+        equations, shrink = (equations, self.shrink) if self.uses_score else ((), None)
+        settings = Settings(
+            arms,
+            self.estimand,
+            equations,
+            shrink,
+            self.trim,
+            self.cap,
+            self.stabilize,
+            self.outcome_link,
+        )
+        return Pipeline(settings, self.method, self.fit)
 
     def __call__(self, sample: Sample) -> Effect:
-        return _call(self, as_arrays(sample))
+        return _call(self._pipeline(), as_arrays(sample))
+
+
+def pipeline_of(estimator: Estimator, arms: Arms = BINARY) -> Pipeline:
+    """Return the stages of an estimator, which are no part of the public interface."""
+    return estimator._pipeline(arms)
 
 
 @jax.jit
-def _call(estimator: Estimator, sample: Sample) -> Effect:
-    return evaluate(estimator, prepare([estimator], sample)).effect
+def _call(pipeline: Pipeline, sample: Sample) -> Effect:
+    return evaluate(pipeline, prepare([pipeline], sample)).estimates.effect
 
 
 def _shrink_rule(shrink: ShrinkChoice) -> Shrink | None:

@@ -1,146 +1,122 @@
-"""The one protocol that every method implements."""
+"""The third stage: the kinds of method, and what each hands to the summary."""
 
+import enum
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxps.estimators.details import Details
+from jaxps.estimators.nuisances.fits import FITS
+from jaxps.estimators.nuisances.scores import Nuisances, Settings
 from jaxps.estimators.options import Options
-from jaxps.estimators.sample import Data
-from jaxps.kernels.fitting.links import Score
-from jaxps.kernels.weights import ESTIMANDS, arm_shares, balancing_weights
-
-if TYPE_CHECKING:
-    from jaxps.estimators.estimator import Estimator
-
-
-class Weighted(Protocol):
-    """What a method that serves any number of arms sees. `Stage` says what each member means."""
-
-    @property
-    def estimator(self) -> "Estimator": ...
-    @property
-    def data(self) -> Data: ...
-    @property
-    def arms(self) -> int: ...
-    @property
-    def weights(self) -> Array: ...
-    @property
-    def target(self) -> Array: ...
-    @property
-    def balancing(self) -> Array: ...
-    @property
-    def inflating(self) -> Array: ...
+from jaxps.estimators.rows import Rows
+from jaxps.estimators.sample import Data, Estimates
+from jaxps.findings import Part
+from jaxps.kernels.weights import ESTIMANDS
+from jaxps.references import Sentence
 
 
-class Stage(NamedTuple):
-    """What a method sees once the score of a binary treatment is fitted, shrunk and trimmed.
+class Uses(enum.Flag):
+    """What a method reads."""
+
+    SCORE = enum.auto()
+    # Propensity weights, so that `cap` and `stabilize` mean something.
+    WEIGHTS = enum.auto()
+    # The score's covariates themselves, with or without a score.
+    COVARIATES = enum.auto()
+    # The outcome model's covariates: alone, or with the treatment as a last column.
+    Z = enum.auto()
+    POOLED = enum.auto()
+    # The outcome has a say in the weights, so that they cannot be had without it.
+    OUTCOME = enum.auto()
+
+
+class Weighted(NamedTuple):
+    """The rows at hand, as a method has weighted them.
 
     Attributes:
-        estimator: for its estimand, links and cap.
-        weights: (n,) row weights, zero for trimmed rows.
-        fit_weights: (n,) the row weights that the score was fitted with.
-        coefs: on the whitened design, for each equation that the score solves.
-        shrinkage: λ, or None.
-        unshrunk: the score before shrinkage.
+        kept: (n,) row weights before the method, after trimming.
+        target: (n,) those of the population that the estimates are for.
+        weights: (n,) each row's in its own arm; None if they are only implied by predictions.
     """
 
-    estimator: "Estimator"
     data: Data
-    score: Score
-    weights: Array
-    fit_weights: Array
-    coefs: dict[str, Array]
-    shrinkage: Array | None
-    unshrunk: Score
-
-    @property
-    def coef(self) -> Array | None:
-        """The score's coefficients; None if it was not fitted."""
-        return next(iter(self.coefs.values()), None)
-
-    @property
-    def arms(self) -> int:
-        """How many there are; `data.d` numbers them from 0."""
-        return 2
-
-    @property
-    def target(self) -> Array:
-        """Row weights of the population that the effect is averaged over."""
-        return self.weights * ESTIMANDS[self.estimator.estimand].target(self.score, self.data.d)
-
-    @property
-    def balancing(self) -> Array:
-        """Propensity weights, stabilised and capped as asked, without the row weights."""
-        e = self.estimator
-        return balancing_weights(
-            self.score, self.data.d, self.weights, e.estimand, e.cap, e.stabilize
-        )
-
-    @property
-    def inflating(self) -> Array:
-        """`balancing` on the scale where each arm adds up to about the target's size."""
-        if self.estimator.stabilize:
-            return self.balancing / arm_shares(self.data.d, self.weights)
-        return self.balancing
+    kept: Array
+    target: Array
+    weights: Array | None
 
 
-class Means(NamedTuple):
-    """A method's answer.
+class Adjustment(NamedTuple):
+    """A method's answer. An arm's mean is its prediction plus Σ w y over its divisor.
 
     Attributes:
-        by_arm: (arms,) the potential-outcome means, the controls' first.
-        target: (n,) row weights of the rows that the means are averaged over in the end.
-        weights: (n,) to check balance with; None for the weights implied for the outcomes.
+        predicted: (arms,) what an outcome model or a smoother adds; None for nothing.
+        divisor: (arms,) or one for all. If it is None, it is the arm's own Σ w where nothing is
+            predicted, and otherwise the outcomes count through the prediction alone.
     """
 
-    by_arm: Array
-    target: Array
-    weights: Array | None = None
+    rows: Rows[Weighted]
+    predicted: Array | None = None
+    divisor: Array | None = None
     status: Array | int = 0
     details: Details = Details()
 
-    @property
-    def treated(self) -> Array:
-        return self.by_arm[1]
 
-    @property
-    def control(self) -> Array:
-        return self.by_arm[0]
+class Evaluation(NamedTuple):
+    """What each stage gave for a whole sample."""
+
+    nuisances: Nuisances
+    weighted: Weighted
+    details: Details
+    estimates: Estimates
+
+
+class Study(NamedTuple):
+    """What the checks of a method may ask about the data.
+
+    Attributes:
+        treatment, outcome: their names.
+        has: which of "x", "z", "score", "weights" and "cluster" were given; "risks" if the outcome
+            lies from 0 to 1; "intercept" if a balancing fit has one.
+        sizes: (exact groups, 2) the numbers of controls and of other rows.
+    """
+
+    treatment: str
+    outcome: str
+    has: set[str]
+    sizes: np.ndarray
 
 
 @dataclass(frozen=True)
 class Method(Options, ABC):
-    """A way from a `Stage` to the potential-outcome means.
+    """A way from the nuisances to each arm's weights and predictions.
 
     A subclass replaces a property by a plain attribute, unless it depends on the fields.
+
+    Attributes:
+        sentence: what the report says of it.
+        field_sentences: more of these, by a field and the word that it holds; None stands for any
+            number, list or True. The field "outcome_model" holds whether one was given.
     """
 
     name: ClassVar[str]
+    sentence: ClassVar[Sentence]
+    field_sentences: ClassVar[dict[tuple[str, str | None], Sentence]] = {}
     estimands: ClassVar[tuple[str, ...]] = tuple(ESTIMANDS)
+    fits: ClassVar[tuple[str, ...]] = tuple(FITS)
     outcome_links: ClassVar[tuple[str, ...]] = ("identity",)
-    # Whether propensity weights enter, so that `cap` and `stabilize` mean something.
-    uses_weights: ClassVar[bool] = True
-    # Whether its `Means` hold weights all the same, which then need not be derived.
-    gives_weights: ClassVar[bool] = False
-    # Whether the outcome model is all the adjustment that there is, and so must be given.
-    needs_outcome_model: ClassVar[bool] = False
-    # Whether it is defined for a score fitted by maximum likelihood only.
-    needs_likelihood: ClassVar[bool] = False
-    # Whether the result jumps when equal scores differ in their last bit.
-    needs_ties: ClassVar[bool] = False
-    # Whether the gradient in the row weights is a valid influence function.
-    smooth: ClassVar[bool] = True
-    # Whether `estimate` asks only for what `Weighted` has, and so serves three or more arms.
-    any_arms: ClassVar[bool] = False
-    # Whether adding a constant to the outcome leaves the effect as it is.
-    shift_invariant: ClassVar[bool] = True
-    # Whether `matches()` can list who was matched with whom.
-    lists_matches: ClassVar[bool] = False
+
+    @property
+    def uses(self) -> Uses:
+        return Uses.SCORE | Uses.WEIGHTS
+
+    @property
+    def has_outcome_model(self) -> bool:
+        return bool(self.uses & (Uses.Z | Uses.POOLED))
 
     @property
     def workload(self) -> int:
@@ -148,58 +124,98 @@ class Method(Options, ABC):
         return 1
 
     @property
-    def uses_score(self) -> bool:
-        return True
-
-    @property
-    def uses_covariates(self) -> bool:
-        """Whether it reads the score's covariates themselves, with or without a score."""
-        return False
-
-    @property
-    def uses_outcome_model(self) -> bool:
-        return False
-
-    @property
-    def needs_outcome(self) -> bool:
-        """Whether the outcome has a say in the weights, so that they cannot be had without it."""
-        return self.uses_outcome_model
-
-    @property
     def exact_columns(self) -> tuple[str, ...]:
         """The columns whose combinations `Data.exact` must number."""
         return ()
 
     @abstractmethod
-    def estimate(self, stage: Stage) -> Means: ...
+    def adjust(self, rows: Rows[Nuisances], settings: Settings) -> Adjustment: ...
 
-    def refuse_analytic(self) -> str | None:
-        """Why the method has no analytic error, if it has none."""
-        if self.smooth:
-            return None
-        return f"method={self.name!r} has no analytic standard error; use the bootstrap."
-
-    def refuse_bootstrap(self) -> str | None:
-        """Why the bootstrap is invalid for the method, if it is."""
+    def refusal(self, study: Study, estimand: str) -> str | None:
+        """Say why the method cannot be applied to such data, if it cannot."""
         return None
 
-    def refuse_sampling_weights(self) -> str | None:
-        """Why the method cannot honour sampling weights, if it cannot."""
-        return None
+    def facts(self, details: Details, d: np.ndarray) -> Iterator[tuple[str, str]]:
+        """Yield lines of its own for the summary."""
+        return iter(())
 
-    def refuse_sizes(self, sizes: np.ndarray, estimand: str) -> str | None:
-        """Why the sample is too large, if it is, from the (exact groups, arms) numbers of rows."""
-        return None
+    def why_unmatched(self, details: Details) -> str:
+        return "left without a match"
 
-    def variance(self, stage: Stage, means: Means, contrast: Array) -> Array:
-        """The variance of contrast · (treated, control), for a method that is not smooth."""
-        raise NotImplementedError
+    def balance_remedies(self) -> list[list[Part]]:
+        """List the changes of its own options that would balance the covariates better."""
+        return [["closer matches"]]
+
+
+@dataclass(frozen=True)
+class SmoothMethod(Method):
+    """A method made of sums over rows and of regressions, in NumPy as in JAX.
+
+    Its gradient in the row weights is its influence function, and its draws run in blocks.
+
+    Attributes:
+        centred: adding a constant to the outcome leaves the effect as it is.
+    """
+
+    centred: ClassVar[bool] = True
+
+
+class AnyArms:
+    """The mark of a method that serves three or more arms as it does two."""
+
+
+@dataclass(frozen=True)
+class SampleMethod(Method):
+    """A method that looks at all rows at once, as by sorting them, and so jumps with the score.
+
+    Attributes:
+        implies_weights: it gives predictions alone, whose derivatives in y are then its weights.
+    """
+
+    implies_weights: ClassVar[bool] = False
+
+    def adjust(self, rows: Rows[Nuisances], settings: Settings) -> Adjustment:
+        return self.adjust_sample(rows.whole)
+
+    @abstractmethod
+    def adjust_sample(self, nuisances: Nuisances) -> Adjustment: ...
+
+    def runs_in_numpy(self, data: Data) -> bool:
+        """Tell whether one fit to these data is best done without compiling."""
+        return False
+
+
+class OwnVariance(ABC):
+    """The part of a method for which the bootstrap is invalid, and which has errors of its own.
+
+    Attributes:
+        against_bootstrap: why, and what to use instead.
+    """
+
+    against_bootstrap: ClassVar[str]
+
+    @abstractmethod
+    def variances(self, evaluation: Evaluation, contrasts: Array) -> Array:
+        """Return the variance of each of the (c, 2) contrasts of the (control, treated) means."""
+
+    @abstractmethod
+    def describe_errors(self, fitted_score: bool) -> tuple[str, list[Sentence]]:
+        """Return a phrase for the summary and sentences for the report."""
 
     def error_bounds(self, details: Details, level: Array) -> tuple[Array, Array] | None:
-        """The range of the estimate's error at this level, if it is not the normal one."""
+        """Return the range of the effect's error at this level, if it is not the normal one."""
         return None
 
 
-def by_arm(weights: Array, d: Array, arms: int = 2) -> Array:
-    """(arms, n) the weights of each arm, the controls' first, and zero in the other arms."""
-    return jnp.where(d == jnp.arange(arms, dtype=d.dtype)[:, None], weights, 0)
+class ListsMatches(ABC):
+    """The part of a method that can say who was matched with whom."""
+
+    @abstractmethod
+    def matches(
+        self, details: Details, d: np.ndarray, kept: np.ndarray, target: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """List the row that sought each match, the row that it got, and their distance."""
+
+
+def weighted_as(nuisances: Nuisances, target: Array, weights: Array | None) -> Rows[Weighted]:
+    return Rows.of(Weighted(nuisances.data, nuisances.weights, target, weights))

@@ -1,178 +1,228 @@
-"""The path from a sample to an effect: whiten, fit the score, shrink, trim, apply the method."""
+"""The stages in a row: a draw's counts, the nuisances, the method and the summary."""
 
+import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxps.errors import InputError
-from jaxps.estimators.fits import FITS, Equation, Solved
-from jaxps.estimators.method import Means, Stage
-from jaxps.estimators.sample import Data, Effect, Sample
-from jaxps.estimators.shrinkage import Scored, Shrink
-from jaxps.kernels.fitting.binary import arm_status
-from jaxps.kernels.fitting.design import combine, whiten
-from jaxps.kernels.fitting.links import Score
+from jaxps.estimators.method import Adjustment, Evaluation, Method, SampleMethod, Uses
+from jaxps.estimators.nuisances.scores import Nuisances, Settings, nuisances_of
+from jaxps.estimators.nuisances.shrinkage import GivenShrink, RefittingShrink, Scored
+from jaxps.estimators.nuisances.trimming import MinMaxTrim
+from jaxps.estimators.options import Options
+from jaxps.estimators.rows import Block, Rows
+from jaxps.estimators.sample import Data, Estimates, Sample, Solved
+from jaxps.estimators.summaries import Means, SmoothSummary, Summary
+from jaxps.kernels.arrays import namespace, stop_gradient
+from jaxps.kernels.fitting.design import whiten, with_column
+from jaxps.kernels.fitting.expansion import Start
 from jaxps.kernels.inputs import valid_rows
-from jaxps.kernels.linalg import dot, stored, weighted_mean
+from jaxps.kernels.linalg import dot
 from jaxps.kernels.status import Status, first_failure, flag
-from jaxps.kernels.weights import shrink_score
+from jaxps.kernels.weights import indicators
 
-if TYPE_CHECKING:
-    from jaxps.estimators.estimator import Estimator
-
-Estimators = Sequence["Estimator"]
+# For each equation of the score, by its repr, a nearby fit.
+Starts = dict[str, Start]
 
 
-class Outcome(NamedTuple):
-    effect: Effect
-    stage: Stage
-    means: Means
+@dataclass(frozen=True)
+class Pipeline(Options):
+    """An estimator as the stages see it. Its numbers are traced, and `fit` is only a name."""
 
-
-def needs_x(estimators: Estimators, known_score: bool) -> bool:
-    return any(e.method.uses_covariates or (e.uses_score and not known_score) for e in estimators)
-
-
-def prepare(estimators: Estimators, sample: Sample) -> Data:
-    """Whiten the designs that the estimators need. The sample comes from `as_arrays`."""
-    d, y, weights, score = sample.d, sample.y, sample.weights, sample.score
-    x = z = None
-    valid = valid_rows(weights, y) & ((d == 0) | (d == 1)).all()
-    if score is not None:
-        valid &= ((score >= 0) & (score <= 1) & (jnp.where(d > 0, score, 1 - score) > 0)).all()
-    if needs_x(estimators, score is not None):
-        if sample.x is None:
-            raise InputError("The Sample needs covariates x to fit the score, or a known score.")
-        valid &= jnp.isfinite(sample.x).all()
-        x = whiten(sample.x, weights, keep_ties=any(e.needs_ties for e in estimators))
-    if any(e.method.exact_columns for e in estimators):
-        raise InputError("Exact matching names columns, so it needs `estimate` and a data frame.")
-    if any(e.method.uses_outcome_model for e in estimators):
-        if sample.z is None and any(e.method.needs_outcome_model for e in estimators):
-            raise InputError("Regression adjustment needs the outcome model's covariates, z.")
-        covariates = jnp.ones_like(y)[:, None] if sample.z is None else sample.z
-        valid &= jnp.isfinite(covariates).all()
-        z = whiten(covariates, weights)
-    if any(e.outcome_link != "identity" for e in estimators):
-        valid &= ((y >= 0) & (y <= 1)).all()
-    return Data(x, z, d, y, weights, score, flag(~valid, Status.INVALID))
-
-
-class Shared:
-    """The fits and the costly λs of one sample or draw, each computed once for all estimators."""
-
-    def __init__(self, estimators: Estimators, data: Data, counts: Array | None = None) -> None:
-        counts = jnp.ones_like(data.weights) if counts is None else counts
-        self._data, self._counts = data, counts
-        self._keep_ties = any(e.needs_ties for e in estimators)
-        self._solved: dict[str, Solved] = {}
-        self._amounts: dict[tuple[tuple[str, ...], Shrink], Array] = {}
-        for e in estimators:
-            if data.score is not None:
-                _refuse_refits(e)
-                continue
-            for name in e.equations:
-                if name not in self._solved:
-                    self._solved[name] = self._solve(Equation(FITS[e.fit], name))
-            if e.uses_score and e.shrink is not None and e.shrink.refits:
-                key = (e.equations, e.shrink)
-                if key not in self._amounts:
-                    self._amounts[key] = e.shrink.amount(_frozen(self.scored(e)))
+    settings: Settings
+    method: Method
+    fit: str
+    summary: Summary = Means()  # noqa: RUF009
 
     @property
-    def coefs(self) -> dict[str, Array]:
-        """The fitted coefficients, by equation."""
-        return {name: solved.coef for name, solved in self._solved.items()}
+    def refits(self) -> bool:
+        """Whether λ is chosen by refitting the score."""
+        return isinstance(self.settings.shrink, RefittingShrink)
 
-    def _solve(self, equation: Equation) -> Solved:
-        data, (fit, name) = self._data, equation
-        assert data.x is not None
-        solution = fit.solve(name, data.x, data, self._counts, (data.starts or {}).get(name))
-        index = (combine if self._keep_ties else dot)(solution.coef, data.x.columns)
-        status = fit.status(solution, index, data.d, data.weights * self._counts)
-        return Solved(solution.coef, equation.link.score(index), status)
+    @property
+    def keeps_ties(self) -> bool:
+        """Whether the result jumps when equal scores differ in their last bit."""
+        return isinstance(self.method, SampleMethod) or isinstance(self.settings.trim, MinMaxTrim)
 
-    def scored(self, estimator: "Estimator") -> Scored:
-        data, names = self._data, estimator.equations
-        if not names or data.score is not None:
-            p = jnp.full_like(data.d, 0.5) if data.score is None else data.score
-            return Scored(None, data, self._counts, Score(p, 1 - p), None, jnp.int32(0))
-        parts = [self._solved[name] for name in names]
-        score = Score(parts[0].score.p, parts[-1].score.q)
-        status = first_failure(*(part.status for part in parts))
-        equation = Equation(FITS[estimator.fit], names[0])
-        return Scored(equation, data, self._counts, score, parts[0].coef, status)
+    @property
+    def runs_in_blocks(self) -> bool:
+        return isinstance(self.summary, SmoothSummary) and not (self.keeps_ties or self.refits)
 
-    def finish(self, estimator: "Estimator") -> Outcome:
-        scored, names = self.scored(estimator), estimator.equations
-        data, score, weights, amount = scored.data, scored.score, scored.weights, None
-        estimator = jax.tree.map(lambda number: jnp.asarray(number, weights.dtype), estimator)
-        if estimator.shrink is not None and estimator.uses_score:
-            rule = estimator.shrink
-            amount = self._amounts[names, rule] if rule.refits else rule.amount(_frozen(scored))
-            score = shrink_score(score, weighted_mean(data.d, weights), amount)
-        kept = weights if data.subset is None else weights * data.subset
-        if estimator.needs_ties:
-            score = score._replace(p=stored(score.p))
-        if estimator.trim is not None:
-            kept = jnp.where(estimator.trim.keeps(score.p, data.d, weights), kept, 0)
-        coefs = {name: coef for name, coef in self.coefs.items() if name in names}
-        stage = Stage(estimator, data, score, kept, weights, coefs, amount, scored.score)
-        means = estimator.method.estimate(stage)
-        value = means.treated - means.control
-        status = first_failure(
-            data.status,
-            arm_status(data.d, weights),
-            scored.status,
-            arm_status(data.d, kept),
-            means.status,
-            flag(~jnp.isfinite(value), Status.INVALID),
+    @property
+    def jumps(self) -> bool:
+        """Whether the least change of a score can move a row over a bound, or to another match."""
+        return not self.runs_in_blocks or self.settings.trim is not None
+
+    @property
+    def workload(self) -> int:
+        """About how many numbers one row keeps in memory."""
+        return (self.method.workload + 512 * self.refits) * (self.settings.arms.size - 1) ** 2
+
+    def replace(self, **settings: object) -> "Pipeline":
+        return dataclasses.replace(self, settings=dataclasses.replace(self.settings, **settings))  # type: ignore[arg-type]
+
+    def typed_like(self, array: Array) -> "Pipeline":
+        return jax.tree.map(lambda number: namespace(array).asarray(number, array.dtype), self)
+
+    def nuisances(self, rows: Rows[Block]) -> Rows[Nuisances]:
+        return nuisances_of(self.settings, rows, self.keeps_ties)
+
+    def estimate(self, rows: Rows[Nuisances], status: Array) -> tuple[Adjustment, Estimates]:
+        """Apply the method and the summary, given the status of the data and of the score."""
+        arms = self.settings.arms.size
+        adjustment = self.method.adjust(rows, self.settings)
+        values = self.summary.summarize(adjustment, arms)
+        (present,) = rows.total(
+            "present", lambda r: [((r.weights > 0).astype(r.weights.dtype), r.members)]
         )
-        usable = jnp.where(status == 0, 1, jnp.nan).astype(value.dtype)
-        effect = Effect(value * usable, means.treated * usable, means.control * usable, status)
-        return Outcome(effect, stage, means)
+        xp, empty = namespace(values), present < 0.5
+        status = first_failure(
+            status,
+            flag(empty.any(), Status.EMPTY_ARM),
+            adjustment.status,
+            flag(~xp.isfinite(values).all(), Status.INVALID),
+        )
+        # A product, so that a failure's derivatives are NaN too.
+        usable = xp.where(status == 0, 1, xp.nan).astype(values.dtype)
+        return adjustment, Estimates(values * usable, status, empty)
+
+    def evaluate(self, rows: Rows[Nuisances], status: Array) -> Evaluation:
+        adjustment, estimates = self.estimate(rows, status)
+        return Evaluation(rows.whole, adjustment.rows.whole, adjustment.details, estimates)
 
 
-def evaluate(estimator: "Estimator", data: Data, counts: Array | None = None) -> Outcome:
-    """Run the whole pipeline with each row taken `counts` times."""
-    return Shared([estimator], data, counts).finish(estimator)
-
-
-def with_row_weights(estimator: "Estimator", data: Data) -> Outcome:
-    """The outcome, with weights even if the method has none: each y's part in its arm's mean."""
-    if estimator.method.uses_weights or estimator.method.gives_weights:
-        return evaluate(estimator, data)
-
-    def both_means(y: Array) -> tuple[Array, Outcome]:
-        outcome = evaluate(estimator, data._replace(y=y))
-        return outcome.means.treated + outcome.means.control, outcome
-
-    shares, outcome = jax.grad(both_means, has_aux=True)(data.y)
-    return outcome._replace(
-        means=outcome.means._replace(weights=shares * outcome.means.target.sum())
+def needs_x(pipelines: Sequence[Pipeline], known_score: bool) -> bool:
+    return any(
+        Uses.COVARIATES in one.method.uses or (one.settings.equations and not known_score)
+        for one in pipelines
     )
 
 
-def workload(estimators: Estimators) -> int:
-    """About how many numbers one row keeps in memory."""
-    refits = any(e.shrink is not None and e.shrink.refits for e in estimators)
-    return sum(e.method.workload for e in estimators) + (512 if refits else 0)
+def prepare(pipelines: Sequence[Pipeline], sample: Sample) -> Data:
+    """Whiten the designs that the pipelines need. The sample comes from `as_arrays`."""
+    xp, d, y, weights, score = namespace(sample), sample.d, sample.y, sample.weights, sample.score
+    x = z = None
+    valid = valid_rows(weights, y) & ((d == 0) | (d == 1)).all()
+    if score is not None:
+        valid &= ((score >= 0) & (score <= 1) & (xp.where(d > 0, score, 1 - score) > 0)).all()
+    if needs_x(pipelines, score is not None):
+        if sample.x is None:
+            raise InputError("The Sample needs covariates x to fit the score, or a known score.")
+        valid &= xp.isfinite(sample.x).all()
+        x = whiten(sample.x, weights, keep_ties=any(one.keeps_ties for one in pipelines))
+    if any(one.method.exact_columns for one in pipelines):
+        raise InputError("Exact matching names columns, so it needs `estimate` and a data frame.")
+    if any(one.method.has_outcome_model for one in pipelines):
+        if sample.z is None and any(one.method.uses == Uses.Z | Uses.OUTCOME for one in pipelines):
+            raise InputError("Regression adjustment needs the outcome model's covariates, z.")
+        covariates = xp.ones_like(y)[:, None] if sample.z is None else sample.z
+        valid &= xp.isfinite(covariates).all()
+        z = whiten(covariates, weights)
+    if any(one.settings.outcome_link != "identity" for one in pipelines):
+        valid &= ((y >= 0) & (y <= 1)).all()
+    return with_pooled(
+        pipelines, Data(d, y, weights, flag(~valid, Status.INVALID), x, z, score=score)
+    )
 
 
-def _refuse_refits(estimator: "Estimator") -> None:
-    """A supplied score is held fixed."""
-    if estimator.fit != "mle":
-        raise InputError(f"fit={estimator.fit!r} fits the score, so it cannot use a supplied one.")
-    if estimator.uses_score and estimator.shrink is not None and estimator.shrink.refits:
+def with_pooled(pipelines: Sequence[Pipeline], data: Data) -> Data:
+    """Add the design of a pooled regression if one is needed, and drop `z` if it is not."""
+    if data.z is not None and any(Uses.POOLED in one.method.uses for one in pipelines):
+        data = data._replace(pooled=with_column(data.z, data.d))
+    return data if any(Uses.Z in one.method.uses for one in pipelines) else data._replace(z=None)
+
+
+def with_shrinkage(
+    pipeline: Pipeline, data: Data, counts: Array, solved: Sequence[Solved]
+) -> Pipeline:
+    """Replace a rule that refits the score by the λ that it chooses, which has no derivative."""
+    rule = pipeline.settings.shrink
+    if not isinstance(rule, RefittingShrink):
+        return pipeline
+    scored = Scored(pipeline.settings.equations[0], *stop_gradient((data, counts, *solved[0][:2])))
+    return pipeline.replace(shrink=GivenShrink(rule.chosen(scored)))
+
+
+def status_before_method(arms: int, data: Data, counts: Array, solved: Sequence[Solved]) -> Array:
+    empty = (dot(indicators(data.d, arms), data.weights * counts) <= 0).any()
+    return first_failure(data.status, flag(empty, Status.EMPTY_ARM), *(s.status for s in solved))
+
+
+def evaluate_solved(
+    pipeline: Pipeline, data: Data, counts: Array, solved: Sequence[Solved]
+) -> Evaluation:
+    """Run the stages that follow the fit of the score, on all rows at once."""
+    pipeline = with_shrinkage(pipeline, data, counts, solved).typed_like(data.y)
+    rows = pipeline.nuisances(Rows.of(Block.of(data, counts, solved)))
+    status = status_before_method(pipeline.settings.arms.size, data, counts, solved)
+    return pipeline.evaluate(rows, status)
+
+
+class ScoreFits:
+    """The fits and the costly λs of one sample or draw, each computed once for all pipelines."""
+
+    def __init__(
+        self,
+        pipelines: Sequence[Pipeline],
+        data: Data,
+        counts: Array | None = None,
+        starts: Starts | None = None,
+    ) -> None:
+        self.data = data
+        self.counts = namespace(data).ones_like(data.weights) if counts is None else counts
+        ties = any(one.keeps_ties for one in pipelines)
+        equations = dict.fromkeys(e for one in pipelines for e in one.settings.equations)
+        if data.score is not None:
+            for one in pipelines:
+                check_known_score(one)
+            equations = {}
+        self.solved = {
+            e: e.solved(data, self.counts, (starts or {}).get(repr(e)), ties) for e in equations
+        }
+        costly = {self._key(one): one for one in pipelines if one.refits}
+        self._shrinks = {
+            key: with_shrinkage(one, data, self.counts, self.of(one)).settings.shrink
+            for key, one in costly.items()
+        }
+
+    @staticmethod
+    def _key(pipeline: Pipeline) -> object:
+        return pipeline.settings.equations, pipeline.settings.shrink
+
+    @property
+    def starts(self) -> Starts:
+        return {repr(e): Start(stop_gradient(one.coef)) for e, one in self.solved.items()}
+
+    def of(self, pipeline: Pipeline) -> list[Solved]:
+        return [self.solved[e] for e in pipeline.settings.equations if self.data.score is None]
+
+    def shrunk(self, pipeline: Pipeline) -> Pipeline:
+        return (
+            pipeline.replace(shrink=self._shrinks[self._key(pipeline)])
+            if pipeline.refits
+            else pipeline
+        )
+
+    def evaluate(self, pipeline: Pipeline) -> Evaluation:
+        return evaluate_solved(self.shrunk(pipeline), self.data, self.counts, self.of(pipeline))
+
+
+def check_known_score(pipeline: Pipeline) -> None:
+    """Refuse what would refit a supplied score, which is held fixed."""
+    if pipeline.fit != "mle":
+        raise InputError(f"fit={pipeline.fit!r} fits the score, so it cannot use a supplied one.")
+    if isinstance(rule := pipeline.settings.shrink, RefittingShrink):
         raise InputError(
-            f"shrink={estimator.shrink.name!r} refits the score, so it cannot be used with a "
-            "supplied one. Use 'fixed' or a number."
+            f"shrink={rule.name!r} refits the score, so it cannot be used with a supplied one. "
+            "Use 'fixed' or a number."
         )
 
 
-def _frozen(scored: Scored) -> Scored:
-    """λ is a tuning value: no derivative flows through its choice."""
-    return lax.stop_gradient(scored._replace(equation=None))._replace(equation=scored.equation)
+def evaluate(
+    pipeline: Pipeline, data: Data, counts: Array | None = None, starts: Starts | None = None
+) -> Evaluation:
+    """Run the whole pipeline with each row taken `counts` times."""
+    return ScoreFits([pipeline], data, counts, starts).evaluate(pipeline)

@@ -1,15 +1,17 @@
 """What goes into an estimator and what comes out."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxps.errors import InputError
 from jaxps.kernels.fitting.design import Design
-from jaxps.kernels.fitting.start import Start
 from jaxps.kernels.inputs import check_shape, row_vectors
 from jaxps.kernels.linalg import float_type
+from jaxps.kernels.weights import ESTIMANDS
 
 
 class Sample(NamedTuple):
@@ -44,37 +46,89 @@ class Effect(NamedTuple):
     status: Array
 
 
+class Estimates(NamedTuple):
+    """A summary's values, which are NaN unless the status is `CONVERGED`, and the empty arms."""
+
+    values: Array
+    status: Array
+    empty: Array
+
+    @property
+    def effect(self) -> Effect:
+        """The `Effect`, if these are the means of two arms."""
+        return Effect(*(self.values[..., i] for i in (2, 1, 0)), self.status)  # type: ignore[call-arg]
+
+
+class Solved(NamedTuple):
+    """An equation's coefficients on the whitened design, and each row's linear predictor."""
+
+    coef: Array
+    predictor: Array
+    status: Array
+
+
+class Arms(NamedTuple):
+    """How many arms there are, and the number of the one that an ATT is about."""
+
+    size: int = 2
+    treated: int = 1
+
+    def population(self, estimand: str) -> int | None:
+        """Return the arm whose rows are the target population, if one arm's are."""
+        arms = ESTIMANDS[estimand].arms
+        return (0, self.treated)[arms[0]] if len(arms) == 1 else None
+
+
+BINARY = Arms()
+
+
 class Data(NamedTuple):
     """A sample made ready to be evaluated many times, under different counts of its rows.
 
     Attributes:
+        d: (n,) each row's arm, numbered from 0, the control or reference.
+        status: whether the values are valid.
+        x, z, pooled: the designs of the score, of the outcome model, and of that with d last.
         subset: (n,) 1 for the rows to compare, after the score is fitted on all; None for all.
         cluster: (n,) numbers below n that name each row's cluster; None for independent rows.
-        starts: for each equation of the score, the whole sample's fit.
-        status: whether the values are valid.
         exact: (n,) numbers below n for the groups that matches must stay within; None for one.
+        offset: the outcome model's linear predictor in the whole sample, for a refit to add to.
     """
 
-    x: Design | None
-    z: Design | None
     d: Array
     y: Array
     weights: Array
-    score: Array | None
     status: Array
+    x: Design | None = None
+    z: Design | None = None
+    pooled: Design | None = None
+    score: Array | None = None
     subset: Array | None = None
     cluster: Array | None = None
-    starts: dict[str, Start] | None = None
     exact: Array | None = None
+    offset: Array | None = None
 
     @property
     def cells(self) -> int:
-        """The numbers in the wider design, from which the cost of a fit is judged."""
-        return len(self.d) * max(design.width if design else 1 for design in (self.x, self.z))
+        """The numbers in the widest design, from which the cost of a fit is judged."""
+        return len(self.d) * max(a.width if a else 1 for a in (self.x, self.z, self.pooled))
+
+    def map_designs(self, function: Callable[[Design], Design]) -> "Data":
+        """Apply the function once to each design, so that two which are one stay one."""
+        designs = {id(a): a for a in (self.x, self.z, self.pooled) if a is not None}
+        done = {key: function(design) for key, design in designs.items()}
+        x, z, pooled = (done.get(id(a)) for a in (self.x, self.z, self.pooled))
+        return self._replace(x=x, z=z, pooled=pooled)
+
+    def map_rows(self, function: Callable[[Array], Array]) -> "Data":
+        """Apply the function to each array whose last axis is the rows."""
+        plain = jax.tree.map(function, self._replace(status=None, x=None, z=None, pooled=None))  # type: ignore[arg-type]
+        data = plain._replace(status=self.status, x=self.x, z=self.z, pooled=self.pooled)
+        return data.map_designs(lambda design: Design(function(design.columns), design.transform))
 
 
 def as_arrays(sample: Sample) -> Sample:
-    """The sample in one floating-point type, with weights, and with its shapes checked."""
+    """Return the sample in one floating-point type, with weights, and with its shapes checked."""
     if not isinstance(sample, Sample):
         raise InputError(f"Expected a jaxps.Sample, not {type(sample).__name__}.")
     if sample.d is None or sample.y is None:

@@ -1,69 +1,92 @@
-"""How closely a draw's score must be fitted, for its effect to be within 1e-4 standard errors."""
+"""The guard that keeps a draw within 1e-4 standard errors of its exact value.
 
-from collections.abc import Sequence
+A refit reports its error in its own standard errors. That moves an estimate in proportion to the
+estimate's spread under fixed weights, which can be far more than its standard error.
+"""
+
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
 
-from jaxps.estimators.estimator import Estimator
-from jaxps.estimators.sample import Data
-from jaxps.kernels.linalg import dot, safe_divide
+from jaxps.estimators.summaries import SmoothSummary
+from jaxps.inference.linearization import Anchor
+from jaxps.inference.whole_sample import SampleFit
+from jaxps.kernels.fitting.design import gram, sum_over_rows
+from jaxps.kernels.linalg import by_cluster, by_precision, inverse_root
+from jaxps.kernels.weights import by_arm
 
-# In the score's standard errors. On hard samples, up to a fifth of such a step is left after it.
-_LAST_STEP = 2e-4
+# In standard errors of an estimate, with a margin.
+PROMISE = 8e-5
+# In a fit's standard errors: what suits most samples, and what counts as exact.
+USUAL, EXACT = 2e-5, 1e-9
+# A standard error below this share of the outcome's own noise is itself rounding.
+_NEGLIGIBLE = 1e-9
+# A draw can lose this many rows or clusters together, once in some 500 million draws.
+_FEW_UNITS = 20
 
 
-class Sensitivity(NamedTuple):
-    """How the effects respond to an error in the score. Both flags are traced.
+class Guard(NamedTuple):
+    """What errors do to one pipeline's estimates.
 
     Attributes:
-        exact: no error is allowed.
-        to_level: the outcome's level multiplies the error, as its spread always does.
+        spread, level: as in `ErrorScales`.
+        condition: by how much the Hessians magnify the rounding of a gradient.
+        concentrated: a few units hold most of an arm's weight, so a draw's sums may be far below
+            the whole sample's, and lost in their rounding.
     """
 
-    exact: ArrayLike
-    to_level: ArrayLike
+    spread: np.ndarray
+    level: np.ndarray
+    condition: float
+    concentrated: bool
 
     @classmethod
-    def of(cls, estimators: Sequence[Estimator], exact: bool = False) -> "Sensitivity":
-        return cls(
-            np.bool(exact or any(map(_jumps, estimators))),
-            np.bool(not all(e.method.shift_invariant for e in estimators)),
+    def of(cls, fit: SampleFit) -> "Guard":
+        pipeline, rows, arms = fit.pipeline, fit.weighted, fit.pipeline.settings.arms.size
+        assert isinstance(pipeline.summary, SmoothSummary)
+        scales = pipeline.summary.error_scales(
+            rows, arms, getattr(pipeline.method, "centred", True)
         )
+        anchors = [*fit.sample.anchors(pipeline), *filter(None, [fit.outcome_anchor])]
+        weights = rows.kept if rows.weights is None else abs(rows.weights)
+        units = by_cluster(by_arm(weights, rows.data.d, arms), rows.data.cluster)
+        sizes = units.sum(1) ** 2 / np.einsum("an,an->a", units, units)
+        return cls(*scales, max(map(_condition, anchors), default=1), sizes.min() < _FEW_UNITS)
+
+    def tolerance(self, std_errors: np.ndarray, dtype: type) -> float:
+        """Return the error that a fit in this type may have; negative if rounding is too much."""
+        if self.concentrated and dtype == np.float32:
+            return -1
+        rounding = by_precision(dtype, 1e-15, 3e-7)
+        errors = self.floored(std_errors)
+        allowed = (PROMISE * errors - rounding * self.level) / np.hypot(self.spread, errors)
+        return float(allowed.min() - rounding * self.condition)
+
+    def floored(self, std_errors: np.ndarray) -> np.ndarray:
+        return np.fmax(std_errors, _NEGLIGIBLE * self.level + 1e-300)
 
 
-EXACT = Sensitivity(np.True_, np.False_)
+def _condition(anchor: Anchor) -> float:
+    """Return the longest standard error of a coefficient, over a typical one of the shortest."""
+    lengths = np.linalg.norm(anchor.root, axis=1)
+    return max(row.max() * np.sqrt(np.mean(row[row > 0] ** -2.0)) for row in lengths if row.any())
 
 
-def _jumps(estimator: Estimator) -> bool:
-    """Whether the least change of a score can move a row across a bound, or to another match."""
-    tuned = estimator.shrink is not None and estimator.shrink.refits
-    return tuned or estimator.trim is not None or not estimator.method.smooth
+def may_lose_rank(fit: SampleFit) -> bool:
+    """Tell whether a draw might leave a column of the outcome model without rows to estimate it.
 
-
-def last_step(data: Data, sensitivity: Sensitivity) -> Array:
-    """The step, in the score's standard errors, at which a draw's fit may stop; zero for never.
-
-    An error in the score unbalances the covariates, and so moves the effect in proportion to the
-    outcome's whole spread. Weights that balance well have a standard error in proportion to the
-    residual spread only.
+    If m units alone determine a coefficient, one of them has a leverage of at least 1/m. A refit
+    forms no Hessian, so it shows the loss only by ending elsewhere when it sets out elsewhere.
     """
-    assert data.x is not None
-    shares, both = data.weights / data.weights.sum(), jnp.stack([data.d, data.y])
-
-    def variance_within_arms(both: Array) -> Array:
-        (dd, dy), (_, yy) = dot(both * shares, both.T)
-        return yy - safe_divide(dy * dy, dd)
-
-    means = dot(both, shares)
-    whole = variance_within_arms(both - means[:, None])
-    whole = jnp.where(sensitivity.to_level, dot(data.y * data.y, shares), whole)
-    # The columns are orthonormal under these weights, so a regression is one product.
-    residual = variance_within_arms(
-        both - dot(dot(both * shares, data.x.columns.T), data.x.columns)
-    )
-    ratio = jnp.clip(safe_divide(residual, whole), 0, 1)
-    return jnp.where(sensitivity.exact, 0, _LAST_STEP * jnp.sqrt(ratio))
+    if fit.recording.model is None:
+        return False
+    (name, _, weights, *_), data = fit.recording.model, fit.sample.data
+    design = getattr(data, name)
+    for present in np.atleast_2d(weights > 0):
+        own = design._replace(columns=design.columns[:, present])
+        ones, leverage = np.ones(own.columns.shape[1]), np.zeros(len(present))
+        whitened = inverse_root(sum_over_rows(gram, own, ones)) @ own.columns  # type: ignore[arg-type]
+        leverage[present] = np.einsum("kn,kn->n", whitened, whitened)
+        if by_cluster(leverage[None], data.cluster).max() > 1 / _FEW_UNITS:  # type: ignore[arg-type]
+            return True
+    return False

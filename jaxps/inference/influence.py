@@ -1,65 +1,76 @@
-"""Analytic errors. The gradient of an estimate in the row counts is its influence function."""
+"""The sandwich. The gradient of an estimate in the row counts is its influence function."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxps.estimators.estimator import Estimator
-from jaxps.estimators.pipeline import Outcome, evaluate, with_row_weights
+from jaxps.estimators.method import Evaluation, OwnVariance
+from jaxps.estimators.pipeline import Pipeline, Starts, evaluate
 from jaxps.estimators.sample import Data
-from jaxps.kernels.linalg import by_cluster
+from jaxps.kernels.arrays import for_each, namespace
+from jaxps.kernels.linalg import by_cluster, dot
 
-Contrasts = Array | tuple[tuple[float, float], ...]
-_Outcome = TypeVar("_Outcome")
+_Extra = TypeVar("_Extra")
 
-# The effect, the treated mean and the control mean, as combinations of the two means.
-CONTRASTS = ((1.0, -1.0), (1.0, 0.0), (0.0, 1.0))
+# The control mean, the treated mean and the effect, as contrasts of the two means.
+CONTRASTS = np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, 1.0]])
+# More estimates than this are differentiated one after the other, which saves memory.
+_TOGETHER = 5
 
 
 def influence(
-    estimator: Estimator, data: Data, contrasts: Contrasts = CONTRASTS
-) -> tuple[Outcome, Array]:
-    """The outcome, and how each row or cluster moves each contrast, the score's fit included."""
-
-    def means(counts: Array) -> tuple[Array, Outcome]:
-        outcome = evaluate(estimator, data, counts)
-        return jnp.stack([outcome.effect.mean1, outcome.effect.mean0]), outcome
-
-    return moves_of(means, data, contrasts)
+    estimates: Callable[[Array], tuple[Array, _Extra]], ones: Array
+) -> tuple[Array, _Extra]:
+    """Return (m, n) ∂θ/∂c at c = 1, for any function from counts c to m estimates and an extra."""
+    values, pull, extra = jax.vjp(estimates, ones, has_aux=True)
+    units = jnp.eye(len(values), dtype=values.dtype)
+    return for_each(lambda unit: pull(unit)[0], units, len(values) <= _TOGETHER), extra
 
 
-def moves_of(
-    means: Callable[[Array], tuple[Array, _Outcome]], data: Data, contrasts: Contrasts
-) -> tuple[_Outcome, Array]:
-    """`influence` for any function from the rows' counts to means and an outcome."""
-    _, pull, outcome = jax.vjp(means, jnp.ones_like(data.weights), has_aux=True)
-    moves = lax.map(pull, jnp.asarray(contrasts, data.y.dtype))[0]
-    return outcome, by_cluster(moves, data.cluster)
+def sandwich(influences: Array, cluster: Array | None) -> Array:
+    """Return the covariance Σ ψ ψ', over rows or over the clusters' sums."""
+    sums = by_cluster(influences, cluster)
+    return dot(sums, sums.T)
 
 
-def with_variances(
-    estimator: Estimator, data: Data, contrasts: Contrasts = CONTRASTS
-) -> tuple[Outcome, Array]:
-    """The outcome with its row weights, and each contrast's variance."""
-    if estimator.method.smooth:
-        outcome, moves = influence(estimator, data, contrasts)
-        if outcome.means.weights is None:
-            outcome = with_row_weights(estimator, data)
-        return outcome, (moves * moves).sum(1)
-    outcome = with_row_weights(estimator, data)
-    variance = partial(outcome.stage.estimator.method.variance, outcome.stage, outcome.means)
-    return outcome, jax.vmap(variance)(jnp.asarray(contrasts, data.y.dtype))
+def acceleration(influences: Array) -> Array:
+    """Return BCa's Σ ψ³ / 6 (Σ ψ²)^1.5, for each row of influences."""
+    xp = namespace(influences)
+    scaled = influences / xp.linalg.norm(influences, axis=-1, keepdims=True)
+    return xp.nan_to_num((scaled**3).sum(-1) / 6)
 
 
-def skewness(moves: Array) -> Array:
-    """The acceleration of a BCa interval for each row of influences."""
-    moves /= jnp.linalg.norm(moves, axis=1, keepdims=True)
-    return jnp.nan_to_num((moves**3).sum(1) / 6)
+def from_variances(variances: np.ndarray) -> np.ndarray:
+    """Return the covariance of two means and their difference, given the variances of the three."""
+    control, treated, effect = variances
+    both = (control + treated - effect) / 2
+    with_effect = [both - control, treated - both, effect]
+    return np.array([[control, both, with_effect[0]], [both, treated, with_effect[1]], with_effect])
 
 
-def acceleration(estimator: Estimator, data: Data, contrasts: Array) -> Array:
-    return skewness(influence(estimator, data, contrasts)[1])
+def effect_influence(
+    pipeline: Pipeline, data: Data, starts: Starts | None
+) -> tuple[Array, Evaluation]:
+    """Return the (1, n) influences on the effect of two arms, inside traced code."""
+
+    def effect(counts: Array) -> tuple[Array, Evaluation]:
+        evaluation = evaluate(pipeline, data, counts, starts)
+        return evaluation.estimates.values[2:], evaluation
+
+    return influence(effect, jnp.ones_like(data.weights))
+
+
+def effect_variance(
+    pipeline: Pipeline, data: Data, starts: Starts | None
+) -> tuple[Array, Evaluation]:
+    """Return the analytic variance of that effect."""
+    method = pipeline.typed_like(data.y).method
+    if isinstance(method, OwnVariance):
+        evaluation = evaluate(pipeline, data, None, starts)
+        return method.variances(evaluation, jnp.asarray(CONTRASTS[2:], data.y.dtype))[0], evaluation
+    influences, evaluation = effect_influence(pipeline, data, starts)
+    return sandwich(influences, data.cluster)[0, 0], evaluation

@@ -1,17 +1,19 @@
-"""Resampling schemes. A draw is a vector of counts; rows are never gathered."""
+"""The first stage: resampling schemes. A draw is a vector of counts; rows are never gathered."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxps.estimators.method import by_arm
-from jaxps.estimators.sample import Data
-from jaxps.kernels.linalg import dot, safe_divide, stored
+from jaxps.kernels.arrays import namespace
+from jaxps.kernels.linalg import by_cluster, dot, safe_divide, stored
 from jaxps.kernels.sampling.counts import alias_table, look_up, tally_at, uniform_below
+from jaxps.kernels.sampling.philox import philox_key
 from jaxps.kernels.smoothing.sorted_rows import take
+from jaxps.kernels.weights import by_arm
 
 _CACHED_SLOTS = 2**16
 
@@ -21,6 +23,7 @@ class Plan(NamedTuple):
 
     Attributes:
         slot: (n,) that of each row's unit. A unit without weight points at an empty slot.
+            For the jackknife, it is the number of the draw that leaves the row out.
         edges: (strata + 1,) stratum s fills the slots from edges[s] up to edges[s + 1].
         keep, alias: (n,) an alias table over the slots, for unequal probabilities.
         scale: (n,) what one pick of a row counts for under those probabilities.
@@ -39,29 +42,23 @@ class Plan(NamedTuple):
         return (self.edges[:-1, None] <= index) & (index < self.edges[1:, None])
 
 
-def equal_plan(data: Data, stratify: Array | bool, arms: int = 2) -> Plan:
-    """Equal chances, within each arm if `stratify` and no cluster spans two arms.
-
-    Args:
-        arms: how many there are; `data.d` numbers them from 0.
-    """
-    members = by_arm(data.weights, data.d, arms) > 0
-    if data.cluster is not None:
-        members = jnp.zeros_like(members).at[:, data.cluster].max(members)
+def equal_plan(
+    d: Array, weights: Array, cluster: Array | None, stratify: Array | bool, arms: int = 2
+) -> Plan:
+    """Give equal chances, within each arm if `stratify` and no cluster spans two arms."""
+    xp, members = namespace(d, weights, stratify), by_cluster(by_arm(weights, d, arms), cluster) > 0
+    if cluster is not None:
         stratify = stratify & (members.sum(0) <= 1).all()
-    pooled = members.any(0) & (lax.iota(jnp.int32, arms) == 0)[:, None]
-    members = jnp.where(stratify, members, pooled)
+    members = xp.where(stratify, members, members.any(0) & (xp.arange(arms) == 0)[:, None])
     # Counted through one stratum after the other.
-    ranks = jnp.cumsum(members.ravel(), dtype=jnp.int32).reshape(members.shape)
-    slot = jnp.where(members, ranks, len(data.d)).min(0) - 1
-    slot = slot if data.cluster is None else take(slot, data.cluster)
-    return Plan(slot, jnp.pad(ranks[:, -1], (1, 0)))
+    ranks = xp.cumsum(members.ravel(), dtype=np.int32).reshape(members.shape)
+    slot = xp.where(members, ranks, len(d)).min(0) - 1
+    return Plan(slot if cluster is None else slot[cluster], xp.pad(ranks[:, -1], (1, 0)))
 
 
-def generalized_plan(data: Data, chances: Array) -> Plan:
+def generalized_plan(d: Array, chances: Array) -> Plan:
     """Draw within each arm in proportion to `chances`, and weight a pick by 1 / (size · chance)."""
-    plan = equal_plan(data._replace(weights=chances), True)
-    arms = by_arm(chances, data.d)
+    plan, arms = equal_plan(d, chances, None, True), by_arm(chances, d)
     mass = (arms * ((arms > 0).sum(1) / arms.sum(1))[:, None]).sum(0).astype(chances.dtype)
     in_slots = jnp.zeros_like(mass).at[plan.slot].add(mass)
     tables = jax.vmap(alias_table, (None, 0))(in_slots, plan.members)
@@ -98,3 +95,18 @@ def dirichlet_counts(plan: Plan, key: Array, dtype: DTypeLike) -> Array:
     members = plan.members.astype(dtype)
     scales = safe_divide(jnp.diff(plan.edges).astype(dtype), dot(members, gaps))
     return look_up(gaps * dot(scales, members), plan.slot)
+
+
+def key_words(key: Array | int) -> Array:
+    """Return two 32-bit words for a seed or a JAX key; unlike a key, they travel as an array."""
+    if isinstance(key, int):
+        return cast(Array, np.array(divmod(key, 2**32), np.uint32))
+    return jax.random.key_data(key)[-2:]
+
+
+def draw_counts(plan: Plan, scheme: str, words: Array, number: Array, dtype: DTypeLike) -> Array:
+    """Return how often draw `number` takes each row."""
+    if scheme == "jackknife":
+        return (plan.slot != number).astype(dtype)
+    key = jax.random.fold_in(philox_key(words), number)
+    return (dirichlet_counts if scheme == "bayesian" else multinomial_counts)(plan, key, dtype)

@@ -1,8 +1,6 @@
 """Pure weighted kernels: arrays in, arrays out, safe under `jit`, `vmap` and `grad`."""
 
-from jaxps.kernels.fitting.binary import Fit, fit_logit, fit_probit
-from jaxps.kernels.fitting.least_squares import wls
-from jaxps.kernels.fitting.multinomial import fit_multinomial
+from jaxps.kernels.fitting.array_interface import Fit, fit_logit, fit_multinomial, fit_probit, wls
 from jaxps.kernels.smoothing.array_interface import (
     kernel_smooth,
     local_linear_smooth,

@@ -5,6 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxps.errors import InputError
+from jaxps.kernels.arrays import namespace
 from jaxps.kernels.linalg import float_type
 
 
@@ -39,8 +40,9 @@ def regression_inputs(
 
 def valid_rows(weights: Array, *arrays: Array | None) -> Array:
     """Whether everything is finite and no weight is negative."""
-    valid = ((weights >= 0) & jnp.isfinite(weights)).all()
+    xp = namespace(weights, arrays)
+    valid = ((weights >= 0) & xp.isfinite(weights)).all()
     for array in arrays:
         if array is not None:
-            valid &= jnp.isfinite(array).all()
+            valid &= xp.isfinite(array).all()
     return valid

@@ -4,44 +4,54 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxps.kernels.arrays import fori_loop, namespace, on_host, with_derivative
 
-def dot(a: ArrayLike, b: ArrayLike) -> Array:
-    """A matrix product at full precision; a GPU's default, TF32, would spoil a Hessian."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+def dot(a: Any, b: Any) -> Array:
+    """Multiply matrices at full precision; a GPU's default, TF32, would spoil a Hessian."""
+    return a @ b if on_host(a, b) else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def by_precision(dtype: DTypeLike, double: float, single: float) -> float:
-    """The constant that suits the floating-point type."""
-    return double if jnp.finfo(dtype).bits == 64 else single
+    """Choose the constant that suits the floating-point type."""
+    return double if np.dtype(dtype).itemsize == 8 else single
 
 
 def float_type(*arrays: ArrayLike | None) -> DTypeLike:
-    """The type to compute in: the widest float among the arrays, and at least float32."""
+    """Return the type to compute in: the widest float among the arrays, and at least float32."""
     dtype = jnp.result_type(float, *(a for a in arrays if a is not None))
     return jnp.promote_types(dtype, jnp.float32)
 
 
 def safe_divide(top: ArrayLike, bottom: ArrayLike) -> Array:
-    """top / bottom, and 0 where bottom is not positive, with a finite gradient there too."""
-    positive = jnp.asarray(bottom) > 0
-    return jnp.where(positive, top / jnp.where(positive, bottom, 1), 0)
+    """Return top / bottom, or 0 where bottom is not positive, with a finite gradient there too."""
+    xp = namespace(top, bottom)
+    positive = xp.asarray(bottom) > 0
+    return xp.where(positive, top / xp.where(positive, bottom, 1), 0)
 
 
 def weighted_mean(values: Array, weights: Array) -> Array:
     return dot(values, weights) / weights.sum()
 
 
-@jax.custom_jvp
+def _stored_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    return stored(*primals), tangents[0]
+
+
+@with_derivative(_stored_jvp)
 def stored(values: Any) -> Any:
-    """The same arrays, computed once and written to memory.
+    """Return the same arrays, computed once and written to memory.
 
     XLA otherwise repeats a computation inside each of its uses. That is slow for a long one, and
     fused multiply-adds can change the last bit and so break a tie. A loop that never runs prevents
     it; `lax.optimization_barrier` does not on a CPU.
     """
+    if on_host(values):
+        return values
     never = jax.tree.leaves(values)[0].ravel()[0].astype(jnp.float32) > jnp.inf
 
     def flip(state: tuple[Array, Any]) -> tuple[Array, Any]:
@@ -50,31 +60,29 @@ def stored(values: Any) -> Any:
     return lax.while_loop(lambda state: state[0], flip, (never, values))[1]
 
 
-@stored.defjvp
-def _stored_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-    return stored(*primals), tangents[0]
-
-
 def by_cluster(influence: Array, cluster: Array | None) -> Array:
-    """(m, n) influences summed within clusters, whose cross-product is the covariance."""
+    """Sum (m, n) influences within clusters. Their cross-product is then the covariance."""
     if cluster is None:
         return influence
+    if on_host(influence, cluster):
+        return namespace(cluster).stack([np.bincount(cluster, row, len(row)) for row in influence])
     return jnp.zeros_like(influence).at[:, cluster].add(influence)
 
 
-def invert(gram: Array, floor: float = 0.0) -> tuple[Array, Array]:
-    """Invert a positive semi-definite matrix by sweeping, leaving out aliased columns.
+def _least_pivot(gram: Array, floor: float) -> Array:
+    return floor + by_precision(gram.dtype, 1e-11, 1e-5) * gram.diagonal().mean()
 
-    Args:
-        gram: (k, k), from columns of comparable scale.
-        floor: pivots below this count as zero, as do those lost in rounding.
 
-    Returns:
-        The (k, k) inverse, with zero rows and columns for the aliased, and their (k,) mask.
+def invert(gram: Array, floor: float = 0.0) -> Array:
+    """Invert a positive semi-definite (k, k) matrix by sweeping.
+
+    A column is aliased if its pivot is below `floor` or is lost in rounding. It gets a zero row
+    and column in the inverse. The columns must be of comparable scale.
     """
-    size = gram.shape[0]
-    least = floor + by_precision(gram.dtype, 1e-11, 1e-5) * jnp.diagonal(gram).mean()
-    index = jnp.arange(size)
+    if on_host(gram):
+        root = inverse_root(gram, floor)
+        return root.T @ root
+    least, index = _least_pivot(gram, floor), jnp.arange(len(gram))
 
     def sweep(j: Array, matrix: Array) -> Array:
         here = index == j
@@ -83,17 +91,26 @@ def invert(gram: Array, floor: float = 0.0) -> tuple[Array, Array]:
         row = jnp.where(here, -1, row)
         return jnp.where(here | here[:, None], 0, matrix) - jnp.outer(row * scale, row)
 
-    inverse = -lax.fori_loop(0, size, sweep, gram)
-    return inverse, jnp.diagonal(inverse) == 0
+    return -lax.fori_loop(0, len(gram), sweep, gram)
 
 
-@jax.custom_jvp
-def solve(gram: Array, rhs: Array) -> Array:
-    """gram⁻¹ rhs with zeros for aliased columns, differentiable to any order."""
-    return dot(invert(gram)[0], rhs)
+def inverse_root(gram: Array, floor: float = 0.0) -> Array:
+    """Return the lower-triangular T with T gram T' = I. An aliased column gets a zero row."""
+    xp, least = namespace(gram), _least_pivot(gram, floor)
+    index = xp.arange(len(gram))
+
+    def add_row(j: Array, root: Array) -> Array:
+        known = dot(root, gram[j])
+        pivot = gram[j, j] - dot(known, known)
+        row = ((index == j) - dot(known, root)) / xp.sqrt(xp.where(pivot > least, pivot, xp.inf))
+        if xp is jnp:
+            return root.at[j].set(row)
+        root[j] = row
+        return root
+
+    return fori_loop(0, len(gram), add_row, xp.zeros_like(gram))
 
 
-@solve.defjvp
 def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     gram, rhs = primals
     inverse = solve(gram, jnp.eye(gram.shape[0], dtype=gram.dtype))
@@ -101,37 +118,28 @@ def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
     return solution, dot(inverse, tangents[1] - dot(tangents[0], solution))
 
 
-def inverse_root(matrix: Array) -> Array:
-    """The lower-triangular T with T @ matrix @ T' = I, for a positive definite (k, k) matrix."""
-    size = matrix.shape[0]
-    index = jnp.arange(size)
-
-    def eliminate(j: Array, both: Array) -> Array:
-        pivot = both[j, j]
-        ratio = jnp.where(index > j, both[:, j] / pivot, 0)[:, None]
-        return jnp.where(index == j, lax.rsqrt(pivot), 1)[:, None] * both - ratio * both[j]
-
-    start = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
-    return lax.fori_loop(0, size, eliminate, start)[:, size:]
+@with_derivative(_solve_jvp)
+def solve(gram: Array, rhs: Array) -> Array:
+    """Return gram⁻¹ rhs with zeros for aliased columns, differentiable to any order."""
+    return dot(invert(gram), rhs)
 
 
 def orthonormalizer(vectors: Array) -> Array:
-    """The lower-triangular T for which the rows of T @ vectors are orthonormal.
+    """Return the lower-triangular T for which the rows of T @ vectors are orthonormal.
 
-    Modified Gram-Schmidt on (k, m) rows. A row that repeats earlier ones gets a zero row of T.
+    This is modified Gram-Schmidt on (k, m) rows. One that repeats earlier ones gets a zero row.
     """
-    size = vectors.shape[0]
+    xp, size = namespace(vectors), len(vectors)
     least = by_precision(vectors.dtype, 1e-18, 1e-10) * (vectors * vectors).sum(1)
-    index = jnp.arange(size)
+    index = xp.arange(size)
 
     def reduce(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, transform = state
         inner = dot(rows, rows[j])
-        independent = inner[j] > least[j]
-        square = jnp.where(independent, inner[j], jnp.inf)
-        removed = jnp.where(index > j, inner / square, 0)[:, None]
-        scale = jnp.where(index == j, lax.rsqrt(square), 1)[:, None]
+        square = xp.where(inner[j] > least[j], inner[j], xp.inf)
+        removed = xp.where(index > j, inner / square, 0)[:, None]
+        scale = xp.where(index == j, 1 / xp.sqrt(square), 1)[:, None]
         return rows - removed * rows[j], scale * transform - removed * transform[j]
 
-    start = (vectors, jnp.eye(size, dtype=vectors.dtype))
-    return lax.fori_loop(0, size, reduce, start, unroll=size <= 2)[1]
+    start = (vectors, xp.eye(size, dtype=vectors.dtype))
+    return fori_loop(0, size, reduce, start, unroll=size <= 2)[1]

@@ -2,9 +2,11 @@
 
 import enum
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+
+from jaxps.kernels.arrays import namespace
 
 
 class Status(enum.IntEnum):
@@ -55,13 +57,14 @@ _MESSAGES = {
 
 
 def flag(condition: ArrayLike, status: Status) -> Array:
-    """`status` where the condition holds, otherwise `CONVERGED`."""
-    return jnp.where(condition, jnp.int32(status), jnp.int32(Status.CONVERGED))
+    """Return `status` where the condition holds, and otherwise `CONVERGED`."""
+    return namespace(condition).where(condition, np.int32(status), np.int32(Status.CONVERGED))
 
 
 def first_failure(*statuses: ArrayLike) -> Array:
-    """The first status that is not `CONVERGED`: the cause rather than its consequences."""
-    result = jnp.asarray(statuses[-1], jnp.int32)
+    """Return the first status that is not `CONVERGED`: the cause rather than its consequences."""
+    xp = namespace(statuses)
+    result = xp.asarray(statuses[-1], np.int32)
     for status in reversed(statuses[:-1]):
-        result = jnp.where(status != 0, status, result)
+        result = xp.where(status != 0, status, result)
     return result

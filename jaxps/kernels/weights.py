@@ -1,57 +1,118 @@
-"""Propensity weights and shrinkage of the score."""
+"""The estimands, their propensity weights, and shrinkage of the score, for any number of arms."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxps import references
 from jaxps.errors import InputError, check_choice
-from jaxps.kernels.fitting.links import Score
+from jaxps.kernels.arrays import namespace
 from jaxps.kernels.inputs import row_vectors
 from jaxps.kernels.linalg import weighted_mean
+from jaxps.references import Sentence, say
+
+# For each arm, the reference first, the (n,) chances of that arm. They are not stacked, since XLA
+# does not vectorise a loop that concatenates.
+Scores = tuple[Array, ...]
 
 
 class Estimand(NamedTuple):
-    """A target population, given by the function h of the score that tilts the sample to it.
+    """A target population, given by the function h that tilts the sample to it (Li and Li, 2019).
 
     Attributes:
-        weight: (score, d) -> h/p for treated rows and h/q for controls.
-        target: (score, d) -> each row's share of the population; the arm itself where it is one.
-        arms: the arms whose rows matching must find counterparts for.
+        tilt: h, from the scores and the number of the treated arm.
+        arms: of two arms, those whose rows are the population; none if the score defines it.
+        population: the words for it, in which braces hold the arms' labels.
     """
 
-    weight: Callable[[Score, Array], Array]
-    target: Callable[[Score, Array], Array]
+    tilt: Callable[[Scores, int], Array]
     arms: tuple[int, ...]
+    population: Sentence
 
 
-def _own(score: Score, d: Array) -> Array:
-    return jnp.where(d > 0, score.p, score.q)
+def _overlap(scores: Scores, treated: int) -> Array:
+    return scores[0] * scores[1] if len(scores) == 2 else 1 / sum(1 / p for p in scores)  # type: ignore[return-value]
 
 
 ESTIMANDS = {
-    "ate": Estimand(lambda s, d: 1 / _own(s, d), lambda s, d: jnp.ones_like(d), (0, 1)),
-    "att": Estimand(lambda s, d: jnp.where(d > 0, 1, s.p / _own(s, d)), lambda s, d: d, (1,)),
-    "atc": Estimand(lambda s, d: jnp.where(d > 0, s.q / _own(s, d), 1), lambda s, d: 1 - d, (0,)),
-    "ato": Estimand(lambda s, d: _own(s, 1 - d), lambda s, d: s.p * s.q, ()),
+    "ate": Estimand(
+        lambda p, treated: namespace(p).ones_like(p[0]),
+        (0, 1),
+        say("over the whole population (the ATE)"),
+    ),
+    "att": Estimand(
+        lambda p, treated: p[treated], (1,), say("among those with {treated} (the ATT)")
+    ),
+    "atc": Estimand(lambda p, treated: p[0], (0,), say("among those with {control} (the ATC)")),
+    "ato": Estimand(
+        _overlap,
+        (),
+        say("among those who could be in any arm (the ATO)", references.LI_MORGAN_ZASLAVSKY),
+    ),
+    "atm": Estimand(
+        lambda p, treated: functools.reduce(namespace(p).minimum, p),
+        (),
+        say("among those who could be matched in every arm (the ATM)", references.LI_GREENE),
+    ),
 }
 
 
-def arm_shares(d: Array, weights: Array) -> Array:
-    """For each row, its arm's share of the sample."""
-    share = weighted_mean(d, weights)
-    return jnp.where(d > 0, share, 1 - share)
+def pick(options: Sequence[Array], number: Array) -> Array:
+    """Return options[number], element by element."""
+    xp, picked = namespace(options, number), options[0]
+    for i, option in enumerate(options[1:], 1):
+        picked = xp.where(number == i, option, picked)
+    return picked
+
+
+def indicators(d: Array, arms: int) -> Array:
+    """Return (arms, n) ones where the row is in the arm, and zeros elsewhere."""
+    return by_arm(namespace(d).ones((), d.dtype), d, arms)
+
+
+def by_arm(values: Array, d: Array, arms: int = 2) -> Array:
+    """Return (arms, n) values of each arm's rows, with zeros in the other arms."""
+    xp = namespace(values, d)
+    return xp.where(d == xp.arange(arms, dtype=d.dtype)[:, None], values, 0)
+
+
+def _for_estimand(estimand: str | Array, function: Callable[[Estimand], Array]) -> Array:
+    """Apply the function to a row of the table, given by its name or by its traced position."""
+    if isinstance(estimand, str):
+        return function(ESTIMANDS[estimand])
+    return pick([function(row) for row in ESTIMANDS.values()], estimand)
+
+
+def tilt(estimand: str | Array, scores: Scores, treated: int = 1) -> Array:
+    return _for_estimand(estimand, lambda row: row.tilt(scores, treated))
+
+
+def target_share(estimand: str | Array, scores: Scores, d: Array, treated: int = 1) -> Array:
+    """Return each row's part in the population: its own arm counts where that defines it."""
+    members = tuple((d == arm).astype(d.dtype) for arm in range(len(scores)))
+    return _for_estimand(estimand, lambda row: row.tilt(members if row.arms else scores, treated))
 
 
 def balancing_weights(
-    score: Score, d: Array, weights: Array, estimand: str, cap: ArrayLike | None, stabilize: bool
+    h: Array, scores: Scores, d: Array, shares: Array | None, cap: ArrayLike | None
 ) -> Array:
-    result = ESTIMANDS[estimand].weight(score, d)
-    if stabilize:
-        result = result * arm_shares(d, weights)
-    return result if cap is None else jnp.minimum(result, cap)
+    """Return min(cap, share · h / p) at each row's own arm. Shares stabilise the weights."""
+    weights = h / pick(scores, d)
+    if shares is not None:
+        weights = weights * pick(list(shares), d)
+    return weights if cap is None else namespace(weights).minimum(weights, cap)
+
+
+def shrink_scores(scores: Scores, shares: Array, amount: ArrayLike) -> Scores:
+    """Return (1 - λ) p + λ share for each arm."""
+    return tuple((1 - amount) * p + amount * share for p, share in zip(scores, shares, strict=True))
+
+
+def arm_shares(d: Array, weights: Array, arms: int = 2) -> Array:
+    return weighted_mean(indicators(d, arms), weights)
 
 
 def check_stabilize(stabilize: bool, estimand: str) -> None:
@@ -59,12 +120,6 @@ def check_stabilize(stabilize: bool, estimand: str) -> None:
         raise InputError(
             f"Stabilised weights are defined for the ATE only, not for estimand={estimand!r}."
         )
-
-
-def shrink_score(score: Score, share: Array, amount: ArrayLike) -> Score:
-    return Score(
-        (1 - amount) * score.p + amount * share, (1 - amount) * score.q + amount * (1 - share)
-    )
 
 
 def propensity_weights(
@@ -76,20 +131,22 @@ def propensity_weights(
     cap: ArrayLike | None = None,
     stabilize: bool = False,
 ) -> Array:
-    """The weights that balance the arms: h/p for treated rows and h/(1 - p) for controls.
+    """Return the weights that balance the arms: h/p for treated rows and h/(1 - p) for controls.
 
     Args:
         score: (n,) propensity scores p.
         d: (n,) treatment, 0 or 1.
         weights: (n,) row weights, which multiply the result.
-        estimand: "ate", "att", "atc" or "ato", for h = 1, p, 1 - p or p(1 - p).
+        estimand: "ate", "att", "atc", "ato" or "atm", for h = 1, p, 1 - p, p(1 - p) or
+            min(p, 1 - p).
         cap: the largest weight allowed, applied after stabilising and before `weights`.
         stabilize: multiply by the share of the row's own arm.
     """
     check_choice("estimand", estimand, ESTIMANDS)
     check_stabilize(stabilize, estimand)
     p, d, weights = row_vectors(score=score, d=d, weights=weights)
-    return weights * balancing_weights(Score(p, 1 - p), d, weights, estimand, cap, stabilize)
+    scores, shares = (1 - p, p), arm_shares(d, weights) if stabilize else None
+    return weights * balancing_weights(tilt(estimand, scores), scores, d, shares, cap)
 
 
 def shrink(
@@ -97,7 +154,7 @@ def shrink(
 ) -> Array:
     """Pull scores towards the treated share: (1 - λ) p + λ mean(d).
 
-    Pohlmeier, Seiberlich and Uysal (2013), equation 15.
+    This is equation 15 of Pohlmeier, Seiberlich and Uysal (2013).
 
     Args:
         score: (n,) propensity scores.
@@ -106,4 +163,4 @@ def shrink(
         weights: (n,) row weights for the treated share.
     """
     p, d, weights = row_vectors(score=score, d=d, weights=weights)
-    return shrink_score(Score(p, 1 - p), weighted_mean(d, weights), amount).p
+    return shrink_scores((p,), weighted_mean(d, weights)[None], amount)[0]

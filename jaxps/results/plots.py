@@ -3,12 +3,15 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, get_args
 
+import numpy as np
+
+from jaxps import plotting
 from jaxps.choices import PlotName
 from jaxps.errors import check_choice
 from jaxps.estimators.methods.matching import Matching
 from jaxps.render import charts
 from jaxps.render.document import Chart
-from jaxps.results import diagnostics, tables, uncertainty
+from jaxps.results import balance, joint, tables, uncertainty
 from jaxps.results.record import Record
 
 if TYPE_CHECKING:
@@ -17,28 +20,42 @@ if TYPE_CHECKING:
 
 def available(record: Record, level: float = 0.95) -> Iterator[Chart]:
     problem, fitted, method = record.problem, record.fitted, record.estimator.method
-    labels = tables.arm_labels(problem)
-    arms = [charts.Arm(labels[arm], problem.d == arm) for arm in (1, 0)]
-    if count := len(diagnostics.covariates(problem, record.before)):
+    labels, several = tables.arm_labels(problem), record.has_contrasts
+    shown = range(len(labels)) if several else (1, 0)
+    arms = [charts.Arm(labels[arm], problem.d == arm) for arm in shown]
+    if several and problem.outcome:
+        caption = f"Each arm's effect against {labels[0]}."
+        yield Chart("forest", caption, lambda ax: _forest(ax, record, level), len(arms) - 1)
+    if count := len(balance.covariates(problem, record.before)):
+        where = "in the worst pair of arms" if several else "before and after adjustment"
         yield Chart(
             "love",
-            "Balance before and after adjustment. The dashed line marks 0.1, the usual goal.",
-            lambda ax: charts.love(ax, tables.balance(record)),
+            f"Balance {where}. The dashed line marks 0.1, the usual goal.",
+            lambda ax: charts.love(ax, tables.balance(record), *["largest"] * several),
             count,
         )
-    if fitted.scores is not None:
-        scores = fitted.scores[: len(problem.d)]
+    if (scores := fitted.scores) is not None and several:
+        name = "chance of the least likely arm"
+        yield Chart(
+            "overlap",
+            "Rows near zero have no counterparts in some arm. After adjustment, the outlines "
+            "should agree.",
+            lambda ax: charts.overlap(
+                ax, np.min(scores, 0), arms, record.before, record.after, name
+            ),
+        )
+    elif scores is not None:
         yield Chart(
             "overlap",
             "The scores in each arm. After adjustment, the outlines should mirror each other.",
-            lambda ax: charts.overlap(ax, scores, arms, record.before, record.after),
+            lambda ax: charts.overlap(ax, scores[1], arms, record.before, record.after),
         )
     yield Chart(
         "weights",
         "The weight with which each row enters its arm's mean.",
         lambda ax: charts.weights(ax, record.after, arms),
     )
-    if record.draws is not None:
+    if record.draws is not None and not several:
         yield Chart(
             "draws",
             f"The effect in each bootstrap draw, and its {100 * level:g}% interval.",
@@ -63,6 +80,15 @@ def available(record: Record, level: float = 0.95) -> Iterator[Chart]:
             "Cross-validation within each arm that gave matches.",
             lambda ax: charts.criterion(ax, method.grid, curves, method.tuning_name),
         )
+
+
+def _forest(ax: "Axes", record: Record, level: float) -> None:
+    table = joint.contrasts(record, level).query("term == 'effect'")
+    reference, *others = tables.arm_labels(record.problem)
+    title = f"effect on {record.problem.outcome} against {reference}"
+    title += f", with {100 * level:g}% interval" if "conf_low" in table else ""
+    low, high = (table.get(end, table.estimate) for end in ("conf_low", "conf_high"))
+    plotting.forest(others, table.estimate, low, high, title, 0, ax)
 
 
 def draw(record: Record, kind: str, ax: "Axes | None") -> "Axes":

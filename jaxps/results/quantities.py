@@ -1,4 +1,4 @@
-"""The quantities that a result reports, as functions of the two potential-outcome means."""
+"""The quantities that a result reports, as functions of one contrast's estimates."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,10 +9,14 @@ Values = np.ndarray | np.float64
 
 
 class Quantity(NamedTuple):
-    """A function of (mean1, mean0) and its gradient. For a ratio, both are of its logarithm."""
+    """A function of (mean0, mean1, effect). For a ratio, it is the logarithm.
 
-    value: Callable[[Values, Values], Values]
-    gradient: Callable[[float, float], tuple[float, float]]
+    Attributes:
+        gradient: in those three, given the two means.
+    """
+
+    value: Callable[[Values, Values, Values], Values]
+    gradient: Callable[[float, float], tuple[float, float, float]]
     ratio: bool = False
 
 
@@ -25,21 +29,15 @@ def _log_odds(risk: Values) -> Values:
 
 
 QUANTITIES = {
-    "effect": Quantity(lambda m1, m0: m1 - m0, lambda m1, m0: (1, -1)),
-    "mean1": Quantity(lambda m1, m0: m1, lambda m1, m0: (1, 0)),
-    "mean0": Quantity(lambda m1, m0: m0, lambda m1, m0: (0, 1)),
+    "effect": Quantity(lambda m0, m1, effect: effect, lambda m0, m1: (0, 0, 1)),
+    "mean1": Quantity(lambda m0, m1, effect: m1, lambda m0, m1: (0, 1, 0)),
+    "mean0": Quantity(lambda m0, m1, effect: m0, lambda m0, m1: (1, 0, 0)),
     "risk_ratio": Quantity(
-        lambda m1, m0: _log(m1) - _log(m0), lambda m1, m0: (1 / m1, -1 / m0), True
+        lambda m0, m1, effect: _log(m1) - _log(m0), lambda m0, m1: (-1 / m0, 1 / m1, 0), True
     ),
     "odds_ratio": Quantity(
-        lambda m1, m0: _log_odds(m1) - _log_odds(m0),
-        lambda m1, m0: (1 / (m1 * (1 - m1)), -1 / (m0 * (1 - m0))),
+        lambda m0, m1, effect: _log_odds(m1) - _log_odds(m0),
+        lambda m0, m1: (-1 / (m0 * (1 - m0)), 1 / (m1 * (1 - m1)), 0),
         True,
     ),
 }
-
-
-def variance(gradient: tuple[float, float], variances: np.ndarray) -> float:
-    """The delta method, from the variances of the effect and of the two means."""
-    (a, b), (effect, treated, control) = gradient, variances.astype(float)
-    return max(a * (a + b) * treated + b * (a + b) * control - a * b * effect, 0.0)

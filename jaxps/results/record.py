@@ -1,18 +1,23 @@
 """What an analysis found. Tables, text and plots are all made from this."""
 
+import dataclasses
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from jaxps.choices import Precision
+from jaxps.data.frames import listing
 from jaxps.data.problem import Problem
 from jaxps.estimators.details import Details
-from jaxps.estimators.estimator import Estimator
-from jaxps.estimators.sample import Effect
+from jaxps.estimators.estimator import Estimator, pipeline_of
+from jaxps.estimators.pipeline import Pipeline
+from jaxps.estimators.sample import BINARY, Arms, Estimates
+from jaxps.findings import Finding
 from jaxps.inference.clusters import ClusterSizes, effective_clusters
 from jaxps.inference.options import Bootstrap
+from jaxps.inference.whole_sample import SampleFit
 
 # The inference that is run, once "auto" has been decided.
 Inference = Literal["analytic", "jackknife"] | Bootstrap | None
@@ -23,10 +28,8 @@ class Source(NamedTuple):
 
     Attributes:
         terms: for model averaging, the optional terms of each candidate.
-        subset: the mask of a subgroup's rows.
-        focal: with three or more arms, the one whose population is the target; None for all, or
-            for their overlap.
         chosen: whether the user left the inference, or the bootstrap's strata, for us to choose.
+        subset: the mask of a subgroup's rows.
     """
 
     problem: Problem
@@ -34,52 +37,86 @@ class Source(NamedTuple):
     terms: list[tuple[str, ...]]
     inference: Inference
     dtype: Precision
-    subset: np.ndarray | None = None
-    focal: int | None = None
+    arms: Arms = BINARY
     chosen: bool = False
+    subset: np.ndarray | None = None
+
+    @property
+    def pipeline(self) -> Pipeline:
+        return pipeline_of(self.estimator, self.arms)
 
     @property
     def members(self) -> np.ndarray:
         return np.ones(len(self.problem.d), bool) if self.subset is None else self.subset
 
+    @property
+    def focal(self) -> int | None:
+        """With a reference arm, the arm whose rows are the target population, if one's are."""
+        binary = self.problem.request.reference is None
+        return None if binary else self.arms.population(self.estimator.estimand)
+
 
 class Fitted(NamedTuple):
-    """One estimator on the whole sample, as NumPy arrays with the padding still on.
+    """One estimator on the whole sample, as NumPy arrays with an entry for each row.
 
     Attributes:
-        scores: after shrinkage; None if the method uses none.
+        scores, unshrunk: each arm's chances after and before shrinkage; None if the method uses
+            none, or if each arm has a model of its own.
+        fitted_score: whether a score was fitted, and not supplied.
         kept: row weights after trimming.
         sought, target: the target population before and after unmatched rows are left out.
-        coef: of the score, on the whitened design; None if it was not fitted.
-        variances: of the effect and the two means, if they were asked for.
-        raw_scores: before shrinkage; None if there was none.
-        coefs: for each of the score's equations.
     """
 
-    effect: Effect
-    scores: np.ndarray | None
+    estimates: Estimates
+    scores: tuple[np.ndarray, ...] | None
+    unshrunk: tuple[np.ndarray, ...] | None
+    fitted_score: bool
     weights: np.ndarray
     kept: np.ndarray
     sought: np.ndarray
     target: np.ndarray
-    coef: np.ndarray | None
-    shrinkage: np.ndarray | None
+    shrinkage: float | None
     details: Details
-    variances: np.ndarray | None
-    raw_scores: np.ndarray | None = None
-    coefs: dict[str, np.ndarray] | None = None
+
+    @classmethod
+    def of(cls, fit: SampleFit, n: int) -> "Fitted":
+        def rows(*arrays: Any) -> tuple[np.ndarray, ...]:
+            return tuple(np.asarray(a[:n], float) for a in arrays)
+
+        found, settings = fit.nuisances, fit.pipeline.settings
+        single = 0 < len(settings.equations) < settings.arms.size
+        scores, unshrunk = (rows(*p) if single else None for p in (found.scores, found.unshrunk))
+        weights, kept, sought, target = rows(
+            fit.weights, found.weights, found.target, fit.weighted.target
+        )
+        amount = None if found.shrinkage is None else float(found.shrinkage)
+        rest = weights, kept, sought, target, amount, fit.details
+        return cls(fit.estimates, scores, unshrunk, bool(found.indices), *rest)
 
 
 @dataclass
 class Record:
-    """A fit with its draws and warnings and, with `by=`, a record for each level."""
+    """A fit with its inference and findings and, with `by=`, a record for each level.
+
+    Attributes:
+        covariance: of the estimates, however it was found; None without inference.
+        is_contrast: it is one arm against the reference, which are numbered 1 and 0 here.
+    """
 
     source: Source
     fitted: Fitted
-    draws: Effect | None = None
-    warnings: list[str] = field(default_factory=list)
-    subgroups: dict[object, "Record"] = field(default_factory=dict)
+    covariance: np.ndarray | None = None
+    draws: Estimates | None = None
     n_failed_deletions: int = 0
+    is_contrast: bool = False
+    findings: list[Finding] = field(default_factory=list)
+    subgroups: dict[object, "Record"] = field(default_factory=dict)
+
+    def add_draws(self, draws: Estimates) -> None:
+        values: Any = np.asarray(draws.values, float)
+        usable = values[draws.status == 0]
+        self.draws = draws._replace(values=values)
+        self.covariance = np.cov(usable.T) if len(usable) > 1 else None
 
     @property
     def problem(self) -> Problem:
@@ -90,37 +127,94 @@ class Record:
         return self.source.estimator
 
     @property
+    def values(self) -> np.ndarray:
+        """Each arm's mean, and then each effect against the reference."""
+        return np.asarray(self.fitted.estimates.values, float)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [finding.message for finding in self.findings]
+
+    @property
+    def has_contrasts(self) -> bool:
+        return self.problem.request.reference is not None and not self.is_contrast
+
+    @cached_property
+    def contrasts(self) -> dict[int, "Record"]:
+        """Each other arm against the reference. It is first asked for once inference is done."""
+        return {arm: self._contrast(arm) for arm in range(1, len(self.problem.arms))}
+
+    @property
+    def with_contrasts(self) -> list["Record"]:
+        return [self, *(self.contrasts.values() if self.has_contrasts else ())]
+
+    def _contrast(self, arm: int) -> "Record":
+        problem, fitted, (size, treated) = self.problem, self.fitted, self.source.arms
+        order = [0, arm, *(other for other in range(1, size) if other != arm)]
+        chosen = [0, arm, size + arm - 1]
+        d = np.argsort(order).astype(float)[problem.d.astype(int)]
+        source = self.source._replace(
+            problem=dataclasses.replace(problem, d=d, arms=tuple(problem.arms[a] for a in order)),
+            arms=Arms(size, order.index(treated)),
+        )
+
+        def own(found: Any) -> Any:
+            return found and Estimates(
+                found.values[..., chosen], found.status, found.empty[..., order]
+            )
+
+        scores, aliased = (
+            fitted.scores and tuple(fitted.scores[a] for a in order),
+            fitted.details.aliased,
+        )
+        fitted = fitted._replace(
+            estimates=own(fitted.estimates),
+            scores=scores,
+            unshrunk=scores,
+            weights=np.where(d < 2, fitted.weights, 0),
+            details=Details(aliased=None if aliased is None else aliased[np.array(order)]),
+        )
+        covariance = None if self.covariance is None else self.covariance[np.ix_(chosen, chosen)]
+        return Record(source, fitted, covariance, own(self.draws), self.n_failed_deletions, True)
+
+    @property
     def before(self) -> np.ndarray:
         """The weights of the problem's rows before any adjustment."""
-        return self.problem.weights * self.source.members
+        subset = self.source.subset
+        return self.problem.weights if subset is None else self.problem.weights * subset
 
     @property
     def after(self) -> np.ndarray:
-        return np.asarray(self.fitted.weights[: len(self.problem.d)], float)
-
-    @property
-    def kept(self) -> np.ndarray:
-        """`before`, without the rows that were trimmed."""
-        return np.asarray(self.fitted.kept[: len(self.problem.d)], float)
-
-    @property
-    def raw_scores(self) -> np.ndarray | None:
-        """Before shrinkage, which hides poor overlap without mending it."""
-        fitted = self.fitted
-        scores = fitted.scores if fitted.raw_scores is None else fitted.raw_scores
-        return None if scores is None else np.asarray(scores[: len(self.problem.d)], float)
+        return self.fitted.weights
 
     @cached_property
-    def lone_arm(self) -> int | None:
-        """An arm with a single row or cluster in use, which leaves no way to find an error."""
-        problem, present = self.problem, self.fitted.kept[: len(self.problem.d)] > 0
-        for arm in (1, 0):
-            rows = present & (problem.d == arm)
+    def members(self) -> list[np.ndarray]:
+        """The masks of the rows of arms 0 and 1 that were kept."""
+        return [(self.problem.d == arm) & (self.fitted.kept > 0) for arm in (0, 1)]
+
+    @property
+    def arm_sizes(self) -> np.ndarray:
+        return self.problem.arm_sizes(self.source.subset)
+
+    @cached_property
+    def lone_arms(self) -> list[int]:
+        """Those with a single row or cluster in use, which leaves no way to find an error."""
+        problem, present = self.problem, self.fitted.kept > 0
+
+        def is_lone(rows: np.ndarray) -> bool:
             if np.count_nonzero(rows) < 2:
-                return arm
-            if problem.cluster is not None and np.ptp(problem.cluster[rows]) == 0:
-                return arm
-        return None
+                return True
+            return problem.cluster is not None and np.ptp(problem.cluster[rows]) == 0
+
+        return [arm for arm in range(len(problem.arms)) if is_lone(present & (problem.d == arm))]
+
+    @property
+    def lone_arm(self) -> int | None:
+        return next((arm for arm in (1, 0) if arm in self.lone_arms), None)
+
+    @property
+    def can_have_errors(self) -> bool:
+        return 0 not in self.lone_arms and len(self.lone_arms) < len(self.problem.arms) - 1
 
     @cached_property
     def cluster_sizes(self) -> ClusterSizes | None:
@@ -133,15 +227,18 @@ class Record:
         binary = self.problem.request.reference is None
         return ("control", "treated")[arm] if binary else repr(self.problem.arms[arm])
 
+    def labels(self, arms: list[int]) -> str:
+        return listing([self.problem.arms[arm] for arm in arms], len(arms))
+
     @property
     def n(self) -> int:
         return int(self.source.members.sum())
 
-    @property
+    @cached_property
     def n_trimmed(self) -> int:
-        return int(((self.before > 0) & (self.fitted.kept[: len(self.problem.d)] == 0)).sum())
+        return int(((self.before > 0) & (self.fitted.kept == 0)).sum())
 
-    @property
+    @cached_property
     def n_unmatched(self) -> int:
         return int(((self.fitted.sought > 0) & (self.fitted.target == 0)).sum())
 

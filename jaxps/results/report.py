@@ -2,12 +2,13 @@
 
 import os
 
+from jaxps.findings import Spelling
 from jaxps.render import pages
 from jaxps.render import text as as_text
 from jaxps.render.document import Report, Summary
 from jaxps.render.plain import json_ready
-from jaxps.results import plots, tables, uncertainty
-from jaxps.results.describing import facts, layouts, story
+from jaxps.results import joint, plots, tables, uncertainty
+from jaxps.results.describing import contrasts, facts, layouts, story
 from jaxps.results.record import Record
 
 # The version of the layout that `plain` gives. Keys may be added to it, but never changed.
@@ -15,17 +16,21 @@ FORMAT = 1
 
 
 def summary(record: Record, level: float) -> Summary:
+    if record.has_contrasts:
+        return contrasts.summary(record, level)
     main = list(layouts.main(record, level))
     notes = uncertainty.notes(record) if record.problem.outcome else []
     return Summary(facts.title(record), main, facts.about(record), notes, record.warnings)
 
 
 def whole(record: Record, level: float) -> Report:
+    several = record.has_contrasts
+    pairs = list(record.contrasts.values()) if several else [record]
     return Report(
         summary(record, level),
-        *story.tell(record),
-        layouts.rows([record]),
-        layouts.balance(record, tables.balance(record)),
+        *story.tell(pairs[0], every_arm=several),
+        layouts.rows(pairs),
+        (contrasts.balance_tables if several else layouts.balance)(record, tables.balance(record)),
         list(plots.available(record, level)),
         facts.seeds(record),
     )
@@ -43,40 +48,70 @@ def write(record: Record, path: str | os.PathLike[str], level: float = 0.95) -> 
     pages.write(whole(record, level), path)
 
 
-def plain(record: Record, level: float = 0.95) -> dict[str, object]:
-    problem, shrinkage = record.problem, record.fitted.shrinkage
-    return json_ready(
-        {
-            "format": FORMAT,
-            "method": record.estimator.method.name,
-            "estimand": record.estimator.estimand,
-            **(_effect(record, level) if problem.outcome else {}),
-            "fit": record.estimator.fit,
-            "arms": {"treated": problem.arms[1], "control": problem.arms[0]},
-            "n": record.n,
-            "n_trimmed": record.n_trimmed,
-            "n_unmatched": record.n_unmatched,
-            "shrinkage": None if shrinkage is None else float(shrinkage),
-            "warnings": record.warnings,
-            "balance": tables.balance(record).reset_index(),
-            "diagnostics": tables.arms(record).reset_index(),
+def plain(record: Record, level: float = 0.95, spell: Spelling = str) -> dict[str, object]:
+    """Return the record as plain values, with the options in its warnings spelled by `spell`."""
+    several, warnings = record.has_contrasts, [one.spelled(spell) for one in record.findings]
+    values = {
+        "format": FORMAT,
+        "method": record.estimator.method.name,
+        "estimand": record.estimator.estimand,
+    }
+    if record.problem.outcome:
+        values |= (_contrasts if several else _effect)(record, level) | {
+            "level": level,
+            "inference": uncertainty.inference_name(record.source.inference),
+            "n_failed_draws": record.n_failed_draws,
+            "subgroups": {
+                name: plain(part, level, spell) for name, part in record.subgroups.items()
+            },
         }
-    )
+    values |= (_arms if several else _two_arms)(record) | {
+        "fit": record.estimator.fit,
+        "n": record.n,
+        "warnings": warnings,
+        "warning_codes": [finding.code for finding in record.findings],
+        "findings": [
+            {"code": one.code, "message": message, "remedies": one.remedies}
+            for one, message in zip(record.findings, warnings, strict=True)
+        ],
+        "balance": tables.balance(record).reset_index(),
+        "diagnostics": tables.arms(record).reset_index(),
+    }
+    return json_ready(values)
+
+
+def _two_arms(record: Record) -> dict[str, object]:
+    return {
+        "arms": {"treated": record.problem.arms[1], "control": record.problem.arms[0]},
+        "n_trimmed": record.n_trimmed,
+        "n_unmatched": record.n_unmatched,
+        "shrinkage": record.fitted.shrinkage,
+    }
+
+
+def _arms(record: Record) -> dict[str, object]:
+    labels, focal = record.problem.arms, record.source.focal
+    population = None if focal is None else labels[focal]
+    return {"population": population, "reference": labels[0], "arms": labels}
 
 
 def _effect(record: Record, level: float) -> dict[str, object]:
-    inference, effect = record.source.inference, record.fitted.effect
-    table = tables.estimates(record, level)
+    table, inferred = tables.estimates(record, level), record.source.inference is not None
     return {
-        "effect": float(effect.value),
-        **{k: table[k][0] if inference else None for k in ("std_error", "conf_low", "conf_high")},
-        "level": level,
-        "mean1": float(effect.mean1),
-        "mean0": float(effect.mean0),
-        "inference": uncertainty.inference_name(inference),
-        "n_failed_draws": record.n_failed_draws,
+        **{name: uncertainty.value(record, name) for name in ("effect", "mean1", "mean0")},
+        **{k: table[k][0] if inferred else None for k in ("std_error", "conf_low", "conf_high")},
         "tuning": record.tuning,
         "candidates": tables.candidates(record),
         "estimates": table,
-        "subgroups": {group: plain(part, level) for group, part in record.subgroups.items()},
+    }
+
+
+def _contrasts(record: Record, level: float) -> dict[str, object]:
+    inferred = record.source.inference is not None
+    return {
+        "estimates": joint.contrasts(record, level),
+        "simultaneous": joint.contrasts(record, level, jointly=True) if inferred else None,
+        "means": joint.means(record, level),
+        "covariance": joint.of_means(record).tolist() if inferred else None,
+        "equality": joint.equality(record)._asdict() if inferred else None,
     }

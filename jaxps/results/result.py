@@ -3,7 +3,6 @@
 import os
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jaxps.choices import IntervalName
@@ -28,8 +27,8 @@ class Result(Weighing):
 
     def __init__(self, record: Record) -> None:
         super().__init__(record)
-        self.effect, self.mean1, self.mean0 = map(float, record.fitted.effect[:3])
-        self.draws = None if record.draws is None else np.asarray(record.draws.value)
+        self.mean0, self.mean1, self.effect = map(float, record.values)
+        self.draws = None if record.draws is None else uncertainty.drawn(record, "effect")
         self.n_failed_draws = record.n_failed_draws
         self.tuning = record.tuning
         self.candidates = tables.candidates(record)

@@ -1,6 +1,6 @@
 """A record as data frames."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import pandas as pd
 
@@ -8,7 +8,8 @@ from jaxps.choices import IntervalName
 from jaxps.data.frames import label, truth
 from jaxps.data.problem import Problem
 from jaxps.kernels.weights import ESTIMANDS
-from jaxps.results import diagnostics, uncertainty
+from jaxps.results import uncertainty
+from jaxps.results.balance import spread, two_arms, worst_pairs
 from jaxps.results.record import Record
 
 
@@ -20,14 +21,15 @@ def estimates(record: Record, level: float, interval: IntervalName | None = None
 
 
 def tidy(record: Record, level: float, interval: IntervalName | None = None) -> pd.DataFrame:
-    """The estimates, followed by those of each subgroup."""
+    return by_subgroup(record, lambda part: estimates(part, level, interval))
+
+
+def by_subgroup(record: Record, table: Callable[[Record], pd.DataFrame]) -> pd.DataFrame:
+    """Follow the record's table with that of each subgroup."""
     if record.source.subset is not None or record.problem.request.by is None:
-        return estimates(record, level, interval)
+        return table(record)
     parts = [("all", record), *record.subgroups.items()]
-    return pd.concat(
-        [estimates(part, level, interval).assign(subgroup=group) for group, part in parts],
-        ignore_index=True,
-    )
+    return pd.concat([table(part).assign(subgroup=name) for name, part in parts], ignore_index=True)
 
 
 def candidates(record: Record) -> pd.DataFrame | None:
@@ -53,8 +55,12 @@ def target_arms(record: Record) -> Sequence[int]:
 
 
 def balance(record: Record) -> pd.DataFrame:
-    return diagnostics.balance(record.problem, target_arms(record), record.before, record.after)
+    compare = worst_pairs if record.has_contrasts else two_arms
+    return compare(record.problem, target_arms(record), record.before, record.after)
 
 
 def arms(record: Record) -> pd.DataFrame:
-    return diagnostics.arms(record.problem.d, record.before, record.after)
+    problem, before = record.problem, record.before
+    names = dict(enumerate(problem.arms)) if record.has_contrasts else {1: "treated", 0: "control"}
+    rows = [spread(before[problem.d == arm], record.after[problem.d == arm]) for arm in names]
+    return pd.DataFrame(rows, pd.Index(list(names.values()), name="arm"))

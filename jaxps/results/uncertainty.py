@@ -6,17 +6,17 @@ from jax import Array
 from scipy import special
 
 from jaxps.choices import IntervalName
-from jaxps.data.arrays import as_data, pad
+from jaxps.data.arrays import whole_sample, within
 from jaxps.engine.devices import run_once
 from jaxps.errors import InputError
-from jaxps.estimators.arms import Study
-from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.details import Details
-from jaxps.estimators.estimator import Estimator
-from jaxps.inference import arms, clusters, defaults, influence
+from jaxps.estimators.method import OwnVariance
+from jaxps.inference import clusters, defaults, influence
 from jaxps.inference.intervals import bootstrap_interval
 from jaxps.inference.options import Bootstrap, check_interval
-from jaxps.results.quantities import QUANTITIES, variance
+from jaxps.inference.whole_sample import SampleFit
+from jaxps.kernels.linalg import by_cluster
+from jaxps.results.quantities import QUANTITIES
 from jaxps.results.record import Inference, Record
 
 RATIOS = ("risk_ratio", "odds_ratio")
@@ -28,24 +28,19 @@ def quantities(record: Record) -> list[str]:
     return ["effect", "mean1", "mean0", *(r for r in ratios if not np.isnan(value(record, r)))]
 
 
-def _means(record: Record) -> tuple[np.float64, np.float64]:
-    return np.float64(record.fitted.effect.mean1), np.float64(record.fitted.effect.mean0)
+def _gradient(record: Record, name: str) -> np.ndarray:
+    return np.array(QUANTITIES[name].gradient(*record.values[:2]), float)
 
 
 def value(record: Record, name: str) -> float:
-    """The estimate; for a ratio, its logarithm."""
-    if name == "effect":
-        return float(record.fitted.effect.value)
-    return float(QUANTITIES[name].value(*_means(record)))
+    """Return the estimate; for a ratio, its logarithm."""
+    return float(QUANTITIES[name].value(*record.values))
 
 
 def drawn(record: Record, name: str) -> np.ndarray:
-    """`value` in each draw."""
-    draws = record.draws
-    assert draws is not None
-    if name == "effect":
-        return np.asarray(draws.value)
-    return np.asarray(QUANTITIES[name].value(np.asarray(draws.mean1), np.asarray(draws.mean0)))
+    """Return `value` in each draw."""
+    assert record.draws is not None
+    return np.array(QUANTITIES[name].value(*np.asarray(record.draws.values).T))
 
 
 def std_error(record: Record, name: str) -> float:
@@ -53,8 +48,8 @@ def std_error(record: Record, name: str) -> float:
         return np.nan
     if record.draws is not None:
         return float(np.nanstd(drawn(record, name), ddof=1))
-    assert record.fitted.variances is not None
-    return variance(QUANTITIES[name].gradient(*_means(record)), record.fitted.variances) ** 0.5
+    gradient = _gradient(record, name)
+    return float(np.sqrt(np.maximum(gradient @ record.covariance @ gradient, 0)))
 
 
 def degrees_of_freedom(record: Record, name: str) -> float:
@@ -62,9 +57,9 @@ def degrees_of_freedom(record: Record, name: str) -> float:
     source = record.source
     if not source.chosen or source.inference == "analytic" or record.cluster_sizes is None:
         return np.inf
-    treated, control = QUANTITIES[name].gradient(*_means(record))
+    control, treated, effect = np.sign(_gradient(record, name))
     # A ratio's gradient scales each mean by about the inverse of its spread.
-    return record.cluster_sizes.degrees_of_freedom((np.sign(control), np.sign(treated)))
+    return record.cluster_sizes.degrees_of_freedom((control - effect, treated + effect))
 
 
 def _below(freedom: float, statistic: float) -> float:
@@ -80,20 +75,15 @@ def _quantile(freedom: float, level: float) -> float:
 def _acceleration(record: Record, name: str) -> float:
     source = record.source
     with jax.enable_x64(source.dtype == "float64"):
-        data = as_data(source.problem, [source.estimator], source.dtype)
-        if (count := len(source.problem.arms)) > 2:
-            study = Study.of(source.estimator, data, count, source.focal)
-            return arms.acceleration(study, QUANTITIES[name].gradient(*_means(record)))
-        if source.subset is not None:
-            data = data._replace(subset=pad(source.subset, len(data.d), source.dtype))
-        gradient = np.array([QUANTITIES[name].gradient(*_means(record))], source.dtype)
-        cells = data.cells * Bundle.of([source.estimator]).workload
-        skew = run_once(influence.acceleration, cells, source.estimator, data, gradient)
-        return float(np.asarray(skew)[0])
+        sample = whole_sample(source.problem, [source.pipeline])
+        sample = sample if source.subset is None else within(sample, source.subset)
+        influences = SampleFit(sample, source.pipeline).influences
+    own = _gradient(record, name)[None] @ np.asarray(influences)[[0, 1, source.arms.size]]
+    return float(influence.acceleration(by_cluster(own, sample.data.cluster))[0])
 
 
-def _error_bounds(estimator: Estimator, details: Details, level: Array) -> tuple[Array, Array]:
-    bounds = estimator.method.error_bounds(details, level)
+def _error_bounds(method: OwnVariance, details: Details, level: Array) -> tuple[Array, Array]:
+    bounds = method.error_bounds(details, level)
     assert bounds is not None
     return bounds
 
@@ -117,7 +107,7 @@ def interval(
     elif record.source.terms and name == "effect" and kind is None:
         with jax.enable_x64(record.source.dtype == "float64"):
             bounds = run_once(
-                _error_bounds, record.n, record.estimator, record.fitted.details, level
+                _error_bounds, record.n, record.estimator.method, record.fitted.details, level
             )
             low, high = centre - float(bounds[1]), centre - float(bounds[0])
     else:
@@ -136,7 +126,7 @@ def row(record: Record, name: str, level: float, kind: IntervalName | None) -> d
     # After averaging the estimate is not normal, so no p-value follows from its error. Nor does
     # one from the rounding that a constant outcome leaves.
     rounding = (
-        4 * np.finfo(record.source.dtype).eps * (1 if ratio else np.abs(_means(record)).max())
+        4 * np.finfo(record.source.dtype).eps * (1 if ratio else np.abs(record.values[:2]).max())
     )
     normal = not record.source.terms and error > rounding
     freedom = degrees_of_freedom(record, name)
@@ -182,14 +172,9 @@ def described(record: Record) -> str:
         words += "stratified by arm" if within_arms(record) else "unstratified"
     elif inference == "jackknife":
         words += f", {symmetric} interval"
-    elif record.source.terms:
-        words += ", two-step interval for the effect"
-    elif record.fitted.details.sets is not None:
-        words += ", clustered on the matched sets, taking the score as known"
-    elif record.fitted.details.neighbors is not None:
-        allowed = record.fitted.coef is not None and record.estimator.method.uses_score
-        words += ", Abadie-Imbens" + (", allowing for the estimated score" if allowed else "")
-    elif record.fitted.coef is not None:
+    elif isinstance(method := record.estimator.method, OwnVariance):
+        words += f", {method.describe_errors(record.fitted.fitted_score)[0]}"
+    elif record.fitted.fitted_score:
         words += ", allowing for the estimated score"
     return words + (f", clustered by {cluster}" if cluster else "")
 

@@ -14,37 +14,58 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Weighing:
-    """What `weigh` returns. A `Result` has all of this too.
+class Analysis:
+    """What every result has.
 
     Attributes:
         method, estimand: their names.
         n: the rows used, after dropping those with missing values and before trimming.
-        n_trimmed, n_unmatched: rows left out by trimming, and for want of a match.
-        scores, weights: one for each input row, in order; NaN for a dropped row. The scores are
-            after shrinkage, and None if the method uses none or the fit gives each arm its own.
-        shrinkage: λ, or None.
+        weights: one for each input row, in order; NaN for a dropped row.
         warnings: the text of every warning that was issued.
+        warning_codes: for each, a word that stays the same when the text changes.
+        findings: for each, an object with its `code`, `message` and `remedies`.
     """
 
     def __init__(self, record: Record) -> None:
-        problem, fitted = record.problem, record.fitted
         self._record = record
         self.method: str = record.estimator.method.name
         self.estimand: str = record.estimator.estimand
-        self.n, self.n_trimmed, self.n_unmatched = record.n, record.n_trimmed, record.n_unmatched
-        self.scores = None if fitted.scores is None else problem.spread(fitted.scores)
-        self.weights = problem.spread(fitted.weights)
-        self.shrinkage = None if fitted.shrinkage is None else float(fitted.shrinkage)
-        self.warnings = record.warnings
+        self.n, self.weights = record.n, record.problem.spread(record.after)
+        self.warnings, self.findings = record.warnings, list(record.findings)
+        self.warning_codes = [finding.code for finding in record.findings]
+
+    def diagnostics(self) -> pd.DataFrame:
+        """Tabulate each arm's rows, its effective sample size, and how extreme its weights are."""
+        return tables.arms(self._record)
+
+    def __repr__(self) -> str:
+        return report.text(self._record)
+
+    def _repr_html_(self) -> str:
+        return report.page(self._record)
+
+
+class Weighing(Analysis):
+    """What `weigh` returns. A `Result` has all of this too.
+
+    Attributes:
+        method, estimand, n, weights, warnings, warning_codes, findings: as for every result.
+        n_trimmed, n_unmatched: rows left out by trimming, and for want of a match.
+        scores: one for each input row, after shrinkage; NaN for a dropped row. None if the method
+            uses none or the fit gives each arm its own.
+        shrinkage: λ, or None.
+    """
+
+    def __init__(self, record: Record) -> None:
+        super().__init__(record)
+        scores = record.fitted.scores
+        self.scores = None if scores is None else record.problem.spread(scores[1])
+        self.n_trimmed, self.n_unmatched = record.n_trimmed, record.n_unmatched
+        self.shrinkage = record.fitted.shrinkage
 
     def balance(self) -> pd.DataFrame:
         """The arms' means, and how their covariates differ, before and after."""
         return tables.balance(self._record)
-
-    def diagnostics(self) -> pd.DataFrame:
-        """For each arm: its rows, its effective sample size, and how extreme its weights are."""
-        return tables.arms(self._record)
 
     def matches(self) -> pd.DataFrame:
         """For "pairs" and "nearest", a row for each match: set, treated, control and distance.
@@ -69,13 +90,7 @@ class Weighing:
         """Write what was done, the rows lost, the balance and the plots as one HTML page."""
         report.write(self._record, path)
 
-    def __repr__(self) -> str:
-        return self.summary()
 
-    def _repr_html_(self) -> str:
-        return report.page(self._record)
-
-
-def record_of(result: Weighing) -> Record:
+def record_of(result: Analysis) -> Record:
     """For the package's own writers; a record is no part of the public interface."""
     return result._record

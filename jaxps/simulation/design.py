@@ -36,12 +36,12 @@ class Design(Options, ABC):
         """The score and the mean effect, as functions of one standard normal variable."""
 
     def true_effect(self, estimand: str = "ate") -> float:
-        """The population's "ate", "att", "atc" or "ato"."""
+        """Return the population's effect for an estimand."""
         check_choice("estimand", estimand, ESTIMANDS)
         z = np.linspace(-9, 9, 7201)
         with jax.enable_x64(True):
             p, effect = map(np.asarray, self._score_and_effect(z))
-        tilt = {"ate": 1, "att": p, "atc": 1 - p, "ato": p * (1 - p)}[estimand]
+        tilt = ESTIMANDS[estimand].tilt((1 - p, p), 1)  # type: ignore[arg-type]
         return float(np.average(effect, weights=tilt * np.exp(-z * z / 2)))
 
 

@@ -17,20 +17,18 @@ from jaxps.engine.naming import name_of
 from jaxps.engine.tracing import Trace, trace
 from jaxps.errors import InputError
 from jaxps.estimators.bundle import Bundle
-from jaxps.estimators.estimator import Estimator
-from jaxps.estimators.pipeline import Shared, prepare
+from jaxps.estimators.method import OwnVariance
+from jaxps.estimators.pipeline import Pipeline, ScoreFits, Starts, prepare
 from jaxps.estimators.sample import Data, Effect, Sample, as_arrays
 from jaxps.inference import bootstrap, influence, schemes
 from jaxps.inference.intervals import bootstrap_interval, normal_interval
 from jaxps.inference.options import Bootstrap
-from jaxps.kernels.fitting.start import Start
 from jaxps.kernels.linalg import stored
 from jaxps.kernels.status import Status, flag
 
 Row = dict[str, Array]
 DesignFunction = Callable[[Array, int], Sample]
 EstimatorFunction = Callable[..., Effect | ArrayLike]
-_EFFECT = influence.CONTRASTS[:1]
 
 
 @jax.tree_util.register_dataclass
@@ -120,48 +118,46 @@ def _takes_key(function: EstimatorFunction) -> bool:
 
 def _estimators(experiment: Experiment, bundle: Bundle, sample: Sample, key: Array) -> Row:
     data, options = prepare(bundle.groups, sample), experiment.inference
-    shared = Shared(bundle.groups, data)
-    starts = {link: Start(coef) for link, coef in shared.coefs.items()}
-    fitted = data._replace(starts=jax.lax.stop_gradient(starts))
+    fits = ScoreFits(bundle.groups, data)
     if options == "analytic":
-        return bundle.map(partial(analytic_row, fitted, experiment.level))
+        return bundle.map(partial(analytic_row, data, fits.starts, experiment.level))
     if isinstance(options, Bootstrap) and options.scheme == "generalized":
-        return bundle.map(partial(_generalized, experiment, options, data, shared, key))
-    effects = bundle.map(lambda estimator: shared.finish(estimator).effect)
+        return bundle.map(partial(_generalized, experiment, options, fits, key))
+    effects = bundle.map(lambda pipeline: fits.evaluate(pipeline).estimates.effect)
     row = {"value": effects.value, "status": effects.status.astype(jnp.int8)}
     if not isinstance(options, Bootstrap):
         return row
-    job = bootstrap.resampler(bundle, data, shared, options.scheme, bool(options.stratify))
-    draws = bootstrap.traced_draws(job, key, options.draws).value
-    skew = None
+    job = bootstrap.resampler(bundle, fits, options.scheme, bool(options.stratify))
+    draws, skew = bootstrap.traced_draws(job, key, options.draws).effect.value, None
     if options.interval == "bca":
-        skew = bundle.map(lambda e: influence.acceleration(e, fitted, jnp.array(_EFFECT))[0])
+        influences = bundle.map(
+            lambda one: influence.effect_influence(one, data, fits.starts)[0][0]
+        )
+        skew = influence.acceleration(influences)
     return row | _from_draws(options, experiment.level, effects.value, draws, skew)
 
 
-def analytic_row(data: Data, level: Array, estimator: Estimator) -> Row:
-    outcome, (variance,) = influence.with_variances(estimator, data, _EFFECT)
-    value, std_error = outcome.effect.value, jnp.sqrt(variance)
-    errors = estimator.method.error_bounds(outcome.means.details, level)
+def analytic_row(data: Data, starts: Starts | None, level: Array, pipeline: Pipeline) -> Row:
+    variance, evaluation = influence.effect_variance(pipeline, data, starts)
+    effect, method = evaluation.estimates.effect, pipeline.method
+    value, std_error = effect.value, jnp.sqrt(variance)
+    errors = (
+        method.error_bounds(evaluation.details, level) if isinstance(method, OwnVariance) else None
+    )
     if errors is None:
         low, high = normal_interval(special, value, std_error, level)
     else:
         low, high = value - errors[1], value - errors[0]
-    status = outcome.effect.status.astype(jnp.int8)
+    status = effect.status.astype(jnp.int8)
     return {"value": value, "status": status, "std_error": std_error, "low": low, "high": high}
 
 
 def _generalized(
-    experiment: Experiment,
-    options: Bootstrap,
-    data: Data,
-    shared: Shared,
-    key: Array,
-    one: Estimator,
+    experiment: Experiment, options: Bootstrap, fits: ScoreFits, key: Array, one: Pipeline
 ) -> Row:
-    job = bootstrap.resampler(Bundle.of([one]), data, shared, options.scheme, True)
-    effect = job.bundle.effects(job.data)
-    draws = bootstrap.traced_draws(job, key, options.draws).value
+    job = bootstrap.resampler(Bundle.of([one]), fits, options.scheme, True)
+    effect = job.bundle.estimates(job.data).effect
+    draws = bootstrap.traced_draws(job, key, options.draws).effect.value
     row = {"value": effect.value, "status": effect.status.astype(jnp.int8)}
     row |= _from_draws(options, experiment.level, effect.value, draws, None)
     return {name: column[0] for name, column in row.items()}
@@ -194,20 +190,20 @@ def _function(
         return row
 
     def moves() -> Array:
-        return jax.jacrev(lambda counts: estimate(counts)[0].ravel())(ones)
+        return influence.influence(lambda counts: (estimate(counts)[0].ravel(), None), ones)[0]
 
     if isinstance(options, Bootstrap):
-        rows = Data(None, None, jnp.asarray(sample.d, float), sample.y, weights, None, status)
-        plan = schemes.equal_plan(rows, bool(options.stratify))
+        plan = schemes.equal_plan(
+            jnp.asarray(sample.d, float), weights, None, bool(options.stratify)
+        )
 
         def draw(number: Array) -> Array:
-            words = bootstrap.key_words(key)
-            return estimate(bootstrap.draw_counts(plan, options.scheme, words, number, ones.dtype))[
-                0
-            ].ravel()
+            words = schemes.key_words(key)
+            counts = schemes.draw_counts(plan, options.scheme, words, number, ones.dtype)
+            return estimate(counts)[0].ravel()
 
         draws = traced_map(draw, options.draws, chunk_size(len(ones)))
-        skew = influence.skewness(moves()) if options.interval == "bca" else None
+        skew = influence.acceleration(moves()) if options.interval == "bca" else None
         errors = _from_draws(options, experiment.level, value.ravel(), draws, skew)
     else:
         std_error = jnp.linalg.norm(moves(), axis=1)

@@ -18,10 +18,11 @@ from jaxps.engine.memory import check_memory
 from jaxps.engine.run import chunked_map
 from jaxps.errors import InputError, check_choice, check_count, check_level, warn
 from jaxps.estimators.bundle import Bundle
-from jaxps.estimators.estimator import Estimator
+from jaxps.estimators.estimator import Estimator, pipeline_of
+from jaxps.estimators.validation import check_analytic, check_bootstrap
 from jaxps.inference import defaults
-from jaxps.inference.bootstrap import check_bootstrap, key_words
 from jaxps.inference.options import Bootstrap, check_seed
+from jaxps.inference.schemes import key_words
 from jaxps.simulation.provenance import identify
 from jaxps.simulation.replication import (
     DesignFunction,
@@ -103,7 +104,7 @@ def simulate(
         nested = defaults.settled(nested, estimators.values())
     experiment = Experiment(
         _as_pytree(design),
-        Bundle.of(list(built_in.values())) if built_in else None,
+        Bundle.of(list(map(pipeline_of, built_in.values()))) if built_in else None,
         tuple(map(_as_pytree, functions.values())),
         key_words(seed),
         key_words(nested.seed if nested else 0),
@@ -193,9 +194,10 @@ def _check_inference(experiment: Experiment, estimators: list[Estimator]) -> Non
             ).z
             outcome_model = z is not None and z.shape[1] > 1
         for estimator in estimators:
-            check_bootstrap(estimator, inference.scheme, outcome_model, clustered=False)
+            check_bootstrap(
+                pipeline_of(estimator), inference.scheme, outcome_model, clustered=False
+            )
     elif inference is not None:
         check_choice("inference", inference, ("analytic",))
         for estimator in estimators:
-            if refusal := estimator.method.refuse_analytic():
-                raise InputError(refusal)
+            check_analytic(estimator.method)

@@ -14,6 +14,7 @@ from jaxps.data.formula.evaluation import evaluate
 from jaxps.data.formula.expressions import Factor
 from jaxps.data.formula.terms import MAX_COLUMNS, Formula, Term, TermKey, key, label
 from jaxps.errors import InputError
+from jaxps.findings import Finding
 
 MAX_CELLS = 500_000_000
 
@@ -49,7 +50,7 @@ class _Value(NamedTuple):
     vector: np.ndarray | None = None
 
 
-def design_matrix(formula: Formula, columns: Columns, warnings: list[str]) -> Matrix:
+def design_matrix(formula: Formula, columns: Columns, findings: list[Finding]) -> Matrix:
     if not formula.terms:
         raise InputError("A formula needs at least an intercept.")
     rows = columns.rows
@@ -58,7 +59,7 @@ def design_matrix(formula: Formula, columns: Columns, warnings: list[str]) -> Ma
         if all(_is_measurement(values.get(factor)) for factor in doubt.factors):
             if doubt.fatal:
                 raise InputError(doubt.message)
-            warnings.append(doubt.message)
+            findings.append(Finding("doubtful_term", doubt.message))
     _check_size(formula.terms, values, len(rows))
     plain = all(value.vector is not None for value in values.values())
     with np.errstate(all="ignore"):

@@ -13,6 +13,7 @@ from jaxps.data.formula.spelling import NUMBER, QUOTED, quote_names
 from jaxps.data.formula.terms import MAX_COLUMNS, Doubt, Formula, Term, TermKey, key, label
 from jaxps.data.formula.tokens import Token, tokens, unreadable
 from jaxps.errors import InputError
+from jaxps.findings import Finding
 
 _Terms = dict[TermKey, Term]
 
@@ -30,20 +31,27 @@ def split(role: str, text: object, names: Collection[str]) -> tuple[str, str | N
     return left, right
 
 
-def response(text: str, names: Collection[str], warnings: list[str]) -> Factor:
+def response(text: str, names: Collection[str], findings: list[Finding]) -> Factor:
     """A left-hand side: a column, whatever its name, or arithmetic, as in R."""
     if text in names or re.fullmatch(r"[\w. ]+", text):
         return expressions.column(text)
     code = quote_names(text[1:-1] if text[0] + text[-1] == "{}" else text, names)[0]
     for word in re.findall(r"[\w.]+", re.sub(rf"{QUOTED}|(\*\*|\^)\s*\d+", " ", code)):
         if NUMBER.fullmatch(word) and word in names:
-            warnings.append(f"In {text!r}, {word} is a number. Write `{word}` for the column.")
+            findings.append(
+                Finding(
+                    "ambiguous_name",
+                    f"In {text!r}, {word} is a number. Write `{word}` for the column.",
+                )
+            )
     try:
         factor = expressions.expression(code, names)
     except SyntaxError:
         return expressions.column(text)
     if not factor.uses:
-        raise InputError(f"{text!r} uses no column. {' '.join(warnings[-1:])}".strip())
+        raise InputError(
+            f"{text!r} uses no column. {' '.join(one.message for one in findings[-1:])}".strip()
+        )
     return factor
 
 
@@ -87,7 +95,9 @@ class _Parser:
             found = f"{name} is a column, but also reads as terms. Write `{name}` for the column"
             if re.search(r"[-^]|\*\*", name):
                 raise unreadable(self.text, f"{found}, or I({name}) for the arithmetic.")
-            self.formula.warnings.append(f"{found}; it was read as terms.")
+            self.formula.findings.append(
+                Finding("ambiguous_name", f"{found}; it was read as terms.")
+            )
 
     def take(self, *operators: str) -> str | None:
         token = self.tokens[self.at]
@@ -120,8 +130,11 @@ class _Parser:
             operand = self.product()
             written = self.source(start)
             if written in ("0", "1") and written in self.names and not subtracts:
-                self.formula.warnings.append(
-                    f"{written} was read as a sign for the intercept; the column is `{written}`."
+                self.formula.findings.append(
+                    Finding(
+                        "ambiguous_name",
+                        f"{written} was read as a sign for the intercept; the column is `{written}`.",
+                    )
                 )
             if written == "0":
                 operand, subtracts = {key(()): ()}, not subtracts
@@ -136,9 +149,12 @@ class _Parser:
         self.formula.removed += [name for t in operand.values() for f in t for name in f.uses]
         found = [terms.pop(k) for k in operand if k in terms]
         if not found and any(operand) and not self.formula.has_dot:
-            self.formula.warnings.append(
-                f"'- {written}' does nothing: a minus removes a term, and there is no such term. "
-                f"Write a difference as I(a - {written})."
+            self.formula.findings.append(
+                Finding(
+                    "term_not_removed",
+                    f"'- {written}' does nothing: a minus removes a term, and there is no such term. "
+                    f"Write a difference as I(a - {written}).",
+                )
             )
 
     def product(self) -> _Terms:

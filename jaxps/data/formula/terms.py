@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from jaxps.data.columns import Use, merged
 from jaxps.data.formula.expressions import Factor
+from jaxps.findings import Finding
 
 MAX_COLUMNS = 2_000
 
@@ -27,7 +28,7 @@ class Formula:
 
     terms: list[Term] = field(default_factory=list)
     doubts: list[Doubt] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
     removed: list[str] = field(default_factory=list)
     has_dot: bool = False
 

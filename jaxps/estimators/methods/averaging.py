@@ -5,31 +5,53 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal, NamedTuple, cast
+from typing import ClassVar, Literal, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxps import references as by
 from jaxps.engine.batching import chunk_size, traced_map
 from jaxps.errors import InputError, check_choice
-from jaxps.estimators.details import Candidates, Details, Limit
-from jaxps.estimators.method import Means, Method, Stage
-from jaxps.estimators.methods.weighting import Normalized
+from jaxps.estimators.details import Candidates, Details
+from jaxps.estimators.method import (
+    Adjustment,
+    Evaluation,
+    OwnVariance,
+    SampleMethod,
+    Study,
+    Uses,
+    weighted_as,
+)
+from jaxps.estimators.nuisances.scores import Nuisances
+from jaxps.estimators.summaries import Means
 from jaxps.kernels.averaging import RULES, Experiment, simulate_errors, two_step_errors
-from jaxps.kernels.fitting.binary import inverse_within, maximize
 from jaxps.kernels.fitting.design import tabulate
+from jaxps.kernels.fitting.expansion import Start, recentred
+from jaxps.kernels.fitting.likelihood import inverse_within, maximize
 from jaxps.kernels.fitting.links import LINKS
 from jaxps.kernels.fitting.newton import Solution, derivatives
-from jaxps.kernels.fitting.start import Start, recentred
 from jaxps.kernels.linalg import by_cluster, dot, orthonormalizer, weighted_mean
 from jaxps.kernels.status import Status, flag
-from jaxps.kernels.weights import shrink_score
+from jaxps.kernels.weights import arm_shares, shrink_scores
+from jaxps.references import Sentence, say
 
 MAX_CANDIDATES = 4096
+_NEEDS_FIT = "Averaging compares fitted scores, so it cannot use a supplied one."
 
 Term = str | int | Sequence[int]
+
+
+class Limit(NamedTuple):
+    """The limit experiment of model averaging, for the (control, treated) means together."""
+
+    delta: Array
+    loadings: Array
+    with_delta: Array
+    covariance: Array
+    dimension: Array
 
 
 class _Refit(NamedTuple):
@@ -41,7 +63,7 @@ class _Refit(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Average(Method):
+class Average(SampleMethod, OwnVariance):
     """Average the weighting estimates of the ATT over specifications of the score.
 
     A term is its name in the treatment formula or, with arrays, a column number of `x` or a tuple
@@ -64,10 +86,24 @@ class Average(Method):
     regularization: float = 0.3
 
     name = "average"
+    sentence = say(
+        "Weighting estimates from several specifications of the score were combined",
+        by.KITAGAWA_MURIS,
+    )
+    field_sentences: ClassVar = {
+        ("weighting", "bayes"): say("Their weights minimise the posterior mean squared error"),
+        ("weighting", "select"): say("The one with the least posterior risk has all the weight"),
+        ("weighting", "hjort_claeskens"): say(
+            "Their weights minimise the estimated mean squared error", by.HJORT_CLAESKENS
+        ),
+    }
+    against_bootstrap = (
+        "The bootstrap is invalid after model averaging, whose weights stay random in large "
+        "samples. Use inference='analytic' for the two-step interval."
+    )
+    uses = Uses.SCORE | Uses.WEIGHTS | Uses.COVARIATES | Uses.OUTCOME
+    fits = ("mle",)
     estimands = ("att",)
-    needs_outcome = True
-    needs_likelihood = True
-    smooth = False
     workload = 16
     _static = ("optional", "candidates")
 
@@ -121,43 +157,43 @@ class Average(Method):
             mask[_columns(terms)] = True
         return masks, np.unique(columns)
 
-    def estimate(self, stage: Stage) -> Means:
-        design, coef = stage.data.x, stage.coef
+    def adjust_sample(self, nuisances: Nuisances) -> Adjustment:
+        design, coef = nuisances.data.x, nuisances.coef
         if design is None or coef is None:
-            raise InputError("Averaging compares fitted scores, so it cannot use a supplied one.")
+            raise InputError(_NEEDS_FIT)
         masks, optional = self._masks(design.width)
         design = tabulate(design)
-        link = LINKS[stage.estimator.link]
-        hessian = derivatives(link, design, stage.data.d, stage.fit_weights, coef)[1]
+        link = LINKS[nuisances.settings.equations[0].link]
+        hessian = derivatives(link, design, nuisances.data.d, nuisances.fit_weights, coef)[1]
         transform = lax.stop_gradient(design.transform)
         present = jnp.diagonal(transform) != 0
         # Row j is original column j in whitened coordinates.
         original = present[:, None] * jax.scipy.linalg.solve_triangular(
             transform + jnp.diag(~present), jnp.eye(design.width, dtype=transform.dtype), lower=True
         )
-        ones = jnp.ones_like(stage.weights)
-        slopes, direct = jax.jacrev(partial(_means_at, stage), (0, 1))(coef, ones)
+        ones = jnp.ones_like(nuisances.weights)
+        slopes, direct = jax.jacrev(partial(_means_at, nuisances), (0, 1))(coef, ones)
 
         def candidate(number: Array) -> _Refit:
             columns = original * jnp.asarray(masks)[number][:, None]
             basis = dot(orthonormalizer(columns), columns)
             projection = dot(inverse_within(hessian, basis), hessian)
             near = recentred(
-                link, design, stage.data.d, stage.fit_weights, dot(projection, coef), basis
+                link, design, nuisances.data.d, nuisances.fit_weights, dot(projection, coef), basis
             )
             start = Start(lax.stop_gradient(near))
 
             def refit(counts: Array) -> tuple[Array, Solution]:
-                weights = stage.fit_weights * counts
-                solution = maximize(link, "newton", design, stage.data.d, weights, start, basis)
-                treated, control = _means_at(stage, solution.coef, counts)
+                weights = nuisances.fit_weights * counts
+                solution = maximize(link, "newton", design, nuisances.data.d, weights, start, basis)
+                control, treated = _means_at(nuisances, solution.coef, counts)
                 return treated - control, solution
 
             (effect, solution), influence = jax.value_and_grad(refit, has_aux=True)(ones)
-            slope = slopes[0] - slopes[1]
+            slope = slopes[1] - slopes[0]
             return _Refit(
                 effect=effect,
-                std_error=jnp.linalg.norm(by_cluster(influence[None], stage.data.cluster)),
+                std_error=jnp.linalg.norm(by_cluster(influence[None], nuisances.data.cluster)),
                 loadings=dot(original[optional], dot(slope, projection) - slope),
                 coef=solution.coef,
                 converged=solution.converged,
@@ -166,10 +202,12 @@ class Average(Method):
         chunk = chunk_size(len(ones), least=32)
         candidates = traced_map(candidate, len(masks), chunk)
 
-        residuals = stage.fit_weights * link.derivatives(dot(coef, design.columns), stage.data.d)[0]
+        residuals = (
+            nuisances.fit_weights * link.derivatives(dot(coef, design.columns), nuisances.data.d)[0]
+        )
         moves = dot(inverse_within(hessian, None), design.columns * residuals)
-        largest = by_cluster(direct + dot(slopes, moves), stage.data.cluster)
-        extra = by_cluster(dot(transform.T[optional], moves), stage.data.cluster)
+        largest = by_cluster(direct + dot(slopes, moves), nuisances.data.cluster)
+        extra = by_cluster(dot(transform.T[optional], moves), nuisances.data.cluster)
         standardize = orthonormalizer(extra)
         standard = dot(standardize, extra)
         limit = Limit(
@@ -187,13 +225,14 @@ class Average(Method):
             bias=dot(experiment.loadings, experiment.delta),
             weight=shares,
         )
-        treated = weighted_mean(stage.data.y, stage.target)
-        return Means(
+        treated = weighted_mean(nuisances.data.y, nuisances.target)
+        return Adjustment(
+            weighted_as(
+                nuisances, nuisances.target, _combined_weights(nuisances, candidates.coef, shares)
+            ),
             jnp.stack([treated - dot(shares, candidates.effect), treated]),
-            stage.target,
-            _combined_weights(stage, candidates.coef, shares),
-            flag(~candidates.converged.all(), Status.NOT_CONVERGED),
-            Details(candidates=table, limit=limit),
+            status=flag(~candidates.converged.all(), Status.NOT_CONVERGED),
+            details=Details(candidates=table, own=limit),
         )
 
     def _weigh(self, experiment: Experiment) -> Array:
@@ -202,26 +241,28 @@ class Average(Method):
         )
         return RULES[self.weighting](experiment, prior, ridge)
 
-    def refuse_analytic(self) -> None:
-        return None
+    def refusal(self, study: Study, estimand: str) -> str | None:
+        return _NEEDS_FIT if "score" in study.has else None
 
-    def refuse_bootstrap(self) -> str:
-        return (
-            "The bootstrap is invalid after model averaging, whose weights stay random in large "
-            "samples. Use inference='analytic' for the two-step interval."
-        )
+    def variances(self, evaluation: Evaluation, contrasts: Array) -> Array:
+        limit = evaluation.details.own
+        effect = limit_experiment(limit)
 
-    def variance(self, stage: Stage, means: Means, contrast: Array) -> Array:
-        effect = limit_experiment(means.details.limit)
-        errors = simulate_errors(
-            limit_experiment(means.details.limit, contrast),
-            lambda drawn: self._weigh(effect._replace(delta=drawn.delta)),
-            effect.delta,
-        )
-        return errors.var()
+        def variance(contrast: Array) -> Array:
+            return simulate_errors(
+                limit_experiment(limit, contrast),
+                lambda drawn: self._weigh(effect._replace(delta=drawn.delta)),
+                effect.delta,
+            ).var()
+
+        return jax.vmap(variance)(contrasts)
+
+    def describe_errors(self, fitted_score: bool) -> tuple[str, list[Sentence]]:
+        sentence = say("The interval is the conservative two-step one", by.KITAGAWA_MURIS)
+        return "two-step interval for the effect", [sentence]
 
     def error_bounds(self, details: Details, level: Array) -> tuple[Array, Array]:
-        return two_step_errors(limit_experiment(details.limit), self._weigh, level)
+        return two_step_errors(limit_experiment(details.own), self._weigh, level)
 
 
 def _terms(terms: Iterable[Term]) -> tuple[Term, ...]:
@@ -241,39 +282,39 @@ def _column_numbers(term: Term) -> list[int]:
     return cast(list[int], columns)
 
 
-def limit_experiment(limit: Limit | None, contrast: Array | None = None) -> Experiment:
-    """The limit experiment of contrast · (treated, control); by default, of the effect."""
-    assert limit is not None
-    contrast = jnp.array([1, -1], limit.delta.dtype) if contrast is None else contrast
+def limit_experiment(limit: Limit, contrast: Array | None = None) -> Experiment:
+    """Return the limit experiment of contrast · (control, treated); by default, of the effect."""
+    contrast = jnp.array([-1, 1], limit.delta.dtype) if contrast is None else contrast
     return Experiment(
         limit.delta,
-        -contrast[1] * limit.loadings,
+        -contrast[0] * limit.loadings,
         dot(contrast, limit.with_delta),
         dot(contrast, dot(limit.covariance, contrast)),
         limit.dimension,
     )
 
 
-def _weighting_at(stage: Stage, coef: Array, counts: Array) -> Means:
-    """The weighting estimate at other coefficients, on the rows that the largest model keeps."""
-    assert stage.data.x is not None
-    score = LINKS[stage.estimator.link].score(dot(coef, stage.data.x.columns))
-    if stage.shrinkage is not None:
-        share = weighted_mean(stage.data.d, stage.fit_weights * counts)
-        score = shrink_score(score, share, stage.shrinkage)
-    return Normalized().estimate(stage._replace(score=score, weights=stage.weights * counts))
+def _weights_at(nuisances: Nuisances, coef: Array, counts: Array) -> Array:
+    """Return the weights at other coefficients, on the rows that the largest model keeps."""
+    data = nuisances.data
+    assert data.x is not None
+    scores = LINKS[nuisances.settings.equations[0].link].scores(dot(coef, data.x.columns))
+    if nuisances.shrinkage is not None:
+        shares = arm_shares(data.d, nuisances.fit_weights * counts)
+        scores = shrink_scores(scores, shares, nuisances.shrinkage)
+    return nuisances.weights * counts * nuisances._replace(scores=scores).balancing
 
 
-def _means_at(stage: Stage, coef: Array, counts: Array) -> Array:
-    return _weighting_at(stage, coef, counts).by_arm[::-1]
+def _means_at(nuisances: Nuisances, coef: Array, counts: Array) -> Array:
+    rows = weighted_as(nuisances, counts, _weights_at(nuisances, coef, counts))
+    return Means().summarize(Adjustment(rows), 2)[:2]
 
 
-def _combined_weights(stage: Stage, coefs: Array, shares: Array) -> Array:
+def _combined_weights(nuisances: Nuisances, coefs: Array, shares: Array) -> Array:
     def add(total: Array, candidate: tuple[Array, Array]) -> tuple[Array, None]:
-        weights = _weighting_at(stage, candidate[0], jnp.ones_like(total)).weights
-        assert weights is not None
-        controls = weights * (1 - stage.data.d)
+        weights = _weights_at(nuisances, candidate[0], jnp.ones_like(total))
+        controls = weights * (1 - nuisances.data.d)
         return total + candidate[1] * controls / controls.sum(), None
 
-    controls, _ = lax.scan(add, jnp.zeros_like(stage.weights), (coefs, shares))
-    return stage.target + stage.target.sum() * controls
+    controls, _ = lax.scan(add, jnp.zeros_like(nuisances.weights), (coefs, shares))
+    return nuisances.target + nuisances.target.sum() * controls

@@ -11,47 +11,65 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxps import references as by
 from jaxps.errors import InputError, check_choice
 from jaxps.estimators.details import Details, Tuning
-from jaxps.estimators.method import Means, Method, Stage
+from jaxps.estimators.method import (
+    Adjustment,
+    SampleMethod,
+    Uses,
+    weighted_as,
+)
+from jaxps.estimators.nuisances.scores import Nuisances
 from jaxps.kernels.linalg import weighted_mean
 from jaxps.kernels.smoothing import smoothers
 from jaxps.kernels.smoothing.smoothers import Prediction, Predictor
 from jaxps.kernels.smoothing.sorted_rows import Donors, sort_donors
 from jaxps.kernels.status import Status, flag
-from jaxps.kernels.weights import ESTIMANDS
+from jaxps.references import say
 
 ARM_NAMES = ("control", "treated")
+_IMPUTED = "Each target row's missing outcome was imputed from the other arm by "
+
 _Tree = TypeVar("_Tree")
 
 
-def for_each_arm(match: Callable[[Array], _Tree], stage: Stage) -> _Tree:
-    """match(arm) for each arm that seeks matches, stacked. In a loop, two arms compile as one."""
-    arms = jnp.array(ESTIMANDS[stage.estimator.estimand].arms, stage.data.d.dtype)
+def for_each_arm(match: Callable[[Array], _Tree], nuisances: Nuisances) -> _Tree:
+    """Stack match(arm) for each arm that seeks matches. In a loop, two arms compile as one."""
+    arms = jnp.array(nuisances.settings.seekers, nuisances.data.d.dtype)
     if len(arms) == 1:
         return jax.tree.map(lambda leaf: leaf[None], match(arms[0]))
     return lax.map(match, arms)
 
 
-def named_tunings(tunings: Tuning, stage: Stage) -> dict[str, Tuning]:
-    """The stacked tunings of `for_each_arm`, by the name of the arm that gave the matches."""
+def named_tunings(tunings: Tuning, nuisances: Nuisances) -> dict[str, Tuning]:
+    """Name the stacked tunings of `for_each_arm` by the arm that gave the matches."""
     return {
         ARM_NAMES[1 - arm]: jax.tree.map(itemgetter(i), tunings)
-        for i, arm in enumerate(ESTIMANDS[stage.estimator.estimand].arms)
+        for i, arm in enumerate(nuisances.settings.seekers)
     }
 
 
 @dataclass(frozen=True)
-class Matching(Method):
+class Matching(SampleMethod):
     """Impute from the other arm, and average over the rows that found a match."""
 
     _: KW_ONLY
     density_trim: float | None = None
 
     estimands = ("ate", "att", "atc")
-    uses_weights = False
-    needs_ties = True
-    smooth = False
+    field_sentences: ClassVar = {
+        ("kernel", "epanechnikov"): say("The kernel is Epanechnikov's"),
+        ("kernel", "gaussian"): say("The kernel is Gaussian"),
+        ("radius", None): say("The radius is {radius}"),
+        ("bandwidth", None): say("The bandwidth is {bandwidth}"),
+        ("span", None): say("Each window holds a share of {span} of the other arm"),
+        ("density_trim", None): say(
+            "The share {density_trim} of the target rows where the other arm is sparsest was left "
+            "out"
+        ),
+    }
+    implies_weights: ClassVar[bool] = True
     grid: ClassVar[np.ndarray] = smoothers.BANDWIDTHS
 
     def __post_init__(self) -> None:
@@ -64,8 +82,9 @@ class Matching(Method):
         return "bandwidth"
 
     @property
-    def needs_outcome(self) -> bool:
-        return isinstance(getattr(self, self.tuning_name), str)
+    def uses(self) -> Uses:
+        tuned = isinstance(getattr(self, self.tuning_name), str)
+        return Uses.SCORE | Uses.OUTCOME if tuned else Uses.SCORE
 
     @property
     def workload(self) -> int:
@@ -92,33 +111,38 @@ class Matching(Method):
         block = min(2**12, max(8, 2**24 // at.shape[0])) if self._gaussian else 2**15
         return smoothers.predict(predictor(tuning), at, block=block)
 
-    def usable(self, stage: Stage, donors: Donors, fit: Prediction, seeking: Array) -> Array:
+    def usable(
+        self, nuisances: Nuisances, donors: Donors, fit: Prediction, seeking: Array
+    ) -> Array:
         """Which of the seeking rows have a fit, and lie where the donors are dense enough."""
         if self.density_trim is None:
             return seeking & fit.found
         kernel = "gaussian" if self._gaussian else "epanechnikov"
-        seekers = jnp.where(seeking, stage.weights, 0)
-        dense = smoothers.dense_enough(donors, stage.score.p, seekers, kernel, self.density_trim)
+        seekers = jnp.where(seeking, nuisances.weights, 0)
+        dense = smoothers.dense_enough(
+            donors, nuisances.scores[1], seekers, kernel, self.density_trim
+        )
         return seeking & fit.found & dense
 
-    def estimate(self, stage: Stage) -> Means:
-        p, d, y = stage.score.p, stage.data.d, stage.data.y
+    def adjust_sample(self, nuisances: Nuisances) -> Adjustment:
+        p, d, y = nuisances.scores[1], nuisances.data.d, nuisances.data.y
 
         def match(arm: Array) -> tuple[Array, Array, Tuning]:
             seeking = d == arm
-            donors = sort_donors(p, y, jnp.where(seeking, 0, stage.weights))
+            donors = sort_donors(p, y, jnp.where(seeking, 0, nuisances.weights))
             predictor = self.predictor(donors)
             tuning = self.tune(donors, predictor)
             fit = self.impute(predictor, p, tuning.value)
-            kept = self.usable(stage, donors, fit, seeking)
+            kept = self.usable(nuisances, donors, fit, seeking)
             return kept, jnp.where(kept, fit.value, 0), tuning
 
-        kept, imputed, tunings = for_each_arm(match, stage)
-        target = jnp.where(kept.any(0), stage.target, 0)
+        kept, imputed, tunings = for_each_arm(match, nuisances)
+        target = jnp.where(kept.any(0), nuisances.target, 0)
         outcomes = jnp.where(d == jnp.arange(2)[:, None], y, imputed.sum(0))
         status = flag(target.sum() <= 0, Status.NO_MATCH)
-        details = Details(named_tunings(tunings, stage))
-        return Means(weighted_mean(outcomes, target), target, None, status, details)
+        details = Details(named_tunings(tunings, nuisances))
+        rows = weighted_as(nuisances, target, None)
+        return Adjustment(rows, weighted_mean(outcomes, target), None, status, details)
 
     @property
     def _gaussian(self) -> bool:
@@ -137,6 +161,7 @@ class Radius(Matching):
     radius: float | str = "cv"
 
     name = "radius"
+    sentence = say(_IMPUTED + "the mean within a radius of its score", by.DEHEJIA_WAHBA_2002)
 
     @property
     def tuning_name(self) -> str:
@@ -183,6 +208,7 @@ class Kernel(_Smoothing):
     """
 
     name = "kernel"
+    sentence = say(_IMPUTED + "a kernel-weighted mean around its score", by.HECKMAN)
     fit = "constant"
 
 
@@ -194,6 +220,7 @@ class Ridge(_Smoothing):
     """
 
     name = "ridge"
+    sentence = say(_IMPUTED + "a local linear ridge regression on the score", by.FROLICH)
     fit = "ridge"
 
 
@@ -208,6 +235,7 @@ class LocalLinear(_Smoothing):
     span: float | None = None
 
     name = "local_linear"
+    sentence = say(_IMPUTED + "a local linear regression on the score", by.HECKMAN)
     fit = "linear"
 
     def __post_init__(self) -> None:

@@ -1,31 +1,51 @@
 """Matching with replacement to the nearest rows, on the score or on the covariates."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxps import references as by
 from jaxps.errors import InputError, check_choice
-from jaxps.estimators.details import Details, Neighbors, Tuning
-from jaxps.estimators.method import Means, Stage, by_arm
-from jaxps.estimators.methods import nearest_errors
+from jaxps.estimators.details import Details, Tuning
+from jaxps.estimators.method import (
+    Adjustment,
+    Evaluation,
+    ListsMatches,
+    OwnVariance,
+    Study,
+    Uses,
+    weighted_as,
+)
 from jaxps.estimators.methods.matching import Matching, for_each_arm, named_tunings
+from jaxps.estimators.methods.nearest_errors import (
+    Neighbors,
+    search,
+    variances_on_covariates,
+    variances_on_score,
+)
+from jaxps.estimators.nuisances.scores import Nuisances
+from jaxps.estimators.sample import Data
+from jaxps.findings import Part, Remedy
+from jaxps.kernels.arrays import for_each, namespace
 from jaxps.kernels.fitting.least_squares import regress, zero_aliased
 from jaxps.kernels.linalg import dot, safe_divide, weighted_mean
-from jaxps.kernels.matching import mahalanobis
+from jaxps.kernels.matching import mahalanobis, tree
 from jaxps.kernels.matching.on_score import Spread, mean_within
 from jaxps.kernels.smoothing import smoothers
 from jaxps.kernels.smoothing.smoothers import Prediction, Predictor
 from jaxps.kernels.smoothing.sorted_rows import Donors, sort_donors
 from jaxps.kernels.smoothing.window_sums import edge_margin
 from jaxps.kernels.status import Status, flag
-from jaxps.kernels.weights import ESTIMANDS
+from jaxps.kernels.weights import by_arm
+from jaxps.references import Sentence, say
 
 
 @dataclass(frozen=True)
-class Nearest(Matching):
+class Nearest(Matching, OwnVariance, ListsMatches):
     """Match with replacement to the k nearest rows of the other arm, and to all that are as near.
 
     Args:
@@ -45,8 +65,24 @@ class Nearest(Matching):
     bias_adjust: bool = False
 
     name = "nearest"
-    gives_weights = True
-    lists_matches = True
+    sentence = say(
+        "Each target row was matched, with replacement, to its nearest neighbours in the other "
+        "arm (k = {k}), and to all that are as near",
+        by.ABADIE_IMBENS_2006,
+    )
+    field_sentences: ClassVar = Matching.field_sentences | {
+        ("distance", "score"): say("Distance is measured on the score"),
+        ("distance", "mahalanobis"): say("Distance is Mahalanobis's, on the covariates"),
+        ("caliper", None): say("No match is farther than {caliper}"),
+        ("bias_adjust", None): say(
+            "A regression corrects for the differences that remain", by.ABADIE_IMBENS_2011
+        ),
+    }
+    against_bootstrap = (
+        "The bootstrap is invalid for matching on a fixed number of neighbours (Abadie and "
+        "Imbens 2008). Use inference='analytic', or a smooth method such as 'ridge'."
+    )
+    implies_weights = False
     grid = smoothers.NEIGHBORS
     _static = ("bias_adjust",)
 
@@ -61,7 +97,7 @@ class Nearest(Matching):
         if self.bias_adjust not in (True, False):
             raise InputError(f"bias_adjust must be True or False, not {self.bias_adjust!r}.")
         self._set("bias_adjust", bool(self.bias_adjust))
-        if self.bias_adjust and self.uses_score:
+        if self.bias_adjust and self.on_score:
             raise InputError(
                 "bias_adjust needs distance='mahalanobis'. To add a regression to matching on the "
                 "score, use method='pairs' with an outcome formula."
@@ -72,7 +108,7 @@ class Nearest(Matching):
             "density_trim": self.density_trim is not None,
         }
         for option, given in on_score_only.items():
-            if given and not self.uses_score:
+            if given and not self.on_score:
                 raise InputError(f"{option} needs distance='score', not 'mahalanobis'.")
 
     @property
@@ -80,53 +116,46 @@ class Nearest(Matching):
         return "k"
 
     @property
-    def uses_score(self) -> bool:
+    def on_score(self) -> bool:
         return self.distance == "score"
 
     @property
-    def uses_covariates(self) -> bool:
-        return not self.uses_score
-
-    @property
-    def uses_outcome_model(self) -> bool:
-        return self.bias_adjust
-
-    @property
-    def needs_outcome(self) -> bool:
-        return self.bias_adjust or super().needs_outcome
+    def uses(self) -> Uses:
+        if self.on_score:
+            return super().uses
+        return Uses.COVARIATES | Uses.Z | Uses.OUTCOME if self.bias_adjust else Uses.COVARIATES
 
     @property
     def workload(self) -> int:
-        return 5 if self.uses_score and self.kernel == "uniform" and not self.needs_outcome else 64
+        return 5 if self.uses == Uses.SCORE and self.kernel == "uniform" else 64
 
     def predictor(self, donors: Donors) -> Predictor:
         return smoothers.neighbor_fit(donors, self.kernel, caliper=self.caliper)
 
-    def refuse_analytic(self) -> None:
-        return None
+    def runs_in_numpy(self, data: Data) -> bool:
+        return not self.on_score and data.x is not None and tree.is_faster(*data.x.columns.shape)
 
-    def refuse_bootstrap(self) -> str:
-        return (
-            "The bootstrap is invalid for matching on a fixed number of neighbours (Abadie and "
-            "Imbens 2008). Use inference='analytic', or a smooth method such as 'ridge'."
-        )
-
-    def refuse_sampling_weights(self) -> str:
+    def refusal(self, study: Study, estimand: str) -> str | None:
+        if "weights" not in study.has:
+            return None
         return (
             "method='nearest' cannot honour sampling weights: a row's nearest neighbour is the "
             "same whatever it weighs, so the sampling's bias would remain. Use a method that "
             "averages over many rows, such as 'ridge', 'kernel' or 'radius'."
         )
 
-    def estimate(self, stage: Stage) -> Means:
-        return self._on_score(stage) if self.uses_score else self._on_covariates(stage)
+    def balance_remedies(self) -> list[list[Part]]:
+        return super().balance_remedies() if self.on_score else [[Remedy("bias_adjust", True)]]
 
-    def _on_score(self, stage: Stage) -> Means:
-        p, d, y = stage.score.p, stage.data.d, stage.data.y
+    def adjust_sample(self, nuisances: Nuisances) -> Adjustment:
+        return self._match_scores(nuisances) if self.on_score else self._match_covariates(nuisances)
+
+    def _match_scores(self, nuisances: Nuisances) -> Adjustment:
+        p, d, y = nuisances.scores[1], nuisances.data.d, nuisances.data.y
 
         def match(arm: Array) -> tuple[Array, Tuning]:
             seeking = d == arm
-            donors = sort_donors(p, y, jnp.where(seeking, 0, stage.weights))
+            donors = sort_donors(p, y, jnp.where(seeking, 0, nuisances.weights))
             tuning = self.tune(donors, lambda k: self.predictor(donors)(k))
             reach = smoothers.neighbor_reach(donors, p, tuning.value, "uniform", self.caliper)
             fit, spread = mean_within(donors, p, reach)
@@ -135,7 +164,7 @@ class Nearest(Matching):
                 fit, spread = self._tapered(donors, p, tuning.value)
                 edge = smoothers.neighbor_reach(donors, p, tuning.value, self.kernel, self.caliper)
                 reach = jnp.minimum(reach, edge * (1 - edge_margin(p)))
-            target = jnp.where(self.usable(stage, donors, fit, seeking), stage.target, 0)
+            target = jnp.where(self.usable(nuisances, donors, fit, seeking), nuisances.target, 0)
             # The squares are exact for the uniform kernel. Others count as if at their mean height.
             shares, squares = spread(jnp.stack([target, safe_divide(target**2, mass)]))
             given = jnp.stack([shares, donors.weights * squares])
@@ -143,9 +172,11 @@ class Nearest(Matching):
             unsorted = jnp.zeros_like(given).at[:, donors.order].set(given)
             return jnp.concatenate([taken, unsorted]), tuning
 
-        parts, tunings = for_each_arm(match, stage)
+        parts, tunings = for_each_arm(match, nuisances)
         target, *rest = parts.sum(0)
-        return _means(stage, target, Neighbors(p[None], *rest), named_tunings(tunings, stage))
+        return _adjustment(
+            nuisances, target, Neighbors(p[None], *rest), named_tunings(tunings, nuisances)
+        )
 
     def _tapered(self, donors: Donors, at: Array, k: Array) -> tuple[Prediction, Spread]:
         def fitted(y: Array) -> tuple[Array, Prediction]:
@@ -155,53 +186,63 @@ class Nearest(Matching):
         _, pull, fit = jax.vjp(fitted, donors.y, has_aux=True)
         return fit, lambda amounts: jnp.where(donors.weights > 0, jax.vmap(pull)(amounts)[0], 0)
 
-    def _on_covariates(self, stage: Stage) -> Means:
-        data, fitted = stage.data, stage.fit_weights
+    def _match_covariates(self, nuisances: Nuisances) -> Adjustment:
+        xp, data, fitted = namespace(nuisances), nuisances.data, nuisances.fit_weights
         assert data.x is not None
-        everyone = jnp.ones_like(fitted)[None]
+        everyone = xp.ones_like(fitted)[None]
         position = mahalanobis.coordinates(data.x.columns, everyone, fitted, fitted.sum())
         z = data.z if self.bias_adjust and data.z is not None and data.z.width > 1 else data.x
-        values = jnp.concatenate([data.y[None], z.columns]) if self.bias_adjust else data.y[None]
-        k, caliper = jnp.asarray(self.k), jnp.inf if self.caliper is None else self.caliper
-        found = mahalanobis.search(
-            position, data.d, stage.weights, stage.target, values, k, caliper, own_arm=False
+        values = xp.concatenate([data.y[None], z.columns]) if self.bias_adjust else data.y[None]
+        k, caliper = xp.asarray(self.k), xp.inf if self.caliper is None else self.caliper
+        found = search(position)(
+            position, data.d, nuisances.weights, nuisances.target, values, k, caliper, own_arm=False
         )
-        target = jnp.where(found.mass > 0, stage.target, 0)
+        target = xp.where(found.mass > 0, nuisances.target, 0)
         neighbors = Neighbors(position, found.reach, found.means[0], found.shares, found.squares)
-        tunings = Tuning(jnp.full(len(ESTIMANDS[stage.estimator.estimand].arms), k))
-        means = _means(stage, target, neighbors, named_tunings(tunings, stage))
+        tunings = named_tunings(Tuning(xp.full(len(nuisances.settings.seekers), k)), nuisances)
         if not self.bias_adjust:
-            return means
+            return _adjustment(nuisances, target, neighbors, tunings)
 
         def slopes(uses: Array) -> tuple[Array, Array]:
-            coef, aliased = zero_aliased(z, regress(z, data.y[None], uses)[:, 0], uses)
-            return coef, aliased & (uses > 0).any()
+            fit = regress(z, data.y, uses)
+            return zero_aliased(z, fit, fit.coef), fit.aliased & (uses > 0).any()
 
-        coef, aliased = jax.vmap(slopes)(by_arm(found.shares, data.d))
+        coef, aliased = for_each(slopes, by_arm(found.shares, data.d))
         # (arms, n) what each arm's regression adds to the outcomes that it gives to the other.
-        shifts = jnp.where(
-            by_arm(target, 1 - data.d) > 0, dot(coef, z.columns - found.means[1:]), 0
-        )
-        details = means.details._replace(
-            neighbors=neighbors._replace(imputed=neighbors.imputed + shifts.sum(0)),
-            aliased=aliased if z is data.z else None,
-        )
-        return means._replace(by_arm=means.by_arm + weighted_mean(shifts, target), details=details)
+        shifts = xp.where(by_arm(target, 1 - data.d) > 0, dot(coef, z.columns - found.means[1:]), 0)
+        neighbors = neighbors._replace(imputed=neighbors.imputed + shifts.sum(0))
+        matched = _adjustment(nuisances, target, neighbors, tunings)
+        details = matched.details._replace(aliased=aliased if z is data.z else None)
+        predicted = weighted_mean(shifts, target)
+        return matched._replace(predicted=predicted, divisor=target.sum(), details=details)
 
-    def variance(self, stage: Stage, means: Means, contrast: Array) -> Array:
-        if stage.data.cluster is not None:
+    def variances(self, evaluation: Evaluation, contrasts: Array) -> Array:
+        if evaluation.nuisances.data.cluster is not None:
             raise InputError(
                 "Nearest-neighbour errors assume independent rows. With clusters, use "
                 "method='ridge' or 'kernel', which can be bootstrapped by cluster, or 'pairs'."
             )
-        errors = nearest_errors.on_score if self.uses_score else nearest_errors.on_covariates
-        return errors(stage, means, contrast)
+        errors = variances_on_score if self.on_score else variances_on_covariates
+        return errors(evaluation, contrasts)
+
+    def describe_errors(self, fitted_score: bool) -> tuple[str, list[Sentence]]:
+        reuse = say("Standard errors allow for the reuse of matches", by.ABADIE_IMBENS_2006)
+        if not (fitted_score and self.on_score):
+            return "Abadie-Imbens", [reuse]
+        corrected = say("They are corrected for the estimated score", by.ABADIE_IMBENS_2016)
+        return "Abadie-Imbens, allowing for the estimated score", [reuse, corrected]
+
+    def matches(
+        self, details: Details, d: np.ndarray, kept: np.ndarray, target: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        # A fit keeps only each row's reach, since ties can make the list as long as n².
+        return tree.within_reach(details.own.position, details.own.reach, d, target > 0, kept > 0)
 
 
-def _means(stage: Stage, target: Array, neighbors: Neighbors, tuning: dict[str, Tuning]) -> Means:
+def _adjustment(
+    nuisances: Nuisances, target: Array, neighbors: Neighbors, tuning: dict[str, Tuning]
+) -> Adjustment:
     """A row counts for itself, if it is in the target, and for its shares in others' matches."""
-    weights = target + neighbors.shares
-    arms = by_arm(weights, stage.data.d)
+    rows = weighted_as(nuisances, target, target + neighbors.shares)
     status = flag(target.sum() <= 0, Status.NO_MATCH)
-    details = Details(tuning, neighbors=neighbors)
-    return Means(dot(arms, stage.data.y) / arms.sum(1), target, weights, status, details)
+    return Adjustment(rows, status=status, details=Details(tuning, own=neighbors))

@@ -1,96 +1,124 @@
 """The variance of nearest-neighbour matching (Abadie and Imbens, 2006, 2011 and 2016).
 
-Each function gives that of contrast · (treated, control). The contrast enters last, so that several
-of them share the searches.
+Each function gives those of some contrasts of the (control, treated) means. The contrast enters
+last, so that they share the searches.
 """
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxps.estimators.method import Means, Stage
-from jaxps.kernels.fitting.binary import inverse_within
-from jaxps.kernels.fitting.equations import EQUATIONS
+from jaxps.estimators.method import Evaluation
+from jaxps.estimators.nuisances.fits import scores_of
+from jaxps.kernels.arrays import for_each, namespace, on_host
+from jaxps.kernels.fitting.likelihood import inverse_within
+from jaxps.kernels.fitting.links import LINKS
 from jaxps.kernels.linalg import dot, safe_divide, weighted_mean
-from jaxps.kernels.matching import mahalanobis
+from jaxps.kernels.matching import mahalanobis, tree
 from jaxps.kernels.matching.on_score import Adjacent, adjacent
-from jaxps.kernels.weights import ESTIMANDS
+from jaxps.kernels.weights import pick
 
 
-def on_covariates(stage: Stage, means: Means, contrast: Array) -> Array:
+class Neighbors(NamedTuple):
+    """Matches with replacement: a row's are those of the other arm within its reach.
+
+    Attributes:
+        position: (k, n) coordinates, between which the distance is Euclidean.
+        reach, imputed: (n,) for a target row, that distance and the outcome that it is given.
+        shares, squares: (n,) the sum of a row's shares in such outcomes, and of their squares.
+    """
+
+    position: Array
+    reach: Array
+    imputed: Array
+    shares: Array
+    squares: Array
+
+
+def search(position: Array) -> Callable[..., mahalanobis.Found]:
+    return tree.search if on_host(position) else mahalanobis.search
+
+
+def variances_on_covariates(evaluation: Evaluation, contrasts: Array) -> Array:
     """A row's noise is the sample variance over it and its nearest rows in its own arm."""
-    neighbors, data, weights = means.details.neighbors, stage.data, stage.weights
-    assert neighbors is not None
-    y = data.y - weighted_mean(data.y, weights)
-    powers = jnp.stack([y, y * y])
-    near = mahalanobis.search(
-        neighbors.position, data.d, weights, neighbors.shares, powers, 1, jnp.inf, own_arm=True
+    data, weights = evaluation.nuisances.data, evaluation.nuisances.weights
+    xp, position, shares = (
+        namespace(data),
+        evaluation.details.own.position,
+        evaluation.details.own.shares,
     )
+    y = data.y - weighted_mean(data.y, weights)
+    powers = xp.stack([y, y * y])
+    near = search(position)(position, data.d, weights, shares, powers, 1, xp.inf, own_arm=True)
     mean, square = near.means
-    noise = (y - mean) ** 2 / (1 + near.mass) + jnp.maximum(square - mean**2, 0)
-    return _given_matches(stage, means, contrast, jnp.where(near.mass > 0, noise, 0))
+    noise = (y - mean) ** 2 / (1 + near.mass) + xp.maximum(square - mean**2, 0)
+    noise = xp.where(near.mass > 0, noise, 0)
+    return for_each(lambda contrast: _given_matches(evaluation, contrast, noise), contrasts)
 
 
-def on_score(stage: Stage, means: Means, contrast: Array) -> Array:
+def variances_on_score(evaluation: Evaluation, contrasts: Array) -> Array:
     """A row's noise comes from its distance to the mean of its nearest rows in its own arm."""
-    data, weights = stage.data, stage.weights
-    near = adjacent(stage.score.p, data.d, weights)
+    nuisances = evaluation.nuisances
+    data, weights = nuisances.data, nuisances.weights
+    near = adjacent(nuisances.scores[1], data.d, weights)
     values = jnp.stack([jnp.ones_like(weights), data.y, weights])
     mass, total, squared_weights = near.in_own_arm(values)
     residual = data.y - safe_divide(total, mass)
     # Times the same residual of any variable, this is unbiased for its covariance with y.
     partner = jnp.where(mass > 0, residual / (1 + safe_divide(squared_weights, mass**2)), 0)
-    known = _given_matches(stage, means, contrast, residual * partner)
-    if stage.coef is None:
-        return known
-    # The correction is itself an estimate, and in a small sample it can exceed the variance.
-    corrected = known + _score_correction(stage, means, contrast, near, values, mass, partner)
-    return jnp.where(corrected > 0, corrected, known)
+
+    def variance(contrast: Array) -> Array:
+        known = _given_matches(evaluation, contrast, residual * partner)
+        if not nuisances.indices:
+            return known
+        # The correction is itself an estimate, and in a small sample it can exceed the variance.
+        corrected = known + _score_correction(evaluation, contrast, near, values, mass, partner)
+        return jnp.where(corrected > 0, corrected, known)
+
+    return jax.vmap(variance)(contrasts)
 
 
-def _signs(d: Array, contrast: Array) -> Array:
-    """(n,) the contrast's coefficient for each row's arm."""
-    return jnp.where(d > 0, contrast[0], contrast[1])
-
-
-def _given_matches(stage: Stage, means: Means, contrast: Array, noise: Array) -> Array:
-    """The spread of the rows' own effects, and the noise that using a row again adds to it."""
-    neighbors, target, d = means.details.neighbors, means.target, stage.data.d
-    assert neighbors is not None
-    own, other = _signs(d, contrast), _signs(1 - d, contrast)
-    effects = own * stage.data.y + other * neighbors.imputed
-    deviations = target * (effects - dot(contrast, means.by_arm[::-1]))
+def _given_matches(evaluation: Evaluation, contrast: Array, noise: Array) -> Array:
+    """Add the spread of the rows' own effects and the noise that using a row again brings."""
+    neighbors, (data, _, target, _) = evaluation.details.own, evaluation.weighted
+    own, other = pick(list(contrast), data.d), pick(list(contrast), 1 - data.d)
+    effects = own * data.y + other * neighbors.imputed
+    deviations = target * (effects - dot(contrast, evaluation.estimates.values[:2]))
     reuse = neighbors.shares * (neighbors.shares + 2 * target) - neighbors.squares
     return (deviations**2 + reuse * own**2 * noise).sum() / target.sum() ** 2
 
 
 def _score_correction(
-    stage: Stage,
-    means: Means,
+    evaluation: Evaluation,
     contrast: Array,
     near: Adjacent,
     values: Array,
     own_mass: Array,
     partner: Array,
 ) -> Array:
-    """What estimating the score adds to the variance: b'Vb − 2 b'A⁻¹c.
+    """Return what estimating the score adds to the variance: b'Vb − 2 b'A⁻¹c.
 
     The coefficients, of variance V, solve Σ x γ (d − p) = 0, whose slope is −A. The estimate moves
     with them by −b, and c is its covariance with that sum. For maximum likelihood, where V = A⁻¹,
     this is the formula of Abadie and Imbens (2016).
     """
-    design, (p, q) = stage.data.x, stage.score
+    nuisances, target = evaluation.nuisances, evaluation.weighted.target
+    design, (q, p), (index,) = nuisances.data.x, nuisances.scores, nuisances.indices
     assert design is not None
-    assert stage.coef is not None
-    link, index = EQUATIONS[stage.estimator.equations[0]], dot(stage.coef, design.columns)
-    ones = jnp.ones_like(index)
-    fitted, (density, _) = jax.jvp(link.score, (index,), (ones,))
-    gamma = link.derivatives(index, ones)[0] - link.derivatives(index, 0 * ones)[0]
-    chance = gamma * fitted.p * fitted.q
+    (equation,), ones = nuisances.settings.equations, jnp.ones_like(index)
+    fitted, (_, density) = jax.jvp(lambda index: scores_of([equation], [index]), (index,), (ones,))
+    of_control, of_treated = (
+        LINKS[equation.link].derivatives(index, equation.response(arm * ones))[0] for arm in (0, 1)
+    )
+    gamma = of_treated - of_control
+    chance = gamma * fitted[0] * fitted[1]
     # The target's tilt is h = 1, p or q, and its slope in p is 0, 1 or -1.
-    seekers = ESTIMANDS[stage.estimator.estimand].arms
+    seekers = nuisances.settings.seekers
     tilt, slope = sum((q, p)[arm] for arm in seekers), sum(2 * arm - 1 for arm in seekers)
-    share = jnp.where(stage.target > 0, means.target, stage.weights) / means.target.sum()
+    share = jnp.where(nuisances.target > 0, target, nuisances.weights) / target.sum()
     mass, total = near.in_each_arm(values[:2])
 
     def moments(column: Array) -> Array:
@@ -102,11 +130,11 @@ def _score_correction(
         )
 
     # The moments are linear in the column, so one pass backwards serves every column.
-    loadings = jax.jacrev(moments)(0 * ones) * _signs(stage.data.d, contrast)
-    gaps = dot(contrast[::-1], safe_divide(total, mass) - means.by_arm[:, None])
+    loadings = jax.jacrev(moments)(0 * ones) * pick(list(contrast), nuisances.data.d)
+    gaps = dot(contrast, safe_divide(total, mass) - evaluation.estimates.values[:2, None])
     b, c = dot(loadings.at[1].add(slope * share * chance * gaps), design.columns.T)
-    weights = stage.fit_weights * gamma * jnp.stack([density, chance])
+    weights = nuisances.fit_weights * gamma * jnp.stack([density, chance])
     slopes, spread = dot(design.columns * weights[:, None], design.columns.T)
     step = dot(inverse_within(slopes, None), b)
-    unevenness = dot(stage.fit_weights, stage.fit_weights) / stage.fit_weights.sum()
+    unevenness = dot(nuisances.fit_weights, nuisances.fit_weights) / nuisances.fit_weights.sum()
     return unevenness * dot(step, dot(spread, step) - 2 * c)

@@ -1,33 +1,58 @@
 """Matching without replacement, with errors clustered on the matched sets."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxps import references as by
 from jaxps.errors import InputError, check_choice
-from jaxps.estimators.details import Details, Sets
-from jaxps.estimators.method import Means, Method, Stage, by_arm
-from jaxps.estimators.methods.regression import WeightedRegression
+from jaxps.estimators.details import Details
+from jaxps.estimators.method import (
+    Adjustment,
+    Evaluation,
+    ListsMatches,
+    OwnVariance,
+    SampleMethod,
+    Study,
+    Uses,
+    weighted_as,
+)
+from jaxps.estimators.methods.regression import pooled_means
+from jaxps.estimators.nuisances.scores import Nuisances
+from jaxps.findings import Part, Remedy
 from jaxps.kernels.fitting.design import Design, combine
-from jaxps.kernels.fitting.links import LINKS, Score
+from jaxps.kernels.fitting.links import LINKS
 from jaxps.kernels.linalg import by_cluster, dot, safe_divide, weighted_mean
 from jaxps.kernels.matching import mahalanobis, optimal
 from jaxps.kernels.matching.greedy import match_greedily
 from jaxps.kernels.matching.lineup import Lineup, line_up, resolution
 from jaxps.kernels.smoothing.sorted_rows import take
 from jaxps.kernels.status import Status, first_failure, flag
-from jaxps.kernels.weights import ESTIMANDS
+from jaxps.kernels.weights import ESTIMANDS, by_arm
+from jaxps.references import Sentence, say
 
 _MATCHERS = {"largest": match_greedily, "optimal": optimal.match_optimally}
 
 
+class Sets(NamedTuple):
+    """Matches without replacement.
+
+    Attributes:
+        leader: (n,) the row that sought the set that each row is in; -1 for an unmatched row.
+        distance: (n,) from that row.
+    """
+
+    leader: Array
+    distance: Array
+
+
 @dataclass(frozen=True)
-class Pairs(Method):
+class Pairs(SampleMethod, OwnVariance, ListsMatches):
     """Match each treated row to k controls without replacement; for the ATC, the reverse.
 
     With an outcome formula, the effect comes from a regression within the matched sample.
@@ -48,14 +73,29 @@ class Pairs(Method):
     order: Literal["largest", "optimal"] = "largest"
 
     name = "pairs"
+    sentence = say("Rows were matched 1:{k} without replacement", by.ROSENBAUM_RUBIN_1985)
+    field_sentences: ClassVar = {
+        ("distance", "score"): say("Distance is measured on the score"),
+        ("distance", "linear"): say("Distance is measured on the score's linear predictor"),
+        ("distance", "mahalanobis"): say("Distance is Mahalanobis's, on the covariates"),
+        ("order", "largest"): say(
+            "Matches were made greedily, first for the rows most likely to be in their own arm"
+        ),
+        ("order", "optimal"): say("The matches minimise the total distance", by.ROSENBAUM),
+        ("caliper_sd", None): say(
+            "No match is farther than {caliper_sd} standard deviations of the linear predictor"
+        ),
+        ("exact", None): say("Matches agree exactly on {exact}"),
+        ("outcome_model", None): say(
+            "The effect comes from a regression within the matched sample", by.ABADIE_SPIESS
+        ),
+    }
+    against_bootstrap = (
+        "The bootstrap is invalid for matching without replacement: a row that is drawn twice "
+        "would be matched twice (Abadie and Spiess 2022). Use inference='analytic', whose "
+        "errors are clustered on the matched sets."
+    )
     estimands = ("att", "atc")
-    uses_weights = False
-    gives_weights = True
-    lists_matches = True
-    uses_outcome_model = True
-    needs_outcome = False
-    needs_ties = True
-    smooth = False
     _static = ("exact",)
 
     def __post_init__(self) -> None:
@@ -71,8 +111,9 @@ class Pairs(Method):
             self._set("exact", tuple(names) or None)
 
     @property
-    def uses_covariates(self) -> bool:
-        return self.distance == "mahalanobis"
+    def uses(self) -> Uses:
+        always = Uses.SCORE | Uses.Z | Uses.POOLED
+        return always | Uses.COVARIATES if self.distance == "mahalanobis" else always
 
     @property
     def exact_columns(self) -> tuple[str, ...]:
@@ -80,45 +121,36 @@ class Pairs(Method):
 
     @property
     def workload(self) -> int:
-        return 64 if self.uses_covariates else 5
+        return 64 if self.distance == "mahalanobis" else 5
 
-    def refuse_analytic(self) -> None:
-        return None
-
-    def refuse_bootstrap(self) -> str:
-        return (
-            "The bootstrap is invalid for matching without replacement: a row that is drawn twice "
-            "would be matched twice (Abadie and Spiess 2022). Use inference='analytic', whose "
-            "errors are clustered on the matched sets."
-        )
-
-    def refuse_sampling_weights(self) -> str:
-        return (
-            "method='pairs' cannot honour sampling weights, since a row is matched once whatever "
-            "it stands for. Use a method that weights the rows, such as 'ridge', 'ipw' or 'aipw'."
-        )
-
-    def refuse_sizes(self, sizes: np.ndarray, estimand: str) -> str | None:
+    def refusal(self, study: Study, estimand: str) -> str | None:
+        if "weights" in study.has:
+            return (
+                "method='pairs' cannot honour sampling weights, since a row is matched once "
+                "whatever it stands for. Use a method that weights the rows, such as 'ridge', "
+                "'ipw' or 'aipw'."
+            )
         if self.order != "optimal":
             return None
         (arm,) = ESTIMANDS[estimand].arms
-        largest = sizes[sizes.prod(1, dtype=float).argmax()]
+        largest = study.sizes[study.sizes.prod(1, dtype=float).argmax()]
         return optimal.refuse_size(int(largest[arm]), int(largest[1 - arm]), self.k)
 
-    def estimate(self, stage: Stage) -> Means:
-        sets = self._sets(lax.stop_gradient(stage))
+    def adjust_sample(self, nuisances: Nuisances) -> Adjustment:
+        sets = self._sets(lax.stop_gradient(nuisances))
         leads, matched = sets.leader == lax.iota(jnp.int32, len(sets.leader)), sets.leader >= 0
-        donors = jnp.zeros_like(stage.weights).at[sets.leader].add(matched & ~leads)
-        weights = stage.weights * jnp.where(leads, 1, safe_divide(matched, donors[sets.leader]))
-        means = _regression(stage, weights)
-        uneven = ((stage.weights > 0) & (stage.weights != stage.weights.max())).any()
+        donors = jnp.zeros_like(nuisances.weights).at[sets.leader].add(matched & ~leads)
+        weights = nuisances.weights * jnp.where(leads, 1, safe_divide(matched, donors[sets.leader]))
+        rows = weighted_as(nuisances, leads * nuisances.weights, weights)
+        means, singular = pooled_means(rows)
+        uneven = ((nuisances.weights > 0) & (nuisances.weights != nuisances.weights.max())).any()
         status = first_failure(
-            flag(uneven, Status.INVALID), flag(~leads.any(), Status.NO_MATCH), means.status
+            flag(uneven, Status.INVALID), flag(~leads.any(), Status.NO_MATCH), singular
         )
-        return Means(means.by_arm, leads * stage.weights, weights, status, Details(sets=sets))
+        return Adjustment(rows, means, None, status, Details(own=sets))
 
-    def _sets(self, stage: Stage) -> Sets:
-        data, rows = stage.data, self._rows(stage)
+    def _sets(self, nuisances: Nuisances) -> Sets:
+        data, rows = nuisances.data, self._rows(nuisances)
         traits = [] if data.x is None else [_fingerprint(data.x)]
         extras = [] if data.cluster is None else [data.cluster]
         if data.z is not None and data.z.width > 1:
@@ -126,12 +158,12 @@ class Pairs(Method):
         order = line_up(rows, traits, data.y, extras)
         caliper = jnp.asarray(jnp.inf, data.y.dtype)
         if self.caliper_sd is not None:
-            caliper = self.caliper_sd * _deviation(rows.linear, stage.fit_weights > 0)
+            caliper = self.caliper_sd * _deviation(rows.linear, nuisances.fit_weights > 0)
         taker = _MATCHERS[self.order](
             Lineup(*(take(field, order) for field in rows)),
             jnp.asarray(self.k),
             caliper,
-            on_line=not self.uses_covariates,
+            on_line=self.distance != "mahalanobis",
         )
         seeker = jnp.where(taker >= 0, take(order, taker), len(order))
         leader = jnp.full_like(order, -1).at[order].set(jnp.where(taker >= 0, seeker, -1))
@@ -139,51 +171,81 @@ class Pairs(Method):
         distance = jnp.linalg.norm(rows.position - take(rows.position, leader), axis=0)
         return Sets(leader, jnp.where(leader >= 0, distance, 0))
 
-    def _rows(self, stage: Stage) -> Lineup:
-        data, (p, q) = stage.data, stage.score
-        (arm,) = ESTIMANDS[stage.estimator.estimand].arms
+    def _rows(self, nuisances: Nuisances) -> Lineup:
+        data, (q, p) = nuisances.data, nuisances.scores
+        (arm,) = nuisances.settings.seekers
         own, other = (p, q) if arm else (q, p)
         # From the smaller of the two chances, which has all its digits.
         tail = jnp.maximum(jnp.minimum(own, other), jnp.finfo(p.dtype).tiny)
-        index = jnp.where(own < other, 1, -1) * LINKS[stage.estimator.link].quantile(tail)
+        index = jnp.where(own < other, 1, -1) * LINKS[
+            nuisances.settings.equations[0].link
+        ].quantile(tail)
         position, scale = (own, own) if self.distance == "score" else (index, jnp.ones_like(p))
         position = position[None]
-        if self.uses_covariates:
+        if self.distance == "mahalanobis":
             assert data.x is not None
-            fitted = (stage.fit_weights > 0).astype(p.dtype)
+            fitted = (nuisances.fit_weights > 0).astype(p.dtype)
             arms = by_arm(fitted, data.d)
             position = mahalanobis.coordinates(data.x.columns, arms, fitted, fitted.sum() - 2)
         group = data.exact if self.exact else jnp.zeros(len(p), jnp.int32)
         assert group is not None
-        present, slack = stage.weights > 0, 4 * resolution(p) * scale
+        present, slack = nuisances.weights > 0, 4 * resolution(p) * scale
         # After a failed fit, which has its own status, the matchers still need numbers.
         index, position = (jnp.where(jnp.isfinite(a), a, 0) for a in (index, position))
         seeks = data.d == arm
         return Lineup(group, index, position, slack, present & seeks, present & ~seeks)
 
-    def variance(self, stage: Stage, means: Means, contrast: Array) -> Array:
-        """The regression's sandwich, with the small-sample factors of Stata and R."""
-        sets, weights, z = means.details.sets, means.weights, stage.data.z
-        assert sets is not None
+    def variances(self, evaluation: Evaluation, contrasts: Array) -> Array:
+        """Return the regression's sandwich, with the small-sample factors of Stata and R."""
+        nuisances, leader = evaluation.nuisances, evaluation.details.own.leader
+        data, weights, matched = nuisances.data, evaluation.weighted.weights, leader >= 0
         assert weights is not None
-        assert z is not None
-        _, pull = jax.vjp(lambda w: _regression(stage, w).by_arm[::-1], weights)
-        moves = (weights * pull(contrast)[0])[None]
-        matched = sets.leader >= 0
-        variance = _clustered(moves, sets.leader, matched)
-        if (cluster := stage.data.cluster) is not None:
+        assert data.pooled is not None
+
+        def means(weights: Array) -> Array:
+            target = weights * (data.d == nuisances.settings.seekers[0])
+            return pooled_means(weighted_as(nuisances, target, weights))[0]
+
+        def variance(contrast: Array) -> Array:
+            moves = (weights * pull(contrast)[0])[None]
+            by_set = _clustered(moves, leader, matched)
+            if data.cluster is None:
+                return by_set
             # Two-way clustering (Cameron, Gelbach and Miller, 2011), never below either way alone.
-            alone = _clustered(moves, cluster, matched)
-            both = _clustered(moves, _combinations(sets.leader, cluster), matched)
-            variance = jnp.maximum(variance + alone - both, jnp.maximum(variance, alone))
-        rows, columns = matched.sum(dtype=weights.dtype), z.width + 1
-        return jnp.where(rows > columns, variance * (rows - 1) / (rows - columns), jnp.nan)
+            alone = _clustered(moves, data.cluster, matched)
+            both = _clustered(moves, _combinations(leader, data.cluster), matched)
+            return jnp.maximum(by_set + alone - both, jnp.maximum(by_set, alone))
 
+        pull = jax.vjp(means, weights)[1]
+        rows = matched.sum(dtype=weights.dtype)
+        left = rows - (data.pooled.width - data.pooled.padding).astype(weights.dtype)
+        return jnp.where(left > 0, jax.vmap(variance)(contrasts) * (rows - 1) / left, jnp.nan)
 
-def _regression(stage: Stage, weights: Array) -> Means:
-    """Matched rows count as randomised, and with even chances `wls` adds no weights of its own."""
-    half = jnp.full_like(weights, 0.5)
-    return WeightedRegression().estimate(stage._replace(score=Score(half, half), weights=weights))
+    def describe_errors(self, fitted_score: bool) -> tuple[str, list[Sentence]]:
+        words = "Standard errors are clustered by matched set, and take the matches as given"
+        phrase = "clustered on the matched sets, taking the score as known"
+        return phrase, [say(words, by.ABADIE_SPIESS)]
+
+    def facts(self, details: Details, d: np.ndarray) -> Iterator[tuple[str, str]]:
+        leader = details.own.leader[: len(d)]
+        sets, used = len(np.unique(leader[leader >= 0])), d[leader >= 0]
+        yield (
+            "Matched",
+            f"{sets:,} sets: {(used == 1).sum():,} treated, {(used == 0).sum():,} control",
+        )
+
+    def balance_remedies(self) -> list[list[Part]]:
+        return [
+            ["a caliper, such as ", Remedy("caliper_sd", 0.2)],
+            [Remedy("method", "nearest"), ", which reuses rows"],
+        ]
+
+    def matches(
+        self, details: Details, d: np.ndarray, kept: np.ndarray, target: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        leader, distance = details.own
+        donor = np.flatnonzero((leader >= 0) & (leader != np.arange(len(leader))))
+        return leader[donor], donor, distance[donor]
 
 
 def _clustered(moves: Array, cluster: Array, members: Array) -> Array:
@@ -211,4 +273,5 @@ def _fingerprint(design: Design) -> Array:
     """(n,) a number that is equal for equal rows only, whatever the columns' units."""
     # Whitening gives each column a sign that depends on the order of the rows.
     signs = jnp.sign(jnp.diagonal(design.transform))
-    return combine(signs * jnp.cos(jnp.arange(design.width, dtype=signs.dtype)), design.columns)
+    position = (jnp.arange(design.width) - design.padding).astype(signs.dtype)
+    return combine(signs * jnp.cos(position), design.columns)

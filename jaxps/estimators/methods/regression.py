@@ -1,97 +1,112 @@
 """Methods with an outcome model: weighted regression, regression adjustment, and both."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import ClassVar
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxps import references as by
 from jaxps.estimators.details import Details
-from jaxps.estimators.method import Means, Method, Stage, Weighted, by_arm
-from jaxps.estimators.methods.weighting import arm_totals
-from jaxps.kernels.fitting.binary import maximize
-from jaxps.kernels.fitting.design import unpack
-from jaxps.kernels.fitting.least_squares import regress, zero_aliased
+from jaxps.estimators.method import Adjustment, AnyArms, SmoothMethod, Study, Uses, Weighted
+from jaxps.estimators.methods.weighting import weigh
+from jaxps.estimators.nuisances.scores import Nuisances, Settings
+from jaxps.estimators.rows import Rows, Terms
+from jaxps.kernels.arrays import namespace
 from jaxps.kernels.fitting.links import LINKS
-from jaxps.kernels.linalg import by_precision, dot, solve, weighted_mean
+from jaxps.kernels.linalg import dot
 from jaxps.kernels.status import Status, flag
+from jaxps.references import say
+
+
+def pooled_means(rows: Rows[Weighted]) -> tuple[Array, Array]:
+    """Regress y on z and d; return the target's mean predictions at d = 0 and 1, and a status."""
+    fit = rows.regress("pooled", "identity", lambda r: r.weights)  # type: ignore[arg-type,return-value]
+
+    def terms(r: Weighted) -> Terms:
+        assert r.data.pooled is not None
+        xp, columns = namespace(r), r.data.pooled.columns
+        return [
+            (r.target, xp.where(xp.arange(len(columns))[:, None] < len(columns) - 1, columns, 1))
+        ]
+
+    (totals,) = rows.total("target", terms)
+    control, effect = dot(fit.coef[:-1], totals[:-1]) / totals[-1], fit.coef[-1]
+    means = namespace(control).stack([control, control + effect])
+    return means, flag(fit.aliased[-1], Status.SINGULAR)
 
 
 @dataclass(frozen=True)
-class WeightedRegression(Method):
+class WeightedRegression(SmoothMethod):
     """The treatment's coefficient in one weighted regression (Li and Lawson, equation 5)."""
 
     name = "wls"
-    uses_outcome_model = True
+    sentence = say(
+        "The effect is the treatment's coefficient in a regression with propensity weights",
+        by.HIRANO_IMBENS,
+    )
+    uses = Uses.SCORE | Uses.WEIGHTS | Uses.POOLED | Uses.OUTCOME
 
-    def estimate(self, stage: Stage) -> Means:
-        z, d, y = stage.data.z, stage.data.d, stage.data.y
-        assert z is not None
-        weights = stage.weights * stage.balancing
-        # Frisch and Waugh: regress both on z, then relate what is left of the two.
-        if z.joint is None:
-            on_d, on_y = regress(z, jnp.stack([d, y]), weights).T
-            treated = dot(jnp.concatenate([z.columns * d, jnp.stack([d, d * y])]), weights)
-        else:
-            moments = unpack(dot(weights, z.joint), z.width + 2)
-            on_d, on_y = solve(moments[:-2, :-2], moments[:-2, -2:]).T
-            treated = moments[-2]
-        with_z, size, outcome = treated[:-2], treated[-2], treated[-1]
-        variation = size - dot(on_d, with_z)
-        effect = (outcome - dot(on_y, with_z)) / variation
-        control = dot(on_y - effect * on_d, weighted_mean(z.columns, stage.target))
-        collinear = variation <= by_precision(y.dtype, 1e-10, 1e-5) * size
-        status = flag(collinear, Status.SINGULAR)
-        return Means(jnp.stack([control, control + effect]), stage.target, weights, status)
+    def adjust(self, rows: Rows[Nuisances], settings: Settings) -> Adjustment:
+        weighted = weigh(rows, lambda r: r.balancing)
+        means, status = pooled_means(weighted)
+        return Adjustment(weighted, means, status=status)
 
 
 @dataclass(frozen=True)
-class _ArmRegressions(Method):
+class _ArmRegressions(SmoothMethod, AnyArms):
     """A regression in each arm, with its predictions averaged over the target population."""
 
-    uses_outcome_model = True
+    uses = Uses.SCORE | Uses.WEIGHTS | Uses.Z | Uses.OUTCOME
     outcome_links = ("identity", "logit")
     workload = 2
-    any_arms = True
-    weighted: ClassVar[bool] = False
-    augmented: ClassVar[bool] = False
-
-    def estimate(self, stage: Weighted) -> Means:
-        data, target = stage.data, stage.target
-        fitting = stage.weights * stage.balancing if self.weighted else stage.weights
-        # An arm's predictions count once for the target, less what its own outcomes stand in for.
-        own = stage.weights * stage.inflating if self.augmented else jnp.zeros_like(target)
-        arms = by_arm(fitting, data.d, stage.arms), target - by_arm(own, data.d, stage.arms)
-        totals, aliased, converged = jax.vmap(partial(_predicted_total, stage))(*arms)
-        if self.augmented:
-            totals += arm_totals(stage, own)[0]
-        status = flag(~converged.all(), Status.NOT_CONVERGED)
-        weights = stage.weights * stage.balancing if self.uses_weights else None
-        return Means(totals / target.sum(), target, weights, status, Details(aliased=aliased))
 
 
-def _predicted_total(stage: Weighted, weights: Array, over: Array) -> tuple[Array, Array, Array]:
-    """Σ over · ŷ of the fit with these weights, its aliased columns, and whether it converged."""
-    z, y = stage.data.z, stage.data.y
-    assert z is not None
-    if stage.estimator.outcome_link == "identity":
-        coef, aliased = zero_aliased(z, regress(z, y[None], weights)[:, 0], weights)
-        return dot(coef, dot(z.columns, over)), aliased, jnp.bool(True)
-    link = LINKS[stage.estimator.outcome_link]
-    # Separation is no failure here: the predictions tend to 0 or 1, which is their right limit.
-    solution = maximize(link, "newton", z, y, weights, None, None)
-    coef, aliased = zero_aliased(z, solution.coef, weights)
-    return dot(link.score(dot(coef, z.columns)).p, over), aliased, solution.converged
+def _predict(
+    rows: Rows[Nuisances],
+    link: str,
+    weighted: Rows[Weighted],
+    fitting: Callable[[Nuisances], Array],
+    over: Callable[[Nuisances], Array] = lambda r: r.target,
+) -> tuple[Adjustment, Array]:
+    """Fit each arm; return Σ over · ŷ / Σ target as its prediction, and the target's size."""
+    fit = rows.regress("z", link, lambda r: r.by_arm(fitting(r)))
+
+    def terms(r: Nuisances) -> Terms:
+        assert r.data.z is not None
+        if link == "identity":
+            return [(r.target, r.members), (over(r), r.data.z.columns)]
+        predicted = LINKS[link].scores(fit.predictor(r.data))[1]
+        return [
+            (r.target, r.members),
+            (over(r) * predicted, namespace(r).ones_like(r.data.d)[None]),
+        ]
+
+    sizes, totals = rows.total("predictions", terms)
+    means = (totals * fit.coef if link == "identity" else totals).sum(1) / sizes.sum()
+    status = flag(~fit.converged.all(), Status.NOT_CONVERGED)
+    return Adjustment(weighted, means, None, status, Details(aliased=fit.aliased)), sizes.sum()
 
 
 @dataclass(frozen=True)
 class RegressionAdjustment(_ArmRegressions):
+    """The outcome models alone, with no score."""
+
     name = "ra"
-    uses_score = False
-    needs_outcome_model = True
-    uses_weights = False
+    sentence = say(
+        "An outcome model was fitted in each arm, and its predictions were averaged over the "
+        "target population",
+        by.IMBENS_2004,
+    )
+    uses = Uses.Z | Uses.OUTCOME
+
+    def adjust(self, rows: Rows[Nuisances], settings: Settings) -> Adjustment:
+        implied = rows.map(lambda r: Weighted(r.data, r.weights, r.target, None))
+        return _predict(rows, settings.outcome_link, implied, lambda r: r.weights)[0]
+
+    def refusal(self, study: Study, estimand: str) -> str | None:
+        if "z" in study.has:
+            return None
+        return f"method='ra' needs an outcome model, as in outcome='{study.outcome} ~ age + educ'."
 
 
 @dataclass(frozen=True)
@@ -99,7 +114,15 @@ class WeightedAdjustment(_ArmRegressions):
     """For the ATE, the doubly robust estimator of Hirano and Imbens (2001)."""
 
     name = "ipwra"
-    weighted = True
+    sentence = say(
+        "An outcome model was fitted in each arm with propensity weights, and its predictions "
+        "were averaged over the target population, which is doubly robust",
+        by.HIRANO_IMBENS,
+    )
+
+    def adjust(self, rows: Rows[Nuisances], settings: Settings) -> Adjustment:
+        weighted = weigh(rows, lambda r: r.balancing)
+        return _predict(rows, settings.outcome_link, weighted, lambda r: r.weights * r.balancing)[0]
 
 
 @dataclass(frozen=True)
@@ -107,4 +130,22 @@ class AugmentedWeighting(_ArmRegressions):
     """Regression adjustment plus the weighted residuals (Basu, Unuigbo and Masseria, A9)."""
 
     name = "aipw"
-    augmented = True
+    sentence = say(
+        "An outcome model was fitted in each arm, and its average prediction was corrected by the "
+        "propensity-weighted residuals, which is doubly robust",
+        by.ROBINS,
+    )
+
+    def adjust(self, rows: Rows[Nuisances], settings: Settings) -> Adjustment:
+        # An arm's predictions count once for the target, less what its own outcomes stand in for.
+        found, divisor = _predict(
+            rows,
+            settings.outcome_link,
+            weigh(rows, lambda r: r.balancing),
+            lambda r: r.weights,
+            lambda r: r.target - r.by_arm(r.weights * r.inflating),
+        )
+        if settings.stabilize:
+            (kept,) = rows.total("unstabilised", lambda r: [(r.weights, r.members)])
+            divisor = divisor * kept / kept.sum()
+        return found._replace(divisor=divisor)

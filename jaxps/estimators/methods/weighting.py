@@ -1,82 +1,72 @@
 """Inverse-probability weighting: equations 4 to 12 of Pohlmeier, Seiberlich and Uysal (2013)."""
 
-from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxps.estimators.method import Means, Method, Weighted
-from jaxps.kernels.fitting.design import sum_in_blocks
-from jaxps.kernels.linalg import dot, safe_divide
+from jaxps import references as by
+from jaxps.estimators.method import Adjustment, AnyArms, SmoothMethod, Weighted
+from jaxps.estimators.nuisances.scores import Nuisances, Settings
+from jaxps.estimators.rows import Rows, Terms
+from jaxps.kernels.linalg import safe_divide
+from jaxps.kernels.weights import pick
+from jaxps.references import say
 
-_BLOCK_ROWS = 2**15
 
-
-def arm_totals(stage: Weighted, weights: Array) -> tuple[Array, Array]:
-    """Each arm's sums of the outcome and of one, in a single product."""
-    arms = stage.arms
-
-    def total(weights: Array, d: Array, y: Array) -> Array:
-        # Selected rather than stacked: XLA does not vectorise a concatenation.
-        row = jnp.arange(2 * arms, dtype=d.dtype)[:, None]
-        return dot(jnp.where(d == row % arms, jnp.where(row < arms, y, 1), 0), weights)
-
-    totals = sum_in_blocks(total, _BLOCK_ROWS, weights, stage.data.d, stage.data.y)
-    return totals[:arms], totals[arms:]
+def weigh(rows: Rows[Nuisances], factor: Callable[[Nuisances], Array]) -> Rows[Weighted]:
+    """Multiply each row's weight by a factor."""
+    return rows.map(lambda r: Weighted(r.data, r.weights, r.target, r.weights * factor(r)))
 
 
 @dataclass(frozen=True)
-class _Weighting(Method):
-    @abstractmethod
-    def row_weights(self, stage: Weighted) -> Array: ...
-
-    def divisor(self, stage: Weighted, sizes: Array) -> Array:
-        return sizes
-
-    def estimate(self, stage: Weighted) -> Means:
-        weights = self.row_weights(stage)
-        outcomes, sizes = arm_totals(stage, weights)
-        return Means(outcomes / self.divisor(stage, sizes), stage.target, weights)
-
-
-@dataclass(frozen=True)
-class Normalized(_Weighting):
-    """Weighted means of the arms."""
+class Hajek(SmoothMethod, AnyArms):
+    """Each arm's weighted mean, Σ w y / Σ w."""
 
     name = "ipw"
-    any_arms = True
+    sentence = say(
+        "Rows were given propensity weights, normalised within each arm", by.LUNCEFORD_DAVIDIAN
+    )
 
-    def row_weights(self, stage: Weighted) -> Array:
-        return stage.weights * stage.balancing
+    def adjust(self, rows: Rows[Nuisances], settings: Settings) -> Adjustment:
+        return Adjustment(weigh(rows, lambda r: r.balancing))
 
 
 @dataclass(frozen=True)
-class Unnormalized(_Weighting):
-    """Weighted sums over the size of the target population (Horvitz and Thompson)."""
+class HorvitzThompson(SmoothMethod, AnyArms):
+    """Each arm's weighted sum, Σ w y, over the size of the target population."""
 
     name = "ipw1"
-    shift_invariant = False
-    any_arms = True
+    sentence = say("Rows were given propensity weights, not normalised", by.HORVITZ_THOMPSON)
+    centred = False
 
-    def row_weights(self, stage: Weighted) -> Array:
-        return stage.weights * stage.inflating
-
-    def divisor(self, stage: Weighted, sizes: Array) -> Array:
-        return stage.target.sum()
+    def adjust(self, rows: Rows[Nuisances], settings: Settings) -> Adjustment:
+        (sizes,) = rows.total("target", lambda r: [(r.target, r.members)])
+        return Adjustment(weigh(rows, lambda r: r.inflating), divisor=sizes.sum())
 
 
 @dataclass(frozen=True)
-class LuncefordDavidian(_Weighting):
-    """The blend of the other two with the least variance for a known score."""
+class LuncefordDavidian(SmoothMethod):
+    """The blend of the other two with the least variance for a known score.
+
+    A weight w becomes w (1 − c w), where c = Σ e / Σ e² over all rows, and e is the row's weight
+    in that arm less 1.
+    """
 
     name = "ipw3"
+    sentence = say(
+        "Rows were given propensity weights, rescaled for the least variance", by.LUNCEFORD_DAVIDIAN
+    )
     estimands = ("ate",)
 
-    def row_weights(self, stage: Weighted) -> Array:
-        inverse, d = stage.inflating, stage.data.d
-        excess = jnp.stack([d, 1 - d]) * inverse - 1
-        constants = safe_divide(dot(excess, stage.weights), dot(excess * excess, stage.weights))
-        return (
-            stage.weights * inverse * (1 - inverse * jnp.where(d > 0, constants[0], constants[1]))
-        )
+    def adjust(self, rows: Rows[Nuisances], settings: Settings) -> Adjustment:
+        def moments(r: Nuisances) -> Terms:
+            return [(r.weights * r.inflating**power, r.members) for power in range(3)]
+
+        sizes, first, second = rows.total("moments", moments)
+        constants = safe_divide(first - sizes.sum(), second - 2 * first + sizes.sum())
+
+        def blended(r: Nuisances) -> Array:
+            return r.inflating * (1 - r.inflating * pick(list(r.typed(constants)), r.data.d))
+
+        return Adjustment(weigh(rows, blended))

@@ -1,5 +1,6 @@
 """A design matrix in the form that makes many weighted fits on it cheap."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -8,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxps.kernels.arrays import for_each, fori_loop, namespace, on_host, stop_gradient
 from jaxps.kernels.linalg import dot, orthonormalizer
 
 # The table of column products is kept while it has at most this many entries.
 _TABLE_ENTRIES = 2**23
-# Wider designs get no table and are fitted by L-BFGS; `python -m bench crossovers` measures why.
+# Wider designs get no table and are fitted by BFGS; `python -m bench crossovers` measures why.
 NEWTON_WIDTH = 32
 _BLOCK_ROWS = 4096
 
@@ -23,34 +25,44 @@ class Design(NamedTuple):
     """Whitened columns, so that Hessians are well conditioned whatever the units.
 
     Attributes:
-        columns: (k, n), equal to transform @ x.T. A redundant column is all zeros.
+        columns: (k, n), equal to transform @ x.T. A redundant column is all zeros, and so are
+            those that pad the width, which come first.
         transform: (k, k) lower triangular. Coefficients on x are coef @ transform.
         products: (n, k(k+1)/2) column products, which turn the Hessians of a whole batch of draws
             into one matrix product. None for a single fit, or where they would be too large.
-        rows: (n, k) the transposed columns, kept with the products for faster gradients.
-        joint: the products of the columns and some responses together; see `tabulate_jointly`.
     """
 
     columns: Array
     transform: Array
     products: Array | None = None
-    rows: Array | None = None
-    joint: Array | None = None
 
     @property
     def width(self) -> int:
         return self.columns.shape[0]
 
+    @property
+    def padding(self) -> Array:
+        """The number of columns that only pad the width."""
+        return (self.transform.diagonal() != 0).argmax()
+
 
 def whiten(x: Array, weights: Array, *, keep_ties: bool = False) -> Design:
     """Rotate the (n, k) design to unit weighted second moments. Fitted values do not change."""
-    scaled = lax.stop_gradient(x * jnp.sqrt(weights / weights.sum())[:, None])
+    xp = namespace(x, weights)
+    scaled = stop_gradient(x * xp.sqrt(weights / weights.sum())[:, None])
     if x.shape[1] > 8:
-        scaled = jnp.linalg.qr(scaled, mode="r")
+        scaled = xp.linalg.qr(scaled, mode="r")
     transform = orthonormalizer(scaled.T)
     narrow = x.shape[1] <= 4
     columns = combine(transform, x.T) if keep_ties or narrow else dot(transform, x.T)
     return Design(columns, transform)
+
+
+def with_column(design: Design, column: Array) -> Design:
+    """Append a column of about unit scale, as it is."""
+    xp, last = namespace(design, column), np.arange(design.width + 1) == design.width
+    transform = xp.where(np.diag(last), 1, xp.pad(design.transform, (0, 1)))
+    return Design(xp.vstack([design.columns, column]), transform)
 
 
 def tabulate(design: Design) -> Design:
@@ -60,42 +72,40 @@ def tabulate(design: Design) -> Design:
         return design
     if rows * width * (width + 1) // 2 > _TABLE_ENTRIES:
         return design
-    return design._replace(products=column_products(design.columns).T, rows=design.columns.T)
-
-
-def tabulate_jointly(design: Design, responses: Array) -> Design:
-    """Add the table that gives a draw's whole regression on (m, n) responses in one product."""
-    together = Design(jnp.vstack([design.columns, responses]), design.transform)
-    return design._replace(joint=tabulate(together).products)
+    return design._replace(products=column_products(design.columns).T)
 
 
 def combine(coef: Array, columns: Array) -> Array:
-    """coef @ columns, summed in one order for every row, so equal rows give bit-equal results."""
+    """Return coef @ columns, summed in one order for every row, so that equal rows stay equal."""
     width = columns.shape[0]
 
     def term(j: Array | int) -> Array:
         return coef[..., j, None] * columns[j]
 
-    return lax.fori_loop(1, width, lambda j, total: total + term(j), term(0), unroll=width <= 12)
+    return fori_loop(1, width, lambda j, total: total + term(j), term(0), unroll=width <= 12)
 
 
-def weighted_sum(design: Design, weights: Array) -> Array:
-    """Σ w x, (k,)."""
-    return dot(design.columns, weights) if design.rows is None else dot(weights, design.rows)
+def weighted_sum(columns: Array, weights: Array) -> Array:
+    """Return Σ w x, (..., k), for (k, n) columns and (..., n) weights."""
+    return dot(columns, weights) if weights.ndim == 1 else dot(weights, columns.T)
 
 
 def gram(design: Design, weights: Array) -> Array:
-    """Σ w x x', (k, k)."""
+    """Return Σ w x x', (k, k). For (m, m, n) weights, return the (mk, mk) matrix of such blocks."""
     width = design.width
+    if weights.ndim == 3:
+        size, flat = len(weights), weights.reshape(-1, weights.shape[-1])
+        blocks = for_each(lambda w: gram(design, w), flat).reshape(size, size, width, width)
+        return blocks.transpose(0, 2, 1, 3).reshape(size * width, size * width)
     if design.products is not None:
         return unpack(dot(weights, design.products), width)
-    if width <= 3:
+    if width <= 3 and not on_host(design, weights):
         return unpack(dot(column_products(design.columns), weights), width)
     return dot(design.columns * weights, design.columns.T)
 
 
 def unpack(upper: Array, width: int) -> Array:
-    """The symmetric (k, k, ...) array from its upper triangle, in the order of the products."""
+    """Return the symmetric (k, k, ...) array whose upper triangle is given row by row."""
     position = np.zeros((width, width), np.int32)
     position[np.triu_indices(width)] = np.arange(upper.shape[0])
     return upper[np.maximum(position, position.T)]
@@ -104,7 +114,7 @@ def unpack(upper: Array, width: int) -> Array:
 def sum_over_rows(
     total: Callable[..., _Sums], design: Design, weights: Array, *rest: Array
 ) -> _Sums:
-    """total(design, weights, *rest), a sum over rows, in blocks that stay in cache."""
+    """Compute total(design, weights, *rest), a sum over rows, in blocks that stay in cache."""
     if design.products is not None:
         return total(design, weights, *rest)
 
@@ -115,10 +125,16 @@ def sum_over_rows(
 
 
 def sum_in_blocks(total: Callable[..., _Sums], least: int, weights: Array, *rest: Array) -> _Sums:
-    """total(weights, *rest), a weighted sum over the last axis, at least `least` rows at a time."""
-    rows = weights.shape[0]
-    if rows <= least:
+    """Compute total(weights, *rest), a weighted sum over the last axis, in blocks of rows."""
+    rows = weights.shape[-1]
+    if rows < 2 * least:
         return total(weights, *rest)
+    if on_host(weights, rest):
+        parts = (
+            total(*(a[..., first : first + least] for a in (weights, *rest)))
+            for first in range(0, rows, least)
+        )
+        return functools.reduce(functools.partial(jax.tree.map, np.add), parts)
     # Bounding the number of blocks keeps the loop short on a GPU.
     size = max(least, -(-rows // 1024))
 
@@ -135,5 +151,7 @@ def sum_in_blocks(total: Callable[..., _Sums], least: int, weights: Array, *rest
 
 
 def column_products(columns: Array) -> Array:
-    """(k(k+1)/2, n) each pair of (k, n) columns multiplied, in the order of an upper triangle."""
-    return jnp.concatenate([columns[j] * columns[j:] for j in range(columns.shape[0])])
+    """Multiply each pair of (k, n) columns, in the order of an upper triangle."""
+    return namespace(columns).concatenate(
+        [columns[j] * columns[j:] for j in range(columns.shape[0])]
+    )

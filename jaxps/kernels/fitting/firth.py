@@ -1,15 +1,16 @@
 """The logit with the penalty of Firth (1993): half the log-determinant of the information."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxps.kernels.arrays import for_each, namespace, no_tangents, with_derivative
 from jaxps.kernels.fitting.design import Design, gram, sum_over_rows
+from jaxps.kernels.fitting.likelihood import inverse_within
 from jaxps.kernels.fitting.links import LINKS
-from jaxps.kernels.fitting.newton import Solution, climb
+from jaxps.kernels.fitting.newton import Solution, newton
 from jaxps.kernels.linalg import dot, solve
 
 
@@ -18,59 +19,37 @@ def _gram(design: Design, weights: Array) -> Array:
 
 
 def _fitted(design: Design, informing: Array, coef: Array) -> tuple[Array, Array, Array, Array]:
-    """p, pq, the inverse information, and the leverage of one copy of each row."""
-    p, q = LINKS["logit"].score(dot(coef, design.columns))
-    inverse = solve(_gram(design, informing * p * q), jnp.eye(design.width, dtype=p.dtype))
+    """Return p, p(1 − p), the inverse information, and the leverage of one copy of each row."""
+    q, p = LINKS["logit"].scores(dot(coef, design.columns))
+    inverse = inverse_within(_gram(design, informing * p * q), None)
     return p, p * q, inverse, p * q * (design.columns * dot(inverse, design.columns)).sum(0)
 
 
-def _gradient(design: Design, d: Array, weights: Array, informing: Array, coef: Array) -> Array:
+def adjusted_response(design: Design, d: Array, informing: Array, coef: Array) -> Array:
+    """Return d + leverage · (1/2 − p), whose ordinary logit equation is Firth's."""
     p, _, _, leverage = _fitted(design, informing, coef)
-    return dot(design.columns, weights * (d - p + leverage * (0.5 - p)))
+    return d + leverage * (0.5 - p)
 
 
-def _rough_hessian(design: Design, weights: Array, coef: Array) -> Array:
-    """With the leverages held fixed: cheap, always positive, and exact for a saturated model."""
+def _gradient(design: Design, d: Array, weights: Array, informing: Array, coef: Array) -> Array:
+    p = LINKS["logit"].scores(dot(coef, design.columns))[1]
+    return dot(design.columns, weights * (adjusted_response(design, d, informing, coef) - p))
+
+
+def _approximate_hessian(design: Design, weights: Array, coef: Array) -> Array:
+    """Hold the leverages fixed, which is cheap, always positive, and exact if saturated."""
     _, variance, _, leverage = _fitted(design, weights, coef)
     return _gram(design, weights * variance * (1 + leverage))
 
 
-def _hessian(design: Design, weights: Array, coef: Array) -> Array:
+def penalized_hessian(design: Design, weights: Array, coef: Array) -> Array:
     p, variance, inverse, leverage = _fitted(design, weights, coef)
     skew = weights * variance * (1 - 2 * p)
-    changes = lax.map(lambda column: dot(inverse, _gram(design, skew * column)), design.columns)
-    crossed = jnp.einsum("aij,bji->ab", changes, changes, precision=lax.Precision.HIGHEST)
+    changes = for_each(lambda x: dot(inverse, _gram(design, skew * x)), design.columns, False)
+    crossed = dot(changes.reshape(len(coef), -1), changes.T.reshape(-1, len(coef)))
     return _gram(design, weights * (variance - leverage * (0.5 - 3 * variance))) + crossed / 2
 
 
-@jax.custom_jvp
-def maximize_penalized(
-    design: Design, d: Array, weights: Array, informing: Array, start: Array | None
-) -> Solution:
-    """Firth's fit on a whitened design.
-
-    Args:
-        informing: the same numbers as `weights`, as they enter the information. A sandwich takes
-            each row's term as given, and so differentiates in `weights` alone.
-        start: a nearby fit's coefficients, for one of many draws.
-    """
-    total = weights.sum()
-
-    def rough(coef: Array) -> tuple[Array, Array]:
-        gradient = _gradient(design, d, weights, weights, coef)
-        return gradient / total, _rough_hessian(design, weights, coef) / total
-
-    def exact(coef: Array) -> tuple[Array, Array]:
-        gradient = _gradient(design, d, weights, weights, coef)
-        return gradient / total, _hessian(design, weights, coef) / total
-
-    if start is not None:
-        return climb(rough, start)
-    # The objective is concave only near its top, and the exact Hessian costs k rough ones.
-    return climb(exact, climb(rough, jnp.zeros(design.width, weights.dtype)).coef)
-
-
-@maximize_penalized.defjvp
 def _maximize_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
     design, d, weights, informing, _ = primals
     solution = maximize_penalized(*primals)
@@ -80,5 +59,32 @@ def _maximize_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
 
     moving = (tangents[0].columns, tangents[2], tangents[3])
     _, pull = jax.jvp(gradient, (design.columns, weights, informing), moving)
-    unmoved = jax.tree.map(lambda a: np.zeros(a.shape, jax.dtypes.float0), solution)
-    return solution, unmoved._replace(coef=solve(_hessian(design, weights, solution.coef), pull))
+    moved = solve(penalized_hessian(design, weights, solution.coef), pull)
+    return solution, no_tangents(solution)._replace(coef=moved)
+
+
+@with_derivative(_maximize_jvp)
+def maximize_penalized(
+    design: Design, d: Array, weights: Array, informing: Array, start: Array | None
+) -> Solution:
+    """Solve Σ w (d − p + leverage · (1/2 − p)) x = 0 on a whitened design.
+
+    Args:
+        informing: the same numbers as `weights`, as they enter the information. A sandwich takes
+            each row's term as given, and so differentiates in `weights` alone.
+        start: a nearby fit's coefficients, for one of many draws.
+    """
+    total = weights.sum()
+
+    def solve_with(hessian: Callable[[Design, Array, Array], Array], start: Array) -> Solution:
+        def mean_derivatives(coef: Array) -> tuple[Array, Array]:
+            gradient = _gradient(design, d, weights, weights, coef)
+            return gradient / total, hessian(design, weights, coef) / total
+
+        return newton(mean_derivatives, start)
+
+    if start is not None:
+        return solve_with(_approximate_hessian, start)
+    # The objective is concave only near its top, and the exact Hessian costs k approximate ones.
+    zeros = namespace(design, weights).zeros(design.width, weights.dtype)
+    return solve_with(penalized_hessian, solve_with(_approximate_hessian, zeros).coef)

@@ -1,75 +1,116 @@
-"""The logit and probit links, with closed-form derivatives that are safe in the tails."""
+"""The estimating equations that a fit can solve, with derivatives that are safe in the tails.
+
+Each is Σ w slope(η, response) x = 0, the gradient of a concave objective, so all share one solver
+and one implicit derivative. Where exact balance is impossible, that objective has no maximum.
+"""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
 
+from jaxps.kernels.arrays import namespace, stop_gradient
 from jaxps.kernels.fitting.normal import density, mills_ratio
 from jaxps.kernels.linalg import by_precision, stored
 
 
-class Score(NamedTuple):
-    """A probability and its complement; 1 - p would lose every digit near p = 1."""
-
-    p: Array
-    q: Array
-
-
 class Link(NamedTuple):
-    """Functions of the index η.
+    """Functions of the linear index η, which is (n,), or (m, n) for the multinomial.
 
     Attributes:
-        score: η -> the probabilities of 1 and 0, both positive.
-        derivatives: (η, d) -> the log-likelihood's slope in η, and minus its second derivative.
-        quantile: the inverse of `score`, p -> η.
+        scores: η -> the fitted chance of each class, class 0 first. Each is computed in its own
+            right, since 1 - p would lose every digit near p = 1.
+        derivatives: (η, response) -> the objective's slope in η, and minus its second derivative.
+        quantile: p -> η, for the chance of class 1.
     """
 
-    score: Callable[[Array], Score]
+    scores: Callable[[Array], tuple[Array, ...]]
     derivatives: Callable[[Array, Array], tuple[Array, Array]]
-    quantile: Callable[[Array], Array]
+    quantile: Callable[[Array], Array] = special.logit
 
 
 def bounded_exp(index: Array) -> Array:
     # Bounded so that squared inverse probabilities stay finite.
-    limit = by_precision(index.dtype, 200.0, 30.0)
-    return jnp.exp(jnp.clip(index, -limit, limit))
+    xp, limit = namespace(index), by_precision(index.dtype, 200.0, 30.0)
+    return xp.exp(xp.clip(index, -limit, limit))
 
 
-def _logit_score(index: Array) -> Score:
+def _logit_scores(index: Array) -> tuple[Array, Array]:
     odds = bounded_exp(index)
     q = 1 / (1 + odds)
-    return Score(odds * q, q)
+    return q, odds * q
 
 
 def _logit_derivatives(index: Array, d: Array) -> tuple[Array, Array]:
+    """Return d − p, in a form that keeps its digits in both tails, and p(1 − p)."""
     odds = bounded_exp(index)
-    # d − p, in a form that keeps its digits in both tails.
     return (d - (1 - d) * odds) / (1 + odds), odds / (1 + odds) ** 2
 
 
-def _probit_score(index: Array) -> Score:
-    t = jnp.minimum(jnp.where(index < 0, -index, index), by_precision(index.dtype, 20.0, 7.5))
+def _probit_scores(index: Array) -> tuple[Array, Array]:
+    xp = namespace(index)
+    t = xp.minimum(xp.where(index < 0, -index, index), by_precision(index.dtype, 20.0, 7.5))
     top, bottom = mills_ratio(t)
     tail = stored(density(t) * top / bottom)
-    return Score(jnp.where(index < 0, tail, 1 - tail), jnp.where(index < 0, 1 - tail, tail))
+    return xp.where(index < 0, 1 - tail, tail), xp.where(index < 0, tail, 1 - tail)
 
 
 def _probit_derivatives(index: Array, d: Array) -> tuple[Array, Array]:
-    sign = 2 * d - 1
+    """Return s r and r (r + s η), where s = 2d − 1 and r = φ(s η) / Φ(s η)."""
+    xp, sign = namespace(index, d), 2 * d - 1
     margin = sign * index
     wrong = margin < 0
-    t = jnp.minimum(jnp.where(wrong, -margin, margin), by_precision(index.dtype, 1e12, 1e3))
+    t = xp.minimum(xp.where(wrong, -margin, margin), by_precision(index.dtype, 1e12, 1e3))
     top, bottom = mills_ratio(t)
-    height = density(jnp.minimum(t, by_precision(index.dtype, 30.0, 8.0)))
-    # φ / Φ at the margin. On the wrong side the density cancels, so nothing underflows.
-    ratio = jnp.where(wrong, 1, height) * bottom / jnp.where(wrong, top, bottom - height * top)
-    return sign * ratio, ratio * (ratio + jnp.where(wrong, -t, t))
+    height = density(xp.minimum(t, by_precision(index.dtype, 30.0, 8.0)))
+    # On the wrong side the density cancels, so nothing underflows.
+    ratio = xp.where(wrong, 1, height) * bottom / xp.where(wrong, top, bottom - height * top)
+    return sign * ratio, ratio * (ratio + xp.where(wrong, -t, t))
 
 
+def _odds(index: Array) -> tuple[Array, Array, Array]:
+    """Return exp(η) in one unit for class 0, whose η is zero, and the others, and their sum."""
+    xp = namespace(index)
+    # Written out, since XLA's reduction is slow across so few rows.
+    top = xp.maximum(reduce(xp.maximum, stop_gradient(index)), 0)
+    first, others = bounded_exp(-top), bounded_exp(index - top)
+    return first, others, reduce(xp.add, others, first)
+
+
+def _softmax(index: Array) -> tuple[Array, ...]:
+    first, others, total = _odds(index)
+    return tuple(odds / total for odds in (first, *others))
+
+
+def _multinomial_derivatives(index: Array, members: Array) -> tuple[Array, Array]:
+    """Return y − p and diag(p) − p p', for the (m, n) indicators y of every class but the first."""
+    _, others, total = _odds(index)
+    p = others / total
+    return members - p, p[:, None] * (namespace(p).eye(len(p), dtype=p.dtype)[..., None] - p)
+
+
+def _exponential_tilt(index: Array, response: Array) -> tuple[Array, Array]:
+    """Return goal − member · exp(η) and its slope, for (2, n) indicators of the two groups."""
+    weight = response[0] * bounded_exp(index)
+    return response[1] - weight, weight
+
+
+def _covariate_balance(index: Array, d: Array) -> tuple[Array, Array]:
+    """Return d/p − (1 − d)/(1 − p) and its slope, for a logit p."""
+    sign = 2 * d - 1
+    odds_against = bounded_exp(-sign * index)
+    return sign * (1 + odds_against), odds_against
+
+
+# The links that a user may name.
+BINARY_LINKS = ("logit", "probit")
 LINKS = {
-    "logit": Link(_logit_score, _logit_derivatives, special.logit),
-    "probit": Link(_probit_score, _probit_derivatives, special.ndtri),
+    "logit": Link(_logit_scores, _logit_derivatives),
+    "probit": Link(_probit_scores, _probit_derivatives, special.ndtri),
+    "multinomial": Link(_softmax, _multinomial_derivatives),
+    "identity": Link(lambda m: (1 - m, m), lambda m, y: (y - m, namespace(m).ones_like(m))),
+    "exponential": Link(_logit_scores, _exponential_tilt),
+    "balancing": Link(_logit_scores, _covariate_balance),
 }

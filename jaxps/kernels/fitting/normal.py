@@ -6,8 +6,9 @@ to be divided by the density for a probit's slope.
 
 import math
 
-import jax.numpy as jnp
 from jax import Array
+
+from jaxps.kernels.arrays import namespace
 
 # Mills's ratio on [0, ∞), by least squares in its relative error: at most 4e-16 for 64 bits and
 # 5e-8 for 32. The highest power comes first. All terms are positive, so none cancels.
@@ -29,12 +30,12 @@ _MILLS = {
 
 
 def density(t: Array) -> Array:
-    return jnp.exp(-0.5 * t * t) * (1 / math.sqrt(2 * math.pi))
+    return namespace(t).exp(-0.5 * t * t) * (1 / math.sqrt(2 * math.pi))
 
 
 def mills_ratio(t: Array) -> tuple[Array, Array]:
-    """The numerator and the denominator of Φ(−t) / φ(t), for t from 0."""
-    top, bottom = _MILLS[jnp.finfo(t.dtype).bits]
+    """Return the numerator and the denominator of Φ(−t) / φ(t), for t from 0."""
+    top, bottom = _MILLS[8 * t.dtype.itemsize]
     return _polynomial(top, t), _polynomial(bottom, t)
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxps.kernels.arrays import namespace, stop_gradient
 from jaxps.kernels.fitting.design import combine
 from jaxps.kernels.linalg import by_precision, dot, orthonormalizer, safe_divide, stored
 from jaxps.kernels.matching.loops import listed, longest
@@ -13,7 +14,7 @@ from jaxps.kernels.smoothing.sorted_rows import take
 # The distances of one block stay in cache.
 _BLOCK_CELLS = 2**17
 # Squared distances this close are equal, as in R's Matching.
-_TIE = 1e-10
+TIE = 1e-10
 
 
 def coordinates(columns: Array, groups: Array, weights: Array, divisor: Array) -> Array:
@@ -23,9 +24,10 @@ def coordinates(columns: Array, groups: Array, weights: Array, divisor: Array) -
         columns: (k, n). One that is constant, or a combination of the others, adds nothing.
         groups: (g, n) indicators. The covariance is the sum of squares within them over `divisor`.
     """
-    vectors = jnp.concatenate([groups, columns]) * jnp.sqrt(weights / divisor)
-    transform = orthonormalizer(lax.stop_gradient(vectors))[len(groups) :, len(groups) :]
-    return stored(combine(transform, lax.stop_gradient(columns)))
+    xp = namespace(columns, weights)
+    vectors = xp.concatenate([groups, columns]) * xp.sqrt(weights / divisor)
+    transform = orthonormalizer(stop_gradient(vectors))[len(groups) :, len(groups) :]
+    return stored(combine(transform, stop_gradient(columns)))
 
 
 def squared_distances(points: Array, position: Array) -> Array:
@@ -90,7 +92,7 @@ def search(
         eligible &= (weights > 0) & (lax.iota(jnp.int32, rows) != row[:, None])
         squares = jnp.where(eligible, squared_distances(take(position, row), position), jnp.inf)
         limit = _least_limit(squares, weights, k)
-        limit = jnp.minimum(limit * by_precision(d.dtype, 1, 1 + 1e-5) + _TIE, caliper**2)
+        limit = jnp.minimum(limit * by_precision(d.dtype, 1, 1 + 1e-5) + TIE, caliper**2)
         near = ((squares <= limit[:, None]) & (squares < jnp.inf)).astype(d.dtype)
         sums = dot(summed, near.T)
         part = safe_divide(jnp.where(live, take(asking, row), 0), sums[0])

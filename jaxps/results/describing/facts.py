@@ -2,16 +2,15 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from jaxps.data.frames import label
+from jaxps.estimators.method import Uses
 from jaxps.estimators.methods.matching import Matching
+from jaxps.estimators.nuisances.fits import FITS
 from jaxps.estimators.options import Options, describe
 from jaxps.inference.options import Bootstrap
 from jaxps.render.document import Fact
 from jaxps.render.numbers import significant
 from jaxps.results import tables, uncertainty
-from jaxps.results.describing import wording
 from jaxps.results.record import Record
 
 
@@ -40,11 +39,11 @@ def choices(record: Record) -> Iterator[Fact]:
         yield "Score", f"held fixed at {request.score}: errors ignore how it was estimated"
     elif estimator.uses_score:
         link = "multinomial logit" if len(problem.arms) > 2 else estimator.link
-        model = wording.FITS[estimator.fit].short.format(link=link)
+        model = FITS[estimator.fit].short.format(link=link)
         yield "Score", f"{model}, {request.treatment}"
-    elif method.uses_covariates:
+    elif Uses.COVARIATES in method.uses:
         yield "Covariates", request.treatment
-    if method.uses_outcome_model and (problem.z is not None or method.uses_weights):
+    if method.has_outcome_model and (problem.z is not None or Uses.WEIGHTS in method.uses):
         kind = "logit" if estimator.outcome_link == "logit" else "linear"
         yield "Outcome model", f"{kind}, {request.outcome if problem.z else 'intercept only'}"
     if estimator.shrink is not None and fitted.shrinkage is not None:
@@ -98,10 +97,7 @@ def _sizes(record: Record) -> Iterator[Fact]:
     lost = {"trimmed": record.n_trimmed, "unmatched": record.n_unmatched}
     left_out = "".join(f"; {n:,} {word}" for word, n in lost.items() if n)
     yield "Rows", f"{record.n:,}: {', '.join(counts)}{left_out}"
-    if record.fitted.details.sets is not None:
-        sets = np.unique(record.fitted.details.sets.leader)
-        used = ", ".join(f"{n:,} {arm}" for arm, n in arms["rows_used"].items())
-        yield "Matched", f"{np.count_nonzero(sets >= 0):,} sets: {used}"
+    yield from record.estimator.method.facts(record.fitted.details, problem.d)
     sizes = arms["effective_size"].items()
     yield "Effective size", ", ".join(f"{n:,.1f} {arm}" for arm, n in sizes)
 

@@ -106,8 +106,8 @@ def rows(records: Sequence[Record]) -> Table:
         "Outside the subgroup": ~record.source.members,
         "Sampling weight of zero": problem.weights == 0,
         "In other arms": ~compared,
-        "Trimmed": record.fitted.kept[:n] == 0,
-        "No match found": ((record.fitted.sought > 0) & (record.fitted.target == 0))[:n],
+        "Trimmed": record.fitted.kept == 0,
+        "No match found": (record.fitted.sought > 0) & (record.fitted.target == 0),
         "Not used, with weight zero": np.all([r.after == 0 for r in records], 0),
     }
     left = np.ones(n, bool)

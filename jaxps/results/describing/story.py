@@ -2,13 +2,19 @@
 
 from collections.abc import Iterator, Mapping
 
+from jaxps import references
 from jaxps.data.frames import label
+from jaxps.estimators.method import Method, OwnVariance
+from jaxps.estimators.nuisances.fits import FITS
+from jaxps.estimators.nuisances.shrinkage import Shrink
+from jaxps.estimators.nuisances.trimming import Trim
 from jaxps.estimators.options import describe
 from jaxps.inference.options import Bootstrap
+from jaxps.kernels.weights import ESTIMANDS
+from jaxps.references import Sentence
 from jaxps.render.numbers import significant
 from jaxps.results import uncertainty
-from jaxps.results.describing import facts, references, wording
-from jaxps.results.describing.wording import Sentence
+from jaxps.results.describing import facts, wording
 from jaxps.results.record import Record
 
 
@@ -37,12 +43,8 @@ def _filled(sentence: Sentence, fields: Mapping[str, object]) -> Sentence:
     return sentence._replace(text=sentence.text.format(**{k: words(v) for k, v in fields.items()}))
 
 
-def _chosen(table: Mapping[str, Sentence], option: object, **more: object) -> Sentence:
-    """A user's own subclass has no sentence, and is only named."""
-    fields = describe(option)
-    return _filled(
-        table.get(fields["kind"], Sentence("The rule {kind} was applied")), fields | more
-    )
+def _chosen(option: Method | Shrink | Trim, **more: object) -> Sentence:
+    return _filled(option.sentence, describe(option) | more)
 
 
 def _aim(record: Record, every_arm: bool) -> Iterator[Sentence]:
@@ -50,7 +52,8 @@ def _aim(record: Record, every_arm: bool) -> Iterator[Sentence]:
     arms = [f"{problem.treatment} = {label(arm)}" for arm in problem.arms]
     focal = 1 if record.source.focal is None else record.source.focal
     population = _filled(
-        wording.POPULATIONS[record.estimator.estimand], {"treated": arms[focal], "control": arms[0]}
+        ESTIMANDS[record.estimator.estimand].population,
+        {"treated": arms[focal], "control": arms[0]},
     )
     contrast = f"each other arm of {problem.treatment}" if every_arm and arms[2:] else arms[1]
     aim = f"the average effect of {contrast}, against {arms[0]},"
@@ -76,32 +79,30 @@ def _score(record: Record) -> Iterator[Sentence]:
         return
     if problem.request.score is not None:
         yield Sentence(f"The propensity score was taken as known, from {problem.request.score}")
-    elif len(problem.arms) > 2:
+    elif len(problem.arms) > 2 and estimator.fit == "mle":
         text = "Each arm's probability comes from a multinomial logit"
         yield Sentence(text, (references.IMBENS_2000,))
     else:
-        yield _filled(wording.FITS[estimator.fit].sentence, {"link": estimator.link})
+        yield _filled(FITS[estimator.fit].sentence, {"link": estimator.link})
     if estimator.shrink is not None and record.fitted.shrinkage is not None:
         amount = significant(float(record.fitted.shrinkage))
-        yield _chosen(wording.SHRINKS, estimator.shrink, amount=amount)
+        yield _chosen(estimator.shrink, amount=amount)
     if estimator.trim is not None:
-        yield _chosen(wording.TRIMS, estimator.trim)
+        yield _chosen(estimator.trim)
         yield Sentence("The score was not refitted, and the effect is for the rows kept")
 
 
 def _method(record: Record) -> Iterator[Sentence]:
     estimator, by = record.estimator, record.problem.request.by
-    fields = describe(estimator.method)
-    yield _chosen(wording.METHODS, estimator.method)
+    fields = describe(estimator.method) | {"outcome_model": record.problem.z is not None}
+    yield _chosen(estimator.method)
     for name, value in fields.items():
         word = value if isinstance(value, str) and value != "inf" else None
-        if value and (name, word) in wording.SETTINGS:
-            yield _filled(wording.SETTINGS[name, word], fields)
-    if record.problem.z is not None and fields["kind"] in wording.IF_OUTCOME_MODEL:
-        yield wording.IF_OUTCOME_MODEL[fields["kind"]]
+        if value and (name, word) in estimator.method.field_sentences:
+            yield _filled(estimator.method.field_sentences[name, word], fields)
     if chosen := facts.tuned(record):
         yield Sentence(f"Leave-one-out cross-validation chose {chosen}")
-    if estimator.method.uses_outcome_model and estimator.outcome_link == "logit":
+    if estimator.method.has_outcome_model and estimator.outcome_link == "logit":
         yield Sentence("The outcome model is a logit")
     if estimator.stabilize:
         yield Sentence("The weights were stabilised by each arm's share of the sample")
@@ -112,15 +113,12 @@ def _method(record: Record) -> Iterator[Sentence]:
 
 
 def _inference(record: Record) -> Iterator[Sentence]:
-    plan, problem, method = record.source.inference, record.problem, record.estimator.method.name
+    plan, problem, method = record.source.inference, record.problem, record.estimator.method
     if not problem.outcome:
         return
     name = uncertainty.inference_name(plan)
-    if plan == "analytic" and method in wording.OWN_ERRORS:
-        yield wording.OWN_ERRORS[method]
-        estimated = record.fitted.coef is not None and record.estimator.method.uses_score
-        if estimated and method in wording.ESTIMATED_SCORE:
-            yield wording.ESTIMATED_SCORE[method]
+    if plan == "analytic" and isinstance(method, OwnVariance):
+        yield from method.describe_errors(record.fitted.fitted_score)[1]
     elif isinstance(plan, Bootstrap):
         yield _filled(wording.INFERENCES[name], {"draws": f"{plan.draws:,}"})
         yield wording.INTERVALS[plan.interval]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxps.estimators.estimator import Estimator
+from jaxps.estimators.estimator import Estimator, pipeline_of
 from jaxps.estimators.methods.averaging import Average, limit_experiment
 from jaxps.estimators.options import Options
 from jaxps.estimators.pipeline import evaluate, prepare
@@ -64,17 +64,16 @@ def _combine(
     sample: Sample, method: Average, rules: tuple[_Combination, ...], sets: list[list[int]]
 ) -> Array:
     """Each rule's estimate over each set of the method's candidates, then the candidates' own."""
-    estimator = Estimator(method)
-    outcome = evaluate(estimator, prepare([estimator], as_arrays(sample)))
-    details = outcome.means.details
+    pipeline = pipeline_of(Estimator(method))
+    *_, details, estimates = evaluate(pipeline, prepare([pipeline], as_arrays(sample)))
     assert details.candidates is not None
-    effects, experiment = details.candidates.effect, limit_experiment(details.limit)
+    effects, experiment = details.candidates.effect, limit_experiment(details.own)
     combined = []
     for chosen, (rule, prior, ridge) in itertools.product(map(np.array, sets), rules):
         among = experiment._replace(loadings=experiment.loadings[chosen])
         weights = RULES[rule](among, jnp.asarray(prior), jnp.asarray(ridge))
         combined.append(dot(weights, effects[chosen]))
-    return jnp.where(outcome.effect.status == 0, jnp.append(jnp.stack(combined), effects), jnp.nan)
+    return jnp.where(estimates.status == 0, jnp.append(jnp.stack(combined), effects), jnp.nan)
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxps import datasets
-from jaxps.estimators.estimator import Estimator
+from jaxps.estimators.estimator import Estimator, pipeline_of
 from jaxps.estimators.methods.averaging import Average
 from jaxps.estimators.pipeline import prepare
 from jaxps.estimators.sample import Sample, as_arrays
-from jaxps.kernels.fitting.binary import fit_logit
+from jaxps.kernels.fitting.array_interface import fit_logit
 from jaxps.simulation.replication import Row, analytic_row
 from jaxps.simulation.studies.study import Figure
 
@@ -38,7 +38,8 @@ def _columns(frame: "pd.DataFrame", names: tuple[str, ...]) -> np.ndarray:
 
 @jax.jit
 def _analyse(estimator: Estimator, sample: Sample) -> Row:
-    return analytic_row(prepare([estimator], sample), jnp.asarray(_LEVEL), estimator)
+    pipeline = pipeline_of(estimator)
+    return analytic_row(prepare([pipeline], sample), None, jnp.asarray(_LEVEL), pipeline)
 
 
 def _effect(name: str, estimator: Estimator, sample: Sample) -> dict[str, float]:

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxps.estimators.bundle import Bundle
-from jaxps.estimators.estimator import Estimator
+from jaxps.estimators.estimator import Estimator, pipeline_of
 from jaxps.estimators.options import Options
-from jaxps.estimators.pipeline import Shared, evaluate, prepare
+from jaxps.estimators.pipeline import ScoreFits, evaluate, prepare
 from jaxps.estimators.sample import Sample, as_arrays
 from jaxps.inference.bootstrap import resampler, traced_draws
 from jaxps.simulation.studies.li_lawson_design import EFFECT, LiLawson
@@ -62,19 +62,22 @@ class ThreeBootstraps(Options):
     _workload = 512
 
     def __call__(self, sample: Sample, key: Array) -> Array:
-        plain = Bundle.of([Estimator("wls")])
-        refitted = Bundle.of([Estimator("wls"), Estimator("wls", cap=_CAP)])
+        plain = Bundle.of([pipeline_of(Estimator("wls"))])
+        refitted = Bundle.of([pipeline_of(Estimator("wls", cap=cap)) for cap in (None, _CAP)])
 
         def one_outcome(y: Array) -> Array:
             data = prepare(plain.groups, as_arrays(sample._replace(y=y)))
-            shared = Shared(plain.groups, data)
+            fits = ScoreFits(plain.groups, data)
             jobs = (
-                resampler(plain, data, shared, "generalized", stratify=True),
-                resampler(refitted, data, shared, "ordinary", stratify=True),
+                resampler(plain, fits, "generalized", stratify=True),
+                resampler(refitted, fits, "ordinary", stratify=True),
             )
             keys = jax.random.split(key)
             draws = jnp.hstack(
-                [traced_draws(job, k, self.draws).value for job, k in zip(jobs, keys, strict=True)]
+                [
+                    traced_draws(job, k, self.draws).effect.value
+                    for job, k in zip(jobs, keys, strict=True)
+                ]
             )
             return jnp.stack([jnp.nanmean(draws, 0), jnp.nanstd(draws, 0, ddof=1)], 1)
 
@@ -83,8 +86,8 @@ class ThreeBootstraps(Options):
 
 
 def weight_statistics(sample: Sample) -> Array:
-    estimator = Estimator("ipw")
-    weights = evaluate(estimator, prepare([estimator], as_arrays(sample))).stage.balancing
+    pipeline = pipeline_of(Estimator("ipw"))
+    weights = evaluate(pipeline, prepare([pipeline], as_arrays(sample))).nuisances.balancing
     large = weights > _CAP
     return jnp.stack(
         [weights.mean(), weights.var(ddof=1), large.sum(), weights.mean(where=large), weights.max()]

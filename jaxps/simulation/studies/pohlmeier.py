@@ -12,14 +12,14 @@ from jax import Array
 
 from jaxps.choices import MethodName, ShrinkName
 from jaxps.engine.batching import traced_map
-from jaxps.estimators.estimator import Estimator
+from jaxps.estimators.estimator import Estimator, pipeline_of
 from jaxps.estimators.options import Options
-from jaxps.estimators.pipeline import Shared, prepare
+from jaxps.estimators.pipeline import ScoreFits, prepare
 from jaxps.estimators.sample import Sample, as_arrays
-from jaxps.kernels.fitting.binary import fit_probit
+from jaxps.kernels.fitting.array_interface import fit_probit
 from jaxps.kernels.fitting.links import LINKS
 from jaxps.kernels.linalg import dot, stored
-from jaxps.kernels.weights import shrink_score
+from jaxps.kernels.weights import arm_shares, shrink_scores
 from jaxps.simulation.studies.pohlmeier_design import Pohlmeier
 from jaxps.simulation.studies.study import Figure, Run, Totals, jackknife, totals
 
@@ -46,13 +46,17 @@ def _designs(eta: float, kappa: float) -> list[Pohlmeier]:
 _REALISTIC = _designs(*_TREATMENTS[-1])[-1]
 
 
-def _estimates(shared: Shared, amounts: Array, trimmed: Array) -> Array:
+def _effect(fits: ScoreFits, estimator: Estimator) -> Array:
+    return fits.evaluate(pipeline_of(estimator)).estimates.effect.value
+
+
+def _estimates(fits: ScoreFits, amounts: Array, trimmed: Array) -> Array:
     """(pairs, methods) estimates for pairs of λ and whether to apply the rule of Crump et al."""
 
     def estimate(amount: Array, trim: Array) -> Array:
         bounds = (0.1 * trim, 1 - 0.1 * trim)
         estimators = (Estimator(m, "ate", "probit", amount, bounds) for m in _METHODS.values())
-        return jnp.stack([shared.finish(estimator).effect.value for estimator in estimators])
+        return jnp.stack([_effect(fits, estimator) for estimator in estimators])
 
     return jax.vmap(estimate)(amounts, trimmed)
 
@@ -82,16 +86,16 @@ class AllVariants(Options):
     _workload = 512
 
     def __call__(self, sample: Sample) -> Array:
-        ruled = [Estimator("ipwra", link="probit", shrink=rule) for rule in self.rules]
+        ruled = [pipeline_of(Estimator("ipwra", link="probit", shrink=rule)) for rule in self.rules]
 
         def one_outcome(y: Array) -> Array:
-            shared = Shared(ruled, prepare(ruled, as_arrays(sample._replace(y=y))))
-            amounts = jnp.array([0.0, *(shared.finish(e).stage.shrinkage for e in ruled)] * 2)
+            fits = ScoreFits(ruled, prepare(ruled, as_arrays(sample._replace(y=y))))
+            amounts = jnp.array([0.0, *(fits.evaluate(e).nuisances.shrinkage for e in ruled)] * 2)
             trimmed = jnp.repeat(jnp.array([0.0, 1.0]), len(amounts) // 2)
             supported = (Estimator(m, link="probit", trim="minmax") for m in _METHODS.values())
-            last = jnp.array([*(shared.finish(e).effect.value for e in supported), 0.0])
+            last = jnp.array([*(_effect(fits, e) for e in supported), 0.0])
             return jnp.vstack(
-                [jnp.column_stack([_estimates(shared, amounts, trimmed), amounts]), last]
+                [jnp.column_stack([_estimates(fits, amounts, trimmed), amounts]), last]
             )
 
         # The fits do not depend on y, so vmap computes them once.
@@ -183,8 +187,10 @@ def over_grid(sample: Sample, trimmed: float) -> Array:
     several times faster than `_estimates`, which matters over ten million samples.
     """
     x, d, y = sample.x[:, 1], sample.d, sample.y
-    fitted = LINKS["probit"].score(dot(sample.x, fit_probit(sample.x, d).coef))
-    p, q = shrink_score(stored(fitted), d.mean(), jnp.linspace(0, 1, 101)[:, None])
+    fitted = LINKS["probit"].scores(dot(sample.x, fit_probit(sample.x, d).coef))
+    q, p = shrink_scores(
+        stored(fitted), arm_shares(d, jnp.ones_like(d)), jnp.linspace(0, 1, 101)[:, None]
+    )
     kept = jnp.where(jnp.minimum(p, q) < 0.1 * trimmed, 0.0, 1.0)
     weights = stored(kept / jnp.where(d > 0, p, q))
     terms = stored(jnp.stack([jnp.ones_like(x), y, x, x * x, x * y]))

@@ -46,7 +46,7 @@ class Pohlmeier(Design):
     def _draw(self, key: Array, n: int) -> Sample:
         one, other = jax.random.split(key)
         covariate, noise = normals(one, 2, n)
-        p, q = LINKS["probit"].score(self.eta + self.kappa * covariate)
+        q, p = LINKS["probit"].scores(self.eta + self.kappa * covariate)
         d = stored((jax.random.uniform(other, (n,)) < p).astype(p.dtype))
         spread = self.psi * (p + d) + 1 - self.psi
         y = d + (1 + self.gamma * d) * CURVES[self.curve](p, q) + spread * noise
@@ -54,5 +54,5 @@ class Pohlmeier(Design):
         return Sample(x, d, y, x)
 
     def _score_and_effect(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        p, q = LINKS["probit"].score(jnp.asarray(self.eta + self.kappa * z))
+        q, p = LINKS["probit"].scores(jnp.asarray(self.eta + self.kappa * z))
         return np.asarray(p), np.asarray(1 + self.gamma * CURVES[self.curve](p, q))

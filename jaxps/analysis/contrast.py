@@ -1,0 +1,104 @@
+"""`contrast`: the effects of a treatment with any number of arms."""
+
+import dataclasses
+
+from jaxps.analysis.choosing import InferenceChoice, Wanted, choose_inference
+from jaxps.analysis.driver import analyse
+from jaxps.choices import EstimandName, FitName, MissingName, OutcomeLinkName, Precision
+from jaxps.data.frames import listing
+from jaxps.data.problem import Problem, Request, build
+from jaxps.data.treatments import arm_number
+from jaxps.engine.executors import Executor
+from jaxps.errors import InputError
+from jaxps.estimators.estimator import Estimator, MethodChoice
+from jaxps.estimators.sample import Arms
+from jaxps.estimators.validation import check_several_arms
+from jaxps.results.contrasts import Contrasts
+from jaxps.results.record import Record
+
+
+def contrast(
+    data: object,
+    treatment: str,
+    outcome: str,
+    *,
+    reference: object = None,
+    method: MethodChoice = "ipw",
+    estimand: EstimandName | None = None,
+    treated: object = None,
+    cap: float | None = None,
+    stabilize: bool = False,
+    outcome_link: OutcomeLinkName = "identity",
+    weights: str | None = None,
+    cluster: str | None = None,
+    inference: InferenceChoice = "auto",
+    missing: MissingName = "drop",
+    dtype: Precision = "float64",
+    executor: Executor | None = None,
+    fit: FitName = "mle",
+    by: str | None = None,
+    **binary_only: object,
+) -> Contrasts:
+    """Estimate each arm's mean outcome, and its contrast with a reference arm.
+
+    Args:
+        data, outcome, cap, stabilize, outcome_link, weights, cluster, by, inference, missing,
+            dtype, executor: as in `estimate`.
+        treatment: "dose ~ age + sex", a multinomial logit for a column with 2 to 20 values.
+        reference: the label of the arm that the others are compared with. It must be given.
+        method: "ipw", "ipw1", "ra", "ipwra" or "aipw".
+        estimand: the population that every mean is for: "ate" for all rows (the default), "att"
+            for the arm named by `treated`, "atc" for the reference arm, "ato" for the overlap, or
+            "atm" for matching weights.
+        fit: "mle", or "entropy" or "tilting", which give each arm the target's covariate means.
+        treated: the label of the arm whose population `estimand="att"` is about.
+        **binary_only: the other options of `estimate`, each refused unless it has its default.
+
+    Raises:
+        InputError: the data or an option cannot be used.
+        EstimationError: the data do not identify the effects.
+    """
+    if reference is None:
+        raise InputError("Name the arm that the others are compared with, as in reference='none'.")
+    check_several_arms(method, fit, getattr(inference, "scheme", ""), **binary_only)
+    estimator = Estimator(
+        method, estimand, "logit", None, None, cap, stabilize, outcome_link, fit=fit
+    )
+    wanted = choose_inference(estimator, inference)
+    request = Request(treatment, outcome, None, None, weights, cluster, by, missing, (), reference)
+    record = analyse_arms(build(data, request), estimator, treated, wanted, dtype, executor)
+    return Contrasts(record, data)
+
+
+def analyse_arms(
+    problem: Problem,
+    estimator: Estimator,
+    treated: object,
+    wanted: Wanted,
+    dtype: Precision,
+    executor: Executor | None,
+) -> Record:
+    """Find the arm that an ATT is about, and run the analysis."""
+    labels, focal = problem.arms, 1
+    if treated is not None and estimator.estimand != "att":
+        raise InputError(
+            f"With reference=, treated={treated!r} names the arm whose population is the target, "
+            "so it needs estimand='att'. Leave it out for any other estimand."
+        )
+    if treated is not None:
+        focal = arm_number("treated", treated, problem.treatment, labels)
+    elif estimator.estimand == "att" and len(labels) > 2:
+        raise InputError(
+            "estimand='att' is about one arm's population. Say which with treated= (--treated): "
+            f"{listing(labels, len(labels))}."
+        )
+    if lone := [arm for arm, n in zip(labels, problem.arm_sizes(), strict=True) if n < 2]:
+        raise InputError(
+            f"The treatment {problem.treatment!r} has only one row of {listing(lone)}, which is "
+            "too few for an arm. Correct a mistyped value, merge it into another arm, or drop it."
+        )
+    if not focal:
+        estimator = dataclasses.replace(estimator, estimand="atc")
+    return analyse(problem, [estimator], [wanted], dtype, executor, Arms(len(labels), focal or 1))[
+        0
+    ]

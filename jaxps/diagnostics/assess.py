@@ -1,0 +1,55 @@
+"""All the findings of a record, in the order in which they are shown."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+from jaxps.diagnostics import balance, coverage, outcome_model, overlap, separation, weights
+from jaxps.findings import Finding
+from jaxps.results.record import Record
+
+
+def add_findings(record: Record) -> None:
+    if record.has_contrasts:
+        _add_to_contrasts(record)
+        return
+    poor = list(overlap.findings(record))
+    record.findings = [
+        *record.problem.findings,
+        *weights.unmatched(record),
+        *separation.findings(record),
+        *poor,
+        *_of_weights(record, bool(poor)),
+        *outcome_model.aliased(record),
+        *coverage.findings(record),
+    ]
+
+
+def _of_weights(record: Record, poor_overlap: bool) -> Iterator[Finding]:
+    if record.lone_arm is None or record.source.inference is None:
+        yield from weights.uneven(record, poor_overlap)
+        yield from balance.findings(record, poor_overlap)
+
+
+def _add_to_contrasts(record: Record) -> None:
+    """Give each contrast its own findings, and the whole record all of them, once each."""
+    shared = [*record.problem.findings, *coverage.lost_arms(record)]
+    culprits = {arm: separation.culprits(pair) for arm, pair in record.contrasts.items()}
+    found, arms_of = list(shared), defaultdict[Finding, list[int]](list)
+    for arm, pair in record.contrasts.items():
+        doubts = [*weights.tiny_arms(pair), *overlap.findings_by_arm(pair)]
+        named = [*doubts, *outcome_model.aliased(pair)]
+        unnamed = [*_of_weights(pair, bool(doubts)), *coverage.findings(pair)]
+        pair.findings = [
+            *shared,
+            *named,
+            *separation.by_arm(record, {arm: culprits[arm]}),
+            *unnamed,
+        ]
+        found += named
+        for finding in unnamed:
+            arms_of[finding].append(arm)
+    found += separation.by_arm(record, culprits)
+    for finding, arms in arms_of.items():
+        place = f"{record.labels(arms)} against {record.arm_name(0)}"
+        found.append(finding if len(arms) == len(record.contrasts) else finding.prefixed(place))
+    record.findings = list(dict.fromkeys(found))

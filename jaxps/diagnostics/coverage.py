@@ -1,0 +1,169 @@
+"""The findings of an inference: where its errors are known to be too small, or cannot be had."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxps.errors import EstimationError
+from jaxps.estimators.method import ListsMatches, OwnVariance
+from jaxps.findings import Finding, Option, Part, Remedy
+from jaxps.inference import defaults
+from jaxps.inference.options import Bootstrap
+from jaxps.kernels.status import Status
+from jaxps.results import uncertainty
+from jaxps.results.record import Record
+
+# The degrees of freedom below which clustered intervals start to miss: with normal quantiles,
+# and with t quantiles after a bootstrap or the jackknife.
+_FEW_FOR_NORMAL = 35
+_FEW_FOR_BOOTSTRAP = 8
+_FEW_FOR_JACKKNIFE = 4
+# Bounds that cut off less of the sample than this lie where moving them changes little.
+_LITTLE_TRIMMED = 0.01
+
+
+def findings(record: Record) -> Iterator[Finding]:
+    yield from _of_errors(record)
+    if record.problem.binary:
+        yield from _of_ratios(record)
+
+
+def _of_errors(record: Record) -> Iterator[Finding]:
+    if record.source.inference is None:
+        return
+    if record.lone_arm is not None:
+        unit = "row" if record.problem.cluster is None else "cluster"
+        yield Finding(
+            "no_standard_error",
+            f"There is no standard error: the {record.arm_name(record.lone_arm)} arm has only one "
+            f"{unit} in use, from which the spread of its outcomes cannot be estimated.",
+        )
+        return
+    if isinstance(record.estimator.method, ListsMatches) and np.isnan(
+        uncertainty.std_error(record, "effect")
+    ):
+        yield Finding(
+            "no_standard_error",
+            "There is no standard error: the matched sets are too few to estimate a spread from.",
+        )
+        return
+    if record.n_failed_draws:
+        left_out = " and are left out of the errors and intervals."
+        yield Finding("failed_draws", _failed_draws(record) + left_out)
+    if record.n_failed_deletions:
+        yield Finding(
+            "failed_deletions",
+            f"Leaving out a cluster gave no estimate in {record.n_failed_deletions} of the "
+            "jackknife's refits. The result hinges on single clusters, and its errors, which omit "
+            "those refits, are likely too small.",
+        )
+    yield from _fixed_arms(record)
+    yield from _fixed_trimming(record)
+    yield from _few_clusters(record)
+
+
+def _fixed_arms(record: Record) -> Iterator[Finding]:
+    inference = record.source.inference
+    if not isinstance(inference, Bootstrap) or inference.scheme == "generalized":
+        return
+    if uncertainty.within_arms(record) and defaults.depends_on_arm_sizes(record.estimator):
+        yield Finding(
+            "fixed_arm_sizes",
+            Option("stratify", True),
+            " fixes the arms' sizes, on which this target population depends, so the errors are "
+            "too small if the effect varies. ",
+            Remedy("stratify", False),
+            " allows for that.",
+        )
+
+
+def _fixed_trimming(record: Record) -> Iterator[Finding]:
+    estimator, problem = record.estimator, record.problem
+    if record.source.inference != "analytic":
+        return
+    if not defaults.estimates_kept_rows(estimator, problem.score is None):
+        return
+    if 1 - record.fitted.kept.sum() / record.before.sum() > _LITTLE_TRIMMED:
+        yield Finding(
+            "fixed_trimming",
+            "Analytic errors take the rows kept by trimming as given. As errors for the trimmed "
+            "population they are too small if the effect varies.",
+            *_remedy(record),
+        )
+
+
+def _few_clusters(record: Record) -> Iterator[Finding]:
+    problem, sizes = record.problem, record.cluster_sizes
+    if sizes is None or problem.cluster is None:
+        return
+    corrected = np.isfinite(uncertainty.degrees_of_freedom(record, "effect"))
+    if isinstance(record.source.inference, Bootstrap):
+        corrected &= record.source.inference.interval == "normal"
+    least = _FEW_FOR_JACKKNIFE if record.draws is None else _FEW_FOR_BOOTSTRAP
+    if sizes.degrees_of_freedom((1, -1)) >= (least if corrected else _FEW_FOR_NORMAL):
+        return
+    count = np.count_nonzero(np.bincount(problem.cluster, record.after != 0))
+    worth = " and ".join(f"{sizes.by_arm[arm]:.0f} {record.arm_name(arm)}" for arm in (1, 0))
+    yield Finding(
+        "few_clusters",
+        f"{problem.request.cluster!r} has only {count} clusters, worth about {worth} ones of "
+        "equal weight; the errors are likely too small.",
+        *([] if record.source.chosen else _remedy(record)),
+    )
+
+
+def _remedy(record: Record) -> list[Part]:
+    if isinstance(record.estimator.method, OwnVariance):
+        start = " A method that can be bootstrapped, such as "
+        return [start, Remedy("method", "ipw"), ", allows for that."]
+    return [" ", Remedy("inference", "auto"), " allows for that."]
+
+
+def _of_ratios(record: Record) -> Iterator[Finding]:
+    for name in uncertainty.RATIOS:
+        words = name.replace("_", " ")
+        if name not in uncertainty.quantities(record):
+            yield Finding(
+                "no_ratio", f"There is no {words}: a mean is not strictly between 0 and 1."
+            )
+        elif record.draws and (
+            lost := np.isnan(uncertainty.drawn(record, name)).sum() - record.n_failed_draws
+        ):
+            omitted = f"The {words} is undefined in {lost} draws, which its interval omits."
+            yield Finding("undefined_ratio_draws", omitted)
+
+
+def lost_arms(record: Record) -> Iterator[Finding]:
+    if record.draws is None or not record.has_contrasts:
+        return
+    for arm, (size, lost) in enumerate(
+        zip(record.arm_sizes, record.draws.empty.sum(0), strict=True)
+    ):
+        if lost:
+            yield Finding(
+                "lost_arm",
+                f"The {record.arm_name(arm)} arm, of {size:,} rows, was lost in {lost:,} of the "
+                "draws. ",
+                Remedy("scheme", "bayesian", of="Bootstrap"),
+                " keeps every arm in every draw.",
+            )
+
+
+def _failed_draws(record: Record) -> str:
+    assert record.draws is not None
+    status = np.asarray(record.draws.status)
+    failed = Counter(Status(int(code)).message.partition(";")[0] for code in status[status != 0])
+    causes = "; ".join(f"{count} for {cause}" for cause, count in failed.most_common())
+    return f"{failed.total()} of {len(status)} bootstrap draws failed ({causes})"
+
+
+def raise_if_most_failed(record: Record) -> None:
+    if record.draws is None:
+        return
+    usable = len(record.draws.status) - record.n_failed_draws
+    if usable < max(record.n_failed_draws, 2):
+        advice = (
+            f"{_failed_draws(record)}. Simplify the model, or use Bootstrap(scheme='bayesian')."
+        )
+        raise EstimationError(" ".join([advice, *(one.message for one in lost_arms(record))]))

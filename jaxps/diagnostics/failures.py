@@ -1,0 +1,50 @@
+"""Putting into words why a fit gave no estimate."""
+
+import numpy as np
+
+from jaxps.diagnostics import feasibility
+from jaxps.diagnostics.separation import complete_cause
+from jaxps.errors import EstimationError
+from jaxps.inference.whole_sample import SampleFit
+from jaxps.kernels.fitting.likelihood import misranked
+from jaxps.kernels.status import Status
+from jaxps.results.record import Source
+
+
+def raise_on_failure(source: Source, fit: SampleFit) -> None:
+    status, problem = Status(int(fit.score_status or fit.estimates.status)), source.problem
+    if status is Status.CONVERGED:
+        return
+    if status is Status.SEPARATED:
+        raise EstimationError(f"Complete separation: {_separation(source, fit)}")
+    if status is Status.INFEASIBLE:
+        raise EstimationError(feasibility.explain(source.estimator, problem, source.arms))
+    if status is Status.SINGULAR:
+        raise EstimationError(
+            f"The outcome model's covariates determine the treatment {problem.treatment!r}, so its "
+            "effect is not identified. Remove the covariate that repeats it."
+        )
+    if status is Status.EMPTY_ARM and problem.request.reference is not None:
+        lost = problem.arms[int(fit.estimates.empty.argmax())]
+        raise EstimationError(f"The {lost!r} arm has no rows there.")
+    name = source.estimator.method.name
+    raise EstimationError(f"method={name!r} gave no estimate: {status.message}.")
+
+
+def _separation(source: Source, fit: SampleFit) -> str:
+    problem, data = source.problem, fit.sample.data
+    if problem.request.reference is None:
+        return (
+            f"{complete_cause(problem)} predicts the treatment {problem.treatment!r} perfectly, "
+            "so the arms do not overlap. Remove or coarsen it."
+        )
+    pairs = np.argwhere(misranked(fit.nuisances.indices[0], data.d, data.weights) == 0)
+    sizes = problem.arm_sizes()
+    # The smallest arm is the likeliest cause.
+    pair = min(pairs.tolist(), key=lambda pair: tuple(sizes[pair]))
+    first, second = (f"{problem.arms[arm]!r} ({sizes[arm]:,} rows)" for arm in pair)
+    return (
+        f"{complete_cause(problem, tuple(pair))} tells the arms {first} and {second} of "
+        f"{problem.treatment!r} apart perfectly, so they do not overlap. Remove or coarsen it, or "
+        "merge a small arm into another."
+    )

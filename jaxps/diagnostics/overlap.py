@@ -1,0 +1,143 @@
+"""Signs that the arms overlap too little for an interval to be trusted, for any number of arms."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxps.estimators.nuisances.fits import Balance
+from jaxps.findings import Finding, Option, Part, Remedy, joined
+from jaxps.kernels.weights import ESTIMANDS, tilt
+from jaxps.results.record import Record
+
+# Overlap is poor if the variance rests on fewer rows than this, and on less than this share of
+# the rows that it would rest on had the treatment been assigned at random.
+_FEW_ROWS = 40
+_FEW_SHARE = 0.05
+
+
+def findings(record: Record) -> Iterator[Finding]:
+    if not (sign := _sign(record, 0, 1)):
+        return
+    estimator = record.estimator
+    balances = any(isinstance(e, Balance) for e in record.source.pipeline.settings.equations)
+    needs = (Option("fit", "mle"),) if balances else ()
+    narrower: list[list[Part]] = [
+        [Remedy("trim", "crump", needs=needs) if estimator.trim is None else "tighter trimming"]
+    ]
+    if ESTIMANDS[estimator.estimand].arms and "ato" in estimator.method.estimands:
+        narrower.append([Remedy("estimand", "ato", needs=needs)])
+    modelled: list[Part] = [", or add an outcome model, with ", Remedy("method", "aipw")]
+    yield Finding(
+        "poor_overlap",
+        f"Poor overlap: {sign}. An interval may miss more often than it says. Ask about the rows "
+        "that have counterparts, with ",
+        *((*needs, " and ") if needs else ()),
+        *joined(" or ", narrower),
+        *(() if estimator.method.has_outcome_model else modelled),
+        ". Shrinking and capping trade bias for variance, and cover worse.",
+    )
+
+
+def findings_by_arm(record: Record) -> Iterator[Finding]:
+    """Judge a contrast as a binary treatment would be, and then look for the arm at fault."""
+    if (together := _sign(record, 0, 1)) is None:
+        return
+    signs = {f"{record.arm_name(arm)} arm": own for arm in (0, 1) if (own := _sign(record, arm))}
+    both = f"{record.arm_name(0)} and {record.arm_name(1)} arms"
+    advice: list[Part] = []
+    if ESTIMANDS[record.estimator.estimand].arms:
+        needs = () if record.estimator.fit == "mle" else (Option("fit", "mle"),)
+        advice = [", or ask about the rows that have counterparts in every arm, with "]
+        advice += [*((*needs, " and ") if needs else ()), Remedy("estimand", "ato", needs=needs)]
+    for place, words in (signs or {both: together}).items():
+        start = f"Poor overlap in the {place}: {words}. Merge a small arm into another"
+        yield Finding("poor_overlap", start, *advice, ".")
+
+
+def population_tilt(record: Record) -> np.ndarray:
+    """Return h at the scores before shrinkage, which hides poor overlap without mending it."""
+    scores: Any = record.fitted.unshrunk
+    return np.asarray(tilt(record.estimator.estimand, scores, record.source.arms.treated))
+
+
+def _sign(record: Record, *arms: int) -> str | None:
+    fitted, d, kept = record.fitted, record.problem.d, record.fitted.kept
+    if fitted.unshrunk is None:
+        return poor_overlap(d, kept, fitted.target, kept, {}, record.after, arms)
+    if record.n_unmatched:
+        kept = np.where((fitted.sought > 0) & (fitted.target == 0), 0, kept)
+    chances = dict(enumerate(fitted.unshrunk))
+    return poor_overlap(
+        d, kept, fitted.target, population_tilt(record), chances, record.after, arms
+    )
+
+
+def poor_overlap(
+    d: np.ndarray,
+    kept: np.ndarray,
+    target: np.ndarray,
+    tilt: np.ndarray,
+    chances: Mapping[int, np.ndarray],
+    final: np.ndarray,
+    arms: Sequence[int] = (0, 1),
+) -> str | None:
+    """The clearest sign in words, if there is one. Every array has an entry for each row.
+
+    Args:
+        kept, target: the row weights after trimming, and those of the target population.
+        tilt: h, where a row's propensity weight is h over its chance of its own arm.
+        chances: of each arm, before any shrinkage; empty if there is no score.
+        final: the weights that the outcomes got.
+    """
+    members = [(d == arm) & (kept > 0) for arm in arms]
+    plain = [kept[rows] for rows in members]
+    if chances:
+        lonely = np.zeros(len(d), bool)
+        for arm, own in zip(arms, plain, strict=True):
+            rare = chances[arm] < min(0.01, own.sum() / kept.sum() / 10)
+            lonely |= rare & (chances[arm] < tilt)
+        if (exposed := target[lonely].sum() / target.sum()) > 0.02:
+            which = "one of the arms" if len(arms) > 1 else "that arm"
+            return f"{exposed:.0%} of the target population has almost no chance of {which}"
+    weights = [np.abs(final[rows]) for rows in members]
+    heaviest = max(w.max() / w.sum() if np.count_nonzero(w) >= 30 else 0 for w in weights)
+    if heaviest > 0.25:
+        return f"one row carries {heaviest:.0%} of its arm's weight"
+    if chances:
+        rows = _carriers(_expected_moments(kept, tilt, chances[arm]) for arm in arms)
+    else:
+        rows = _carriers(map(_moments, weights))
+    if rows < _FEW_ROWS and rows < _FEW_SHARE * _carriers(map(_moments, plain)):
+        return (
+            "some rows are so rare in one arm that the standard error rests on the equivalent "
+            f"of {max(rows, 1):.0f} of the {sum(map(len, plain)):,} rows"
+        )
+    return None
+
+
+def _moments(weights: np.ndarray) -> tuple[float, float]:
+    """The sums of the squares and of the cubes of an arm's weights, scaled to add up to 1."""
+    shares = weights / weights.sum()
+    squares = shares * shares
+    return squares.sum(), np.einsum("i,i", squares, shares)
+
+
+def _expected_moments(
+    kept: np.ndarray, tilt: np.ndarray, chance: np.ndarray
+) -> tuple[float, float]:
+    """`_moments` on average over the assignments of the treatment.
+
+    An interval misses when the heavy rows happen to be absent, so the weights that were observed
+    look best just when they are not. The other arm's rows show what is absent.
+    """
+    mass = kept * tilt
+    mass /= mass.sum()
+    weight = mass / np.maximum(chance, 1e-30)
+    return np.einsum("i,i", mass, weight), np.einsum("i,i,i", mass, weight, weight)
+
+
+def _carriers(moments: Iterable[tuple[float, float]]) -> float:
+    """How many rows of equal weight give the same Berry-Esseen bound on the error of normality."""
+    squares, cubes = np.sum(list(moments), 0)
+    return squares**3 / cubes**2

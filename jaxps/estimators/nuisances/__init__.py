@@ -1,0 +1,1 @@
+"""The second stage: the score as it is fitted or supplied, shrunk and trimmed."""

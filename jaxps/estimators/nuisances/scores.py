@@ -1,0 +1,139 @@
+"""From the fitted indices to each row's scores and propensity weights."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxps.estimators.nuisances.fits import Equation, scores_of
+from jaxps.estimators.nuisances.shrinkage import Shrink
+from jaxps.estimators.nuisances.trimming import Trim
+from jaxps.estimators.options import Options
+from jaxps.estimators.rows import Block, Rows
+from jaxps.estimators.sample import Arms, Data
+from jaxps.kernels import weights as kernels
+from jaxps.kernels.arrays import namespace, stop_gradient
+from jaxps.kernels.linalg import stored
+from jaxps.kernels.weights import Scores
+
+
+@dataclass(frozen=True)
+class Settings(Options):
+    """How the rows are weighted, whatever the method.
+
+    Attributes:
+        estimand: its name or, so that all estimands share a program, its position in the table.
+        equations: those that the score solves; none if no score is used.
+    """
+
+    arms: Arms
+    estimand: str | Array
+    equations: tuple[Equation, ...]
+    shrink: Shrink | None
+    trim: Trim | None
+    cap: float | None
+    stabilize: bool
+    outcome_link: str
+
+    _static = ("arms", "equations", "stabilize")
+
+    @property
+    def seekers(self) -> tuple[int, ...]:
+        """The arms whose rows matching must find counterparts for."""
+        assert isinstance(self.estimand, str)
+        return kernels.ESTIMANDS[self.estimand].arms
+
+
+class Nuisances(NamedTuple):
+    """What a method sees of the rows at hand.
+
+    Attributes:
+        scores, unshrunk: each arm's chances, after and before shrinkage.
+        weights: (n,) row weights, zero for rows that are trimmed or outside the subgroup.
+        fit_weights: (n,) the row weights that the score was fitted with.
+        indices: for each of the score's equations; none if the score is supplied.
+        coef: of the first of them, for a method that reads the covariates.
+        shrinkage: λ, or None.
+        shares: (arms,) of the kept rows, if the weights are stabilised.
+    """
+
+    settings: Settings
+    data: Data
+    scores: Scores
+    unshrunk: Scores
+    weights: Array
+    fit_weights: Array
+    indices: tuple[Array, ...]
+    coef: Array | None
+    shrinkage: Array | None = None
+    shares: Array | None = None
+
+    @property
+    def target(self) -> Array:
+        """Row weights of the population that the effect is averaged over."""
+        estimand, treated = self.settings.estimand, self.settings.arms.treated
+        return self.weights * kernels.target_share(estimand, self.scores, self.data.d, treated)
+
+    @property
+    def balancing(self) -> Array:
+        """Propensity weights, stabilised and capped as asked, without the row weights."""
+        settings = self.settings
+        h = kernels.tilt(settings.estimand, self.scores, settings.arms.treated)
+        return kernels.balancing_weights(h, self.scores, self.data.d, self.shares, settings.cap)
+
+    @property
+    def inflating(self) -> Array:
+        """`balancing` on the scale where each arm adds up to about the target's size."""
+        if self.shares is None:
+            return self.balancing
+        return self.balancing / kernels.pick(list(self.shares), self.data.d)
+
+    def typed(self, values: Array) -> Array:
+        """Convert what was computed from totals, which may be wider, to the type of the rows."""
+        return values.astype(self.weights.dtype)
+
+    def by_arm(self, values: Array) -> Array:
+        return kernels.by_arm(values, self.data.d, self.settings.arms.size)
+
+    @property
+    def members(self) -> Array:
+        return kernels.indicators(self.data.d, self.settings.arms.size)
+
+
+def nuisances_of(settings: Settings, rows: Rows[Block], keep_ties: bool) -> Rows[Nuisances]:
+    """Score, shrink and trim the rows. The score is not refitted after trimming."""
+
+    def scored(block: Block) -> Nuisances:
+        data, size = block.data, settings.arms.size
+        if block.indices:
+            scores = scores_of(settings.equations, block.indices)
+        elif data.score is not None:
+            scores = (1 - data.score, data.score)
+        else:
+            scores = (namespace(data.d).full_like(data.d, 1 / size),) * size
+        weights = data.weights * block.counts
+        kept = weights if data.subset is None else weights * data.subset
+        return Nuisances(settings, data, scores, scores, kept, weights, *block[2:])
+
+    found = rows.map(scored)
+    if settings.shrink is not None:
+        (sizes,) = found.total("sample", lambda r: [(r.fit_weights, r.members)])
+        amount, before = stop_gradient(settings.shrink.amount(sizes.sum())), sizes / sizes.sum()
+
+        def shrunk(r: Nuisances) -> Nuisances:
+            scores = kernels.shrink_scores(r.scores, r.typed(before), r.typed(amount))
+            return r._replace(scores=scores, shrinkage=amount)
+
+        found = found.map(shrunk)
+    if keep_ties:
+        found = found.map(lambda r: r._replace(scores=(r.scores[0], stored(r.scores[1]))))
+    if (trim := settings.trim) is not None:
+        found = found.map(
+            lambda r: r._replace(
+                weights=r.weights * trim.keeps(r.scores[1], r.data.d, r.fit_weights)
+            )
+        )
+    if settings.stabilize:
+        (kept,) = found.total("kept", lambda r: [(r.weights, r.members)])
+        found = found.map(lambda r: r._replace(shares=r.typed(kept / kept.sum())))
+    return found

@@ -1,0 +1,153 @@
+"""Which options go together: with each other, several arms, the data and the inference."""
+
+from jaxps.errors import InputError, check_choice
+from jaxps.estimators.method import AnyArms, Method, OwnVariance, SmoothMethod, Study, Uses
+from jaxps.estimators.methods import METHODS
+from jaxps.estimators.nuisances.fits import FITS, Balance
+from jaxps.estimators.pipeline import Pipeline
+from jaxps.kernels.weights import check_stabilize
+
+# The options that need two arms: each one's default, and what to do instead.
+_BINARY_ONLY = {
+    "link": ("logit", "The score is a multinomial logit."),
+    "shrink": (None, "Against extreme weights, use estimand='ato' or cap=."),
+    "trim": (None, "For the rows that have counterparts in every arm, use estimand='ato'."),
+    "score": (None, "Give the score's covariates in the treatment formula."),
+}
+
+
+def _refuse(refusal: str | None) -> None:
+    if refusal:
+        raise InputError(refusal)
+
+
+def check_options(pipeline: Pipeline, link: str) -> None:
+    method, settings, estimand = pipeline.method, pipeline.settings, str(pipeline.settings.estimand)
+    name = f"method={method.name!r}"
+    if estimand not in method.estimands:
+        others = "method='nearest' or 'ipw'" if estimand == "ate" else "method='ipw'"
+        raise InputError(
+            f"{name} is defined for {', '.join(method.estimands)}, not estimand={estimand!r}. "
+            f"Use estimand={method.estimands[0]!r}, or {others}."
+        )
+    if settings.outcome_link not in method.outcome_links:
+        raise InputError(f"{name} has no logit outcome model; use 'ra', 'ipwra' or 'aipw'.")
+    if (settings.cap is not None or settings.stabilize) and Uses.WEIGHTS not in method.uses:
+        raise InputError(f"{name} has no propensity weights to cap or stabilise.")
+    check_stabilize(settings.stabilize, estimand)
+    if pipeline.fit != "mle":
+        _refuse(_against_fit(pipeline, link))
+
+
+def _against_fit(pipeline: Pipeline, link: str) -> str | None:
+    fit, settings = FITS[pipeline.fit], pipeline.settings
+    name, method = f"fit={pipeline.fit!r}", f"method={pipeline.method.name!r}"
+    if not settings.equations:
+        return f"{method} uses no score, so {name} does not apply to it."
+    if pipeline.fit not in pipeline.method.fits:
+        return f"{method} compares likelihoods, so it cannot be used with {name}."
+    if link not in fit.links:
+        return f"{name} is defined for link='logit', not link={link!r}."
+    if settings.estimand not in fit.estimands:
+        exactly = "exactly" if settings.estimand == "ato" else "closely"
+        return (
+            f"{name} is not defined for estimand={settings.estimand!r}, whose weights balance the "
+            f"covariates {exactly} with fit='mle'."
+        )
+    readers = {
+        method: Uses.WEIGHTS not in pipeline.method.uses,
+        "trim=": settings.trim is not None,
+        "shrink=": settings.shrink is not None,
+    }
+    for option, reads_score in readers.items():
+        if reads_score and len(settings.equations) > 1:
+            return (
+                f"For the ATE, {name} weights each arm by a model of its own, so there is no "
+                f"single score for {option} to use. fit='cbps' gives one."
+            )
+    return None
+
+
+def check_several_arms(method: object, fit: str, scheme: str, /, **options: object) -> None:
+    """Refuse what cannot be used with a reference arm."""
+
+    def refuse(name: str, value: object, advice: str) -> None:
+        raise InputError(
+            f"{name}={value!r} is for a binary treatment only, and cannot be used with "
+            f"reference=. {advice}"
+        )
+
+    for name, value in options.items():
+        if name not in _BINARY_ONLY:
+            raise InputError(f"There is no option {name}=; help(jaxps.contrast) lists them.")
+        default, advice = _BINARY_ONLY[name]
+        if value is not default and not (isinstance(value, str) and value == default):
+            refuse(name, value, advice)
+    if scheme == "generalized":
+        raise InputError(
+            "scheme='generalized' is for a binary treatment only. Use 'ordinary' or 'bayesian'."
+        )
+    check_choice("fit", fit, FITS)
+    if not FITS[fit].any_arms:
+        refuse("fit", fit, f"Choose from: {', '.join(n for n in FITS if FITS[n].any_arms)}.")
+    able = dict.fromkeys(kind.name for kind in METHODS.values() if issubclass(kind, AnyArms))
+    if not isinstance(method, Method) and str(method) not in METHODS:
+        check_choice("method", method, able)
+    kind = type(method) if isinstance(method, Method) else METHODS[str(method)]
+    if not issubclass(kind, AnyArms):
+        refuse("method", kind.name, f"Choose from: {', '.join(able)}.")
+
+
+def check_without_outcome(method: Method, binary: bool) -> None:
+    if Uses.OUTCOME in method.uses:
+        others = (
+            ", 'pairs', 'stratify' or 'nearest' with bias_adjust=False, or give a matching method "
+            "a number as its bandwidth, radius or k"
+        )
+        raise InputError(
+            f"method={method.name!r} needs an outcome, for its model or to tune itself. "
+            f"Without one, use 'ipw'{others if binary else ''}."
+        )
+
+
+def check_study(pipeline: Pipeline, study: Study, binary: bool) -> None:
+    """Refuse an estimator that lacks a model that it needs, or cannot honour the data."""
+    method, example = pipeline.method, f"treatment='{study.treatment} ~ age + educ'"
+    if pipeline.settings.equations and not study.has & {"x", "score"}:
+        known = ", or name a column of known scores with score=" if binary else ""
+        raise InputError(f"Give the score's covariates, as in {example}{known}.")
+    _refuse(method.refusal(study, str(pipeline.settings.estimand)))
+    if Uses.COVARIATES in method.uses and "x" not in study.has:
+        raise InputError(f"method={method.name!r} needs covariates, as in {example}.")
+    balances = any(isinstance(equation, Balance) for equation in pipeline.settings.equations)
+    if balances and "x" in study.has and "intercept" not in study.has:
+        raise InputError(
+            f"fit={pipeline.fit!r} balances means, so the treatment formula needs its intercept."
+        )
+    if pipeline.settings.outcome_link == "logit" and "risks" not in study.has:
+        raise InputError(f"A logit outcome model needs {study.outcome!r} to lie from 0 to 1.")
+
+
+def has_analytic_errors(method: Method) -> bool:
+    return isinstance(method, SmoothMethod | OwnVariance)
+
+
+def check_analytic(method: Method) -> None:
+    if not has_analytic_errors(method):
+        raise InputError(
+            f"method={method.name!r} has no analytic standard error; use the bootstrap."
+        )
+
+
+def check_bootstrap(pipeline: Pipeline, scheme: str, outcome_model: bool, clustered: bool) -> None:
+    if isinstance(pipeline.method, OwnVariance):
+        raise InputError(pipeline.method.against_bootstrap)
+    if scheme != "generalized":
+        return
+    if Uses.POOLED not in pipeline.method.uses or not outcome_model:
+        raise InputError(
+            "The generalized bootstrap centres on the unweighted regression, so all its adjustment "
+            "comes from the outcome model. It needs method='wls' and outcome covariates."
+        )
+    if pipeline.settings.estimand != "ate" or clustered:
+        raise InputError("The generalized bootstrap is defined for the ATE on independent rows.")

@@ -1,0 +1,60 @@
+"""Shapes that stay the same when a few rows or a covariate come or go, so that programs do too."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from numpy.typing import DTypeLike
+
+from jaxps.engine.batching import Capacities
+from jaxps.estimators.sample import Data
+from jaxps.kernels.fitting.design import Design
+
+# XLA takes over a NumPy array without a copy if it starts at a multiple of this many bytes.
+_ALIGNMENT = 64
+
+capacity = Capacities()
+
+
+def padded_width(width: int, rows: int) -> int:
+    """Round a design's width up, by less where it is long. An intercept alone stays as it is."""
+    step = 16 if rows <= 2**15 else 8 if rows <= 2**21 else 4
+    return width if width == 1 else -(-width // step) * step
+
+
+def pad_rows(values: Any, size: int, fill: float = 0) -> Array:
+    """Lengthen the last axis. The array stays on the host."""
+    padded: Any = np.full((*values.shape[:-1], size), fill, values.dtype)
+    padded[..., : values.shape[-1]] = values
+    return padded
+
+
+def pad_front(values: Any, size: int, axis: int = -1, dtype: DTypeLike | None = None) -> Any:
+    """Put zeros before the entries along an axis, in memory that a program can use as it is."""
+    shape, kind = list(values.shape), np.dtype(dtype or values.dtype)
+    shape[axis] = size
+    length = math.prod(shape) * kind.itemsize
+    memory = np.zeros(length + _ALIGNMENT, np.uint8)
+    padded = memory[-memory.ctypes.data % _ALIGNMENT :][:length].view(kind).reshape(shape)
+    padded.swapaxes(0, axis)[size - values.shape[axis] :] = values.swapaxes(0, axis)
+    return padded
+
+
+def with_capacity(data: Data) -> Data:
+    """Add weightless rows to the data."""
+    size = capacity(len(data.d))
+    padded = data.map_rows(lambda values: pad_rows(values, size))
+    return padded._replace(score=None if data.score is None else pad_rows(data.score, size, 0.5))
+
+
+def cast(tree: Any, dtype: DTypeLike) -> Any:
+    """Convert the floating-point arrays of a tree."""
+    return jax.tree.map(lambda a: a.astype(dtype, copy=False) if a.dtype.kind == "f" else a, tree)
+
+
+def on_device(design: Design, dtype: DTypeLike, padded: bool) -> Design:
+    width = padded_width(*design.columns.shape) if padded else design.width
+    transform = pad_front(pad_front(design.transform, width), width, 0, dtype)
+    return jax.device_put(Design(pad_front(design.columns, width, 0, dtype), transform))

@@ -1,0 +1,269 @@
+"""Refitting a sample under the counts of many draws, by the cheapest route that is accurate.
+
+Every draw is first refitted in blocks, in float32 where that may do. Those that the guard does not
+pass get a second, patient attempt. The rest get the safeguarded fit, which also judges failures.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxps.engine.batching import batch_size, block_rows
+from jaxps.engine.devices import Stage, staged
+from jaxps.engine.executors import Executor
+from jaxps.engine.run import chunked_map, prepare_map
+from jaxps.estimators.bundle import Bundle
+from jaxps.estimators.nuisances.fits import Equation, Penalized
+from jaxps.estimators.sample import Estimates
+from jaxps.inference import accuracy, blocks, padding
+from jaxps.inference.accuracy import EXACT, USUAL, Guard
+from jaxps.inference.bootstrap import Resampler, one_draw
+from jaxps.inference.linearization import Anchor
+from jaxps.inference.schemes import Plan
+from jaxps.inference.whole_sample import SampleFit, WholeSample, in_common
+from jaxps.kernels.fitting.bfgs import MAX_PASSES
+from jaxps.kernels.fitting.design import tabulate
+from jaxps.kernels.linalg import float_type
+
+# On so few rows exact refits cost next to nothing more.
+_SMALL_SAMPLE = 1024
+# Hard draws are fitted in NumPy while that is quicker than compiling: up to about this many
+# numbers in all, with an allowance for the cost of each call.
+_HOST_CELLS, _CELLS_PER_CALL = 2**22, 2**16
+
+
+class Draws(NamedTuple):
+    """Which counts to refit under.
+
+    Attributes:
+        scheme: a scheme of the bootstrap, or "jackknife".
+        words: the key's.
+    """
+
+    plan: Plan
+    scheme: str
+    words: Array
+    size: int
+    executor: Executor | None = None
+
+    @property
+    def unit(self) -> str:
+        return "cluster" if self.scheme == "jackknife" else "draw"
+
+
+class _Attempt(NamedTuple):
+    dtype: Any
+    tolerance: float
+    patience: int = MAX_PASSES
+
+
+def refit(fits: Sequence[SampleFit], draws: Draws) -> list[Estimates]:
+    """Return each fit's estimates in every draw. All are of one sample, and get the same counts."""
+    found: dict[int, Estimates] = {}
+    for group in _groups(fits):
+        with np.errstate(all="ignore"):
+            found |= zip(map(id, group), _Refits(group, draws).run(), strict=True)
+    return [found[id(fit)] for fit in fits]
+
+
+def start_compiling(fit: SampleFit, draws: Draws) -> None:
+    """Let the programs of `refit` compile while that of the whole sample does."""
+    if _can_refit(fit) and draws.executor is None and draws.scheme != "generalized":
+        refits = _Refits([fit], draws)
+        item, args = refits.stages(refits.first_attempt())
+        prepare_map(item, args, draws.size, refits.batch, unit=draws.unit)
+
+
+def _can_refit(fit: SampleFit) -> bool:
+    """Firth's equation needs a Hessian in every pass, and a failed fit is no place to start."""
+    plain = not any(isinstance(e, Penalized) for e in fit.pipeline.settings.equations)
+    failed = fit.estimates.status if fit.pipeline.runs_in_blocks else fit.score_status
+    return plain and not failed
+
+
+def _groups(fits: Sequence[SampleFit]) -> list[list[SampleFit]]:
+    """Gather the fits that can share the counts and the refits of the score."""
+    groups: dict[object, list[SampleFit]] = {}
+    for fit in fits:
+        key = (fit.pipeline.jumps, _can_refit(fit)) if fit.pipeline.runs_in_blocks else id(fit)
+        groups.setdefault(key, []).append(fit)
+    return list(groups.values())
+
+
+class _Refits:
+    def __init__(self, fits: Sequence[SampleFit], draws: Draws) -> None:
+        self.fits, self.draws, self.sample = fits, draws, fits[0].sample
+        self.pipelines, self.rows = [fit.pipeline for fit in fits], len(self.sample.data.d)
+        first = self.pipelines[0]
+        # The jackknife's changes are far smaller than a standard error.
+        self.exact = first.jumps or draws.scheme == "jackknife"
+        self.bytes = draws.scheme in ("ordinary", "jackknife")
+        load = 0 if first.runs_in_blocks else first.workload
+        self.batch = batch_size(self.rows, 1 if self.bytes else 8, load, draws.size)
+        smooth = [fit for fit in fits if first.runs_in_blocks and _can_refit(fit)]
+        self.guards = [Guard.of(fit) for fit in smooth]
+        self.fragile = [i for i, fit in enumerate(smooth) if accuracy.may_lose_rank(fit)]
+
+    def run(self) -> list[Estimates]:
+        every = np.arange(self.draws.size, dtype=np.int32)
+        if not _can_refit(self.fits[0]):
+            return self._safeguarded(every)
+        attempt = self.first_attempt()
+        found, errors, gaps = self._attempt(attempt, every)
+        spreads = [
+            _spread(one.values[error < 1e-2]) for one, error in zip(found, errors, strict=True)
+        ]
+
+        def failing(dtype: Any, errors: Any, gaps: Any) -> np.ndarray:
+            passes = [error <= self._allowed(dtype, spreads) for error in errors]
+            for i, gap in zip(self.fragile, gaps, strict=True):
+                passes.append((gap <= self._agreement(i, spreads[i])).all(1))
+            return ~np.all(passes, 0)
+
+        def mend(numbers: np.ndarray, better: list[Estimates]) -> None:
+            for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(better), strict=True):
+                whole[numbers] = part
+
+        left = every[failing(attempt.dtype, errors, gaps)]
+        if len(left):
+            fine = attempt.dtype == np.float32 and self._allowed(np.float32, spreads) > USUAL / 4
+            dtype = np.float32 if fine else float_type()
+            tolerance = max(min(attempt.tolerance, self._allowed(dtype, spreads)), EXACT / 100)
+            better, errors, gaps = self._attempt(_Attempt(dtype, tolerance), left)
+            mend(left, better)
+            left = left[failing(dtype, errors, gaps)]
+        if len(left):
+            mend(left, self._safeguarded(left))
+        return found
+
+    def first_attempt(self) -> _Attempt:
+        if float_type() == np.float32:
+            return _Attempt(np.float32, USUAL, 8)
+        if self.exact or self.rows <= _SMALL_SAMPLE:
+            return _Attempt(np.float64, EXACT, 16)
+        # The standard errors are not known yet, but are seldom much above the spreads.
+        hopeful = self._allowed(np.float32, [guard.spread for guard in self.guards]) > 2 * USUAL
+        return _Attempt(np.float32 if hopeful else np.float64, USUAL, 8)
+
+    def _allowed(self, dtype: Any, std_errors: Sequence[np.ndarray]) -> float:
+        """Return the error that a refit may have, in its own standard errors."""
+        if float_type() == np.float32:
+            return 5 * USUAL
+        if self.exact:
+            return 10 * EXACT
+        return min(g.tolerance(e, dtype) for g, e in zip(self.guards, std_errors, strict=True))
+
+    def _agreement(self, i: int, std_errors: np.ndarray) -> np.ndarray:
+        """Return how near the estimates from two starts must be."""
+        slack = 1 if float_type() == np.float64 else 100
+        return slack * accuracy.PROMISE * self.guards[i].floored(std_errors)
+
+    def _attempt(self, attempt: _Attempt, numbers: np.ndarray) -> tuple[list[Estimates], Any, Any]:
+        """Return each fit's estimates and errors, and the gaps to a second start where fragile."""
+        answers = self._map(*self.stages(attempt), self.batch, numbers, self.draws.executor)
+        found = [estimates for estimates, _ in answers[: len(self.fits)]]
+        errors = [np.where(one.status == 0, error, np.inf) for one, error in answers[: len(found)]]
+        if not self.pipelines[0].runs_in_blocks:
+            # Given the score, the method's own verdict is exact.
+            errors = [answers[0][1]]
+        again = zip(self.fragile, answers[len(found) :], strict=True)
+        return found, errors, [np.abs(one.values - found[i].values) for i, (one, _) in again]
+
+    def _map(self, item: Any, args: Any, chunk: int, numbers: np.ndarray, executor: Any) -> Any:
+        unit, count = self.draws.unit, len(numbers)
+        chosen = None if count == self.draws.size else numbers
+        return chunked_map(item, args, count, chunk, unit=unit, executor=executor, numbers=chosen)
+
+    def _counts(self, dtype: Any) -> Stage:
+        kind = "uint8" if self.bytes else np.dtype(dtype).name
+        shared = self.draws.plan, self.draws.words
+        return Stage(partial(blocks.counts_of, self.draws.scheme, kind), shared, (0,))
+
+    def stages(self, attempt: _Attempt) -> tuple[Any, Any]:
+        dtype, sample = attempt.dtype, self.sample
+        used = -(
+            -(len(sample.data.d) - (sample.data.weights[::-1] > 0).argmax())
+            // block_rows(self.rows)
+        )
+        effort = blocks.Effort(
+            np.int32(used), np.float64(attempt.tolerance), np.int32(attempt.patience)
+        )
+        stages, place = [self._counts(dtype)], dict[Equation, int]()
+        finals: list[Stage] = []
+        for fit in self.fits:
+            pipeline, anchors = (
+                fit.pipeline,
+                [_rows_as(a, dtype) for a in sample.anchors(fit.pipeline)],
+            )
+            data = sample.for_program(pipeline, dtype)._replace(cluster=None)
+            equations = pipeline.settings.equations[: len(anchors)]
+            for equation, anchor in zip(equations, anchors, strict=True):
+                if equation not in place:
+                    assert data.x is not None
+                    rows = blocks.ScoreRows(data.x.columns, data.d, data.weights, anchor, effort)
+                    stages.append(Stage(partial(blocks.refit_score, equation.link), rows, (1,)))
+                    place[equation] = len(stages)
+            inputs = (1, *(place[equation] for equation in equations))
+            stages_of = in_common(pipeline).typed_like(data.y)
+            if not pipeline.runs_in_blocks:
+                data = sample.for_program(pipeline, dtype, not pipeline.refits)._replace(
+                    cluster=None
+                )
+                shared = stages_of, data, tuple(anchor.coef for anchor in anchors)
+                finals.append(Stage(blocks.estimate_whole, shared, inputs))
+                continue
+            outcome, totals = fit.outcome_anchor and _rows_as(fit.outcome_anchor, dtype), None
+            if dtype == np.float32 and not pipeline.jumps:
+                width = max(
+                    2 * pipeline.settings.arms.size, outcome.coef.shape[-1] if outcome else 0
+                )
+                totals = jax.tree.map(
+                    lambda a, w=width: padding.pad_front(a, w), fit.recording.totals
+                )
+            indices, nudge = tuple(anchor.predictor for anchor in anchors), np.float64(0)
+            method = blocks.MethodRows(stages_of, data, indices, outcome, totals, effort, nudge)
+            finals.append(Stage(blocks.estimate_in_blocks, method, inputs))
+        finals += [
+            finals[i]._replace(shared=finals[i].shared._replace(nudge=np.float64(3)))
+            for i in self.fragile
+        ]
+        return staged([*stages, *finals], len(finals))
+
+    def _safeguarded(self, numbers: np.ndarray) -> list[Estimates]:
+        data, starts = self.sample.data, self.sample.scores.starts
+        if not _can_refit(self.fits[0]) and self.fits[0].score_status:
+            starts = {}
+        if len(numbers) > max(4, _HOST_CELLS // (data.cells + _CELLS_PER_CALL)):
+            tables = padding.cast(data.map_designs(tabulate), float_type())
+            job = Resampler(
+                Bundle.of(self.pipelines), tables, starts, self.draws.plan, self.draws.scheme
+            )
+            both = self._map(
+                one_draw, (job, self.draws.words), job.chunk, numbers, self.draws.executor
+            )
+            return [Estimates(*(field[:, i] for field in both)) for i in range(len(self.fits))]
+        (every,) = self._map(*staged([self._counts(float_type())], 1), self.batch, numbers, None)
+        found = []
+        for counts in every:
+            sample = WholeSample(self.pipelines, data, counts.astype(float), starts)
+            found.append([SampleFit(sample, pipeline).estimates for pipeline in self.pipelines])
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
+
+
+def _rows_as(anchor: Anchor, dtype: Any) -> Anchor:
+    return anchor._replace(
+        **padding.cast({"predictor": anchor.predictor, "response": anchor.response}, dtype)
+    )
+
+
+def _spread(values: Any) -> np.ndarray:
+    """Return each estimate's standard error, or zero if too few draws say what it is."""
+    return (
+        np.nanstd(values, 0)
+        if len(values) > 1 and np.isfinite(values).any()
+        else np.zeros(values.shape[1])
+    )

@@ -1,0 +1,118 @@
+"""The bootstrap and the cluster jackknife of a whole sample, and `resample` on plain arrays."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxps.choices import SchemeName
+from jaxps.engine.executors import Executor
+from jaxps.errors import InputError
+from jaxps.estimators.bundle import Bundle
+from jaxps.estimators.estimator import Estimator, pipeline_of
+from jaxps.estimators.pipeline import ScoreFits, prepare
+from jaxps.estimators.sample import Effect, Estimates, Sample, as_arrays
+from jaxps.estimators.validation import check_bootstrap
+from jaxps.inference import bootstrap, defaults, jackknife, padding
+from jaxps.inference.options import Bootstrap
+from jaxps.inference.refits import Draws, refit
+from jaxps.inference.schemes import Plan, equal_plan, key_words
+from jaxps.inference.whole_sample import SampleFit, WholeSample
+from jaxps.kernels.arrays import is_traced
+
+
+def draws_for(
+    fit: SampleFit, options: Bootstrap, key: Array | int, executor: Executor | None
+) -> Draws:
+    """Plan the ordinary or the Bayesian bootstrap."""
+    data, arms = fit.sample.data, fit.pipeline.settings.arms.size
+    plan = equal_plan(data.d, data.weights, data.cluster, bool(options.stratify), arms)
+    return Draws(plan, options.scheme, key_words(key), options.draws, executor)
+
+
+def generalized_draws(
+    fit: SampleFit, draws: int, key: Array | int, executor: Executor | None
+) -> tuple[SampleFit, Estimates]:
+    """Return the unweighted regression that Li and Lawson's draws centre on, and the draws."""
+    flat, plan = bootstrap.generalized(fit.nuisances, fit.estimates.status)
+    centre = SampleFit(WholeSample([bootstrap.UNWEIGHTED], flat), bootstrap.UNWEIGHTED)
+    return centre, refit([centre], Draws(plan, "generalized", key_words(key), draws, executor))[0]
+
+
+def without_clusters(fits: Sequence[SampleFit], executor: Executor | None) -> list[Estimates]:
+    """Return each fit's estimates without each cluster in turn."""
+    data: Any = fits[0].sample.data
+    group: Any = jackknife.deletion_groups(data.cluster, data.d, data.weights)
+    plan = Plan(group, data.d[:0])
+    return refit(fits, Draws(plan, "jackknife", key_words(0), int(group.max()) + 1, executor))
+
+
+def resample(
+    estimator: Estimator,
+    sample: Sample,
+    key: Array,
+    draws: int = 1000,
+    *,
+    scheme: SchemeName = "ordinary",
+    stratify: bool | None = None,
+    cluster: ArrayLike | None = None,
+    executor: Executor | None = None,
+) -> Effect:
+    """Bootstrap an estimator on arrays. It may be called inside `jit` and `vmap`.
+
+    Args:
+        key: a JAX key. Draw i depends on the key and i alone.
+        draws, scheme, stratify: as in `Bootstrap`.
+        cluster: (n,) numeric labels of the clusters to resample.
+        executor: a Dask client or a `concurrent.futures` executor.
+
+    Returns:
+        An `Effect` whose fields have one entry for each draw. A failed draw is NaN.
+    """
+    options = Bootstrap(draws, scheme)
+    if not isinstance(estimator, Estimator):
+        raise InputError(f"Expected a jaxps.Estimator, not {type(estimator).__name__}.")
+    if type(estimator).__call__ is not Estimator.__call__:
+        raise InputError(f"resample cannot run {type(estimator).__name__}'s own __call__.")
+    if not isinstance(key, jax.Array | jax.core.Tracer):
+        raise InputError(f"key must be a JAX key, such as jax.random.key(0), not {key!r}.")
+    sample, pipeline = as_arrays(sample), pipeline_of(estimator)
+    cluster = None if cluster is None else jnp.asarray(cluster)
+    if cluster is not None and cluster.shape != sample.d.shape:
+        raise InputError(f"cluster has shape {cluster.shape}, but must be {sample.d.shape}.")
+    outcome_model = sample.z is not None and sample.z.shape[1] > 1
+    check_bootstrap(pipeline, scheme, outcome_model, cluster is not None)
+    if stratify is None:
+        stratify = defaults.stratifies([estimator], clustered=cluster is not None)
+    # Inside `jit`, even a constant that is computed with comes back as a tracer.
+    if is_traced(pipeline, sample, cluster, key, stratify, jnp.zeros(())):
+        if executor is not None:
+            raise InputError("An executor cannot be used inside jit, vmap or grad.")
+        data = prepare([pipeline], sample)
+        if cluster is not None:
+            ids = jnp.unique(cluster, return_inverse=True, size=len(cluster))[1]
+            data = data._replace(cluster=ids.astype(jnp.int32))
+        job = bootstrap.resampler(
+            Bundle.of([pipeline]), ScoreFits([pipeline], data), scheme, stratify
+        )
+        return Effect(*(a[:, 0] for a in bootstrap.traced_draws(job, key, options.draws).effect))
+
+    dtype, options = sample.y.dtype, Bootstrap(draws, scheme, stratify=bool(stratify))
+    words = np.asarray(key_words(key))
+    pipeline, host = padding.cast(jax.tree.map(np.asarray, (pipeline, sample)), float)
+    with np.errstate(all="ignore"):
+        data = prepare([pipeline], host)
+    if cluster is not None:
+        data = data._replace(cluster=np.unique(cluster, return_inverse=True)[1].astype(np.int32))  # type: ignore[arg-type]
+    seed = int(words[0]) << 32 | int(words[1])
+    with jax.enable_x64(dtype == np.float64):
+        fit = SampleFit(WholeSample([pipeline], padding.with_capacity(data)), pipeline)
+        if scheme == "generalized":
+            found = generalized_draws(fit, options.draws, seed, executor)[1]
+        else:
+            (found,) = refit([fit], draws_for(fit, options, seed, executor))
+    return jax.device_put(padding.cast(found, dtype).effect)

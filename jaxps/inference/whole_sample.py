@@ -1,0 +1,250 @@
+"""Pipelines on one whole sample: NumPy for what it can do, and a small program for the rest."""
+
+import copy
+import dataclasses
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxps.engine.devices import prepare_once, run_once
+from jaxps.estimators.details import Details
+from jaxps.estimators.method import Evaluation, OwnVariance, SampleMethod, Uses, Weighted
+from jaxps.estimators.nuisances.fits import Equation
+from jaxps.estimators.nuisances.scores import Nuisances
+from jaxps.estimators.nuisances.shrinkage import GivenShrink
+from jaxps.estimators.pipeline import Pipeline, ScoreFits, Starts, status_before_method
+from jaxps.estimators.rows import Block, Rows
+from jaxps.estimators.sample import Data, Estimates
+from jaxps.estimators.summaries import Means, SmoothSummary
+from jaxps.inference import influence, padding
+from jaxps.inference.linearization import Anchor, Linearized, Recording, score_anchor
+from jaxps.kernels.arrays import namespace
+from jaxps.kernels.fitting.design import Design
+from jaxps.kernels.linalg import dot, float_type
+from jaxps.kernels.weights import ESTIMANDS
+
+
+class WholeSample:
+    """A sample in NumPy, padded to its capacity, with the scores that some pipelines need."""
+
+    def __init__(
+        self,
+        pipelines: Sequence[Pipeline],
+        data: Data,
+        counts: Array | None = None,
+        starts: Starts | None = None,
+    ) -> None:
+        with np.errstate(all="ignore"):
+            self.scores = ScoreFits(pipelines, data, counts, starts)
+        self._anchors: dict[Equation, Anchor] = {}
+        self._designs: dict[object, Design] = {}
+
+    @property
+    def data(self) -> Data:
+        return self.scores.data
+
+    def within(self, subset: Array) -> "WholeSample":
+        """Return a subgroup, which keeps the scores of the whole."""
+        part = copy.copy(self)
+        part.scores = copy.copy(self.scores)
+        part.scores.data = self.data._replace(subset=subset)
+        return part
+
+    def anchors(self, pipeline: Pipeline) -> tuple[Anchor, ...]:
+        equations = pipeline.settings.equations if self.data.score is None else ()
+        for equation in set(equations) - self._anchors.keys():
+            solved = self.scores.solved[equation]
+            self._anchors[equation] = score_anchor(equation, self.data, solved)
+        return tuple(self._anchors[equation] for equation in equations)
+
+    def for_program(self, pipeline: Pipeline, dtype: Any, padded: bool = True) -> Data:
+        """Return what a pipeline reads of the data, with each design sent to the device once."""
+
+        def sent(design: Design) -> Design:
+            key = id(design), np.dtype(dtype), padded
+            if key not in self._designs:
+                self._designs[key] = padding.on_device(design, dtype, padded)
+            return self._designs[key]
+
+        uses, data = pipeline.method.uses, self.data
+        data = data._replace(
+            x=data.x if pipeline.settings.equations or Uses.COVARIATES in uses else None,
+            z=data.z if Uses.Z in uses else None,
+            pooled=data.pooled if Uses.POOLED in uses else None,
+        )
+        return padding.cast(data.map_designs(sent), dtype)
+
+
+def in_common(pipeline: Pipeline) -> Pipeline:
+    """Turn the estimand and the cap of a smooth method into values, so that all share a program."""
+    settings = pipeline.settings
+    if isinstance(pipeline.method, SampleMethod):
+        return pipeline
+    cap = np.inf if settings.cap is None else settings.cap
+    shared = pipeline.replace(estimand=list(ESTIMANDS).index(str(settings.estimand)), cap=cap)
+    return dataclasses.replace(shared, fit="")
+
+
+class _Answer(NamedTuple):
+    target: Array
+    weights: Array | None
+    details: Details
+    estimates: Estimates
+    variances: Array | None
+
+
+class SampleFit:
+    """One pipeline on the whole sample. Each part is computed when it is first asked for.
+
+    Args:
+        own_errors: a method with errors of its own will be asked for them.
+    """
+
+    def __init__(self, sample: WholeSample, pipeline: Pipeline, own_errors: bool = False) -> None:
+        self.sample, self.pipeline = sample, pipeline
+        self._own_errors = own_errors and isinstance(pipeline.method, OwnVariance)
+        data, counts, solved = sample.data, sample.scores.counts, sample.scores.of(pipeline)
+        self._stages = sample.scores.shrunk(pipeline).typed_like(data.y)
+        self.recording = Recording(Block.of(data, counts, solved))
+        with np.errstate(all="ignore"):
+            self._rows = self._stages.nuisances(Rows(self.recording, lambda block: block))
+        self.nuisances: Nuisances = self._rows.whole
+        self.score_status = status_before_method(pipeline.settings.arms.size, data, counts, solved)
+
+    @property
+    def _in_numpy(self) -> bool:
+        method, data = self.pipeline.method, self.sample.data
+        plain = not isinstance(method, SampleMethod) or method.runs_in_numpy(data)
+        return plain and isinstance(self.pipeline.summary, SmoothSummary)
+
+    def _program(self) -> tuple[Any, ...]:
+        """Return the arguments of `run_once` for the method and the summary."""
+        stages = dataclasses.replace(self._stages.replace(shrink=None, trim=None), fit="")
+        padded = Uses.COVARIATES not in stages.method.uses
+        data = self.sample.for_program(stages, float_type(), padded)._replace(subset=None)
+        coef = None if padded else self.nuisances.coef
+        nuisances = self.nuisances._replace(settings=stages.settings, data=data, coef=coef)
+        cells = len(data.d) * stages.workload * (1 if padded else data.cells // len(data.d))
+        return partial(_apply, self._own_errors), cells, stages, nuisances, self.score_status
+
+    def start_compiling(self) -> None:
+        if not self._in_numpy:
+            prepare_once(*self._program())
+
+    @cached_property
+    def _answer(self) -> _Answer:
+        if not self._in_numpy:
+            return jax.device_get(run_once(*self._program()))
+        with np.errstate(all="ignore"):
+            evaluation = self._stages.evaluate(self._rows, self.score_status)
+            return _with_variances(self._own_errors, self._stages, evaluation)
+
+    @property
+    def estimates(self) -> Estimates:
+        return self._answer.estimates
+
+    @property
+    def details(self) -> Details:
+        return self._answer.details
+
+    @property
+    def weighted(self) -> Weighted:
+        return Weighted(self.sample.data, self.nuisances.weights, *self._answer[:2])
+
+    @property
+    def weights(self) -> Array:
+        """Each row's weight or, if the method has none, its outcome's part in its arm's mean."""
+        if self._answer.weights is not None:
+            return self._answer.weights
+        return self._differentiate(_implied_weights) * self._answer.target.sum()
+
+    @cached_property
+    def outcome_anchor(self) -> Anchor | None:
+        if not self.pipeline.method.has_outcome_model:
+            return None
+        if self._in_numpy:
+            self._answer  # noqa: B018
+        else:
+            self._stages.method.adjust(self._rows, self._stages.settings)
+        return self.recording.outcome_anchor()
+
+    @property
+    def influences(self) -> Array:
+        """The (m, n) derivatives of the estimates in the rows' counts."""
+        return self._differentiate(_influences)
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """The analytic covariance of the estimates."""
+        if self._own_errors:
+            return influence.from_variances(np.asarray(self._answer.variances, float))
+        return np.asarray(influence.sandwich(self.influences, self.sample.data.cluster))
+
+    def _differentiate(self, program: Any) -> Any:
+        # Neither λ nor the kept rows have a derivative, so their rules need not be compiled.
+        amount = self.nuisances.shrinkage
+        stages = self._stages.replace(
+            shrink=None if amount is None else GivenShrink(amount), trim=None
+        )
+        data = self.sample.for_program(stages, float_type())
+        data = data._replace(subset=1.0 * (self.nuisances.weights > 0), cluster=None)
+        stages = in_common(stages).typed_like(self.sample.data.y)
+        anchors = self.sample.anchors(self.pipeline), self.outcome_anchor
+        cells = self.sample.data.cells * stages.workload
+        return np.asarray(run_once(program, cells, stages, data, *anchors), float)
+
+
+def _with_variances(wanted: bool, pipeline: Pipeline, evaluation: Evaluation) -> _Answer:
+    method, weighted, variances = pipeline.method, evaluation.weighted, None
+    if wanted and isinstance(method, OwnVariance):
+        contrasts = namespace(weighted).asarray(influence.CONTRASTS, weighted.target.dtype)
+        variances = method.variances(evaluation, contrasts)
+    return _Answer(weighted.target, weighted.weights, *evaluation[2:], variances)
+
+
+def _apply(errors: bool, pipeline: Pipeline, nuisances: Nuisances, status: Array) -> _Answer:
+    def both_means(y: Array) -> tuple[Array, Evaluation]:
+        rows = Rows.of(nuisances._replace(data=nuisances.data._replace(y=y)))
+        evaluation = pipeline.evaluate(rows, status)
+        return evaluation.estimates.values[: pipeline.settings.arms.size].sum(), evaluation
+
+    if not isinstance(pipeline.method, SampleMethod) or not pipeline.method.implies_weights:
+        return _with_variances(errors, pipeline, both_means(nuisances.data.y)[1])
+    shares, evaluation = jax.grad(both_means, has_aux=True)(nuisances.data.y)
+    answer = _with_variances(errors, pipeline, evaluation)
+    return answer._replace(weights=shares * answer.target.sum())
+
+
+def _linearized(
+    pipeline: Pipeline, data: Data, scores: Sequence[Anchor], outcome: Anchor | None, counts: Array
+) -> Array:
+    """Return the estimates at counts of 1, as a function with the right first derivatives."""
+    indices = []
+    for equation, anchor in zip(pipeline.settings.equations, scores, strict=False):
+        assert data.x is not None
+        move = anchor.derivative(equation.link, data.x, anchor.response, data.weights * counts)
+        indices.append(anchor.predictor + dot(move, data.x.columns))
+    rows = Rows(Linearized(Block(data, counts, tuple(indices)), outcome), lambda block: block)
+    adjustment = pipeline.method.adjust(pipeline.nuisances(rows), pipeline.settings)
+    return pipeline.summary.summarize(adjustment, pipeline.settings.arms.size)
+
+
+def _influences(pipeline: Pipeline, data: Data, *anchors: Any) -> Array:
+    def estimates(counts: Array) -> tuple[Array, None]:
+        return _linearized(pipeline, data, *anchors, counts), None  # type: ignore[call-arg]
+
+    return influence.influence(estimates, jnp.ones_like(data.y))[0]
+
+
+def _implied_weights(pipeline: Pipeline, data: Data, *anchors: Any) -> Array:
+    def all_means(y: Array) -> Array:
+        stages = dataclasses.replace(pipeline, summary=Means())
+        values = _linearized(stages, data._replace(y=y), *anchors, jnp.ones_like(y))  # type: ignore[call-arg]
+        return values[: pipeline.settings.arms.size].sum()
+
+    return jax.grad(all_means)(data.y)

@@ -1,0 +1,121 @@
+"""Solving any link's estimating equation, with implicit derivatives, and telling separation."""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxps.kernels.arrays import namespace, no_tangents, stop_gradient, with_derivative
+from jaxps.kernels.fitting import design as designs
+from jaxps.kernels.fitting.bfgs import bfgs
+from jaxps.kernels.fitting.design import Design, sum_over_rows, weighted_sum
+from jaxps.kernels.fitting.expansion import Start, chebyshev_step
+from jaxps.kernels.fitting.links import LINKS, Link
+from jaxps.kernels.fitting.newton import Solution, derivatives, newton
+from jaxps.kernels.linalg import by_precision, dot, solve
+from jaxps.kernels.status import Status, first_failure, flag
+from jaxps.kernels.weights import indicators, pick
+
+
+def _maximize_jvp(link: Link, solver: str, primals: Any, tangents: Any) -> tuple[Solution, Any]:
+    """Move the coefficients by H⁻¹ times the change in the gradient."""
+    design, response, weights, _, basis = primals
+    solution = maximize(link, solver, *primals)
+    coef = solution.coef
+
+    def gradient(columns: Array, response: Array, weights: Array) -> Array:
+        return weighted_sum(columns, weights * link.derivatives(dot(coef, columns), response)[0])
+
+    moving = (tangents[0].columns, *tangents[1:3])
+    _, pull = jax.jvp(gradient, (design.columns, response, weights), moving)
+    inverse = inverse_within(derivatives(link, design, response, weights, coef)[1], basis)
+    moved = dot(inverse, pull.ravel()).reshape(coef.shape)
+    return solution, no_tangents(solution)._replace(coef=moved)
+
+
+@with_derivative(_maximize_jvp, static=(0, 1))
+def maximize(
+    link: Link,
+    solver: str,
+    design: Design,
+    response: Array,
+    weights: Array,
+    start: Start | None,
+    basis: Array | None,
+) -> Solution:
+    """Solve Σ w slope(x'β, response) x = 0, in the whole model or in the one that `basis` spans."""
+    xp, scale = namespace(design, response, weights), 1 / weights.sum()
+
+    def mean_derivatives(coef: Array) -> tuple[Array, Array]:
+        gradient, hessian = derivatives(link, design, response, weights, coef)
+        return scale * gradient, scale * hessian
+
+    if start is None:
+        classes = response.shape[:-1] if link is LINKS["multinomial"] else ()
+        coef, root = xp.zeros((*classes, design.width), weights.dtype), None
+        if solver == "lbfgs" or (solver == "auto" and coef.size > designs.NEWTON_WIDTH):
+            root = 2 * xp.eye(coef.size, dtype=weights.dtype)
+    else:
+        coef, root = start.coef, start.root
+        if start.table is not None:
+            return newton(mean_derivatives, coef, first=chebyshev_step(start, weights), refit=True)
+    if root is None:
+        return newton(mean_derivatives, coef, basis, refit=start is not None)
+
+    def coef_at(position: Array) -> Array:
+        return coef + dot(position, root).reshape(coef.shape)
+
+    def mean_gradient(position: Array) -> Array:
+        def total(part: Design, w: Array, response: Array) -> Array:
+            slope = link.derivatives(dot(coef_at(position), part.columns), response)[0]
+            return weighted_sum(part.columns, w * slope).ravel()
+
+        return scale * dot(root, sum_over_rows(total, design, weights, response))
+
+    # Only a Hessian reveals separation, so a first fit always ends with Newton's method.
+    tolerance = by_precision(coef.dtype, 1e-10 if start else 1e-7, 2e-5)
+    search = bfgs(mean_gradient, xp.zeros(coef.size, coef.dtype), tolerance)
+    near = coef_at(search.position + search.step)
+    solved = (search.error <= tolerance) & (start is not None)
+    polished = newton(
+        mean_derivatives, xp.where(xp.isfinite(near).all(), near, coef), solved=solved
+    )
+    return polished._replace(steps=polished.steps + search.passes)
+
+
+def inverse_within(hessian: Array, basis: Array | None) -> Array:
+    """Invert the Hessian of the submodel that `basis` spans, in the whole model's coordinates."""
+    if basis is None:
+        return solve(hessian, namespace(hessian).eye(len(hessian), dtype=hessian.dtype))
+    return dot(basis.T, solve(dot(dot(basis, hessian), basis.T), basis))
+
+
+def misranked(index: Array, d: Array, weights: Array) -> Array:
+    """Count, (arms, arms), the rows of two arms whose index favours the other of the two.
+
+    A pair with none is completely separated: its arms have no covariate values in common.
+    """
+    xp = namespace(index, d, weights)
+    every = xp.pad(xp.atleast_2d(index), ((1, 0), (0, 0)))
+    wrong = ~(every < pick(list(every), d)) & (weights > 0)
+    counts = weighted_sum(indicators(d, len(every)), wrong.astype(d.dtype))
+    return counts + counts.T
+
+
+def score_status(solution: Solution, index: Array, d: Array, weights: Array) -> Array:
+    """Tell whether the fitted probabilities can be used, as they can under partial separation."""
+    xp, coef = namespace(index), solution.coef
+    if index.ndim == 1:
+        separated = ~((weights > 0) & ((2 * d - 1) * index <= 0)).any()
+    else:
+        # A third arm can keep the likelihood of two separated ones bounded.
+        unbounded = ~solution.converged | (solution.rank < coef.size)
+        separated = unbounded & (misranked(*stop_gradient((index, d, weights))) == 0).any()
+    return first_failure(
+        flag(separated & xp.isfinite(coef).all(), Status.SEPARATED),
+        flag(~solution.converged, Status.NOT_CONVERGED),
+    )
+
+
+def arm_status(d: Array, weights: Array, arms: int = 2) -> Array:
+    return flag((dot(indicators(d, arms), weights) <= 0).any(), Status.EMPTY_ARM)

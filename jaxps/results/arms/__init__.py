@@ -1,1 +1,0 @@
-"""The results of a treatment with any number of arms."""

@@ -1,0 +1,105 @@
+"""A record of several arms laid out for reading."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from jaxps.data.frames import label
+from jaxps.render import tables as shown
+from jaxps.render.document import Fact, Summary, Table
+from jaxps.render.numbers import p_value, significant
+from jaxps.results import balance, joint, tables, uncertainty
+from jaxps.results.describing import facts
+from jaxps.results.record import Record
+
+
+def summary(record: Record, level: float) -> Summary:
+    problem, first = record.problem, record.contrasts[1]
+    title = f"{first.estimator.estimand.upper()} of {problem.treatment}"
+    title = f"{title} on {problem.outcome}" if problem.outcome else f"Weights for the {title}"
+    main = [*(_estimates(record, level) if problem.outcome else ()), _weights(record)]
+    rows = ("Rows", f"{first.n:,} in {len(problem.arms)} arms")
+    notes = uncertainty.notes(first) if problem.outcome else []
+    about = [*facts.choices(first), rows, *_inference(record)]
+    return Summary(title, main, about, notes, record.warnings)
+
+
+def _is_joint(record: Record) -> bool:
+    return record.source.inference is not None and len(record.contrasts) > 1
+
+
+def _by_label(table: pd.DataFrame, record: Record) -> pd.DataFrame:
+    names = dict(zip(record.problem.arms, tables.arm_labels(record.problem), strict=True))
+    table = table.assign(arm=[names[arm] for arm in table.arm])
+    return table.drop(columns=["reference", "term"], errors="ignore").rename(columns={"arm": ""})
+
+
+def _estimates(record: Record, level: float) -> Iterator[Table]:
+    binary, reference = record.problem.binary, tables.arm_labels(record.problem)[0]
+    effects = "Risk differences" if binary else "Effects"
+    names = {"effect": effects, "risk_ratio": "Risk ratios", "odds_ratio": "Odds ratios"}
+    for term, rows in joint.contrasts(record, level).groupby("term", sort=False):
+        yield shown.estimates(_by_label(rows, record), level, f"{names[term]} against {reference}")
+    if _is_joint(record):
+        rows = joint.contrasts(record, level, jointly=True).query("term == 'effect'")
+        title = f"{effects}, with simultaneous intervals and p-values"
+        yield shown.estimates(_by_label(rows, record), level, title)
+    means = _by_label(joint.means(record, level), record)
+    yield shown.estimates(means, level, f"{'Risk' if binary else 'Mean'} under each arm")
+    for group, part in record.subgroups.items():
+        rows = joint.contrasts(part, level).query("term == 'effect'")
+        place = f"{record.problem.request.by} = {label(group)} ({part.n:,} rows)"
+        yield shown.estimates(_by_label(rows, record), level, f"{effects} for {place}")
+
+
+def _weights(record: Record) -> Table:
+    arms = tables.arms(record)
+    columns = [
+        shown.labels("", tables.arm_labels(record.problem)),
+        shown.figures("Rows", arms["rows"], 0),
+        shown.figures("Effective size", arms["effective_size"], 1),
+        shown.figures("Largest weight", arms["max_weight"], 2),
+    ]
+    return Table(columns, "Weights")
+
+
+def _inference(record: Record) -> Iterator[Fact]:
+    # Clusters give each contrast its own degrees of freedom; the fewest are shown.
+    pairs = record.contrasts.values()
+    yield from facts.inference(
+        min(pairs, key=lambda p: uncertainty.degrees_of_freedom(p, "effect"))
+    )
+    if not _is_joint(record):
+        return
+    test = joint.equality(record)
+    if np.isnan(test.p_value):
+        yield (
+            "Equal means",
+            "cannot be tested: the effects' covariance is singular or too uncertain",
+        )
+        return
+    law = "chi-squared" if np.isinf(test.df_errors) else "T-squared"
+    found = f"{law} {significant(test.statistic, 4)} on {test.df} degrees of freedom"
+    yield "Equal means", f"{found}, p-value {p_value(test.p_value)}"
+
+
+def balance_tables(record: Record, table: pd.DataFrame) -> list[Table]:
+    """The worst pairs, then each arm's means."""
+    if table.empty:
+        return []
+    worst, means = [shown.labels("Covariate", table.index)], {}
+    labels = tables.arm_labels(record.problem)
+    for stage in balance.STAGES:
+        pair = shown.labels("Pair", table[f"pair_{stage}"])._replace(group=stage.title())
+        worst += [pair, shown.figures("SMD", table[f"smd_{stage}"], 3, stage.title())]
+        columns = table.filter(regex=f"(?s)^mean_.*_{stage}$").to_numpy().T
+        means[stage.title()] = list(zip(labels, columns, strict=True))
+    target = tables.target_arms(record.contrasts[1])
+    unit = "pooled over the arms" if len(target) > 1 else f"in the arm {labels[target[0]]}"
+    note = f"SMD: the largest difference over the unadjusted standard deviation {unit}."
+    differences = {stage.title(): table[f"smd_{stage}"] for stage in balance.STAGES}
+    return [
+        Table(worst, "Balance in the worst pair of arms", note),
+        shown.balance(table.index, means, differences, "Means of the covariates"),
+    ]
