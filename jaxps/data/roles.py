@@ -76,8 +76,8 @@ def assign_roles(request: Request, frame: Frame, findings: list[Finding]) -> Rol
         findings.append(
             Finding(
                 "dot_without_outcome",
-                f"The dot stands for {listing(others, 10)}. If an outcome is among them, leave it out, "
-                f"as in '{treatment.label} ~ . - y'.",
+                f"The dot stands for {listing(others, 10)}. If an outcome is among them, leave "
+                f"it out, as in '{treatment.label} ~ . - y'.",
             )
         )
     return Roles(treatment, outcome, x, z, covariates, merged(responses, covariates, named))

@@ -21,7 +21,7 @@ _MOST_ON_ACCELERATOR = 2**14
 _BYTES_PER_CELL = 48
 _HOST_BYTES = 2**29
 _MANY_ITEMS = 2**20
-_BLOCK_ON_CPU, _BLOCK_ON_ACCELERATOR = 2**10, 2**14
+_BLOCK_ON_CPU, _BLOCK_ON_ACCELERATOR = 2**9, 2**14
 # Beyond 512 rows, a capacity is at most this many times the rows.
 MOST_PADDING = 1.25
 

@@ -70,15 +70,22 @@ class Pipeline(Options):
     def nuisances(self, rows: Rows[Block]) -> Rows[Nuisances]:
         return nuisances_of(self.settings, rows, self.keeps_ties)
 
-    def estimate(self, rows: Rows[Nuisances], status: Array) -> tuple[Adjustment, Estimates]:
-        """Apply the method and the summary, given the status of the data and of the score."""
+    def estimate(
+        self, rows: Rows[Nuisances], status: Array, large_arms: bool = False
+    ) -> tuple[Adjustment, Estimates]:
+        """Apply the method and the summary, given the status of the data and of the score.
+
+        Args:
+            large_arms: no arm can be empty, so the rows need not be counted.
+        """
         arms = self.settings.arms.size
         adjustment = self.method.adjust(rows, self.settings)
         values = self.summary.summarize(adjustment, arms)
-        (present,) = rows.total(
-            "present", lambda r: [((r.weights > 0).astype(r.weights.dtype), r.members)]
-        )
-        xp, empty = namespace(values), present < 0.5
+        xp = namespace(values)
+        empty = xp.zeros(arms, bool)
+        if not large_arms:
+            (present,) = rows.total("present", lambda r: [(r.typed(r.weights > 0), r.members)])
+            empty = present == 0
         status = first_failure(
             status,
             flag(empty.any(), Status.EMPTY_ARM),

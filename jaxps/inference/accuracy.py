@@ -9,16 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxps.estimators.summaries import SmoothSummary
+from jaxps.inference.blocks import solves_directly
 from jaxps.inference.linearization import Anchor
 from jaxps.inference.whole_sample import SampleFit
 from jaxps.kernels.fitting.design import gram, sum_over_rows
+from jaxps.kernels.fitting.likelihood import misranked
 from jaxps.kernels.linalg import by_cluster, by_precision, inverse_root
 from jaxps.kernels.weights import by_arm
 
 # In standard errors of an estimate, with a margin.
 PROMISE = 8e-5
 # In a fit's standard errors: what suits most samples, and what counts as exact.
-USUAL, EXACT = 2e-5, 1e-9
+USUAL, EXACT = 2.5e-5, 1e-9
 # A standard error below this share of the outcome's own noise is itself rounding.
 _NEGLIGIBLE = 1e-9
 # A draw can lose this many rows or clusters together, once in some 500 million draws.
@@ -78,9 +80,11 @@ def may_lose_rank(fit: SampleFit) -> bool:
     If m units alone determine a coefficient, one of them has a leverage of at least 1/m. A refit
     forms no Hessian, so it shows the loss only by ending elsewhere when it sets out elsewhere.
     """
-    if fit.recording.model is None:
+    if fit.recording.model is None or fit.outcome_anchor is None:
         return False
-    (name, _, weights, *_), data = fit.recording.model, fit.sample.data
+    (name, link, weights, *_), data = fit.recording.model, fit.sample.data
+    if solves_directly(link, fit.outcome_anchor):
+        return False
     design = getattr(data, name)
     for present in np.atleast_2d(weights > 0):
         own = design._replace(columns=design.columns[:, present])
@@ -90,3 +94,12 @@ def may_lose_rank(fit: SampleFit) -> bool:
         if by_cluster(leverage[None], data.cluster).max() > 1 / _FEW_UNITS:  # type: ignore[arg-type]
             return True
     return False
+
+
+def may_separate(fit: SampleFit) -> bool:
+    """Tell whether a draw might lose all the units that keep two arms from being told apart."""
+    data, index = fit.sample.data, fit.nuisances.indices[0]
+    assert data.x is not None
+    units = len(data.d) if data.cluster is None else int(data.cluster.max()) + 1
+    fewest = misranked(index, data.d, data.weights).min() * units / len(data.d)
+    return bool(fewest < _FEW_UNITS + 4 * data.x.width)

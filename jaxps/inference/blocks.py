@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxps.engine.batching import block_rows, chunk_size, traced_map
@@ -20,15 +21,18 @@ from jaxps.estimators.rows import Backend, Block, DesignName, Regression, Rows, 
 from jaxps.estimators.sample import Data, Estimates, Solved
 from jaxps.inference.linearization import Anchor, moved
 from jaxps.inference.schemes import Plan, draw_counts
-from jaxps.kernels.fitting.bfgs import Search, bfgs
-from jaxps.kernels.fitting.design import combine, weighted_sum
+from jaxps.kernels.fitting.bfgs import bfgs
+from jaxps.kernels.fitting.design import combine, unpack, weighted_sum
 from jaxps.kernels.fitting.likelihood import misranked
 from jaxps.kernels.fitting.links import LINKS
-from jaxps.kernels.linalg import dot, float_type
+from jaxps.kernels.linalg import dot, float_type, invert
+from jaxps.kernels.weights import pick
 
 _BATCH = "draws"
-# A fit that is done in this many passes cannot have run far enough to separate the arms.
-_FEW_PASSES = 6
+# Up to this width, one pass for a linear model's normal equations beats several for its gradient.
+_DIRECT_WIDTH = 16
+# In the whole sample's coordinates, pivots below the first are zero, and below the second doubtful.
+_LOST, _WEAK = 1e-5, 1e-3
 
 
 class Effort(NamedTuple):
@@ -37,7 +41,8 @@ class Effort(NamedTuple):
     Attributes:
         blocks: how many hold any rows.
         tolerance: in a fit's standard errors.
-        patience: the passes after which a few slow draws are left unfinished.
+        patience: the passes after which a few slow draws are left unfinished, and after twice
+            which all are.
     """
 
     blocks: Any
@@ -84,7 +89,7 @@ def _refit(
     baseline: Callable[[Array], Terms] | None,
     effort: Effort,
     start: Array,
-) -> tuple[Array, Search]:
+) -> Refit:
     """Find the move at which terms(move, block) add up to zero."""
 
     def gradient(position: Array) -> Array:
@@ -95,11 +100,11 @@ def _refit(
         return anchor.whiten(*_sum_blocks(partial(terms, move), baseline, [zeros], effort.blocks))
 
     def going_on(unfinished: Array, passes: Array) -> Array:
-        left = lax.psum(unfinished.astype(jnp.int32), _BATCH)
+        left = lax.psum((unfinished & (passes < 2 * effort.patience)).astype(jnp.int32), _BATCH)
         return left > jnp.where(passes < effort.patience, 0, lax.axis_size(_BATCH) // 8)
 
     search = bfgs(gradient, start, effort.tolerance, going_on)
-    return anchor.move(search.position + search.step), search
+    return Refit(anchor.move(search.position + search.step), search.error)
 
 
 def counts_of(scheme: str, dtype: str, shared: tuple[Plan, Array], numbers: Array) -> Array:
@@ -121,37 +126,45 @@ class ScoreRows(NamedTuple):
     effort: Effort
 
 
+def _score_index(shared: ScoreRows, move: Array | None, number: Array) -> Array:
+    whole = _block(shared.anchor.predictor, number)
+    return whole if move is None else whole + dot(move, _block(shared.columns, number))
+
+
 def refit_score(link: str, shared: ScoreRows, counts: Array) -> Refit:
     """Solve one of the score's equations under each draw's counts."""
-    columns, d, weights, anchor, effort = shared
-    dtype = columns.dtype
-
-    def index(move: Array | None, number: Array) -> Array:
-        whole = _block(anchor.predictor, number)
-        return whole if move is None else whole + dot(move, _block(columns, number))
+    columns, _, weights, anchor, effort = shared
 
     def terms(counts: Array | None, move: Array | None, number: Array) -> Terms:
-        slope = LINKS[link].derivatives(index(move, number), _block(anchor.response, number))[0]
-        taken = 1 if counts is None else _block(counts, number).astype(dtype)
+        index, response = _score_index(shared, move, number), _block(anchor.response, number)
+        taken = 1 if counts is None else _block(counts, number).astype(columns.dtype)
+        slope = LINKS[link].derivatives(index, response)[0]
         return [(_block(weights, number) * taken * slope, _block(columns, number))]
 
     def one(counts: Array) -> Refit:
-        baseline = partial(terms, None, None) if dtype == jnp.float32 else None
+        baseline = partial(terms, None, None) if columns.dtype == jnp.float32 else None
         start = jnp.zeros(anchor.coef.size, anchor.coef.dtype)
-        move, search = _refit(anchor, partial(terms, counts), baseline, effort, start)
-        if link in ("exponential", "balancing"):
-            return Refit(move, search.error)
-
-        def add(number: Array, total: Array) -> Array:
-            taken = _block(weights, number) * _block(counts, number)
-            return total + misranked(index(move.astype(dtype), number), _block(d, number), taken)
-
-        slow, arms = search.passes > _FEW_PASSES, anchor.coef.size // len(columns) + 1
-        blocks, none = jnp.where(slow, effort.blocks, 0), jnp.zeros((arms, arms), dtype)
-        separated = slow & (lax.fori_loop(jnp.int32(0), blocks, add, none) == 0).any()
-        return Refit(move, jnp.where(separated, jnp.inf, search.error))
+        return _refit(anchor, partial(terms, counts), baseline, effort, start)
 
     return jax.vmap(one, axis_name=_BATCH)(counts)
+
+
+def doubt_separated(shared: ScoreRows, counts: Array, refits: Refit) -> Refit:
+    """Give an infinite error to each refit of a likelihood that tells two arms wholly apart."""
+    arms, dtype = shared.anchor.coef.size // len(shared.columns) + 1, shared.columns.dtype
+
+    def one(counts: Array, refit: Refit) -> Refit:
+        def add(number: Array, total: Array) -> Array:
+            index = _score_index(shared, refit.move.astype(dtype), number)
+            taken = _block(shared.weights, number) * _block(counts, number)
+            return total + misranked(index, _block(shared.d, number), taken)
+
+        total = lax.fori_loop(
+            jnp.int32(0), shared.effort.blocks, add, jnp.zeros((arms, arms), dtype)
+        )
+        return refit._replace(error=jnp.where((total == 0).any(), jnp.inf, refit.error))
+
+    return jax.vmap(one)(counts, refits)
 
 
 class MethodRows(NamedTuple):
@@ -159,7 +172,8 @@ class MethodRows(NamedTuple):
 
     Attributes:
         indices: the whole sample's, for each equation of the score.
-        totals: the whole sample's, with zeros in front; None to sum without a baseline.
+        totals: the whole sample's, with zeros in front; None to sum without a baseline, as
+            must be done where an arm is small.
         nudge: how many standard errors from the whole sample's fit the outcome model sets out.
     """
 
@@ -194,7 +208,13 @@ class _Baseline(Backend):
     ) -> Regression:
         anchor = self.shared.outcome
         assert anchor is not None
-        self.terms[name] = partial(_outcome_terms, name, link, weighted, None)
+        direct = solves_directly(link, anchor)
+        terms = (
+            partial(_normal_equations, name)
+            if direct
+            else partial(_outcome_terms, name, link, None)
+        )
+        self.terms[name] = lambda number: terms(*weighted(number))
         return moved(anchor, jnp.zeros_like(anchor.coef), partial(_outcome_index, name, None))
 
 
@@ -220,12 +240,24 @@ class _InBlocks(Backend):
     ) -> Regression:
         anchor = self.shared.outcome
         assert anchor is not None
-        terms = partial(_outcome_terms, name, link, weighted)
-        # Any direction will do that is unlikely to be special. A padded coefficient stays put.
-        direction = jnp.cos(jnp.arange(anchor.coef.size, dtype=anchor.coef.dtype) ** 2)
-        baseline, start = self.baseline.terms.get(name), self.shared.nudge * direction
-        move, search = _refit(anchor, terms, baseline, self.shared.effort, start)
-        self.errors.append(search.error)
+        baseline, effort = self.baseline.terms.get(name), self.shared.effort
+        if solves_directly(link, anchor):
+            move, error = _solve(
+                name, anchor, lambda i: _normal_equations(name, *weighted(i)), baseline, effort
+            )
+        else:
+            # Any direction will do that is unlikely to be special.
+            start = self.shared.nudge * jnp.cos(
+                jnp.arange(anchor.coef.size, dtype=anchor.coef.dtype) ** 2
+            )
+            move, error = _refit(
+                anchor,
+                lambda move, i: _outcome_terms(name, link, move, *weighted(i)),
+                baseline,
+                effort,
+                start,
+            )
+        self.errors.append(error)
         return moved(
             anchor, move, partial(_outcome_index, name, move.astype(anchor.predictor.dtype))
         )
@@ -236,14 +268,49 @@ def _outcome_index(name: DesignName, move: Array | None, data: Data) -> Array:
     return data.offset if move is None else data.offset + dot(move, getattr(data, name).columns)
 
 
-def _outcome_terms(
+def solves_directly(link: str, anchor: Anchor) -> bool:
+    return link == "identity" and anchor.coef.shape[-1] <= _DIRECT_WIDTH
+
+
+def _normal_equations(name: DesignName, data: Data, weights: Array) -> Terms:
+    """Return the terms of Σ w x x', as an upper triangle, and then those of Σ w residual x."""
+    assert data.offset is not None
+    columns = getattr(data, name).columns
+    # A row has weight in its own arm's model only.
+    fitted = data.offset if data.offset.ndim == 1 else pick(list(data.offset), data.d)
+    both = jnp.vstack([columns, data.y - fitted])
+    first, second = (index[:-1] for index in np.triu_indices(len(both)))
+    return [(weights, both[first] * both[second])]
+
+
+def _solve(
     name: DesignName,
-    link: str,
-    weighted: Callable[[Array], tuple[Data, Array]],
-    move: Array | None,
-    number: Array,
+    anchor: Anchor,
+    terms: Callable[[Array], Terms],
+    baseline: Callable[[Array], Terms] | None,
+    effort: Effort,
+) -> Refit:
+    """Solve the normal equations. A draw that has lost a column that matters is in doubt."""
+    *arms, width = anchor.coef.shape
+    zeros = jnp.zeros((*arms, width * (width + 3) // 2), anchor.coef.dtype)
+    (totals,) = _sum_blocks(terms, baseline, [zeros], effort.blocks)
+
+    def one(totals: Array, root: Array) -> tuple[Array, Array]:
+        moments, estimable = unpack(jnp.append(totals, 0), width + 1), root.any(1)
+        gram = dot(dot(root, moments[:-1, :-1]), root.T)
+        inverse = invert(gram if baseline is None else gram + jnp.diag(estimable), _LOST)
+        lost = estimable & (inverse.diagonal() == 0)
+        # A pooled model predicts for its own rows only, so it can spare all but the treatment.
+        doubtful = (lost[-1] if name == "pooled" else lost.any()) | (inverse.max() > 1 / _WEAK)
+        return dot(dot(inverse, dot(root, moments[-1, :-1])), root), doubtful
+
+    move, doubtful = jax.vmap(one)(totals.reshape(len(anchor.root), -1), anchor.root)
+    return Refit(move.reshape(anchor.coef.shape), jnp.where(doubtful.any(), jnp.inf, 0))
+
+
+def _outcome_terms(
+    name: DesignName, link: str, move: Array | None, data: Data, weights: Array
 ) -> Terms:
-    data, weights = weighted(number)
     columns = getattr(data, name).columns
     if link == "identity" and move is not None and data.offset is not None:
         # The residual comes first, so that a small move is not rounded away beside a large y.
@@ -271,7 +338,8 @@ def estimate_in_blocks(
         )
 
     def estimates(backend: Backend, view: Callable[[Array], Block]) -> Estimates:
-        return pipeline.estimate(pipeline.nuisances(Rows(backend, view)), data.status)[1]
+        rows = pipeline.nuisances(Rows(backend, view))
+        return pipeline.estimate(rows, data.status, large_arms=shared.totals is not None)[1]
 
     baseline = _Baseline(shared)
     if shared.totals is not None:

@@ -44,13 +44,17 @@ class Anchor(NamedTuple):
 
     def whiten(self, gradient: Array) -> Array:
         """Return Newton's step for a gradient, flat and in standard errors."""
-        by_equation = gradient.reshape(len(self.root), -1, 1)
-        return (dot(self.root, by_equation)[..., 0] / self.unit).ravel()
+        by_equation = gradient.reshape(len(self.root), -1)
+        return (
+            jnp.einsum("ej,eij->ei", by_equation, self.root, precision="highest") / self.unit
+        ).ravel()
 
     def move(self, position: Array) -> Array:
         """Return the change in the coefficients for such a step."""
         by_equation = position.reshape(len(self.root), -1) * self.unit
-        return dot(by_equation[:, None], self.root).reshape(self.coef.shape)
+        return jnp.einsum("ei,eij->ej", by_equation, self.root, precision="highest").reshape(
+            self.coef.shape
+        )
 
     def derivative(self, link: str, design: Design, response: Array, weights: Array) -> Array:
         """Return a move of zero whose derivative is the fit's: H⁻¹ times that of the gradient."""
@@ -67,7 +71,14 @@ _as_zero.defjvp(lambda primals, tangents: (_as_zero(*primals), tangents[0]))
 
 
 def _anchor(
-    link: str, coef: Any, index: Any, response: Any, weights: Any, roots: Any, least: float
+    link: str,
+    coef: Any,
+    index: Any,
+    response: Any,
+    weights: Any,
+    roots: Any,
+    least: float,
+    of_score: bool,
 ) -> Anchor:
     slope, curvature = LINKS[link].derivatives(index, response)
     curvature = np.trace(curvature) if curvature.ndim == 3 else curvature
@@ -75,7 +86,11 @@ def _anchor(
         a.reshape(len(roots), -1).sum(1) for a in ((weights * slope) ** 2, weights * curvature)
     )
     unit = np.maximum(np.sqrt(squares / total.clip(1e-300)), least)[:, None]
-    k, count, width = coef.shape[-1], len(roots), padded_width(coef.shape[-1], index.shape[-1])
+    k, count, width = (
+        coef.shape[-1],
+        len(roots),
+        padded_width(coef.shape[-1], index.shape[-1], of_score),
+    )
     by_class = roots.reshape(count, -1, k, roots.shape[-1] // k, k)
     root = pad_front(pad_front(by_class, width, 2), width).reshape(
         count, by_class.shape[1] * width, -1
@@ -87,7 +102,7 @@ def score_anchor(equation: Equation, data: Data, solved: Solved) -> Anchor:
     assert data.x is not None
     response, hessian = equation.linearize(data.x, data, solved.coef)
     roots = inverse_root(hessian)[None]
-    return _anchor(equation.link, *solved[:2], response, data.weights, roots, _LEAST_SPREAD)
+    return _anchor(equation.link, *solved[:2], response, data.weights, roots, _LEAST_SPREAD, True)
 
 
 @dataclass
@@ -123,7 +138,9 @@ class Recording(AllRows):
             root = inverse_root(hessian)
             roots.append(zero_aliased(design, own, root) if name == "z" else root)
         least = _LEAST_SPREAD * (np.abs(data.y).max() or 1)
-        return _anchor(link, fit.coef, fit.predictor(data), data.y, weights, np.stack(roots), least)
+        return _anchor(
+            link, fit.coef, fit.predictor(data), data.y, weights, np.stack(roots), least, False
+        )
 
 
 @dataclass

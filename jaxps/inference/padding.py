@@ -18,9 +18,12 @@ _ALIGNMENT = 64
 capacity = Capacities()
 
 
-def padded_width(width: int, rows: int) -> int:
-    """Round a design's width up, by less where it is long. An intercept alone stays as it is."""
-    step = 16 if rows <= 2**15 else 8 if rows <= 2**21 else 4
+def padded_width(width: int, rows: int, of_score: bool) -> int:
+    """Round a design's width up. An intercept alone stays as it is.
+
+    The steps are smaller for a long design, and for an outcome model, whose refit is quadratic.
+    """
+    step = 16 if rows <= 2**15 and of_score else 8 if rows <= 2**21 else 4
     return width if width == 1 else -(-width // step) * step
 
 
@@ -54,7 +57,6 @@ def cast(tree: Any, dtype: DTypeLike) -> Any:
     return jax.tree.map(lambda a: a.astype(dtype, copy=False) if a.dtype.kind == "f" else a, tree)
 
 
-def on_device(design: Design, dtype: DTypeLike, padded: bool) -> Design:
-    width = padded_width(*design.columns.shape) if padded else design.width
+def on_device(design: Design, dtype: DTypeLike, width: int) -> Design:
     transform = pad_front(pad_front(design.transform, width), width, 0, dtype)
     return jax.device_put(Design(pad_front(design.columns, width, 0, dtype), transform))

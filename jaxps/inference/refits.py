@@ -17,7 +17,7 @@ from jaxps.engine.devices import Stage, staged
 from jaxps.engine.executors import Executor
 from jaxps.engine.run import chunked_map, prepare_map
 from jaxps.estimators.bundle import Bundle
-from jaxps.estimators.nuisances.fits import Equation, Penalized
+from jaxps.estimators.nuisances.fits import Balance, Equation, Penalized
 from jaxps.estimators.sample import Estimates
 from jaxps.inference import accuracy, blocks, padding
 from jaxps.inference.accuracy import EXACT, USUAL, Guard
@@ -128,26 +128,29 @@ class _Refits:
             for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(better), strict=True):
                 whole[numbers] = part
 
-        left = every[failing(attempt.dtype, errors, gaps)]
-        if len(left):
+        hard = failing(attempt.dtype, errors, gaps)
+        # More effort cannot help a draw that is in doubt.
+        again = every[hard & ~np.isinf(errors).any(0)]
+        if len(again):
             fine = attempt.dtype == np.float32 and self._allowed(np.float32, spreads) > USUAL / 4
             dtype = np.float32 if fine else float_type()
             tolerance = max(min(attempt.tolerance, self._allowed(dtype, spreads)), EXACT / 100)
-            better, errors, gaps = self._attempt(_Attempt(dtype, tolerance), left)
-            mend(left, better)
-            left = left[failing(dtype, errors, gaps)]
+            better, errors, gaps = self._attempt(_Attempt(dtype, tolerance), again)
+            mend(again, better)
+            hard[again] = failing(dtype, errors, gaps)
+        left = every[hard]
         if len(left):
             mend(left, self._safeguarded(left))
         return found
 
     def first_attempt(self) -> _Attempt:
         if float_type() == np.float32:
-            return _Attempt(np.float32, USUAL, 8)
+            return _Attempt(np.float32, USUAL, 7)
         if self.exact or self.rows <= _SMALL_SAMPLE:
-            return _Attempt(np.float64, EXACT, 16)
+            return _Attempt(np.float64, EXACT, 12)
         # The standard errors are not known yet, but are seldom much above the spreads.
         hopeful = self._allowed(np.float32, [guard.spread for guard in self.guards]) > 2 * USUAL
-        return _Attempt(np.float32 if hopeful else np.float64, USUAL, 8)
+        return _Attempt(np.float32 if hopeful else np.float64, USUAL, 7)
 
     def _allowed(self, dtype: Any, std_errors: Sequence[np.ndarray]) -> float:
         """Return the error that a refit may have, in its own standard errors."""
@@ -206,6 +209,10 @@ class _Refits:
                     assert data.x is not None
                     rows = blocks.ScoreRows(data.x.columns, data.d, data.weights, anchor, effort)
                     stages.append(Stage(partial(blocks.refit_score, equation.link), rows, (1,)))
+                    # A fit that settles quickly on arms that overlap well has not separated them.
+                    doubtful = attempt.patience == MAX_PASSES or accuracy.may_separate(fit)
+                    if doubtful and not isinstance(equation, Balance):
+                        stages.append(Stage(blocks.doubt_separated, rows, (1, len(stages))))
                     place[equation] = len(stages)
             inputs = (1, *(place[equation] for equation in equations))
             stages_of = in_common(pipeline).typed_like(data.y)
@@ -217,7 +224,9 @@ class _Refits:
                 finals.append(Stage(blocks.estimate_whole, shared, inputs))
                 continue
             outcome, totals = fit.outcome_anchor and _rows_as(fit.outcome_anchor, dtype), None
-            if dtype == np.float32 and not pipeline.jumps:
+            if dtype == np.float32 and not (
+                pipeline.jumps or any(g.concentrated for g in self.guards)
+            ):
                 width = max(
                     2 * pipeline.settings.arms.size, outcome.coef.shape[-1] if outcome else 0
                 )

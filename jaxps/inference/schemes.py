@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from jaxps.kernels.arrays import namespace
 from jaxps.kernels.linalg import by_cluster, dot, safe_divide, stored
 from jaxps.kernels.sampling.counts import alias_table, look_up, tally_at, uniform_below
-from jaxps.kernels.sampling.philox import philox_key
+from jaxps.kernels.sampling.philox import philox_key, uniform_at
 from jaxps.kernels.smoothing.sorted_rows import take
 from jaxps.kernels.weights import by_arm
 
@@ -67,21 +67,26 @@ def generalized_plan(d: Array, chances: Array) -> Plan:
 
 
 def multinomial_counts(plan: Plan, key: Array, dtype: DTypeLike) -> Array:
-    """Each filled slot picks one from its own stratum."""
+    """Let each filled slot pick one from its own stratum."""
     size = len(plan.slot)
-    index = lax.iota(jnp.int32, size)
-    first, last = plan.edges[0], plan.edges[1]
-    for stratum in range(1, len(plan.edges) - 1):
-        beyond = index >= plan.edges[stratum]
-        first = jnp.where(beyond, plan.edges[stratum], first)
-        last = jnp.where(beyond, plan.edges[stratum + 1], last)
-    picks = first + uniform_below(key, last - first)
-    if plan.keep is not None and plan.alias is not None:
-        coin = jax.random.uniform(jax.random.fold_in(key, 1), (size,), jnp.float32)
-        picks = jnp.where(coin < take(plan.keep, picks), picks, take(plan.alias, picks))
-    # Bytes keep a long sample's counts in cache. With equal chances, P(count > 255) < 1/256!.
-    narrow = jnp.uint8 if plan.alias is None and size > _CACHED_SLOTS else jnp.int32
-    counts = tally_at(jnp.where(index < last, picks, size), plan.slot, narrow)
+
+    def picks(start: Array | int, count: int) -> Array:
+        index = start + lax.iota(jnp.int32, count)
+        first, last = plan.edges[0], plan.edges[1]
+        for stratum in range(1, len(plan.edges) - 1):
+            beyond = index >= plan.edges[stratum]
+            first = jnp.where(beyond, plan.edges[stratum], first)
+            last = jnp.where(beyond, plan.edges[stratum + 1], last)
+        picked = first + uniform_below(key, last - first, start)
+        if plan.keep is not None and plan.alias is not None:
+            coin = uniform_at(jax.random.fold_in(key, 1), index)
+            picked = jnp.where(coin < take(plan.keep, picked), picked, take(plan.alias, picked))
+        return jnp.where(index < last, picked, size)
+
+    # Bytes keep the counts in a CPU's cache. With equal chances, P(count > 255) < 1/256!.
+    small = (size > _CACHED_SLOTS or dtype == "uint8") and jax.default_backend() == "cpu"
+    narrow = jnp.uint8 if plan.alias is None and small else jnp.int32
+    counts = tally_at(picks, plan.slot, narrow)
     # A gather that ends a kernel is slow; stored as floats, a long sample's counts take memory.
     counts = stored(counts if narrow is jnp.uint8 else counts.astype(dtype)).astype(dtype)
     return counts if plan.scale is None else counts * plan.scale

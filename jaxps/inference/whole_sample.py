@@ -65,19 +65,24 @@ class WholeSample:
     def for_program(self, pipeline: Pipeline, dtype: Any, padded: bool = True) -> Data:
         """Return what a pipeline reads of the data, with each design sent to the device once."""
 
-        def sent(design: Design) -> Design:
-            key = id(design), np.dtype(dtype), padded
+        def sent(design: Design | None, read: object, of_score: bool) -> Design | None:
+            if design is None or not read:
+                return None
+            width = (
+                padding.padded_width(*design.columns.shape, of_score) if padded else design.width
+            )
+            key = id(design), np.dtype(dtype), width
             if key not in self._designs:
-                self._designs[key] = padding.on_device(design, dtype, padded)
+                self._designs[key] = padding.on_device(design, dtype, width)
             return self._designs[key]
 
         uses, data = pipeline.method.uses, self.data
         data = data._replace(
-            x=data.x if pipeline.settings.equations or Uses.COVARIATES in uses else None,
-            z=data.z if Uses.Z in uses else None,
-            pooled=data.pooled if Uses.POOLED in uses else None,
+            x=sent(data.x, pipeline.settings.equations or Uses.COVARIATES in uses, True),
+            z=sent(data.z, Uses.Z in uses, False),
+            pooled=sent(data.pooled, Uses.POOLED in uses, False),
         )
-        return padding.cast(data.map_designs(sent), dtype)
+        return padding.cast(data, dtype)
 
 
 def in_common(pipeline: Pipeline) -> Pipeline:

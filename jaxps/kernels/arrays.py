@@ -15,13 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+_NUMPY = (np.ndarray, np.generic)
 _Tree = TypeVar("_Tree")
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def on_host(*trees: object) -> bool:
     """Tell whether the trees hold no JAX array and no tracer."""
-    return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
+    # NumPy's own types are asked about first, since the test for a JAX array is slow.
+    leaves = (leaf for leaf in jax.tree_util.tree_leaves(trees) if not isinstance(leaf, _NUMPY))
+    return not any(isinstance(leaf, jax.Array) for leaf in leaves)
 
 
 def is_traced(*trees: object) -> bool:

@@ -133,7 +133,8 @@ class _Parser:
                 self.formula.findings.append(
                     Finding(
                         "ambiguous_name",
-                        f"{written} was read as a sign for the intercept; the column is `{written}`.",
+                        f"{written} was read as a sign for the intercept; the column is "
+                        f"`{written}`.",
                     )
                 )
             if written == "0":
@@ -152,8 +153,8 @@ class _Parser:
             self.formula.findings.append(
                 Finding(
                     "term_not_removed",
-                    f"'- {written}' does nothing: a minus removes a term, and there is no such term. "
-                    f"Write a difference as I(a - {written}).",
+                    f"'- {written}' does nothing: a minus removes a term, and there is no such "
+                    f"term. Write a difference as I(a - {written}).",
                 )
             )
 

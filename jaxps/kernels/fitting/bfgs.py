@@ -10,8 +10,9 @@ from jaxps.kernels.arrays import namespace, while_loop
 from jaxps.kernels.fitting.newton import overshot
 from jaxps.kernels.linalg import dot
 
-# Every update is kept as two vectors, so the cost is linear in the number of coefficients.
 MAX_PASSES = 40
+# With more coefficients, each update is kept as its two vectors, at a cost that is linear in them.
+_DENSE = 64
 
 
 class Search(NamedTuple):
@@ -19,7 +20,7 @@ class Search(NamedTuple):
 
     Attributes:
         gradient: at `position`.
-        steps, turns: (passes, p). The inverse Hessian is I + steps' turns + turns' steps.
+        memory: the inverse Hessian less the identity, (p, p); or its updates, (2, passes, p).
         size: of the step or of the gradient, whichever says that the top is farther.
         error: about how far the answer is from the top.
     """
@@ -27,11 +28,26 @@ class Search(NamedTuple):
     position: Array
     step: Array
     gradient: Array
-    steps: Array
-    turns: Array
+    memory: Array
     size: Array
     error: Array
     passes: Array
+
+
+def _inverse_times(memory: Array, vector: Array) -> Array:
+    if memory.ndim == 2:
+        return vector + (memory * vector).sum(1)
+    return vector + dot(dot(memory, vector)[::-1].ravel(), memory.reshape(-1, len(vector)))
+
+
+def _updated(memory: Array, slot: Array, step: Array, turn: Array) -> Array:
+    """Add step turn' + turn step'."""
+    if memory.ndim == 2:
+        return memory + step[:, None] * turn + turn[:, None] * step
+    xp = namespace(memory)
+    return xp.where(
+        (xp.arange(MAX_PASSES) == slot)[:, None], xp.stack([step, turn])[:, None], memory
+    )
 
 
 def bfgs(
@@ -48,41 +64,40 @@ def bfgs(
     """
     xp = namespace(start)
 
+    def inner(a: Array, b: Array) -> Array:
+        return (a * b).sum()
+
     def advance(state: Search) -> Search:
         trial = state.position + state.step
         gradient = gradient_at(trial)
-        fall = state.gradient - gradient
-        both = xp.stack([fall, gradient])
-        turned, step = (
-            both
-            + dot(dot(both, state.steps.T), state.turns)
-            + dot(dot(both, state.turns.T), state.steps)
+        plain, fall = _inverse_times(state.memory, gradient), state.gradient - gradient
+        turned, curve = _inverse_times(state.memory, fall), inner(state.step, fall)
+        back = overshot(gradient, state.step, inner(state.gradient, state.step))
+        unfinished = state.error > tolerance
+        moves = unfinished & ~back
+        scale = xp.where(moves & (curve > 0), 1 / curve, 0)
+        turn = xp.where(
+            moves, scale * ((1 + scale * inner(fall, turned)) / 2 * state.step - turned), 0
         )
-        curve = dot(state.step, fall)
-        inverse = xp.where(curve > 0, 1 / curve, 0)
-        turn = inverse * ((1 + inverse * dot(fall, turned)) / 2 * state.step - turned)
-        step += state.step * dot(turn, gradient) + turn * dot(state.step, gradient)
+        step = plain + state.step * inner(turn, gradient) + turn * inner(state.step, gradient)
         # Where rows are separated, the steps stay long while the fitted values settle.
-        steepness = xp.linalg.norm(gradient)
-        size = xp.clip(xp.linalg.norm(step), steepness, 4 * steepness)
+        steepness = inner(gradient, gradient)
+        size = xp.sqrt(xp.clip(inner(step, step), steepness, 16 * steepness))
         # The step is expected to gain about what the last one did, which saves a pass.
-        error = size * xp.where(size < state.size / 2, xp.maximum(2 * size / state.size, 0.2), 1)
-        back = overshot(gradient, state.step, dot(state.gradient, state.step))
-        moves = ~back & (state.error > tolerance)
-        slot = ((xp.arange(MAX_PASSES) == state.passes) & moves)[:, None]
-        onward = (trial, step, gradient, size, error)
-        halved = xp.where(state.error > tolerance, state.step / 2, state.step)
-        still = (state.position, halved, state.gradient, state.size, state.error)
+        error = size * xp.where(size < state.size / 2, xp.maximum(2 * size / state.size, 0.1), 1)
+        halved = xp.where(unfinished, state.step / 2, state.step)
         position, step, gradient, size, error = jax.tree.map(
-            lambda a, b: xp.where(moves, a, b), onward, still
+            lambda onward, still: xp.where(moves, onward, still),
+            (trial, step, gradient, size, error),
+            (state.position, halved, state.gradient, state.size, state.error),
         )
-        steps, turns = xp.where(slot, state.step, state.steps), xp.where(slot, turn, state.turns)
-        return Search(position, step, gradient, steps, turns, size, error, state.passes + 1)
+        memory = _updated(state.memory, state.passes, state.step, turn)
+        return Search(position, step, gradient, memory, size, error, state.passes + 1)
 
     def going(state: Search) -> Array:
         return going_on(state.error > tolerance, state.passes) & (state.passes < MAX_PASSES)
 
-    zero, memory = xp.zeros_like(start), xp.zeros((MAX_PASSES, len(start)), start.dtype)
+    zero, p = xp.zeros_like(start), len(start)
+    memory = xp.zeros((p, p) if p <= _DENSE else (2, MAX_PASSES, p), start.dtype)
     size, error = (xp.asarray(value, start.dtype) for value in (0, xp.inf))
-    first = Search(start, zero, zero, memory, memory, size, error, xp.int32(0))
-    return while_loop(going, advance, first)
+    return while_loop(going, advance, Search(start, zero, zero, memory, size, error, xp.int32(0)))

@@ -87,7 +87,8 @@ def combine(coef: Array, columns: Array) -> Array:
 
 def weighted_sum(columns: Array, weights: Array) -> Array:
     """Return Σ w x, (..., k), for (k, n) columns and (..., n) weights."""
-    return dot(columns, weights) if weights.ndim == 1 else dot(weights, columns.T)
+    # In this order a batch of weights is the left operand, which XLA need not transpose.
+    return dot(weights, columns.T)
 
 
 def gram(design: Design, weights: Array) -> Array:

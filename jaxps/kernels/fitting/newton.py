@@ -60,7 +60,7 @@ def overshot(gradient: Array, step: Array, slope: Array) -> Array:
 
     The likelihood is concave, so its slope tells this without the logarithms of its value.
     """
-    return dot(gradient, step) < -0.6 * slope
+    return (gradient * step).sum() < -0.6 * slope
 
 
 def newton(

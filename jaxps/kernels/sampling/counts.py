@@ -6,20 +6,28 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxps.kernels.linalg import stored
+from jaxps.kernels.sampling.philox import random_words
 from jaxps.kernels.smoothing.sorted_rows import take
 
+_RUN = 2**14
 
-def uniform_below(key: Array, bounds: Array) -> Array:
-    """A uniform integer below each bound, by multiply and shift; the bias is bound / 2³²."""
-    bits = jax.random.bits(key, bounds.shape, jnp.uint32)
-    # The high word of bits · bounds, from 16-bit halves, since 64-bit integers may be switched off.
-    (a, b), (c, d) = ((v >> 16, v & 0xFFFF) for v in (bits, bounds.astype(jnp.uint32)))
-    middle = a * d + (b * d >> 16)
-    return (a * c + (middle >> 16) + ((middle & 0xFFFF) + b * c >> 16)).astype(jnp.int32)
+
+def uniform_below(key: Array, bounds: Array, first: Array | int = 0) -> Array:
+    """Return a uniform integer below each bound, by multiply and shift; the bias is bound / 2³².
+
+    Args:
+        key: a Philox key.
+        first: where in its stream to begin.
+    """
+    bits = random_words(key, first + lax.iota(jnp.int32, len(bounds)))
+    with jax.enable_x64(True):
+        wide = bits.astype(jnp.uint64) * bounds.astype(jnp.uint32).astype(jnp.uint64)
+        return (wide >> np.uint64(32)).astype(jnp.int32)
 
 
 def tally(picks: Array, dtype: DTypeLike = jnp.int32) -> Array:
@@ -27,9 +35,18 @@ def tally(picks: Array, dtype: DTypeLike = jnp.int32) -> Array:
     return _add_picks(jnp.zeros(len(picks) + 1, dtype), picks)[:-1]
 
 
-def tally_at(picks: Array, index: Array, dtype: DTypeLike) -> Array:
-    """tally(picks)[index], without the copy between the two."""
-    return look_up(_add_picks(jnp.zeros(len(picks) + 1, dtype), picks), index)
+def tally_at(picks: Callable[[Array | int, int], Array], index: Array, dtype: DTypeLike) -> Array:
+    """Return tally(picks(0, n))[index], where picks(first, count) gives a run of the picks."""
+    size, counts = len(index), jnp.zeros(len(index) + 1, dtype)
+    run = math.gcd(size, _RUN)
+    if size <= 8 * _RUN or run < _RUN // 8 or jax.default_backend() != "cpu":
+        return look_up(_add_picks(counts, picks(0, size)), index)
+
+    # A long sample's picks would push its counts out of the cache.
+    def add(number: Array, counts: Array) -> Array:
+        return _add_picks(counts, picks(number * run, run))
+
+    return look_up(lax.fori_loop(jnp.int32(0), jnp.int32(size // run), add, counts), index)
 
 
 @jax.custom_batching.custom_vmap

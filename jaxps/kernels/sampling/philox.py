@@ -13,22 +13,48 @@ from jax import Array, lax
 from jax.extend.random import define_prng_impl
 from jax.typing import ArrayLike
 
+from jaxps.kernels.linalg import stored
+
 _MULTIPLIERS = (np.uint64(0xD2511F53), np.uint64(0xCD9E8D57))
-_KEY_STEPS = (np.uint64(0x9E3779B9), np.uint64(0xBB67AE85))
+# What each round adds to the two words of the key.
+_KEY_STEPS = np.arange(10, dtype=np.uint64)[:, None] * np.array([0x9E3779B9, 0xBB67AE85], np.uint64)
 _HIGH, _LOW = np.uint64(32), np.uint64(2**32 - 1)
 
 
+def _round(words: list[Array], key: Array) -> list[Array]:
+    a, b = (words[0] & _LOW) * _MULTIPLIERS[0], (words[2] & _LOW) * _MULTIPLIERS[1]
+    return [(b >> _HIGH) ^ words[1] ^ key[0], b, (a >> _HIGH) ^ words[3] ^ key[1], a]
+
+
 def _scramble(key: Array, position: int, counter: Array) -> list[Array]:
-    """Four random words, from a block that holds `counter` at one position and zeros elsewhere."""
+    """Return four random words, from a block with `counter` at one position and zeros elsewhere."""
     # Each word keeps a 64-bit lane throughout: narrowing after each product doubles the time.
     with jax.enable_x64(True):
-        counter, (first, second) = counter.astype(jnp.uint64), key.astype(jnp.uint64)
+        counter, keys = counter.astype(jnp.uint64), key.astype(jnp.uint64) + _KEY_STEPS
         words = [counter if i == position else jnp.zeros_like(counter) for i in range(4)]
-        for _ in range(10):
-            a, b = (words[0] & _LOW) * _MULTIPLIERS[0], (words[2] & _LOW) * _MULTIPLIERS[1]
-            words = [(b >> _HIGH) ^ words[1] ^ first, b, (a >> _HIGH) ^ words[3] ^ second, a]
-            first, second = first + _KEY_STEPS[0], second + _KEY_STEPS[1]
+        if counter.ndim:
+            keys = stored(keys)
+            for number in range(len(keys)):
+                words = _round(words, keys[number])
+        else:
+            # Written out, the rounds of a single block would each compile to a kernel.
+            words = list(
+                lax.scan(
+                    lambda w, key: (jnp.stack(_round(list(w), key)), None), jnp.stack(words), keys
+                )[0]
+            )
         return [word.astype(jnp.uint32) for word in words]
+
+
+def random_words(key: Array, counters: Array) -> Array:
+    """Return the entries of `jax.random.bits(key, (n,), uint32)` at some positions."""
+    a, b, c, d = _scramble(jax.random.key_data(key), 1, counters)
+    return a ^ b ^ c ^ d
+
+
+def uniform_at(key: Array, counters: Array) -> Array:
+    """Return the entries of `jax.random.uniform(key, (n,), float32)` at some positions."""
+    return (random_words(key, counters) >> 9).astype(jnp.float32) * np.float32(2**-23)
 
 
 def _counters(shape: tuple[int, ...]) -> Array:
