@@ -1,12 +1,13 @@
 """Finding redundant columns and whitening the rest, on the host and always in float64."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxps.inference.padding import design_with_room
 from jaxps.kernels.fitting.design import Design
 
-_BLOCK_CELLS = 2**20
+_BLOCK_CELLS = 2**17
 
 
 class Basis(NamedTuple):
@@ -23,6 +24,8 @@ def _blocks(values: np.ndarray) -> list[slice]:
 
 def find_basis(values: np.ndarray, weights: np.ndarray) -> Basis:
     """Keep each column that adds something to those before it, as R and Stata do."""
+    if (transform := _by_cholesky(values, weights)) is not None:
+        return Basis(list(range(values.shape[1])), transform)
     # Crossing nested factors makes mostly empty columns.
     filled = np.flatnonzero(values.any(axis=0))
     chosen = slice(None) if len(filled) == values.shape[1] else filled
@@ -34,6 +37,20 @@ def find_basis(values: np.ndarray, weights: np.ndarray) -> Basis:
     least = 1e-7 * np.linalg.norm(factor[1:], axis=0) + 1e-12 * np.linalg.norm(factor, axis=0)
     kept = _keep_independent(factor, least)
     return Basis(filled[kept].tolist(), np.linalg.inv(factor[: len(kept), kept]).T)
+
+
+def _by_cholesky(values: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
+    """Whiten at a fraction of the cost of QR, if the columns are far from collinear."""
+    roots, gram = np.sqrt(weights / weights.sum()), np.zeros((values.shape[1],) * 2)
+    with np.errstate(all="ignore"):
+        for block in _blocks(values):
+            part = values[block].T * roots[block]
+            gram += part @ part.T
+        scale = np.sqrt(np.diag(gram))
+        gram /= np.outer(scale, scale)
+    if scale.min() < 1e-100 or not np.isfinite(gram).all() or np.linalg.eigvalsh(gram)[0] < 1e-5:
+        return None
+    return np.tril(np.linalg.inv(np.linalg.cholesky(gram))) / scale
 
 
 def _keep_independent(factor: np.ndarray, least: np.ndarray) -> list[int]:
@@ -59,16 +76,19 @@ def whitened(values: np.ndarray, basis: Basis, rows: int, keep_ties: bool) -> De
     Args:
         keep_ties: sum in one order for every row, which a matrix product does not promise.
     """
-    columns = np.zeros((len(basis.kept), rows))
+    design = design_with_room(basis.transform, rows)
+    columns: Any = design.columns
+    columns[:, len(values) :] = 0
+    kept = slice(None) if len(basis.kept) == values.shape[1] else basis.kept
     for block in _blocks(values):
-        part = values[block].T[basis.kept]
+        part, out = values[block].T[kept], columns[:, block]
         if keep_ties:
-            total = np.zeros(part.shape)
+            out[:] = 0
             for j, column in enumerate(part):
-                total[j:] += basis.transform[j:, j, None] * column
-            columns[:, block] = total
+                out[j:] += basis.transform[j:, j, None] * column
+        elif len(part) > 16:
+            np.matmul(basis.transform, part, out=out)
         else:
             # Not BLAS for a narrow design: its threads would still be spinning during the draws.
-            product = np.matmul if len(part) > 16 else lambda a, b: np.einsum("ij,jn->in", a, b)
-            columns[:, block] = product(basis.transform, part)
-    return Design(columns, basis.transform)  # type: ignore[arg-type]
+            np.einsum("ij,jn->in", basis.transform, part, out=out)
+    return design

@@ -170,13 +170,15 @@ def _describe(values: np.ndarray, y: np.ndarray | None, members: np.ndarray) -> 
     if len(rows) > _MOST_ROWS:
         # Not every k-th row, which a pattern in the file could be in step with.
         rows = rows[np.sort(np.random.default_rng(0).integers(len(rows), size=_MOST_ROWS))]
-    table = np.column_stack([values[rows], np.zeros(len(rows)) if y is None else y[rows]])
+    table = np.zeros((values.shape[1] + 1, len(rows)))
+    for line, column in zip(table, [*values.T, *(() if y is None else (y,))], strict=False):
+        np.take(column, rows, out=line, mode="clip")
     # Subtracting a row first leaves a constant column exactly zero.
-    first = table[0].copy()
-    table -= first
-    mean = table.mean(0)
-    table -= mean
-    return _Arm(len(rows), first + mean, table.T @ table / len(rows))
+    first = table[:, 0].copy()
+    table -= first[:, None]
+    mean = table.mean(1)
+    table -= mean[:, None]
+    return _Arm(len(rows), first + mean, table @ table.T / len(rows))
 
 
 def _slopes(

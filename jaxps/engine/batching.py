@@ -21,6 +21,7 @@ _MOST_ON_ACCELERATOR = 2**14
 _BYTES_PER_CELL = 48
 _HOST_BYTES = 2**29
 _MANY_ITEMS = 2**20
+_BATCH_ON_CPU = 64
 _BLOCK_ON_CPU, _BLOCK_ON_ACCELERATOR = 2**9, 2**14
 # Beyond 512 rows, a capacity is at most this many times the rows.
 MOST_PADDING = 1.25
@@ -85,9 +86,9 @@ def batch_size(rows: int, count_bytes: int, workload: int, count: int) -> int:
         # Tallying the counts takes a few words for each row.
         size = min(memory // (rows * (count_bytes + 16)), _MOST_ON_ACCELERATOR, 2 * count - 1)
     elif workload:
-        size = min(64, 2**21 // (rows * workload))
+        size = min(_BATCH_ON_CPU, 2**21 // (rows * workload))
     else:
-        size = min(64 if rows <= 2**17 else 32, _HOST_BYTES // (rows * count_bytes))
+        size = min(_BATCH_ON_CPU, 2 * _HOST_BYTES // (rows * count_bytes))
     return 1 << (max(size, 1).bit_length() - 1)
 
 

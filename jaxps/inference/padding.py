@@ -34,15 +34,28 @@ def pad_rows(values: Any, size: int, fill: float = 0) -> Array:
     return padded
 
 
+def _aligned(shape: list[int], dtype: np.dtype) -> Any:
+    """Return uninitialised memory that a program can use as it is."""
+    length = math.prod(shape) * dtype.itemsize
+    memory = np.empty(length + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:length].view(dtype).reshape(shape)
+
+
 def pad_front(values: Any, size: int, axis: int = -1, dtype: DTypeLike | None = None) -> Any:
-    """Put zeros before the entries along an axis, in memory that a program can use as it is."""
-    shape, kind = list(values.shape), np.dtype(dtype or values.dtype)
+    """Put zeros before the entries along an axis."""
+    shape, added = list(values.shape), size - values.shape[axis]
     shape[axis] = size
-    length = math.prod(shape) * kind.itemsize
-    memory = np.zeros(length + _ALIGNMENT, np.uint8)
-    padded = memory[-memory.ctypes.data % _ALIGNMENT :][:length].view(kind).reshape(shape)
-    padded.swapaxes(0, axis)[size - values.shape[axis] :] = values.swapaxes(0, axis)
+    padded = _aligned(shape, np.dtype(dtype or values.dtype))
+    padded.swapaxes(0, axis)[:added] = 0
+    padded.swapaxes(0, axis)[added:] = values.swapaxes(0, axis)
     return padded
+
+
+def design_with_room(transform: Any, rows: int) -> Design:
+    """Return a design to be filled in, whose padded width then needs no copy."""
+    padded = _aligned([padded_width(len(transform), rows, True), rows], np.dtype(float))
+    padded[: -len(transform)] = 0
+    return Design(padded[-len(transform) :], transform, room=padded)
 
 
 def with_capacity(data: Data) -> Data:
@@ -59,4 +72,6 @@ def cast(tree: Any, dtype: DTypeLike) -> Any:
 
 def on_device(design: Design, dtype: DTypeLike, width: int) -> Design:
     transform = pad_front(pad_front(design.transform, width), width, 0, dtype)
+    if design.room is not None and design.room.dtype == dtype:
+        return jax.device_put(Design(design.room[-width:], transform))
     return jax.device_put(Design(pad_front(design.columns, width, 0, dtype), transform))

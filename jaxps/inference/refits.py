@@ -247,7 +247,9 @@ class _Refits:
         if not _can_refit(self.fits[0]) and self.fits[0].score_status:
             starts = {}
         if len(numbers) > max(4, _HOST_CELLS // (data.cells + _CELLS_PER_CALL)):
-            tables = padding.cast(data.map_designs(tabulate), float_type())
+            tables = padding.cast(
+                data.map_designs(lambda a: tabulate(a._replace(room=None))), float_type()
+            )
             job = Resampler(
                 Bundle.of(self.pipelines), tables, starts, self.draws.plan, self.draws.scheme
             )

@@ -182,4 +182,4 @@ def _encoded(terms: list[Term], values: dict[Factor, _Value], rows: int) -> _Bui
         raise InputError(f"Cannot evaluate the formula: {str(error).splitlines()[0]}") from error
     spec = matrix.model_spec
     members = [list(spec.term_indices[term]) for term in theirs]
-    return np.asarray(matrix.__wrapped__, float), list(spec.column_names), members
+    return np.asarray(matrix.__wrapped__, float, order="F"), list(spec.column_names), members

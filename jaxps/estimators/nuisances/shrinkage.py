@@ -93,7 +93,7 @@ class RefittingShrink(Shrink):
     def choose(self, scored: Scored) -> Array: ...
 
     def chosen(self, scored: Scored) -> Array:
-        bare = Data(*scored.data[:5])
+        bare = Data(*scored.data[:4], Design(*scored.design[:2]))
         return run_compiled(_choose, 512 * bare.cells, self, dataclasses.replace(scored, data=bare))
 
 

@@ -30,11 +30,13 @@ class Design(NamedTuple):
         transform: (k, k) lower triangular. Coefficients on x are coef @ transform.
         products: (n, k(k+1)/2) column products, which turn the Hessians of a whole batch of draws
             into one matrix product. None for a single fit, or where they would be too large.
+        room: in NumPy, a wider array whose last rows are `columns`, and whose others are zero.
     """
 
     columns: Array
     transform: Array
     products: Array | None = None
+    room: Array | None = None
 
     @property
     def width(self) -> int:
@@ -72,7 +74,7 @@ def tabulate(design: Design) -> Design:
         return design
     if rows * width * (width + 1) // 2 > _TABLE_ENTRIES:
         return design
-    return design._replace(products=column_products(design.columns).T)
+    return Design(design.columns, design.transform, column_products(design.columns).T)
 
 
 def combine(coef: Array, columns: Array) -> Array:
@@ -100,7 +102,12 @@ def gram(design: Design, weights: Array) -> Array:
         return blocks.transpose(0, 2, 1, 3).reshape(size * width, size * width)
     if design.products is not None:
         return unpack(dot(weights, design.products), width)
-    if width <= 3 and not on_host(design, weights):
+    if on_host(design, weights):
+        if weights.min() >= 0:
+            # NumPy forms only half of a matrix's product with itself.
+            scaled = design.columns * np.sqrt(weights)
+            return scaled @ scaled.T
+    elif width <= 3:
         return unpack(dot(column_products(design.columns), weights), width)
     return dot(design.columns * weights, design.columns.T)
 

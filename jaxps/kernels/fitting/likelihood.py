@@ -3,18 +3,22 @@
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxps.kernels.arrays import namespace, no_tangents, stop_gradient, with_derivative
 from jaxps.kernels.fitting import design as designs
-from jaxps.kernels.fitting.bfgs import bfgs
+from jaxps.kernels.fitting.bfgs import MAX_PASSES, bfgs
 from jaxps.kernels.fitting.design import Design, sum_over_rows, weighted_sum
 from jaxps.kernels.fitting.expansion import Start, chebyshev_step
 from jaxps.kernels.fitting.links import LINKS, Link
 from jaxps.kernels.fitting.newton import Solution, derivatives, newton
-from jaxps.kernels.linalg import by_precision, dot, solve
+from jaxps.kernels.linalg import by_precision, dot, inverse_root, solve
 from jaxps.kernels.status import Status, first_failure, flag
 from jaxps.kernels.weights import indicators, pick
+
+# A design with more numbers than this is first fitted on every so-many-th row.
+_PILOT_CELLS, _PILOT_STRIDE = 2**21, 13
 
 
 def _maximize_jvp(link: Link, solver: str, primals: Any, tangents: Any) -> tuple[Solution, Any]:
@@ -53,7 +57,9 @@ def maximize(
     if start is None:
         classes = response.shape[:-1] if link is LINKS["multinomial"] else ()
         coef, root = xp.zeros((*classes, design.width), weights.dtype), None
-        if solver == "lbfgs" or (solver == "auto" and coef.size > designs.NEWTON_WIDTH):
+        if xp is np and solver == "auto" and design.columns.size > _PILOT_CELLS:
+            coef, root = _pilot(link, design, response, weights, coef)
+        elif solver == "lbfgs" or (solver == "auto" and coef.size > designs.NEWTON_WIDTH):
             root = 2 * xp.eye(coef.size, dtype=weights.dtype)
     else:
         coef, root = start.coef, start.root
@@ -72,15 +78,35 @@ def maximize(
 
         return scale * dot(root, sum_over_rows(total, design, weights, response))
 
-    # Only a Hessian reveals separation, so a first fit always ends with Newton's method.
-    tolerance = by_precision(coef.dtype, 1e-10 if start else 1e-7, 2e-5)
+    tolerance = by_precision(coef.dtype, 1e-10 if start else 1e-11, 2e-5)
     search = bfgs(mean_gradient, xp.zeros(coef.size, coef.dtype), tolerance)
-    near = coef_at(search.position + search.step)
-    solved = (search.error <= tolerance) & (start is not None)
+    near, solved = coef_at(search.position + search.step), search.error <= tolerance
+    if start is None:
+        # Only a Hessian gives the rank that a public fit reports. Separation also shows as a
+        # long search, which is enough for the others.
+        solved &= (xp is np) & (search.passes < MAX_PASSES // 2)
     polished = newton(
         mean_derivatives, xp.where(xp.isfinite(near).all(), near, coef), solved=solved
     )
     return polished._replace(steps=polished.steps + search.passes)
+
+
+def _pilot(link: Link, design: Design, response: Any, weights: Any, zeros: Any) -> tuple[Any, Any]:
+    """Return a start and the root of an inverse Hessian, from a part of the rows."""
+    columns, response, weights = (
+        np.ascontiguousarray(a[..., ::_PILOT_STRIDE]) for a in (design.columns, response, weights)
+    )
+    part, identity = Design(columns, design.transform), np.eye(zeros.size)  # type: ignore[arg-type]
+
+    def mean_derivatives(coef: Any) -> tuple[Any, Any]:
+        # A ridge of one row keeps the fit finite where the part lacks a rare category.
+        gradient, hessian = derivatives(link, part, response, weights / weights.mean(), coef)
+        return (gradient - coef.ravel() / 4) / len(weights), (hessian + identity / 4) / len(weights)
+
+    pilot = newton(mean_derivatives, zeros, refit=True)
+    if not pilot.converged:
+        return zeros, 2 * identity
+    return pilot.coef, inverse_root(mean_derivatives(pilot.coef)[1])
 
 
 def inverse_within(hessian: Array, basis: Array | None) -> Array:
