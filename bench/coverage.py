@@ -48,7 +48,7 @@ def replicate(method, design, rep, draws):
     if method not in ANALYTIC:
         # What "auto" picks, with fewer draws.
         options["inference"] = ps.Bootstrap(draws // 2 if method in TUNED else draws, seed=rep)
-    modelled = ps.Estimator(options["method"]).method.uses_outcome_model
+    modelled = ps.Estimator(options["method"]).method.has_outcome_model
     try:
         result = ps.estimate(
             design.sample(rep), "d ~ a + b", "y ~ a + b" if modelled else "y", **options

@@ -1,4 +1,4 @@
-"""The fourth stage: from the weighted outcomes to a vector of named estimates."""
+"""The fourth stage: from the weighted outcomes to a vector of estimates."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -31,9 +31,6 @@ class Summary(Options, ABC):
     """What is said of each arm's weighted outcomes."""
 
     @abstractmethod
-    def names(self, arms: int) -> list[str]: ...
-
-    @abstractmethod
     def summarize(self, adjustment: Adjustment, arms: int) -> Array: ...
 
 
@@ -52,9 +49,6 @@ class Means(SmoothSummary):
     The effects are estimates in their own right, since their errors can be so much smaller than
     those of the means that a difference of covariances would lose them.
     """
-
-    def names(self, arms: int) -> list[str]:
-        return [*(f"mean{a}" for a in range(arms)), *(f"effect{a}" for a in range(1, arms))]
 
     def summarize(self, adjustment: Adjustment, arms: int) -> Array:
         rows, means, divisor = adjustment[:3]

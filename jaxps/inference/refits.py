@@ -36,6 +36,9 @@ _SMALL_SAMPLE = 1024
 _HOST_CELLS, _CELLS_PER_CALL = 2**22, 2**16
 
 
+_Numbers = range | np.ndarray
+
+
 class Draws(NamedTuple):
     """Which counts to refit under.
 
@@ -109,7 +112,7 @@ class _Refits:
         self.fragile = [i for i, fit in enumerate(smooth) if accuracy.may_lose_rank(fit)]
 
     def run(self) -> list[Estimates]:
-        every = np.arange(self.draws.size, dtype=np.int32)
+        every = range(self.draws.size)
         if not _can_refit(self.fits[0]):
             return self._safeguarded(every)
         attempt = self.first_attempt()
@@ -124,13 +127,13 @@ class _Refits:
                 passes.append((gap <= self._agreement(i, spreads[i])).all(1))
             return ~np.all(passes, 0)
 
-        def mend(numbers: np.ndarray, better: list[Estimates]) -> None:
+        def mend(numbers: _Numbers, better: list[Estimates]) -> None:
             for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(better), strict=True):
                 whole[numbers] = part
 
         hard = failing(attempt.dtype, errors, gaps)
         # More effort cannot help a draw that is in doubt.
-        again = every[hard & ~np.isinf(errors).any(0)]
+        again = np.flatnonzero(hard & ~np.isinf(errors).any(0))
         if len(again):
             fine = attempt.dtype == np.float32 and self._allowed(np.float32, spreads) > USUAL / 4
             dtype = np.float32 if fine else float_type()
@@ -138,7 +141,7 @@ class _Refits:
             better, errors, gaps = self._attempt(_Attempt(dtype, tolerance), again)
             mend(again, better)
             hard[again] = failing(dtype, errors, gaps)
-        left = every[hard]
+        left = np.flatnonzero(hard)
         if len(left):
             mend(left, self._safeguarded(left))
         return found
@@ -165,7 +168,7 @@ class _Refits:
         slack = 1 if float_type() == np.float64 else 100
         return slack * accuracy.PROMISE * self.guards[i].floored(std_errors)
 
-    def _attempt(self, attempt: _Attempt, numbers: np.ndarray) -> tuple[list[Estimates], Any, Any]:
+    def _attempt(self, attempt: _Attempt, numbers: _Numbers) -> tuple[list[Estimates], Any, Any]:
         """Return each fit's estimates and errors, and the gaps to a second start where fragile."""
         answers = self._map(*self.stages(attempt), self.batch, numbers, self.draws.executor)
         found = [estimates for estimates, _ in answers[: len(self.fits)]]
@@ -176,9 +179,9 @@ class _Refits:
         again = zip(self.fragile, answers[len(found) :], strict=True)
         return found, errors, [np.abs(one.values - found[i].values) for i, (one, _) in again]
 
-    def _map(self, item: Any, args: Any, chunk: int, numbers: np.ndarray, executor: Any) -> Any:
+    def _map(self, item: Any, args: Any, chunk: int, numbers: _Numbers, executor: Any) -> Any:
         unit, count = self.draws.unit, len(numbers)
-        chosen = None if count == self.draws.size else numbers
+        chosen = None if count == self.draws.size else np.asarray(numbers)
         return chunked_map(item, args, count, chunk, unit=unit, executor=executor, numbers=chosen)
 
     def _counts(self, dtype: Any) -> Stage:
@@ -242,7 +245,7 @@ class _Refits:
         ]
         return staged([*stages, *finals], len(finals))
 
-    def _safeguarded(self, numbers: np.ndarray) -> list[Estimates]:
+    def _safeguarded(self, numbers: _Numbers) -> list[Estimates]:
         data, starts = self.sample.data, self.sample.scores.starts
         if not _can_refit(self.fits[0]) and self.fits[0].score_status:
             starts = {}

@@ -15,8 +15,8 @@ import pytest
 import jaxps as ps
 from jaxps import cli
 from jaxps.cli import commands
-from jaxps.estimators.estimator import METHODS
-from jaxps.estimators.fits import FITS
+from jaxps.estimators.methods import METHODS
+from jaxps.estimators.nuisances.fits import FITS
 from tests.samples import MODEL, frame
 
 ESTIMATE = ["estimate", "data.csv", "--treatment", MODEL, "--outcome", "y"]

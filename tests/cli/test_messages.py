@@ -66,7 +66,7 @@ def test_a_quoted_name_is_left_alone(name):
 def test_no_message_of_an_analysis_keeps_a_python_argument():
     """Every string of the layers that speak to the user, with a quoted word in each of its gaps."""
     root, messages = Path(jaxps.__file__).parent, []
-    for folder in ("analysis", "estimators", "inference"):
+    for folder in ("analysis", "diagnostics", "estimators", "inference"):
         for path in (root / folder).rglob("*.py"):
             nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
             skipped = [node.value for node in nodes if isinstance(node, ast.Expr)]

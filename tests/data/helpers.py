@@ -26,5 +26,5 @@ def problem(terms="age", data=PEOPLE, outcome="y", **options):
 def last_column(terms, data=PEOPLE):
     """Of a formula that must need no warning."""
     built = problem(terms, data)
-    assert not built.warnings
+    assert not built.findings
     return built.x.matrix.values[:, -1]

@@ -112,7 +112,7 @@ def test_long_identifiers_stay_distinct(convert, kind):
 
 def test_identifiers_that_are_already_rounded_get_a_warning():
     data = PEOPLE.assign(id=1e17 + np.arange(120))
-    assert "may have merged" in problem(data=data, cluster="id").warnings[0]
+    assert "may have merged" in problem(data=data, cluster="id").findings[0].message
 
 
 @pytest.mark.parametrize("kind", ["arrow-backed", "arrow", "arrow columns", "parquet", "feather"])
@@ -134,11 +134,11 @@ def test_an_unused_column_of_lists_and_the_row_names_are_ignored(convert, kind):
 def test_levels_that_differ_only_in_form_get_a_warning(twin):
     data = PEOPLE.assign(town=PEOPLE.town.mask(PEOPLE.index < 9, twin))
     for built in (problem("town", data), problem("C(town)", data), problem(data=data, by="town")):
-        assert [repr(twin) in warning for warning in built.warnings] == [True]
+        assert [repr(twin) in one.message for one in built.findings] == [True]
 
 
 def test_spellings_of_yes_are_merged_without_a_warning():
-    assert not problem(data=PEOPLE.assign(d=["yes", "Yes", "no"] * 40)).warnings
+    assert not problem(data=PEOPLE.assign(d=["yes", "Yes", "no"] * 40)).findings
 
 
 @pytest.mark.parametrize("kind", ["dta", "sav"])
@@ -153,7 +153,7 @@ def test_value_labels(convert, kind):
     for treated in ("Yes", "yes", "0"):
         built = problem("age + female + C(region)", data, treated=treated)
         assert_array_equal(built.d, 1 - PEOPLE.d)
-        assert (built.arms, built.warnings) == (("No", "Yes"), [])
+        assert (built.arms, built.findings) == (("No", "Yes"), [])
     with pytest.raises(InputError, match="contradict its codes: 0 = 'Yes', 1 = 'No'"):
         problem("age", data)
     with pytest.raises(InputError, match="not a value of 'female', which has 0 = 'man'"):
@@ -162,7 +162,7 @@ def test_value_labels(convert, kind):
     assert arms == ("east", "north", "south")
     slope = build(data, Request("female ~ age", "y ~ region"))
     assert_array_equal(slope.z.matrix.values[:, 1], PEOPLE.region)
-    assert ["C(region)" in warning for warning in slope.warnings] == [True]
+    assert ["C(region)" in one.message for one in slope.findings] == [True]
     for term, code in [("I(region == 'east')", 2), ("C(region, Treatment('south'))", 2)]:
         built = build(data, Request(f"female ~ {term}", "y"))
         assert_array_equal(built.x.matrix.values[:, -1], PEOPLE.region == code)

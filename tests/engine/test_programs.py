@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 
 import jaxps as ps
 from jaxps.engine import compiling, environment, programs, store
-from jaxps.engine.batching import Buckets
+from jaxps.engine.batching import Capacities
 from jaxps.engine.devices import prepare_once, run_once
 from jaxps.engine.naming import name_of
 from jaxps.engine.run import chunked_map, prepare_map
@@ -137,7 +137,7 @@ def test_the_entries_used_longest_ago_make_room(cache, monkeypatch):
 
 
 def test_a_later_process_pads_to_the_size_that_has_programs():
-    assert [Buckets()(size) for size in (5671, 5571, 5000)] == [5760, 5760, 5120]
+    assert [Capacities()(size) for size in (5671, 5571, 5000, 4500)] == [6144, 6144, 6144, 4608]
 
 
 def test_what_this_jax_lacks_is_done_without(cache, compiled, monkeypatch):
@@ -148,22 +148,32 @@ def test_what_this_jax_lacks_is_done_without(cache, compiled, monkeypatch):
     assert list(cache.iterdir()) == []
 
 
-def test_programs_prepared_from_shapes_are_the_ones_that_run(compiled):
+def test_prepared_programs_are_the_ones_that_run(compiled):
     def pick(values, number):
         return values[number]
 
-    prepare_map(pick, prepare_once(safe_divide, 3, TOP, 2.0), 3, 2, unit="item")
+    prepare_once(safe_divide, 3, TOP, 2.0)
+    prepare_map(pick, TOP, 3, 2, unit="item")
     found = chunked_map(pick, run_once(safe_divide, 3, TOP, 2.0), 3, 2, unit="item")
     assert_array_equal(found, TOP / 2)
     assert len(compiled) == 2
 
 
-def test_a_program_that_is_called_in_a_loop_is_optimised(compiled):
-    levels = []
-    for _ in range(8):
-        assert_array_equal(run_once(safe_divide, 2**20, TOP, 2.0), TOP / 2)
-        levels.append([options["xla_backend_optimization_level"] for options in compiled])
-    assert levels == [[0]] * 5 + [[0, 1]] * 3
+def test_a_revised_analysis_finds_its_programs(compiled):
+    data = frame(n=1500).assign(c=lambda f: np.sin(f.index), e=lambda f: f.a * f.b)
+
+    def newly_compiled(rows, terms, outcome="y", **options):
+        before = len(compiled)
+        for inference in ("analytic", ps.Bootstrap(20)):
+            ps.estimate(rows, f"d ~ {terms}", outcome, inference=inference, **options)
+        return len(compiled) - before
+
+    assert newly_compiled(data, "a") == 4, "the sandwich, the counts, the refit and the method"
+    assert newly_compiled(data[60:], "a + b + c + e") == 0
+    for estimand in ("att", "atc", "ato", "atm"):
+        assert newly_compiled(data, "a + b", estimand=estimand, cap=9.0) == 0
+    assert newly_compiled(data, "a + b", "y ~ a", method="aipw") == 2
+    assert newly_compiled(data[30:], "a + c", "y ~ a + b + c", method="aipw", estimand="att") == 0
 
 
 def test_run_once_composes_with_transformations():

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import jaxps as ps
-from jaxps.estimators.pipeline import Shared, prepare
+from jaxps.estimators.estimator import pipeline_of
+from jaxps.estimators.pipeline import ScoreFits, prepare
 from jaxps.estimators.sample import as_arrays
 from tests.samples import LALONDE, MODEL, arrays, frame
 
@@ -29,9 +30,9 @@ ESTIMATORS = [ps.Estimator("ipw", estimand, fit=fit) for fit, estimand in CASES]
 
 @jax.jit
 def fitted(sample):
-    shared = Shared(ESTIMATORS, prepare(ESTIMATORS, as_arrays(sample)))
-    outcomes = [shared.finish(estimator) for estimator in ESTIMATORS]
-    return [(outcome.effect, outcome.means.weights) for outcome in outcomes]
+    pipelines = list(map(pipeline_of, ESTIMATORS))
+    fits = ScoreFits(pipelines, prepare(pipelines, as_arrays(sample)))
+    return [(one.estimates.effect, one.weighted.weights) for one in map(fits.evaluate, pipelines)]
 
 
 def effects(sample):

@@ -1,7 +1,5 @@
 """A draw is within 1e-4 standard errors of its exact value, on hard samples too."""
 
-from functools import partial
-
 import jax
 import numpy as np
 import pytest
@@ -11,15 +9,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import jaxps as ps
-from jaxps.engine.devices import run_once
-from jaxps.estimators.bundle import Bundle
-from jaxps.inference import accuracy, bootstrap
-from jaxps.kernels.fitting.links import LINKS
-from jaxps.kernels.fitting.start import ROUGH_ROWS, approach
+from jaxps.inference import padding, refits, schemes
 from tests import brute
 
 pytestmark = pytest.mark.usefixtures("x64")
-KEY, ROWS, DRAWS = jax.random.key(3), ROUGH_ROWS + 476, 256
+KEY, ROWS, DRAWS = jax.random.key(3), 1500, 256
 KINDS = [
     "plain",
     "rare treatment",
@@ -55,32 +49,44 @@ def hard_sample(kind, seed=0, n=ROWS):
     return ps.Sample(*(a[np.argsort(d, kind="stable")] for a in (x, d, y, x, weights)))
 
 
-def resampler(estimator, sample, exact=False):
-    sensitivity = accuracy.Sensitivity.of([estimator], exact)
-    set_up, bundle = partial(bootstrap.set_up, scheme="ordinary"), Bundle.of([estimator])
-    return run_once(set_up, sample.x.size, bundle, sample, None, False, sensitivity)
+traced = jax.jit(
+    lambda estimator, sample: ps.resample(estimator, sample, KEY, DRAWS, stratify=False)
+)
 
 
 def gap(estimator, sample):
-    """The largest error of a draw, in standard errors."""
-    exact = bootstrap.run_draws(resampler(estimator, sample, exact=True), KEY, DRAWS)
-    draws = ps.resample(estimator, sample, KEY, DRAWS, stratify=False)
-    assert_array_equal(draws.status, exact.status[:, 0])
-    return np.nanmax(np.abs(draws.value - exact.value[:, 0])) / np.nanstd(exact.value)
+    """The largest error of a draw, in standard errors. Traced draws are fitted by Newton's method."""
+    exact, draws = (
+        traced(estimator, sample),
+        ps.resample(estimator, sample, KEY, DRAWS, stratify=False),
+    )
+    assert_array_equal(draws.status, exact.status)
+    return np.nanmax(np.abs(draws.value - exact.value)) / np.nanstd(exact.value)
 
 
-@jax.jit
-def counts_and_shortcuts(job):
-    """Each draw's counts, and whether it is done without the safeguarded fit."""
+def counts_of(sample, draws):
+    plan = jax.device_put(schemes.equal_plan(sample.d, sample.weights, None, False))
+    words = schemes.key_words(KEY)
+    draw = jax.vmap(lambda number: schemes.draw_counts(plan, "ordinary", words, number, float))
+    return np.asarray(jax.jit(draw)(np.arange(draws)))
 
-    def one(number):
-        counts = bootstrap.draw_counts(
-            job.plan, "ordinary", bootstrap.key_words(KEY), number, float
-        )
-        data = job.data
-        return counts, approach(LINKS["logit"], data.starts["logit"], data.d, counts)[2]
 
-    return jax.vmap(one)(np.arange(32))
+@pytest.fixture
+def routes(monkeypatch):
+    """The type and the number of draws of each attempt, and of the safeguarded fit."""
+    taken, attempt, safeguarded = [], refits._Refits._attempt, refits._Refits._safeguarded
+
+    def attempted(self, effort, numbers):
+        taken.append((np.dtype(effort.dtype).name, len(numbers)))
+        return attempt(self, effort, numbers)
+
+    def guarded(self, numbers):
+        taken.append(("safeguarded", len(numbers)))
+        return safeguarded(self, numbers)
+
+    monkeypatch.setattr(refits._Refits, "_attempt", attempted)
+    monkeypatch.setattr(refits._Refits, "_safeguarded", guarded)
+    return taken
 
 
 OVERLAP = ps.Estimator(estimand="ato")
@@ -97,7 +103,7 @@ def test_draws_are_close_to_exact_refits(kind, seed):
 def test_draws_are_close_to_statsmodels(kind):
     x, d, y, *_ = sample = hard_sample(kind)
     draws = ps.resample(OVERLAP, sample, KEY, DRAWS, stratify=False).value
-    counts = np.asarray(counts_and_shortcuts(resampler(OVERLAP, sample))[0])
+    counts = counts_of(sample, 12)
     for value, w in zip(draws[:12], counts[:12], strict=True):
         # A category that has one arm only is predicted perfectly, and gets no overlap weight.
         lone = (x[:, 3] == 1) & (len(set(d[(x[:, 3] == 1) & (w > 0)])) < 2)
@@ -108,23 +114,90 @@ def test_draws_are_close_to_statsmodels(kind):
         assert_allclose(value, means[0] - means[1], rtol=0, atol=1e-4 * draws.std())
 
 
-def test_the_safeguarded_fit_takes_the_hard_draws_and_no_others():
-    for kind in ("plain", "badly scaled", "separated category"):
-        assert counts_and_shortcuts(resampler(OVERLAP, hard_sample(kind)))[1].all()
-    assert not counts_and_shortcuts(resampler(OVERLAP, hard_sample("predictable outcome")))[1].any()
-    sample = hard_sample("rare category")
-    counts, done = counts_and_shortcuts(resampler(OVERLAP, sample))
-    treated, controls = (counts @ (sample.x[:, 3] * (sample.d == arm)) > 0 for arm in (1, 0))
-    assert (treated != controls).any()
-    assert not done[treated != controls].any()
-    assert done[treated == controls].mean() > 0.5
+@pytest.mark.parametrize("kind", ["plain", "badly scaled"])
+def test_ordinary_draws_need_one_attempt_in_float32(kind, routes):
+    ps.resample(OVERLAP, hard_sample(kind), KEY, DRAWS)
+    assert routes == [("float32", DRAWS)]
 
 
-@pytest.mark.parametrize(
-    "options", [{"trim": "crump"}, {"method": "stratify"}, {"method": "ridge"}, {"shrink": "cv"}]
-)
+def test_an_error_too_small_for_float32_is_found_out(routes):
+    ps.resample(OVERLAP, hard_sample("predictable outcome"), KEY, DRAWS)
+    assert routes == [("float32", DRAWS), ("float64", DRAWS)]
+
+
+@pytest.mark.parametrize("columns", [0, 30], ids=["narrow", "wide"])
+@pytest.mark.parametrize("draws", [12, DRAWS], ids=["few", "many"])
+def test_only_draws_that_lose_a_column_in_an_arm_are_safeguarded(columns, draws, routes):
+    x, d, y, *_ = sample = hard_sample("plain")
+    rare = np.isin(np.arange(ROWS), [*range(40), ROWS - 2, ROWS - 1])
+    z = np.column_stack([x, np.random.default_rng(1).normal(size=(ROWS, columns)), rare])
+    found = ps.resample(ps.Estimator("ra"), sample._replace(z=z), KEY, draws).value
+    counts = counts_of(sample, draws)
+    lost = counts[:, -2:].sum(1) == 0
+    assert routes[-1] == ("safeguarded", lost.sum())
+    for value, w, gone in zip(found[:40], counts, lost, strict=False):
+        means = []
+        for arm in (1, 0):
+            used, root = z[:, :-1] if gone and arm else z, np.sqrt(w * (d == arm))
+            means.append(w @ used @ np.linalg.lstsq(used * root[:, None], y * root)[0] / w.sum())
+        assert_allclose(value, means[0] - means[1], rtol=0, atol=1e-4 * found.std())
+
+
+def test_completely_separated_draws_fail():
+    x = np.column_stack([np.ones(40), np.arange(40) - 19.5])
+    d = 1.0 * ((x[:, 1] > 0) ^ np.isin(np.arange(40), [17, 24]))
+    sample = ps.Sample(x, d, x[:, 1] + d, weights=np.ones(40))
+    drawn = counts_of(sample, DRAWS) > 0
+    apart = [x[row & (d == 0), 1].max() < x[row & (d == 1), 1].min() for row in drawn]
+    status = ps.resample(OVERLAP, sample, KEY, DRAWS, stratify=False).status
+    assert_array_equal(status == ps.Status.SEPARATED, apart)
+    assert 20 < sum(apart) < 200
+
+
+@pytest.mark.parametrize("options", [{"trim": "crump"}, {"method": "stratify"}], ids=str)
 def test_an_estimator_that_jumps_gets_exact_draws(options):
-    assert accuracy.Sensitivity.of([ps.Estimator(), ps.Estimator(**options)]).exact
+    assert gap(ps.Estimator(**options), hard_sample("plain")) < 1e-7
+
+
+@pytest.mark.filterwarnings("ignore::jaxps.JaxpsWarning")
+@pytest.mark.parametrize("method", ["aipw", "stratify"])
+def test_nothing_depends_on_the_padding(method, monkeypatch):
+    x, d, y, *_ = hard_sample("plain")
+    rows = {"a": x[:, 1], "b": x[:, 2], "d": d, "y": y}
+
+    def analyse():
+        inference = ps.Bootstrap(30, stratify=True)
+        return ps.estimate(rows, "d ~ a + b", "y ~ a", method=method, inference=inference)
+
+    usual = analyse()
+    monkeypatch.setattr("jaxps.data.arrays.capacity", lambda rows: 2304)
+    monkeypatch.setattr(padding, "padded_width", lambda width, rows, of_score: width + 21)
+    padded = analyse()
+    assert_allclose(padded.effect, usual.effect, rtol=1e-12)
+    assert_allclose(padded.draws, usual.draws, rtol=0, atol=1e-4 * usual.std_error)
+
+
+@pytest.mark.filterwarnings("ignore::jaxps.JaxpsWarning")
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [("heavy tails", {}), ("large level", {"method": "ipw1"}), ("plain", {"fit": "entropy"})],
+    ids=str,
+)
+def test_several_arms_keep_the_promise(kind, options, monkeypatch):
+    x, d, y, *_ = hard_sample(kind)
+    dose = d + d * (np.random.default_rng(1).logistic(size=ROWS) < x[:, 1])
+    rows = {"a": x[:, 1], "b": x[:, 2], "c": x[:, 3], "dose": dose, "y": y}
+
+    def draws():
+        inference = ps.Bootstrap(24)
+        return ps.contrast(
+            rows, "dose ~ a + b + c", "y", reference=0, inference=inference, **options
+        ).draws
+
+    found = draws()
+    monkeypatch.setattr(refits, "_can_refit", lambda fit: False)
+    exact = draws()
+    assert ((found - exact).abs() / exact.std()).max(axis=None) < 1e-4
 
 
 @pytest.mark.slow
@@ -134,7 +207,11 @@ def test_an_estimator_that_jumps_gets_exact_draws(options):
         {"link": "probit"},
         {"method": "ipw1"},
         {"method": "aipw", "estimand": "att"},
+        {"method": "wls", "cap": 5.0, "stabilize": True},
+        {"method": "ipwra", "shrink": "fixed"},
+        {"method": "ipw3"},
         {"fit": "entropy", "estimand": "att"},
+        {"fit": "cbps"},
     ],
     ids=str,
 )

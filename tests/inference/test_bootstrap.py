@@ -7,8 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxps as ps
-from jaxps.estimators.sample import Data
-from jaxps.inference import bootstrap, schemes
+from jaxps.inference import schemes
 from jaxps.inference.intervals import bootstrap_interval
 from tests import brute
 from tests.samples import arrays, good_overlap
@@ -18,7 +17,7 @@ KEY = jax.random.key(5)
 
 
 def rows(sample, cluster=None):
-    return Data(None, None, sample.d, sample.y, sample.weights, None, 0, cluster=cluster)
+    return sample.d, sample.weights, cluster
 
 
 def counts(plan, scheme="ordinary", draws=4000):
@@ -28,11 +27,11 @@ def counts(plan, scheme="ordinary", draws=4000):
 @partial(jax.jit, static_argnums=1)
 @partial(jax.vmap, in_axes=(None, None, 0))
 def _counts(plan, scheme, number):
-    return bootstrap.draw_counts(plan, scheme, bootstrap.key_words(KEY), number, float)
+    return schemes.draw_counts(plan, scheme, schemes.key_words(KEY), number, float)
 
 
-def equal_plan(*args):
-    return jax.jit(schemes.equal_plan)(*args)
+def equal_plan(rows, *options):
+    return schemes.equal_plan(*rows, *options)
 
 
 @pytest.mark.parametrize("scheme", ["ordinary", "bayesian"])
@@ -53,8 +52,7 @@ def test_any_number_of_arms_keep_their_sizes(scheme):
     arm = np.random.default_rng(0).choice(4, 150, p=[0.1, 0.5, 0, 0.4])
     sample = arrays()._replace(d=1.0 * arm, weights=1.0 * (np.arange(150) % 10 > 0))
     members = (arm[:, None] == np.arange(4)) * sample.weights[:, None]
-    plan = jax.jit(schemes.equal_plan, static_argnums=2)
-    within, pooled = (counts(plan(rows(sample), s, 4), scheme) for s in (True, False))
+    within, pooled = (counts(equal_plan(rows(sample), s, 4), scheme) for s in (True, False))
     assert_allclose(within @ members - members.sum(0), 0, atol=1e-10)
     assert (pooled @ members[:, 0]).std() > 2
     for drawn in (within, pooled):
@@ -75,7 +73,7 @@ def test_clusters_are_drawn_whole():
 def test_generalized_counts_follow_equations_3_and_4():
     sample = arrays()
     chances = np.random.default_rng(0).exponential(size=150) + 0.2
-    drawn = counts(jax.jit(schemes.generalized_plan)(rows(sample), chances))
+    drawn = counts(jax.jit(schemes.generalized_plan)(sample.d, chances))
     for arm in (sample.d == 1, sample.d == 0):
         expected = arm.sum() * chances[arm] / chances[arm].sum()
         picks = drawn[:, arm] * expected

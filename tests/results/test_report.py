@@ -13,11 +13,12 @@ from numpy.testing import assert_allclose
 
 import jaxps as ps
 from jaxps import choices
-from jaxps.estimators.estimator import METHODS
-from jaxps.estimators.fits import FITS
-from jaxps.estimators.shrinkage import SHRINKS
-from jaxps.estimators.trimming import TRIMS
+from jaxps.estimators.methods import METHODS
+from jaxps.estimators.nuisances.fits import FITS
+from jaxps.estimators.nuisances.shrinkage import SHRINKS
+from jaxps.estimators.nuisances.trimming import TRIMS
 from jaxps.inference.options import SCHEMES
+from jaxps.kernels.weights import ESTIMANDS
 from jaxps.results import report
 from jaxps.results.describing import story, wording
 from jaxps.results.weighing import record_of
@@ -130,9 +131,7 @@ def test_without_matplotlib_the_report_lacks_only_its_plots(tmp_path, monkeypatc
 
 
 def test_every_choice_has_its_sentence():
-    assert wording.METHODS.keys() == {method.name for method in METHODS.values()}
-    assert wording.FITS.keys() == FITS.keys()
-    assert wording.POPULATIONS.keys() == set(get_args(choices.EstimandName))
+    assert ESTIMANDS.keys() == set(get_args(choices.EstimandName))
     assert wording.INTERVALS.keys() == set(get_args(choices.IntervalName))
     assert {f"{scheme} bootstrap" for scheme in SCHEMES} < wording.INFERENCES.keys()
     record = record_of(ps.estimate(DATA, MODEL, "y"))
@@ -142,6 +141,7 @@ def test_every_choice_has_its_sentence():
         *({"fit": name} for name in FITS),
         *({"shrink": name} for name in (*SHRINKS, 0.25)),
         *({"trim": name} for name in TRIMS),
+        *({"estimand": name} for name in ESTIMANDS),
     ]
     stories = set()
     for option in options:
@@ -154,7 +154,7 @@ def test_every_choice_has_its_sentence():
         cited = re.findall(r"[(] ?([A-Z]\w+)[^()]*, (\d{4})\)", told)
         assert {*cited} == {re.match(r"(\w+).*?\((\d{4})", entry).groups() for entry in references}
         stories.add(told)
-    assert len(stories) == len(options) - 2, "ipw2 and mle are the default"
+    assert len(stories) == len(options) - 3, "ipw2, mle and ate are the default"
 
 
 def test_a_comparison_says_which_method_a_warning_is_about():

@@ -45,7 +45,7 @@ def test_a_subclass_s_own_call_is_run_or_refused_but_never_passed_over():
 
 
 def test_grids_and_designs_compile_once_and_share_a_fit(monkeypatch):
-    from jaxps.estimators import fits as fitting
+    from jaxps.estimators.nuisances import fits as fitting
 
     fits, maximize = [], fitting.maximize
     monkeypatch.setattr(fitting, "maximize", lambda *a: fits.append(1) or maximize(*a))

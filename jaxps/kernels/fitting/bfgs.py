@@ -50,6 +50,18 @@ def _updated(memory: Array, slot: Array, step: Array, turn: Array) -> Array:
     )
 
 
+def _size(vector: Array) -> Array:
+    """Bound the part along any one fixed direction of a vector with entries of these sizes.
+
+    That is the length in few dimensions, and in many a few typical entries or the largest.
+    """
+    xp = namespace(vector)
+    dimensions = xp.maximum((vector > 0).sum(dtype=vector.dtype), 1)
+    return xp.maximum(
+        vector.max(), xp.sqrt((vector * vector).sum() * xp.minimum(1, 9 / dimensions))
+    )
+
+
 def bfgs(
     gradient_at: Callable[[Array], Array],
     start: Array,
@@ -81,8 +93,7 @@ def bfgs(
         )
         step = plain + state.step * inner(turn, gradient) + turn * inner(state.step, gradient)
         # Where rows are separated, the steps stay long while the fitted values settle.
-        steepness = inner(gradient, gradient)
-        size = xp.sqrt(xp.clip(inner(step, step), steepness, 16 * steepness))
+        size = _size(xp.clip(abs(step), abs(gradient), 4 * abs(gradient).max()))
         # The step is expected to gain about what the last one did, which saves a pass.
         error = size * xp.where(size < state.size / 2, xp.maximum(2 * size / state.size, 0.1), 1)
         halved = xp.where(unfinished, state.step / 2, state.step)

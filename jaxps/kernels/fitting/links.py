@@ -72,7 +72,7 @@ def _probit_derivatives(index: Array, d: Array) -> tuple[Array, Array]:
 
 def _odds(index: Array) -> tuple[Array, Array, Array]:
     """Return exp(η) in one unit for class 0, whose η is zero, and the others, and their sum."""
-    xp = namespace(index)
+    xp, index = namespace(index), stored(index)
     # Written out, since XLA's reduction is slow across so few rows.
     top = stored(xp.maximum(reduce(xp.maximum, stop_gradient(index)), 0))
     first, others = bounded_exp(-top), bounded_exp(index - top)

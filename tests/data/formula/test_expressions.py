@@ -69,7 +69,7 @@ def test_r_and_python_spellings(term, expected):
 def test_the_outcome_is_arithmetic(outcome, expected):
     built = problem(outcome=outcome)
     assert_allclose(built.y, expected * 1.0)
-    assert not built.warnings
+    assert not built.findings
 
 
 def test_the_treatment_is_arithmetic():

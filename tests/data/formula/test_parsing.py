@@ -109,7 +109,7 @@ def test_a_spelling_that_would_be_misread_is_answered_with_ours(terms, spelling)
 )
 def test_a_doubtful_spelling_gets_a_warning(terms, spelling):
     for call in in_either_model(terms):
-        assert [spelling in warning for warning in call().warnings] == [True]
+        assert [spelling in one.message for one in call().findings] == [True]
 
 
 @pytest.mark.parametrize(
@@ -126,7 +126,7 @@ def test_a_doubtful_spelling_gets_a_warning(terms, spelling):
     ],
 )
 def test_a_valid_formula_gets_no_warning(terms):
-    assert not problem(terms).warnings
+    assert not problem(terms).findings
 
 
 @pytest.mark.parametrize(
@@ -166,9 +166,9 @@ def test_a_name_that_also_reads_as_terms_is_asked_about():
             call()
     with pytest.raises(InputError, match="`2019`"):
         problem("log(2019)", data)
-    assert "`age:before`" in problem("age:before", data).warnings[0]
-    assert "`2019`" in problem("age", data, "y - 2019").warnings[0]
-    assert "`1`" in problem("age + 1", data).warnings[0]
+    assert "`age:before`" in problem("age:before", data).findings[0].message
+    assert "`2019`" in problem("age", data, "y - 2019").findings[0].message
+    assert "`1`" in problem("age + 1", data).findings[0].message
     assert_array_equal(last_column("town + `1`", data), PEOPLE.y**2)
     assert_array_equal(last_column("I(age-before)", data), PEOPLE.age - PEOPLE.before)
 
@@ -178,9 +178,9 @@ def test_the_dot_is_every_column_with_no_other_role():
     roles = {"weights": "w", "cluster": "id", "by": "town", "exact": ("female",)}
     built = problem(".", data, "y - before ~ .", **roles)
     assert built.x.names == built.z.names == ["Intercept", "age", "region"]
-    assert not built.warnings
-    assert "The dot stands for 'y'" in build(PEOPLE, Request("d ~ .", None)).warnings[0]
-    assert not build(PEOPLE, Request("d ~ . - y", None)).warnings
+    assert not built.findings
+    assert "The dot stands for 'y'" in build(PEOPLE, Request("d ~ .", None)).findings[0].message
+    assert not build(PEOPLE, Request("d ~ . - y", None)).findings
 
 
 def test_a_power_is_counted_by_its_columns():

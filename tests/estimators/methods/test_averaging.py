@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jaxps as ps
+from jaxps.estimators.estimator import pipeline_of
 from jaxps.estimators.methods.averaging import limit_experiment
 from jaxps.estimators.pipeline import evaluate, prepare
 from jaxps.estimators.sample import as_arrays
@@ -19,8 +20,9 @@ AVERAGE = ps.Estimator(ps.Average(optional=(2, 3)))
 
 @jax.jit
 def details(sample):
-    outcome = evaluate(AVERAGE, prepare([AVERAGE], as_arrays(sample)))
-    return outcome.effect.value, outcome.means.details
+    pipeline = pipeline_of(AVERAGE)
+    found = evaluate(pipeline, prepare([pipeline], as_arrays(sample)))
+    return found.estimates.effect.value, found.details
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +74,7 @@ def test_the_rows_of_b_minus_the_regression_are_equal(paper):
 @pytest.mark.parametrize("prior", [np.inf, 0.7])
 def test_bayes_and_selection_equal_the_dense_formulas(paper, prior):
     found, b, omega, delta = paper
-    experiment, risk = limit_experiment(found.limit), posterior_risk(b, omega, delta, prior)
+    experiment, risk = limit_experiment(found.own), posterior_risk(b, omega, delta, prior)
     solved = np.linalg.solve(risk + 0.02 * 4 * omega[-1, -1] * np.eye(4), np.ones(4))
     assert_allclose(WEIGH["bayes"](experiment, prior, 0.02), solved / solved.sum(), rtol=1e-7)
     assert WEIGH["select"](experiment, prior, 0.0).argmax() == np.diag(risk).argmin()
@@ -89,7 +91,7 @@ def test_hjort_claeskens_is_the_minimum_on_the_simplex(paper):
             constraints={"type": "eq", "fun": lambda c: c.sum() - 1},
             tol=1e-12,
         )
-        experiment = limit_experiment(found.limit)
+        experiment = limit_experiment(found.own)
         c = WEIGH["hjort_claeskens"](experiment._replace(delta=scale * experiment.delta), 0, 0)
         c = np.asarray(c)
         assert c.min() >= 0
@@ -121,7 +123,7 @@ def test_the_estimated_covariance_and_bias_match_the_simulated():
 
     def record(sample):
         _, found = details(sample)
-        e, table = limit_experiment(found.limit), found.candidates
+        e, table = limit_experiment(found.own), found.candidates
         cross = e.covariance + e.loadings
         among = e.variance - e.covariance @ e.covariance + cross @ cross.T
         joint = jnp.block([[jnp.eye(2), cross.T], [cross, among]])

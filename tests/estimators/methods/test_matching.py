@@ -7,8 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxps as ps
-from jaxps.estimators.pipeline import prepare, with_row_weights
+from jaxps.estimators.estimator import pipeline_of
+from jaxps.estimators.pipeline import prepare
 from jaxps.estimators.sample import as_arrays
+from jaxps.inference.whole_sample import SampleFit, WholeSample
 from tests import brute
 from tests.samples import arrays, good_overlap
 
@@ -57,10 +59,10 @@ CASES = [
 ]
 
 
-@jax.jit
 def outcome(estimator, sample):
-    effect, _, means = with_row_weights(estimator, prepare([estimator], as_arrays(sample)))
-    return effect.value, means.weights, means.target.sum()
+    pipeline, sample = pipeline_of(estimator), jax.device_get(as_arrays(sample))
+    fit = SampleFit(WholeSample([pipeline], prepare([pipeline], sample)), pipeline)
+    return fit.estimates.effect.value, fit.weights, fit.weighted.target.sum()
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 import jaxps as ps
+from jaxps.estimators.method import Uses
 from tests import brute
 from tests.samples import LALONDE, MODEL, arrays, frame, good_overlap
 
@@ -126,9 +127,11 @@ def test_sampling_weights_are_refused():
 
 def test_only_tuning_and_adjusting_need_the_outcome():
     adjusted = ps.Nearest(distance="mahalanobis", bias_adjust=True)
-    assert all(m.needs_outcome for m in (ps.Nearest("cv"), adjusted, ps.Ridge(), ps.Radius()))
+    assert all(
+        Uses.OUTCOME in m.uses for m in (ps.Nearest("cv"), adjusted, ps.Ridge(), ps.Radius())
+    )
     blind = ps.Pairs(), ps.Nearest(), ps.Nearest(distance="mahalanobis"), ps.LocalLinear(span=0.5)
-    assert not any(m.needs_outcome for m in blind)
+    assert not any(Uses.OUTCOME in m.uses for m in blind)
 
 
 @pytest.mark.slow

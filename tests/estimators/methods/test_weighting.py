@@ -8,23 +8,29 @@ from numpy.testing import assert_allclose
 
 import jaxps as ps
 from jaxps.estimators.bundle import Bundle
-from jaxps.estimators.pipeline import Shared, evaluate, prepare
+from jaxps.estimators.estimator import pipeline_of
+from jaxps.estimators.nuisances.shrinkage import Scored, leave_one_out_index
+from jaxps.estimators.pipeline import ScoreFits, evaluate, prepare
 from jaxps.estimators.sample import as_arrays
-from jaxps.estimators.shrinkage import leave_one_out_index
 from tests import brute
 from tests.samples import arrays
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 
+def bundle_of(estimators):
+    return Bundle.of(list(map(pipeline_of, estimators)))
+
+
 @jax.jit
 def effects(bundle, sample):
-    return bundle.effects(prepare(bundle.groups, as_arrays(sample)))
+    return bundle.estimates(prepare(bundle.groups, as_arrays(sample))).effect
 
 
 @jax.jit
 def amount(estimator, sample):
-    return evaluate(estimator, prepare([estimator], as_arrays(sample))).stage.shrinkage
+    pipeline = pipeline_of(estimator)
+    return evaluate(pipeline, prepare([pipeline], as_arrays(sample))).nuisances.shrinkage
 
 
 def counted(seed=0):
@@ -38,7 +44,7 @@ def test_both_means_equal_their_definitions(method):
     cases = [("ate", {})] + [(e, {}) for e in ("att", "atc", "ato") if method != "ipw3"]
     if method not in ("ra", "ipw3"):
         cases.append(("ate", {"cap": 1.5, "stabilize": True}))
-    got = effects(Bundle.of([ps.Estimator(method, e, **more) for e, more in cases]), sample)
+    got = effects(bundle_of([ps.Estimator(method, e, **more) for e, more in cases]), sample)
     expected = np.array([brute.weighting(method, e, p, d, y, z, w, **more) for e, more in cases])
     assert_allclose(np.column_stack([got.mean1, got.mean0]), expected, rtol=1e-8)
     assert_allclose(got.value, expected[:, 0] - expected[:, 1], rtol=1e-8)
@@ -58,7 +64,7 @@ def test_shrinks_first_and_then_trims_without_a_refit():
         return np.sort(np.repeat(p, (w * arm).astype(int)))
 
     got = effects(
-        Bundle.of([ps.Estimator("ipw1", None, "probit", c[0], c[2]) for c in cases]), sample
+        bundle_of([ps.Estimator("ipw1", None, "probit", c[0], c[2]) for c in cases]), sample
     )
     for value, (_, lam, _, keeps) in zip(got.value, cases, strict=True):
         p = (1 - lam) * fitted + lam * share
@@ -77,10 +83,10 @@ def test_cross_validated_shrinkage_leaves_out_all_copies_of_a_row():
 
 def test_leave_one_out_in_a_large_sample_is_close_to_refitting():
     x, d, *_ = sample = arrays(n=1500)
-    data = jax.jit(lambda s: prepare([ps.Estimator()], as_arrays(s)))(sample)
-    index = jax.jit(
-        lambda data: leave_one_out_index(Shared([ps.Estimator()], data).scored(ps.Estimator()))
-    )(data)
+    pipelines = [pipeline_of(ps.Estimator())]
+    fits = ScoreFits(pipelines, prepare(pipelines, sample))
+    ((equation, solved),) = fits.solved.items()
+    index = jax.jit(leave_one_out_index)(Scored(equation, fits.data, fits.counts, *solved[:2]))
     exact = [x[i] @ brute.binary_fit(np.delete(x, i, 0), np.delete(d, i)).params for i in range(40)]
     assert_allclose(index[:40], exact, atol=2e-5)
     assert np.abs(x[:40] @ brute.binary_fit(x, d).params - exact).max() > 2e-3
@@ -107,7 +113,7 @@ def test_row_order_covariate_scale_and_counts(seed, scale):
     rows = rng.permutation(np.repeat(np.arange(150), counts))
     rescaled = x[rows] * [1, 10**scale, 1]
     methods = ["ipw3", "wls", "aipw", "stratify", ps.Nearest(3), ps.Ridge(bandwidth=0.1)]
-    bundle = Bundle.of([ps.Estimator(m, shrink="fixed", trim="minmax") for m in methods])
+    bundle = bundle_of([ps.Estimator(m, shrink="fixed", trim="minmax") for m in methods])
     weighted = effects(bundle, sample._replace(weights=1.0 * counts))
     repeated = effects(bundle, ps.Sample(rescaled, d[rows], y[rows], rescaled, np.ones(150)))
     assert not weighted.status.any()

@@ -128,7 +128,7 @@ def test_probit_derivatives_hold_far_into_the_tails():
 def test_the_probit_agrees_with_scipy_throughout(dtype, rtol):
     index = np.linspace(-7, 7, 2801).astype(dtype)
     exact = index.astype(float)
-    p, q = jax.jit(LINKS["probit"].score)(index)
+    q, p = jax.jit(LINKS["probit"].scores)(index)
     assert_allclose([p, q], special.ndtr([exact, -exact]), rtol=rtol)
     slope, _ = jax.jit(LINKS["probit"].derivatives)(index, np.ones_like(index))
     assert_allclose(slope, np.sqrt(2 / np.pi) / special.erfcx(-exact / np.sqrt(2)), rtol=rtol)

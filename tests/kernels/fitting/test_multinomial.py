@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxps import InputError, Status
-from jaxps.kernels.fitting.multinomial import fit_multinomial
+from jaxps.kernels import fit_multinomial
 
 pytestmark = pytest.mark.usefixtures("x64")
 N = 240

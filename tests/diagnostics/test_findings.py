@@ -1,4 +1,6 @@
+import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,8 +11,9 @@ from hypothesis import strategies as st
 from scipy import special
 
 import jaxps as ps
-from jaxps.analysis.imbalance import COARSE, find_imbalance
-from jaxps.analysis.overlap import poor_overlap
+from jaxps.cli.messages import as_flag
+from jaxps.diagnostics.imbalance import COARSE, find_imbalance
+from jaxps.diagnostics.overlap import poor_overlap
 from tests.samples import MODEL, arrays, frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxps.JaxpsWarning")
@@ -159,3 +162,31 @@ def test_matches_on_a_score_of_many_covariates_warn_of_a_bias_but_not_of_chance(
 
     assert np.mean([warns(seed) for seed in range(400)]) < 0.03
     assert all(warns(seed, omitted=1.0) for seed in range(20))
+
+
+def test_findings_have_codes_and_remedies_as_data():
+    rows = frame(n=600).assign(a=lambda f: f.a + 3 * f.d, y=lambda f: f.y.mask(f.index < 2))
+    with pytest.warns(ps.JaxpsWarning) as caught:
+        result = ps.estimate(rows, MODEL, "y")
+    assert result.warning_codes[:2] == ["missing_values", "poor_overlap"]
+    assert [one.message for one in result.findings] == result.warnings
+    assert [str(one.message) for one in caught] == result.warnings
+    remedies = [{"trim": "crump"}, {"estimand": "ato"}, {"method": "aipw"}]
+    assert result.findings[1].remedies == remedies
+    stored = json.loads(json.dumps(result.to_dict()))
+    assert stored["warning_codes"] == result.warning_codes
+    assert stored["findings"][1]["remedies"] == remedies
+    assert "--trim crump or --estimand ato" in result.findings[1].spelled(as_flag)
+    for remedy in remedies:
+        assert np.isfinite(ps.estimate(rows, MODEL, "y", inference=None, **remedy).effect)
+
+
+def test_the_manual_lists_every_code():
+    root = Path(ps.__file__).parent
+    source = " ".join(path.read_text("utf-8") for path in root.rglob("*.py"))
+    codes = set(re.findall(r'Finding\(\s*"(\w+)"', source))
+    listed = re.findall(
+        r"^\| `(\w+)` \|", (root.parent / "docs/warnings.md").read_text("utf-8"), re.M
+    )
+    assert codes == set(listed)
+    assert len(codes) > 20

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import jaxps as ps
-from jaxps.analysis.feasibility import explain
 from jaxps.data.problem import Request, build
+from jaxps.diagnostics.feasibility import explain
 from tests.samples import MODEL, frame
 
 ROWS = frame()

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import jaxps as ps
-from tests.analysis.arms import doses
-from tests.analysis.arms.doses import MODEL
+from tests import doses
+from tests.doses import MODEL
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxps.JaxpsWarning")
 FRAME = doses.study()
@@ -30,9 +30,8 @@ def with_rare_high(rows):
         ({"shrink": 0.0}, "shrink=0.0 is for a binary"),
         ({"trim": (0.1, 0.9)}, r"trim=\(0.1, 0.9\) is for a binary"),
         ({"link": "probit"}, "link='probit' is for a binary"),
-        ({"fit": "entropy"}, "fit='entropy' is for a binary"),
+        ({"fit": "firth"}, "fit='firth' is for a binary.*Choose from: mle, entropy, tilting"),
         ({"score": "a"}, "score='a' is for a binary"),
-        ({"by": "site"}, "by='site' is for a binary"),
         ({"clusters": "site"}, "no option clusters="),
         ({"inference": ps.Bootstrap(scheme="generalized")}, "'generalized' is for a binary"),
         ({"estimand": "att"}, "Say which with treated="),

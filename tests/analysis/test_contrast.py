@@ -4,19 +4,14 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import jaxps as ps
-from jaxps.data.arrays import as_data
-from jaxps.estimators.arms import Study
-from jaxps.estimators.sample import Data
-from jaxps.inference import arms, bootstrap, schemes
+from jaxps.inference import schemes
 from jaxps.inference.intervals import bootstrap_interval
 from jaxps.inference.joint import Family
-from jaxps.kernels.fitting.design import Design
-from jaxps.results.weighing import record_of
-from tests.analysis.arms import doses
-from tests.analysis.arms.doses import ARMS, MODEL
+from tests import doses
+from tests.doses import ARMS, MODEL
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxps.JaxpsWarning")
 FRAME = doses.study()
@@ -91,19 +86,18 @@ def test_few_clusters_are_left_out_in_turn():
     assert p == pytest.approx(stats.f.sf(scaled, 2, freedom - 1), abs=0)
 
 
-def counts_of(result, options):
-    record = record_of(result)
+def counts_of(options):
     with jax.enable_x64(True):
-        data = as_data(record.problem, [record.estimator], "float64")
-        plan, words = schemes.equal_plan(data, options.stratify, 3), bootstrap.key_words(0)
-        draw = jax.vmap(lambda i: bootstrap.draw_counts(plan, options.scheme, words, i, float))
+        plan = schemes.equal_plan(1.0 * ARRAYS[1].argmax(0), ONES, None, options.stratify, 3)
+        plan, words = jax.device_put(plan), schemes.key_words(0)
+        draw = jax.vmap(lambda i: schemes.draw_counts(plan, options.scheme, words, i, float))
         return np.asarray(jax.jit(draw)(np.arange(options.draws)))[:, : len(FRAME)]
 
 
 def test_each_draw_is_the_estimate_under_its_counts():
     options = ps.Bootstrap(20, stratify=True)
     found = contrast(inference=options)
-    counts = counts_of(found["high"], options)
+    counts = counts_of(options)
     assert (counts @ ARRAYS[1].T == ARRAYS[1].sum(1)).all()
     means = np.array([doses.means(*ARRAYS, w) for w in counts])
     np.testing.assert_allclose(found.draws, means[:, 1:] - means[:, :1], atol=1e-5)
@@ -142,20 +136,109 @@ def test_two_arms_equal_estimate(options):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("x64")
 def test_single_and_simultaneous_intervals_cover():
-    """On arrays, which affords enough samples to know each rate to a quarter of a point."""
+    """With enough samples to know each rate to a quarter of a point."""
     n, slopes, single, joint = 600, np.array([[-1, 1, 0], [-1, 0, 1]]), [], []
     for seed in range(8000):
         a, b, d, y = doses.draw(np.random.default_rng(seed), n)
-        x = Design(np.array([np.ones(n), a, b]), np.eye(3))
-        data = Data(x, None, 1.0 * d, y, np.ones(n), None, np.int32(0))
-        fit = arms.fit(Study.of(ps.Estimator(), data, 3, None), analytic=True)
-        covariance = slopes @ fit.covariance @ slopes.T
-        misses = slopes @ fit.answer.means - list(doses.EFFECTS.values())
+        found = ps.contrast({"a": a, "b": b, "dose": d, "y": y}, MODEL, "y", reference=0)
+        covariance = slopes @ found.covariance().to_numpy() @ slopes.T
+        misses = np.array([found[arm].effect for arm in (1, 2)]) - list(doses.EFFECTS.values())
         needed = 2 * special.ndtr(np.abs(misses) / np.sqrt(np.diag(covariance))) - 1
         single.append(needed < 0.95)
         joint.append(needed.max() < Family(covariance).level(0.95))
     rates = np.append(np.mean(single, 0), np.mean(joint))
     print("coverage of each effect, and of both at once:", rates)
     assert ((rates >= 0.935) & (rates <= 0.965)).all(), rates
+
+
+def tilted(x, member, goal, w, least=0):
+    """The weights least + exp(x'b) that give each arm the goal's totals, by a general solver."""
+
+    def weights(own):
+        def gap(coef):
+            return x.T @ (w * (own * (least + np.exp(x @ coef)) - goal))
+
+        return own * w * (least + np.exp(x @ optimize.root(gap, np.zeros(3), tol=1e-13).x))
+
+    return np.array([weights(own) for own in member])
+
+
+@pytest.mark.parametrize(
+    ("options", "goal", "least"),
+    [
+        ({"fit": "entropy"}, ONES, 0),
+        ({"fit": "entropy", "estimand": "att", "treated": "low"}, ARRAYS[1][2], 0),
+        ({"fit": "tilting"}, ONES, 1),
+    ],
+    ids=["entropy", "entropy att", "tilting"],
+)
+def test_balancing_fits_serve_several_arms(options, goal, least):
+    x, member, y = ARRAYS
+
+    def means(w):
+        weights = tilted(x, member, goal, w, least)
+        return weights @ y / weights.sum(1)
+
+    found = contrast(cluster="site", inference="analytic", **options)
+    np.testing.assert_allclose(found.means().estimate, means(ONES), rtol=1e-9)
+    assert found.balance().smd_after.abs().max() < 1e-9
+    steps = [1e-5 * (site == SITES) for site in range(24)]
+    moves = np.array([means(1 + h) - means(1 - h) for h in steps]) / 2e-5
+    np.testing.assert_allclose(found.covariance(), moves.T @ moves, rtol=1e-5)
+    design = ps.weigh(FRAME, MODEL, reference="none", **options)
+    np.testing.assert_allclose(
+        design.weights, tilted(x, member, goal, ONES, least).sum(0), rtol=1e-8
+    )
+    inference = ps.Bootstrap(8, stratify=False)
+    drawn = np.array([means(w) for w in counts_of(inference)])
+    draws = contrast(inference=inference, **options).draws
+    np.testing.assert_allclose(draws, drawn[:, 1:] - drawn[:, :1], atol=1e-6)
+
+
+def test_an_arm_that_cannot_be_balanced_is_named():
+    frame = FRAME.assign(b=1 * ((FRAME.b > 0.4) & (FRAME.dose != "low")))
+    with pytest.raises(ps.EstimationError, match="the rows of 'low' the mean of 'b' in the whole"):
+        contrast(frame, fit="entropy")
+
+
+def test_matching_weights_use_the_least_chance():
+    x, member, y = ARRAYS
+    p = doses.chances(x, member, ONES)
+    weights = member * p.min(0) / p
+    found = contrast(estimand="atm")
+    np.testing.assert_allclose(found.weights, weights.sum(0), rtol=1e-8)
+    np.testing.assert_allclose(found.means().estimate, weights @ y / weights.sum(1), rtol=1e-8)
+
+
+def test_subgroups_keep_the_score_of_the_whole():
+    (x, member, y), left = ARRAYS, FRAME.a.to_numpy() < 0
+
+    def means(w):
+        weights = left * w * member / doses.chances(x, member, w)
+        return weights @ y / weights.sum(1)
+
+    found = contrast(FRAME.assign(side=np.where(left, "left", "right")), by="side")
+    part = found.subgroups["left"]
+    np.testing.assert_allclose(part.means().estimate, means(ONES), rtol=1e-9)
+    moves = np.array([means(1 + h) - means(1 - h) for h in 1e-5 * np.eye(len(y))]) / 2e-5
+    np.testing.assert_allclose(part.covariance(), moves.T @ moves, rtol=1e-5)
+    assert part.n == part.diagnostics().rows.sum() == left.sum()
+    assert found["low"].subgroups["left"].effect == part["low"].effect
+    assert found.tidy().subgroup.tolist() == ["all"] * 2 + ["left"] * 2 + ["right"] * 2
+    assert found.to_dict()["subgroups"]["left"]["n"] == part.n
+    assert "Effects for side = left" in found.summary()
+
+
+@pytest.mark.parametrize("inference", ["analytic", ps.Bootstrap(40, "bayesian")], ids=str)
+def test_a_subgroup_short_of_an_arm_says_so(inference):
+    high = np.flatnonzero(FRAME.dose == "high")
+    part = np.where(FRAME.dose == "high", "most", np.resize(["most", "one", "none"], len(FRAME)))
+    part[high[0]] = "one"
+    found = contrast(FRAME.assign(part=part), by="part", inference=inference)
+    assert list(found.subgroups) == ["most", "one"]
+    assert "No effect is given for part = none. The 'high' arm has no rows there." in found.warnings
+    one = found.subgroups["one"]
+    assert np.isnan(one["high"].std_error)
+    assert one.tidy(simultaneous=True).conf_low.notna().tolist() == [False, True]
+    assert "cannot be tested" in one.summary()

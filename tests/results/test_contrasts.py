@@ -9,8 +9,8 @@ from matplotlib import pyplot
 from scipy import stats
 
 import jaxps as ps
-from tests.analysis.arms import doses
-from tests.analysis.arms.doses import ARMS, MODEL
+from tests import doses
+from tests.doses import ARMS, MODEL
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxps.JaxpsWarning")
 FRAME = doses.study()
