@@ -104,7 +104,7 @@ def _refit(
         return left > jnp.where(passes < effort.patience, 0, lax.axis_size(_BATCH) // 8)
 
     search = bfgs(gradient, start, effort.tolerance, going_on)
-    return Refit(anchor.move(search.position + search.step), search.error)
+    return Refit(anchor.move(search.answer), search.error)
 
 
 def counts_of(scheme: str, dtype: str, shared: tuple[Plan, Array], numbers: Array) -> Array:

@@ -16,7 +16,8 @@ from jax import Array
 from jaxps.estimators.nuisances.fits import Equation, Solved
 from jaxps.estimators.rows import AllRows, DesignName, Regression, Terms
 from jaxps.estimators.sample import Data
-from jaxps.inference.padding import pad_front, padded_width
+from jaxps.inference import padding
+from jaxps.inference.padding import pad_front
 from jaxps.kernels.fitting.design import Design, weighted_sum
 from jaxps.kernels.fitting.least_squares import LeastSquares, zero_aliased
 from jaxps.kernels.fitting.links import LINKS
@@ -89,7 +90,7 @@ def _anchor(
     k, count, width = (
         coef.shape[-1],
         len(roots),
-        padded_width(coef.shape[-1], index.shape[-1], of_score),
+        padding.padded_width(coef.shape[-1], index.shape[-1], of_score),
     )
     by_class = roots.reshape(count, -1, k, roots.shape[-1] // k, k)
     root = pad_front(pad_front(by_class, width, 2), width).reshape(

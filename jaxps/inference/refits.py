@@ -247,8 +247,6 @@ class _Refits:
 
     def _safeguarded(self, numbers: _Numbers) -> list[Estimates]:
         data, starts = self.sample.data, self.sample.scores.starts
-        if not _can_refit(self.fits[0]) and self.fits[0].score_status:
-            starts = {}
         if len(numbers) > max(4, _HOST_CELLS // (data.cells + _CELLS_PER_CALL)):
             tables = padding.cast(
                 data.map_designs(lambda a: tabulate(a._replace(room=None))), float_type()

@@ -44,7 +44,7 @@ def resample(key):
         ),
         (
             lambda: ps.estimate(frame(), MODEL, "y", inference=ps.Bootstrap(10**9)),
-            "1,000,000,000 draws would need 57.0 GB",
+            "1,000,000,000 draws would need 77.0 GB",
         ),
         (lambda: resample(jax.random.key(0)), "1,000,000,000 draws would need"),
         (lambda: jax.jit(resample)(jax.random.key(0)), "1,000,000,000 draws would need"),

@@ -1,5 +1,7 @@
 """A draw is within 1e-4 standard errors of its exact value, on hard samples too."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -49,26 +51,28 @@ def hard_sample(kind, seed=0, n=ROWS):
     return ps.Sample(*(a[np.argsort(d, kind="stable")] for a in (x, d, y, x, weights)))
 
 
-traced = jax.jit(
-    lambda estimator, sample: ps.resample(estimator, sample, KEY, DRAWS, stratify=False)
-)
+@jax.jit
+def refitted(estimator, sample, counts):
+    """Newton's method from zero, with the counts as weights."""
+    return jax.vmap(lambda c: estimator(sample._replace(weights=sample.weights * c)))(counts)
 
 
 def gap(estimator, sample):
-    """The largest error of a draw, in standard errors. Traced draws are fitted by Newton's method."""
-    exact, draws = (
-        traced(estimator, sample),
-        ps.resample(estimator, sample, KEY, DRAWS, stratify=False),
-    )
+    """The largest error of a draw, in standard errors."""
+    exact = refitted(estimator, sample, counts_of(sample, DRAWS))
+    draws = ps.resample(estimator, sample, KEY, DRAWS, stratify=False)
     assert_array_equal(draws.status, exact.status)
     return np.nanmax(np.abs(draws.value - exact.value)) / np.nanstd(exact.value)
 
 
+@jax.jit
+@partial(jax.vmap, in_axes=(None, 0))
+def drawn(plan, number):
+    return schemes.draw_counts(plan, "ordinary", schemes.key_words(KEY), number, float)
+
+
 def counts_of(sample, draws):
-    plan = jax.device_put(schemes.equal_plan(sample.d, sample.weights, None, False))
-    words = schemes.key_words(KEY)
-    draw = jax.vmap(lambda number: schemes.draw_counts(plan, "ordinary", words, number, float))
-    return np.asarray(jax.jit(draw)(np.arange(draws)))
+    return np.asarray(drawn(schemes.equal_plan(sample.d, sample.weights, None, False), np.arange(draws)))
 
 
 @pytest.fixture
@@ -147,8 +151,8 @@ def test_completely_separated_draws_fail():
     x = np.column_stack([np.ones(40), np.arange(40) - 19.5])
     d = 1.0 * ((x[:, 1] > 0) ^ np.isin(np.arange(40), [17, 24]))
     sample = ps.Sample(x, d, x[:, 1] + d, weights=np.ones(40))
-    drawn = counts_of(sample, DRAWS) > 0
-    apart = [x[row & (d == 0), 1].max() < x[row & (d == 1), 1].min() for row in drawn]
+    taken = counts_of(sample, DRAWS) > 0
+    apart = [x[row & (d == 0), 1].max() < x[row & (d == 1), 1].min() for row in taken]
     status = ps.resample(OVERLAP, sample, KEY, DRAWS, stratify=False).status
     assert_array_equal(status == ps.Status.SEPARATED, apart)
     assert 20 < sum(apart) < 200

@@ -96,13 +96,15 @@ def test_each_draw_refits_the_whole_pipeline():
     assert_allclose(inside.value, draws.value[:7], rtol=1e-10)
 
 
-def test_wide_draws_by_lbfgs_equal_exact_refits():
+def test_wide_draws_by_bfgs_equal_exact_refits():
     rng = np.random.default_rng(0)
     x = np.column_stack([np.ones(1500), rng.normal(size=(1500, 69)), np.arange(1500) < 3])
     d = 1.0 * (rng.random(1500) < special.expit(x[:, 1]))
     d[:3] = [1, 0, 0]
     sample = ps.Sample(x, d, x[:, 1] + rng.normal(size=1500), weights=np.ones(1500))
-    draws = ps.resample(ps.Estimator(estimand="ato"), sample, KEY, 8, stratify=True)
+    run = partial(ps.resample, ps.Estimator(estimand="ato"), key=KEY, draws=8, stratify=True)
+    draws = jax.jit(run)(sample)
+    assert_allclose(run(sample).value, draws.value, rtol=0, atol=1e-4 * draws.value.std())
     for value, w in zip(draws.value, counts(equal_plan(rows(sample), True), draws=8), strict=True):
         p = brute.scores(x[w > 0], d[w > 0], w[w > 0])
         tilted = w[w > 0] * np.abs(d[w > 0] - p)

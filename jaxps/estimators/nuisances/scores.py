@@ -118,7 +118,7 @@ def nuisances_of(settings: Settings, rows: Rows[Block], keep_ties: bool) -> Rows
     found = rows.map(scored)
     if settings.shrink is not None:
         (sizes,) = found.total("sample", lambda r: [(r.fit_weights, r.members)])
-        amount, before = stop_gradient(settings.shrink.amount(sizes.sum())), sizes / sizes.sum()
+        amount, before = settings.shrink.amount(stop_gradient(sizes.sum())), sizes / sizes.sum()
 
         def shrunk(r: Nuisances) -> Nuisances:
             scores = kernels.shrink_scores(r.scores, r.typed(before), r.typed(amount))

@@ -13,10 +13,14 @@ from jaxps.kernels.linalg import dot
 MAX_PASSES = 40
 # With more coefficients, each update is kept as its two vectors, at a cost that is linear in them.
 _DENSE = 64
+# Where rows are separated, steps stay this many times the gradient while the fitted values settle.
+_FLAT = 4
+# This far within the tolerance a search stands still, before it learns from rounding.
+_BEYOND = 30
 
 
 class Search(NamedTuple):
-    """The state of a search, whose answer is `position + step`.
+    """The state of a search.
 
     Attributes:
         gradient: at `position`.
@@ -32,6 +36,12 @@ class Search(NamedTuple):
     size: Array
     error: Array
     passes: Array
+
+    @property
+    def answer(self) -> Array:
+        """The last step is taken on trust, unless it is one of those long ones."""
+        short = abs(self.step).max() <= _FLAT * abs(self.gradient).max()
+        return self.position + namespace(short).where(short, self.step, 0)
 
 
 def _inverse_times(memory: Array, vector: Array) -> Array:
@@ -72,7 +82,8 @@ def bfgs(
 
     Args:
         going_on: (whether this search is unfinished, the passes so far) -> whether to take another
-            pass. A batch can so decide together. A finished search stands still in any case.
+            pass. A batch can so decide together. While it goes on, a finished search improves
+            too, which costs nothing.
     """
     xp = namespace(start)
 
@@ -85,18 +96,20 @@ def bfgs(
         plain, fall = _inverse_times(state.memory, gradient), state.gradient - gradient
         turned, curve = _inverse_times(state.memory, fall), inner(state.step, fall)
         back = overshot(gradient, state.step, inner(state.gradient, state.step))
-        unfinished = state.error > tolerance
-        moves = unfinished & ~back
+        useful = state.error > tolerance / _BEYOND
+        moves = useful & ~back
         scale = xp.where(moves & (curve > 0), 1 / curve, 0)
         turn = xp.where(
             moves, scale * ((1 + scale * inner(fall, turned)) / 2 * state.step - turned), 0
         )
         step = plain + state.step * inner(turn, gradient) + turn * inner(state.step, gradient)
-        # Where rows are separated, the steps stay long while the fitted values settle.
-        size = _size(xp.clip(abs(step), abs(gradient), 4 * abs(gradient).max()))
-        # The step is expected to gain about what the last one did, which saves a pass.
-        error = size * xp.where(size < state.size / 2, xp.maximum(2 * size / state.size, 0.1), 1)
-        halved = xp.where(unfinished, state.step / 2, state.step)
+        size = _size(xp.clip(abs(step), abs(gradient), _FLAT * abs(gradient).max()))
+        # The step is expected to gain about what the last one did, which saves a pass. A search
+        # that takes long gains by fits and starts, and is trusted the less.
+        gain = xp.where(size < state.size, 2 * size / state.size, 2)
+        doubt = xp.clip(xp.maximum(state.passes - 3, 0).astype(size.dtype) ** 2 / 16, 0.1, 3)
+        error = size * xp.maximum(gain, doubt)
+        halved = xp.where(useful, state.step / 2, state.step)
         position, step, gradient, size, error = jax.tree.map(
             lambda onward, still: xp.where(moves, onward, still),
             (trial, step, gradient, size, error),

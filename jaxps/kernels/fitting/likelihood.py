@@ -55,14 +55,15 @@ def maximize(
         return scale * gradient, scale * hessian
 
     if start is None:
-        classes = response.shape[:-1] if link is LINKS["multinomial"] else ()
+        classes = response.shape[:-1] if link == LINKS["multinomial"] else ()
         coef, root = xp.zeros((*classes, design.width), weights.dtype), None
+        safe = coef
         if xp is np and solver == "auto" and design.columns.size > _PILOT_CELLS:
             coef, root = _pilot(link, design, response, weights, coef)
         elif solver == "lbfgs" or (solver == "auto" and coef.size > designs.NEWTON_WIDTH):
             root = 2 * xp.eye(coef.size, dtype=weights.dtype)
     else:
-        coef, root = start.coef, start.root
+        safe, coef, root = start.coef, start.coef, start.root
         if start.table is not None:
             return newton(mean_derivatives, coef, first=chebyshev_step(start, weights), refit=True)
     if root is None:
@@ -80,13 +81,13 @@ def maximize(
 
     tolerance = by_precision(coef.dtype, 1e-10 if start else 1e-11, 2e-5)
     search = bfgs(mean_gradient, xp.zeros(coef.size, coef.dtype), tolerance)
-    near, solved = coef_at(search.position + search.step), search.error <= tolerance
+    near, solved = coef_at(search.answer), search.error <= tolerance
     if start is None:
         # Only a Hessian gives the rank that a public fit reports. Separation also shows as a
         # long search, which is enough for the others.
         solved &= (xp is np) & (search.passes < MAX_PASSES // 2)
     polished = newton(
-        mean_derivatives, xp.where(xp.isfinite(near).all(), near, coef), solved=solved
+        mean_derivatives, xp.where(search.error < 1e-3, near, safe), solved=solved
     )
     return polished._replace(steps=polished.steps + search.passes)
 

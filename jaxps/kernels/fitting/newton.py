@@ -79,11 +79,12 @@ def newton(
         basis: (k, k) orthonormal or zero rows that span the submodel to fit; None for the whole.
         solved: `start` is known to be the maximum, so take no step.
         first: a step from `start` to try first, and the objective's slope along it.
-        refit: one of many draws, for which an error of 1e-9 is enough.
+        refit: `start` is a nearby fit.
     """
     xp, dtype, shape, start = namespace(start), start.dtype, start.shape, start.ravel()
-    # The error left after a step of this size is of the order of its square.
-    tolerance = by_precision(dtype, 3e-5 if refit else 3e-6, 1e-3)
+    # The error left after a step of this size is of the order of its square. For one of many
+    # submodels, or of many draws in a simulation, 1e-9 is enough.
+    tolerance = by_precision(dtype, 3e-6 if first is None and basis is None else 3e-5, 1e-3)
     identity = xp.eye(len(start), dtype=dtype)
 
     def advance(state: _State) -> _State:

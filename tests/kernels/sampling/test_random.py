@@ -44,7 +44,8 @@ def test_uniform_and_normal_numbers_are_those_of_the_first_release():
 
 
 def test_uniform_integers_are_the_high_word_of_the_product():
-    key, bounds = jax.random.key(0), np.random.default_rng(0).integers(1, 2**31, 1000, np.int32)
+    key = philox_key(np.array([1, 2], np.uint32))
+    bounds = np.random.default_rng(0).integers(1, 2**31, 1000, np.int32)
     bits = np.asarray(jax.random.bits(key, (1000,), np.uint32), np.int64)
     assert_array_equal(uniform_below(key, jax.numpy.asarray(bounds)), bits * bounds >> 32)
 
