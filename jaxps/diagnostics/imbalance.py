@@ -1,9 +1,9 @@
 """The imbalance that an adjustment leaves, and the bias that this implies for a linear outcome."""
 
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
 
 # The usual goal for a standardised difference.
 _BALANCED = 0.1
@@ -101,7 +101,7 @@ def find_imbalance(
     differences[:modelled] = 0
 
     chance = np.sqrt(_sum_of_squares(shares[1] - shares[0], cluster))
-    least = np.maximum(_BALANCED, -special.ndtri(0.005 / varies.sum()) * chance)
+    least = np.maximum(_BALANCED, -NormalDist().inv_cdf(0.005 / varies.sum()) * chance)
     clear = (np.abs(gaps[1] - gaps[0]) > least * scale)[modelled:].any()
     if y is None:
         worst = int(np.abs(differences).argmax())
@@ -155,11 +155,12 @@ def _luck_of_matches(
     predicted: np.ndarray, members: list[np.ndarray], shares: np.ndarray, matching: ScoreMatching
 ) -> float:
     """The variance of the bias, from which of the rows with like scores happen to be nearest."""
-    index = special.logit(matching.score.clip(1e-12, 1 - 1e-12))
+    score = matching.score.clip(1e-12, 1 - 1e-12)
+    index = np.log(score / (1 - score))
     variance = 0.0
     for rows, share, outcome in zip(members, shares[:2], predicted, strict=True):
         line = np.column_stack([np.ones(rows.sum()), index[rows]])
-        unmatched = outcome[rows] - line @ linalg.lstsq(line, outcome[rows])[0]
+        unmatched = outcome[rows] - line @ np.linalg.lstsq(line, outcome[rows])[0]
         excess = share[rows] - matching.weights[rows] / matching.weights[rows].sum()
         variance += _sum_of_squares(excess * unmatched, None)
     return variance
@@ -193,13 +194,12 @@ def _slopes(
     for arm, sign in enumerate((-1, 1)):
         both = products[arm] + borrowed
         gram = both[:-1, :-1] + 1e-9 * (arms[arm].size + width) * np.eye(width)
-        lower = linalg.cholesky(gram, lower=True, check_finite=False)
-        slope = linalg.cho_solve((lower, True), both[:-1, -1], check_finite=False)
+        slope = np.linalg.solve(gram, both[:-1, -1])
         gap = gaps[arm] * inverse_scale
         if modelled:
             # The outcome model removes the part of each gap that its own columns predict.
-            head = (lower[:modelled, :modelled], True)
-            gap = gap - gram[:, :modelled] @ linalg.cho_solve(head, gap[:modelled])
+            own = gram[:, :modelled]
+            gap = gap - own @ np.linalg.solve(own[:modelled], gap[:modelled])
         slopes[arm] = slope * inverse_scale
         parts += sign * slope * gap
     return slopes, parts

@@ -12,7 +12,7 @@ from jax import Array, ShapeDtypeStruct, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxps.engine.batching import batched
-from jaxps.engine.compiling import options_for
+from jaxps.engine.compiling import LITTLE_DATA, options_for
 from jaxps.engine.memory import check_memory, how_many_fit
 from jaxps.engine.programs import Program, program_for, shape_of
 from jaxps.engine.tracing import Trace
@@ -24,6 +24,8 @@ Item = Callable[[Any, Array], Any]
 
 # The most chunks that one call works through. The number used is traced, so it can change freely.
 MAX_CHUNKS = 32
+# An unoptimised program that has worked through this many numbers is being called in a loop.
+_WORTH_OPTIMISING = 2**22
 _TOO_LARGE = "Use fewer rows, or fewer draws in each replication."
 
 
@@ -79,7 +81,7 @@ def run_once(function: Callable[..., _Tree], cells: int, *args: object) -> _Tree
     """
     if is_traced(args):
         return function(*args)
-    return program_for(function, args, options_for(cells))(*args)
+    return _single_program(function, cells, args)(*args)
 
 
 def run_compiled(function: Callable[..., _Tree], cells: int, *args: object) -> _Tree:
@@ -89,7 +91,16 @@ def run_compiled(function: Callable[..., _Tree], cells: int, *args: object) -> _
 
 def prepare_once(function: Callable[..., object], cells: int, *args: object) -> None:
     """Start compiling for `run_once`, so that several programs can compile side by side."""
-    program_for(function, args, options_for(cells))
+    _single_program(function, cells, args)
+
+
+def _single_program(
+    function: Callable[..., object], cells: int, args: tuple[object, ...]
+) -> Program:
+    program = program_for(function, args, options_for(cells))
+    if cells <= LITTLE_DATA and cells * program.calls > _WORTH_OPTIMISING:
+        return program_for(function, args, options_for(LITTLE_DATA + 1))
+    return program
 
 
 def host_threads() -> int:

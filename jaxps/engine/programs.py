@@ -31,16 +31,19 @@ class Program:
 
     Attributes:
         shapes: the result, with a `ShapeDtypeStruct` for each array.
+        calls: how often it has run.
     """
 
     shapes: Any
     compiled: Future[Compiled]
+    calls: int = 0
 
     @functools.cached_property
     def working_bytes(self) -> int:
         return compiling.working_bytes(self.compiled.result())
 
     def __call__(self, *args: object) -> Any:
+        self.calls += 1
         results = self.compiled.result()(*jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
 

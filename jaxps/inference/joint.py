@@ -5,7 +5,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 _DIRECTIONS = 2**13
 _POOLS = 2**8
@@ -41,9 +41,9 @@ def wald(effects: np.ndarray, covariance: np.ndarray, df_errors: float) -> Equal
         return Equality(np.nan, count, df_errors, np.nan)
     statistic = float(effects / errors @ np.linalg.solve(correlation, effects / errors))
     if np.isinf(df_errors):
-        return Equality(statistic, count, df_errors, float(special.chdtrc(count, statistic)))
+        return Equality(statistic, count, df_errors, float(scipy.special.chdtrc(count, statistic)))
     left = df_errors - count + 1
-    p_value = special.fdtrc(count, left, statistic * left / (count * df_errors))
+    p_value = scipy.special.fdtrc(count, left, statistic * left / (count * df_errors))
     return Equality(statistic, count, df_errors, float(p_value))
 
 
@@ -53,7 +53,7 @@ def _directions(size: int) -> np.ndarray:
     # Richtmyer's sequence. SciPy's Sobol points would make a summary import all of scipy.stats.
     primes = (n for n in itertools.count(2) if all(n % k for k in range(2, n)))
     strides = np.sqrt(list(itertools.islice(primes, size)))
-    points = special.ndtri(np.outer(np.arange(1, _DIRECTIONS + 1), strides) % 1)
+    points = scipy.special.ndtri(np.outer(np.arange(1, _DIRECTIONS + 1), strides) % 1)
     return points / np.linalg.norm(points, axis=1, keepdims=True)
 
 
@@ -75,7 +75,9 @@ class Family:
 
     def p_value(self, single: float) -> float:
         """The chance that some estimate in the family has a p-value as small as `single`."""
-        tails = special.chdtrc(self._size, (special.ndtri(single / 2) / self._reach) ** 2)
+        tails = scipy.special.chdtrc(
+            self._size, (scipy.special.ndtri(single / 2) / self._reach) ** 2
+        )
         # The truth lies between the p-value itself and Bonferroni's bound.
         return float(np.clip(tails.mean(), single, self._size * single))
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxps.engine.compiling import LITTLE_DATA
 from jaxps.engine.devices import prepare_once, run_once
 from jaxps.estimators.details import Details
 from jaxps.estimators.method import Evaluation, OwnVariance, SampleMethod, Uses, Weighted
@@ -200,7 +201,9 @@ class SampleFit:
         data = data._replace(subset=1.0 * (self.nuisances.weights > 0), cluster=None)
         stages = in_common(stages).typed_like(self.sample.data.y)
         anchors = self.sample.anchors(self.pipeline), self.outcome_anchor
-        cells = self.sample.data.cells * stages.workload
+        # A smooth method's program is so small that it is always worth optimising.
+        least = 0 if isinstance(stages.method, SampleMethod) else LITTLE_DATA + 1
+        cells = max(self.sample.data.cells * stages.workload, least)
         return np.asarray(run_once(program, cells, stages, data, *anchors), float)
 
 

@@ -7,8 +7,8 @@ from typing import IO, TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 from numpy.typing import ArrayLike
-from scipy import special
 
 from jaxps import plotting
 from jaxps.errors import InputError, require
@@ -89,12 +89,12 @@ def overlap(
     at_ends = [(end[rows] < _END).mean() for rows in present for end in (scores, 1 - scores)]
     crowded, seen = max(at_ends) > _CROWD, np.any(present, 0)
     scores = np.clip(scores.astype(float), _EDGE, 1 - _EDGE) if crowded else scores.astype(float)
-    positions = special.logit(scores) if crowded else scores
+    positions = scipy.special.logit(scores) if crowded else scores
     low, high = positions[seen].min(), positions[seen].max()
     bins = np.linspace(
         *((low, high) if high - low > 1e-9 else (low - 0.05, high + 0.05)), _BINS + 1
     )
-    edges = special.expit(bins) if crowded else bins
+    edges = scipy.special.expit(bins) if crowded else bins
     shares = [
         [
             np.histogram(positions[arm.rows], bins, weights=w[arm.rows] / w[arm.rows].sum())[0]
@@ -148,8 +148,10 @@ def _logit_axis(ax: "Axes", low: float, high: float) -> None:
     texts = [bounds.get(p, "") + f"{p:.6f}".rstrip("0") for p in ticks]
     ax.set_xticks(ticks, texts, fontsize="small")
     ax.minorticks_off()
-    margin = 0.03 * (special.logit(high) - special.logit(low))
-    ax.set_xlim(*special.expit(special.logit([low, high]) + np.array([-margin, margin])))
+    margin = 0.03 * (scipy.special.logit(high) - scipy.special.logit(low))
+    ax.set_xlim(
+        *scipy.special.expit(scipy.special.logit([low, high]) + np.array([-margin, margin]))
+    )
 
 
 def weights(ax: "Axes", values: np.ndarray, arms: Sequence[Arm]) -> None:

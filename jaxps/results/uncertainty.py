@@ -1,9 +1,12 @@
 """The errors, intervals and p-values of a record's quantities."""
 
+import math
+from statistics import NormalDist
+
 import jax
 import numpy as np
+import scipy  # Its parts load when first used, and the normal distribution needs none.
 from jax import Array
-from scipy import special
 
 from jaxps.choices import IntervalName
 from jaxps.data.arrays import whole_sample, within
@@ -63,13 +66,17 @@ def degrees_of_freedom(record: Record, name: str) -> float:
 
 
 def _below(freedom: float, statistic: float) -> float:
-    return special.stdtr(freedom, statistic) if np.isfinite(freedom) else special.ndtr(statistic)
+    if np.isfinite(freedom):
+        return scipy.special.stdtr(freedom, statistic)
+    return math.erfc(-statistic / math.sqrt(2)) / 2
 
 
 def _quantile(freedom: float, level: float) -> float:
     """The normal quantile of an interval's upper end, or Student's."""
     upper = (1 + level) / 2
-    return special.stdtrit(freedom, upper) if np.isfinite(freedom) else special.ndtri(upper)
+    if np.isfinite(freedom) or not upper < 1:
+        return scipy.special.stdtrit(freedom, upper)
+    return NormalDist().inv_cdf(upper)
 
 
 def _acceleration(record: Record, name: str) -> float:
@@ -103,7 +110,9 @@ def interval(
         return np.nan, np.nan
     if kind is not None and kind != "normal":
         skew = _acceleration(record, name) if kind == "bca" else None
-        low, high = bootstrap_interval(np, special, kind, centre, drawn(record, name), level, skew)
+        low, high = bootstrap_interval(
+            np, scipy.special, kind, centre, drawn(record, name), level, skew
+        )
     elif record.source.terms and name == "effect" and kind is None:
         with jax.enable_x64(record.source.dtype == "float64"):
             bounds = run_once(

@@ -176,6 +176,14 @@ def test_a_revised_analysis_finds_its_programs(compiled):
     assert newly_compiled(data[30:], "a + c", "y ~ a + b + c", method="aipw", estimand="att") == 0
 
 
+def test_a_program_that_is_called_in_a_loop_is_optimised(compiled):
+    levels = []
+    for _ in range(8):
+        assert_array_equal(run_once(safe_divide, 2**20, TOP, 2.0), TOP / 2)
+        levels.append([options["xla_backend_optimization_level"] for options in compiled])
+    assert levels == [[0]] * 5 + [[0, 1]] * 3
+
+
 def test_run_once_composes_with_transformations():
     assert jax.grad(lambda top: run_once(safe_divide, 1, top, 2.0))(jnp.float32(1)) == 0.5
 

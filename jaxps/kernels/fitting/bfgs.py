@@ -15,8 +15,9 @@ MAX_PASSES = 40
 _DENSE = 64
 # Where rows are separated, steps stay this many times the gradient while the fitted values settle.
 _FLAT = 4
-# This far within the tolerance a search stands still, before it learns from rounding.
-_BEYOND = 30
+# This far within the tolerance a search stands still, before it learns from rounding. After so
+# many passes, when it may be in a flat place, it does so at once.
+_BEYOND, _SETTLED = 30, 12
 
 
 class Search(NamedTuple):
@@ -96,7 +97,7 @@ def bfgs(
         plain, fall = _inverse_times(state.memory, gradient), state.gradient - gradient
         turned, curve = _inverse_times(state.memory, fall), inner(state.step, fall)
         back = overshot(gradient, state.step, inner(state.gradient, state.step))
-        useful = state.error > tolerance / _BEYOND
+        useful = state.error > tolerance / xp.where(state.passes < _SETTLED, _BEYOND, 1)
         moves = useful & ~back
         scale = xp.where(moves & (curve > 0), 1 / curve, 0)
         turn = xp.where(

@@ -86,9 +86,7 @@ def maximize(
         # Only a Hessian gives the rank that a public fit reports. Separation also shows as a
         # long search, which is enough for the others.
         solved &= (xp is np) & (search.passes < MAX_PASSES // 2)
-    polished = newton(
-        mean_derivatives, xp.where(search.error < 1e-3, near, safe), solved=solved
-    )
+    polished = newton(mean_derivatives, xp.where(search.error < 1e-3, near, safe), solved=solved)
     return polished._replace(steps=polished.steps + search.passes)
 
 
