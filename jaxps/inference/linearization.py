@@ -45,22 +45,22 @@ class Anchor(NamedTuple):
 
     def whiten(self, gradient: Array) -> Array:
         """Return Newton's step for a gradient, flat and in standard errors."""
-        by_equation = gradient.reshape(len(self.root), -1)
-        return (
-            jnp.einsum("ej,eij->ei", by_equation, self.root, precision="highest") / self.unit
-        ).ravel()
+        return (_times(gradient.reshape(len(self.root), -1), self.root.mT) / self.unit).ravel()
 
     def move(self, position: Array) -> Array:
         """Return the change in the coefficients for such a step."""
-        by_equation = position.reshape(len(self.root), -1) * self.unit
-        return jnp.einsum("ei,eij->ej", by_equation, self.root, precision="highest").reshape(
-            self.coef.shape
-        )
+        scaled = position.reshape(len(self.root), -1) * self.unit
+        return _times(scaled, self.root).reshape(self.coef.shape)
 
     def derivative(self, link: str, design: Design, response: Array, weights: Array) -> Array:
         """Return a move of zero whose derivative is the fit's: H⁻¹ times that of the gradient."""
         slope = LINKS[link].derivatives(self.predictor, response)[0]
         return _as_zero(self.move(self.whiten(weighted_sum(design.columns, weights * slope))))
+
+
+def _times(vectors: Array, matrices: Array) -> Array:
+    """Multiply each vector by its matrix. XLA is slow with a batch of one."""
+    return dot(vectors, matrices[0]) if len(matrices) == 1 else jax.vmap(dot)(vectors, matrices)
 
 
 @jax.custom_jvp

@@ -72,7 +72,9 @@ def drawn(plan, number):
 
 
 def counts_of(sample, draws):
-    return np.asarray(drawn(schemes.equal_plan(sample.d, sample.weights, None, False), np.arange(draws)))
+    return np.asarray(
+        drawn(schemes.equal_plan(sample.d, sample.weights, None, False), np.arange(draws))
+    )
 
 
 @pytest.fixture
