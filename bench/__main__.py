@@ -24,7 +24,9 @@ HOMES = {name: group for group, names in GROUPS.items() for name in names}
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m bench", epilog=f"Groups: {GROUPS}")
-    parser.add_argument("names", nargs="*", default=["speed"], help="groups or workloads")
+    parser.add_argument(
+        "names", nargs="*", default=["waiting", "speed"], help="groups or workloads"
+    )
     names = [n for name in parser.parse_args().names for n in GROUPS.get(name, [name])]
     if unknown := set(names) - set(HOMES):
         parser.error(f"unknown workloads: {', '.join(sorted(unknown))}")

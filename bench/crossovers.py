@@ -29,7 +29,11 @@ def _fit(x, d, solver):
 def _solvers_on(label, x, d, y):
     with jax.enable_x64(True):
         fits = [warm_time(partial(_fit, x, d, solver)) for solver in ("newton", "lbfgs")]
-        draws = partial(ps.resample, ps.Estimator(), ps.Sample(x, d, y), jax.random.key(0), 128)
+        traced = jax.jit(partial(ps.resample, ps.Estimator(), key=jax.random.key(0), draws=128))
+
+        def draws():
+            return traced(ps.Sample(x, d, y)).value.block_until_ready()
+
         refits = [_time_with(draws, design, NEWTON_WIDTH=w, _TABLE_ENTRIES=2**30) for w in (999, 0)]
     print(
         f"  {label}: one fit {fits[0] / fits[1]:.2f}, draws {refits[0] / refits[1]:.2f}", flush=True
@@ -37,7 +41,7 @@ def _solvers_on(label, x, d, y):
 
 
 def solvers():
-    print("Newton's time over that of L-BFGS")
+    print("Newton's time over that of BFGS")
     _solvers_on("LaLonde CPS, k = 10", *data.lalonde_arrays(datasets.lalonde()))
     for k in (8, 16, 32, 48, 100):
         columns, _ = data.synthetic(10_000, k)

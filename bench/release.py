@@ -1,6 +1,6 @@
 """This checkout beside an earlier git revision, warm, in alternating runs.
 
-The revision is the first release, unless JAXPS_BENCH_REVISION names another.
+The revision is the latest release, unless JAXPS_BENCH_REVISION names another.
 """
 
 import io
@@ -26,7 +26,7 @@ from jaxps.engine import devices
 WORKLOADS = ["main_workloads", "other_draws"]
 
 ROOT = Path(__file__).parents[1]
-REVISION = os.environ.get("JAXPS_BENCH_REVISION", "ce34a6b")
+REVISION = os.environ.get("JAXPS_BENCH_REVISION", "ae96608")
 # Short workloads get more rounds than the least, until they have run for this long.
 ROUNDS, SECONDS = 5, 2.5
 

@@ -42,12 +42,12 @@ def _r_peer(package, mode, x, d, y, expected, tolerance=1e-6):
     return {f"R {package}": run}
 
 
-def _bootstrap(title, frame, arrays, regression, **options):
+def race_bootstrap(title, frame, arrays, regression, count=DRAWS, **options):
     # The peers draw within arms whatever the estimand.
     warnings.filterwarnings("ignore", "stratify=True")
 
     def ours():
-        return ps.estimate(frame, **options, inference=ps.Bootstrap(DRAWS, stratify=True))
+        return ps.estimate(frame, **options, inference=ps.Bootstrap(count, stratify=True))
 
     first = first_run(ours)
     from bench import peers_numba, peers_numpy, peers_statsmodels
@@ -65,33 +65,38 @@ def _bootstrap(title, frame, arrays, regression, **options):
     agree("statsmodels", peers_statsmodels.effect(x[rows], d[rows], y[rows], regression), expected)
     tuned = peers_numpy.Bootstrap(x, d, y, regression)
     agree("NumPy", tuned.effect(1.0 * counts), expected)
+    # The peers do a part of the draws: about a second's worth of a large job.
+    few = max(2, 2 * (3 * 10**6 // x.size))
     peers = {
         "statsmodels loop": scaled(
-            partial(peers_statsmodels.bootstrap, x, d, y, regression), 20, DRAWS
+            partial(peers_statsmodels.bootstrap, x, d, y, regression), min(20, few), count
         ),
-        "tuned NumPy": scaled(tuned.run, 100, DRAWS),
+        "tuned NumPy": scaled(tuned.run, min(100, few), count),
     }
     table = np.vstack([tuned.columns, d, y, tuned.p])
     for name, exp in (("", peers_numba.library_exp), (", own exp", peers_numba.polynomial_exp)):
         effect, draws = peers_numba.compile_bootstrap(x.shape[1], regression, exp)
         run = partial(draws, table, tuned.coef, int((d == 0).sum()))
         agree("Numba", effect(table, tuned.coef, counts), expected)
-        agree("Numba's error", run(DRAWS).std(), result.std_error, 0.15)
-        peers[f"parallel Numba{name}"] = scaled(run, DRAWS, DRAWS)
-    peers |= _r_peer("boot", "wls" if regression else "att", x, d, y, result.effect)
-    race(title, ours, first, peers, 5)
+        if count == DRAWS:
+            agree("Numba's error", run(DRAWS).std(), result.std_error, 0.15)
+        run(2)
+        peers[f"parallel Numba{name}"] = scaled(run, min(count, 4 * few), count)
+    if count == DRAWS:
+        peers |= _r_peer("boot", "wls" if regression else "att", x, d, y, result.effect)
+    race(title, ours, first, peers, 5 if count == DRAWS else 3)
 
 
 def nels():
     name, frame = data.nels()
     title = f"1,000 draws of logit + wls on {name} (n = 5,671, k = 4)"
-    _bootstrap(title, frame, data.nels_arrays(frame), True, **NELS, method="wls")
+    race_bootstrap(title, frame, data.nels_arrays(frame), True, **NELS, method="wls")
 
 
 def lalonde():
     frame, options = datasets.lalonde(), {"treatment": "treat ~ " + " + ".join(data.LALONDE)}
     title = "1,000 draws of logit + ipw ATT on LaLonde CPS (n = 16,177, k = 10)"
-    _bootstrap(
+    race_bootstrap(
         title, frame, data.lalonde_arrays(frame), False, **options, outcome="re78", estimand="att"
     )
 
