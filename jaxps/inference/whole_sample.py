@@ -70,7 +70,9 @@ class WholeSample:
             if design is None or not read:
                 return None
             width = (
-                padding.padded_width(*design.columns.shape, of_score) if padded else design.width
+                padding.padded_width(design.width, len(self.data.d), of_score)
+                if padded
+                else design.width
             )
             key = id(design), np.dtype(dtype), width
             if key not in self._designs:
