@@ -71,19 +71,21 @@ class Pipeline(Options):
         return nuisances_of(self.settings, rows, self.keeps_ties)
 
     def estimate(
-        self, rows: Rows[Nuisances], status: Array, large_arms: bool = False
+        self, rows: Rows[Nuisances], status: Array, large_arms: bool = False, final: bool = True
     ) -> tuple[Adjustment, Estimates]:
         """Apply the method and the summary, given the status of the data and of the score.
 
         Args:
             large_arms: no arm can be empty, so the rows need not be counted.
+            final: a failure needs its cause. If not, an empty arm may show as a mean of 0/0.
         """
         arms = self.settings.arms.size
         adjustment = self.method.adjust(rows, self.settings)
         values = self.summary.summarize(adjustment, arms)
         xp = namespace(values)
         empty = xp.zeros(arms, bool)
-        if not large_arms:
+        plain = adjustment.predicted is None and adjustment.divisor is None
+        if not large_arms and (final or not plain):
             (present,) = rows.total("present", lambda r: [(r.typed(r.weights > 0), r.members)])
             empty = present == 0
         status = first_failure(

@@ -20,7 +20,7 @@ from jaxps.kernels.weights import by_arm
 # In standard errors of an estimate, with a margin.
 PROMISE = 8e-5
 # In a fit's standard errors: what suits most samples, and what counts as exact.
-USUAL, EXACT = 2.5e-5, 1e-9
+USUAL, EXACT = 2.5e-5, 1e-8
 # A standard error below this share of the outcome's own noise is itself rounding.
 _NEGLIGIBLE = 1e-9
 # A draw can lose this many rows or clusters together, once in some 500 million draws.

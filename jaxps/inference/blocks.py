@@ -85,25 +85,28 @@ def _sum_blocks(
 
 def _refit(
     anchor: Anchor,
-    terms: Callable[[Array, Array], Terms],
+    terms: Callable[[Array | None, Array], Terms],
     baseline: Callable[[Array], Terms] | None,
     effort: Effort,
-    start: Array,
+    start: Array | None = None,
 ) -> Refit:
-    """Find the move at which terms(move, block) add up to zero."""
+    """Find the move at which terms(move, block) add up to zero. It sets out from no move, None."""
 
-    def gradient(position: Array) -> Array:
-        move, zeros = (
-            anchor.move(position).astype(anchor.predictor.dtype),
-            jnp.zeros_like(anchor.coef),
-        )
-        return anchor.whiten(*_sum_blocks(partial(terms, move), baseline, [zeros], effort.blocks))
+    def gradient(position: Array, passes: Array) -> Array:
+        move = anchor.move(position).astype(anchor.predictor.dtype)
+        totals, blocks = [jnp.zeros_like(anchor.coef)], effort.blocks
+        if start is None:
+            # Before any move all draws share the slopes, so that pass costs a third of the others.
+            totals = _sum_blocks(partial(terms, None), baseline, totals, blocks * (passes == 0))
+            blocks = blocks * (passes > 0)
+        return anchor.whiten(*_sum_blocks(partial(terms, move), baseline, totals, blocks))
 
     def going_on(unfinished: Array, passes: Array) -> Array:
         left = lax.psum((unfinished & (passes < 2 * effort.patience)).astype(jnp.int32), _BATCH)
         return left > jnp.where(passes < effort.patience, 0, lax.axis_size(_BATCH) // 8)
 
-    search = bfgs(gradient, start, effort.tolerance, going_on)
+    zeros = jnp.zeros(anchor.coef.size, anchor.coef.dtype)
+    search = bfgs(gradient, zeros if start is None else start, effort.tolerance, going_on)
     return Refit(anchor.move(search.answer), search.error)
 
 
@@ -143,8 +146,7 @@ def refit_score(link: str, shared: ScoreRows, counts: Array) -> Refit:
 
     def one(counts: Array) -> Refit:
         baseline = partial(terms, None, None) if columns.dtype == jnp.float32 else None
-        start = jnp.zeros(anchor.coef.size, anchor.coef.dtype)
-        return _refit(anchor, partial(terms, counts), baseline, effort, start)
+        return _refit(anchor, partial(terms, counts), baseline, effort)
 
     return jax.vmap(one, axis_name=_BATCH)(counts)
 
@@ -339,7 +341,7 @@ def estimate_in_blocks(
 
     def estimates(backend: Backend, view: Callable[[Array], Block]) -> Estimates:
         rows = pipeline.nuisances(Rows(backend, view))
-        return pipeline.estimate(rows, data.status, large_arms=shared.totals is not None)[1]
+        return pipeline.estimate(rows, data.status, shared.totals is not None, final=False)[1]
 
     baseline = _Baseline(shared)
     if shared.totals is not None:

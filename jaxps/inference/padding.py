@@ -21,9 +21,11 @@ capacity = Capacities()
 def padded_width(width: int, rows: int, of_score: bool) -> int:
     """Round a design's width up. An intercept alone stays as it is.
 
-    The steps are smaller for a long design, and for an outcome model, whose refit is quadratic.
+    Padding costs in proportion to the rows, and more in an outcome model, whose refit is quadratic.
     """
+    narrow = 4 if of_score else 5
     step = 16 if rows <= 2**15 and of_score else 8 if rows <= 2**21 else 4
+    step = narrow if width <= narrow and rows > 2**12 else step
     return width if width == 1 else -(-width // step) * step
 
 
@@ -72,6 +74,6 @@ def cast(tree: Any, dtype: DTypeLike) -> Any:
 
 def on_device(design: Design, dtype: DTypeLike, width: int) -> Design:
     transform = pad_front(pad_front(design.transform, width), width, 0, dtype)
-    if design.room is not None and design.room.dtype == dtype:
+    if design.room is not None and design.room.dtype == dtype and len(design.room) >= width:
         return jax.device_put(Design(design.room[-width:], transform))
     return jax.device_put(Design(pad_front(design.columns, width, 0, dtype), transform))

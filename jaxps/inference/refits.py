@@ -5,6 +5,7 @@ pass get a second, patient attempt. The rest get the safeguarded fit, which also
 """
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxps.engine.batching import batch_size, block_rows
-from jaxps.engine.devices import Stage, staged
+from jaxps.engine.devices import Stage, host_threads, staged
 from jaxps.engine.executors import Executor
 from jaxps.engine.run import chunked_map, prepare_map
 from jaxps.estimators.bundle import Bundle
@@ -75,7 +76,7 @@ def refit(fits: Sequence[SampleFit], draws: Draws) -> list[Estimates]:
 
 def start_compiling(fit: SampleFit, draws: Draws) -> None:
     """Let the programs of `refit` compile while that of the whole sample does."""
-    if _can_refit(fit) and draws.executor is None and draws.scheme != "generalized":
+    if _in_batches(fit, draws) and draws.executor is None and draws.scheme != "generalized":
         refits = _Refits([fit], draws)
         item, args = refits.stages(refits.first_attempt())
         prepare_map(item, args, draws.size, refits.batch, unit=draws.unit)
@@ -86,6 +87,17 @@ def _can_refit(fit: SampleFit) -> bool:
     plain = not any(isinstance(e, Penalized) for e in fit.pipeline.settings.equations)
     failed = fit.estimates.status if fit.pipeline.runs_in_blocks else fit.score_status
     return plain and not failed
+
+
+def _in_batches(fit: SampleFit, draws: Draws) -> bool:
+    """Where choosing λ is all the work, a few draws are quicker with the whole sample's program."""
+    return _can_refit(fit) and not (fit.pipeline.refits and _on_host(fit, draws, draws.size))
+
+
+def _on_host(fit: SampleFit, draws: Draws, count: int) -> bool:
+    alone = draws.executor is None and jax.default_backend() == "cpu"
+    cells = fit.sample.data.cells + (0 if fit.pipeline.refits and alone else _CELLS_PER_CALL)
+    return count <= max(4, _HOST_CELLS // cells)
 
 
 def _groups(fits: Sequence[SampleFit]) -> list[list[SampleFit]]:
@@ -113,7 +125,7 @@ class _Refits:
 
     def run(self) -> list[Estimates]:
         every = range(self.draws.size)
-        if not _can_refit(self.fits[0]):
+        if not _in_batches(self.fits[0], self.draws):
             return self._safeguarded(every)
         attempt = self.first_attempt()
         found, errors, gaps = self._attempt(attempt, every)
@@ -134,10 +146,10 @@ class _Refits:
         hard = failing(attempt.dtype, errors, gaps)
         # More effort cannot help a draw that is in doubt.
         again = np.flatnonzero(hard & ~np.isinf(errors).any(0))
-        if len(again):
+        if len(again) and attempt.patience < MAX_PASSES:
             fine = attempt.dtype == np.float32 and self._allowed(np.float32, spreads) > USUAL / 4
             dtype = np.float32 if fine else float_type()
-            tolerance = max(min(attempt.tolerance, self._allowed(dtype, spreads)), EXACT / 100)
+            tolerance = max(min(attempt.tolerance, self._allowed(dtype, spreads)), EXACT / 1000)
             better, errors, gaps = self._attempt(_Attempt(dtype, tolerance), again)
             mend(again, better)
             hard[again] = failing(dtype, errors, gaps)
@@ -149,6 +161,9 @@ class _Refits:
     def first_attempt(self) -> _Attempt:
         if float_type() == np.float32:
             return _Attempt(np.float32, USUAL, 7)
+        if self.pipelines[0].refits:
+            # Beside the choice of λ a refit costs nothing, and a second attempt would repeat both.
+            return _Attempt(np.float64, EXACT)
         if self.exact or self.rows <= _SMALL_SAMPLE:
             return _Attempt(np.float64, EXACT, 12)
         # The standard errors are not known yet, but are seldom much above the spreads.
@@ -160,7 +175,7 @@ class _Refits:
         if float_type() == np.float32:
             return 5 * USUAL
         if self.exact:
-            return 10 * EXACT
+            return EXACT
         return min(g.tolerance(e, dtype) for g, e in zip(self.guards, std_errors, strict=True))
 
     def _agreement(self, i: int, std_errors: np.ndarray) -> np.ndarray:
@@ -247,7 +262,7 @@ class _Refits:
 
     def _safeguarded(self, numbers: _Numbers) -> list[Estimates]:
         data, starts = self.sample.data, self.sample.scores.starts
-        if len(numbers) > max(4, _HOST_CELLS // (data.cells + _CELLS_PER_CALL)):
+        if not _on_host(self.fits[0], self.draws, len(numbers)):
             tables = padding.cast(
                 data.map_designs(lambda a: tabulate(a._replace(room=None))), float_type()
             )
@@ -259,10 +274,15 @@ class _Refits:
             )
             return [Estimates(*(field[:, i] for field in both)) for i in range(len(self.fits))]
         (every,) = self._map(*staged([self._counts(float_type())], 1), self.batch, numbers, None)
-        found = []
-        for counts in every:
-            sample = WholeSample(self.pipelines, data, counts.astype(float), starts)
-            found.append([SampleFit(sample, pipeline).estimates for pipeline in self.pipelines])
+        x64 = float_type() == np.float64
+
+        def one(counts: np.ndarray) -> list[Estimates]:
+            with jax.enable_x64(x64), np.errstate(all="ignore"):
+                sample = WholeSample(self.pipelines, data, counts.astype(float), starts)
+                return [SampleFit(sample, pipeline).estimates for pipeline in self.pipelines]
+
+        with ThreadPoolExecutor(host_threads(), "jaxps") as threads:
+            found = list(threads.map(one, every))
         return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
 
 

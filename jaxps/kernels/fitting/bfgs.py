@@ -74,7 +74,7 @@ def _size(vector: Array) -> Array:
 
 
 def bfgs(
-    gradient_at: Callable[[Array], Array],
+    gradient_at: Callable[[Array, Array], Array],
     start: Array,
     tolerance: Array | float,
     going_on: Callable[[Array, Array], Array] = lambda unfinished, passes: unfinished,
@@ -82,6 +82,7 @@ def bfgs(
     """Climb from `start` until the error is within the tolerance, or for `MAX_PASSES`.
 
     Args:
+        gradient_at: (a position, the passes so far) -> the gradient. The first is at `start`.
         going_on: (whether this search is unfinished, the passes so far) -> whether to take another
             pass. A batch can so decide together. While it goes on, a finished search improves
             too, which costs nothing.
@@ -93,7 +94,7 @@ def bfgs(
 
     def advance(state: Search) -> Search:
         trial = state.position + state.step
-        gradient = gradient_at(trial)
+        gradient = gradient_at(trial, state.passes)
         plain, fall = _inverse_times(state.memory, gradient), state.gradient - gradient
         turned, curve = _inverse_times(state.memory, fall), inner(state.step, fall)
         back = overshot(gradient, state.step, inner(state.gradient, state.step))

@@ -58,7 +58,7 @@ def maximize(
         classes = response.shape[:-1] if link == LINKS["multinomial"] else ()
         coef, root = xp.zeros((*classes, design.width), weights.dtype), None
         safe = coef
-        if xp is np and solver == "auto" and design.columns.size > _PILOT_CELLS:
+        if xp is np and solver == "auto" and _needs_pilot(design, coef):
             coef, root = _pilot(link, design, response, weights, coef)
         elif solver == "lbfgs" or (solver == "auto" and coef.size > designs.NEWTON_WIDTH):
             root = 2 * xp.eye(coef.size, dtype=weights.dtype)
@@ -72,7 +72,7 @@ def maximize(
     def coef_at(position: Array) -> Array:
         return coef + dot(position, root).reshape(coef.shape)
 
-    def mean_gradient(position: Array) -> Array:
+    def mean_gradient(position: Array, passes: Array) -> Array:
         def total(part: Design, w: Array, response: Array) -> Array:
             slope = link.derivatives(dot(coef_at(position), part.columns), response)[0]
             return weighted_sum(part.columns, w * slope).ravel()
@@ -88,6 +88,11 @@ def maximize(
         solved &= (xp is np) & (search.passes < MAX_PASSES // 2)
     polished = newton(mean_derivatives, xp.where(search.error < 1e-3, near, safe), solved=solved)
     return polished._replace(steps=polished.steps + search.passes)
+
+
+def _needs_pilot(design: Design, coef: Array) -> bool:
+    # A Hessian's cost grows with the square of the number of classes.
+    return design.columns.size * (coef.size // design.width) ** 2 > _PILOT_CELLS
 
 
 def _pilot(link: Link, design: Design, response: Any, weights: Any, zeros: Any) -> tuple[Any, Any]:
