@@ -99,6 +99,5 @@ def analyse_arms(
         )
     if not focal:
         estimator = dataclasses.replace(estimator, estimand="atc")
-    return analyse(problem, [estimator], [wanted], dtype, executor, Arms(len(labels), focal or 1))[
-        0
-    ]
+    arms = Arms(len(labels), focal or 1)
+    return analyse(problem, [estimator], [wanted], dtype, executor, arms)[0]

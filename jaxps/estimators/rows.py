@@ -64,8 +64,9 @@ class Regression(NamedTuple):
 class Backend(ABC):
     """A way to go through the rows. Each function that it is given takes a `Block`."""
 
-    @abstractmethod
-    def view(self, function: Callable[[Any], _View]) -> Callable[[Any], _View]: ...
+    def view(self, function: Callable[[Any], _View]) -> Callable[[Any], _View]:
+        """Return the function, or one that remembers its answer."""
+        return function
 
     @abstractmethod
     def total(self, name: str, terms: Callable[[Any], Terms]) -> list[Array]: ...

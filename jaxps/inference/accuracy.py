@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxps.estimators.summaries import SmoothSummary
-from jaxps.inference.blocks import solves_directly
 from jaxps.inference.linearization import Anchor
+from jaxps.inference.method_refits import solves_directly
 from jaxps.inference.whole_sample import SampleFit
 from jaxps.kernels.fitting.design import gram, sum_over_rows
 from jaxps.kernels.fitting.likelihood import misranked

@@ -13,19 +13,19 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxps.engine.batching import batch_size, block_rows
+from jaxps.engine.batching import batch_size
 from jaxps.engine.devices import Stage, host_threads, staged
 from jaxps.engine.executors import Executor
 from jaxps.engine.run import chunked_map, prepare_map
 from jaxps.estimators.bundle import Bundle
-from jaxps.estimators.nuisances.fits import Balance, Equation, Penalized
+from jaxps.estimators.nuisances.fits import Penalized
 from jaxps.estimators.sample import Estimates
 from jaxps.inference import accuracy, blocks, padding
 from jaxps.inference.accuracy import EXACT, USUAL, Guard
 from jaxps.inference.bootstrap import Resampler, one_draw
-from jaxps.inference.linearization import Anchor
 from jaxps.inference.schemes import Plan
-from jaxps.inference.whole_sample import SampleFit, WholeSample, in_common
+from jaxps.inference.staging import Attempt, stages_of
+from jaxps.inference.whole_sample import SampleFit, WholeSample
 from jaxps.kernels.fitting.bfgs import MAX_PASSES
 from jaxps.kernels.fitting.design import tabulate
 from jaxps.kernels.linalg import float_type
@@ -57,12 +57,6 @@ class Draws(NamedTuple):
     @property
     def unit(self) -> str:
         return "cluster" if self.scheme == "jackknife" else "draw"
-
-
-class _Attempt(NamedTuple):
-    dtype: Any
-    tolerance: float
-    patience: int = MAX_PASSES
 
 
 def refit(fits: Sequence[SampleFit], draws: Draws) -> list[Estimates]:
@@ -150,7 +144,7 @@ class _Refits:
             fine = attempt.dtype == np.float32 and self._allowed(np.float32, spreads) > USUAL / 4
             dtype = np.float32 if fine else float_type()
             tolerance = max(min(attempt.tolerance, self._allowed(dtype, spreads)), EXACT / 1000)
-            better, errors, gaps = self._attempt(_Attempt(dtype, tolerance), again)
+            better, errors, gaps = self._attempt(Attempt(dtype, tolerance), again)
             mend(again, better)
             hard[again] = failing(dtype, errors, gaps)
         left = np.flatnonzero(hard)
@@ -158,17 +152,17 @@ class _Refits:
             mend(left, self._safeguarded(left))
         return found
 
-    def first_attempt(self) -> _Attempt:
+    def first_attempt(self) -> Attempt:
         if float_type() == np.float32:
-            return _Attempt(np.float32, USUAL, 7)
+            return Attempt(np.float32, USUAL, 7)
         if self.pipelines[0].refits:
             # Beside the choice of λ a refit costs nothing, and a second attempt would repeat both.
-            return _Attempt(np.float64, EXACT)
+            return Attempt(np.float64, EXACT)
         if self.exact or self.rows <= _SMALL_SAMPLE:
-            return _Attempt(np.float64, EXACT, 12)
+            return Attempt(np.float64, EXACT, 12)
         # The standard errors are not known yet, but are seldom much above the spreads.
         hopeful = self._allowed(np.float32, [guard.spread for guard in self.guards]) > 2 * USUAL
-        return _Attempt(np.float32 if hopeful else np.float64, USUAL, 7)
+        return Attempt(np.float32 if hopeful else np.float64, USUAL, 7)
 
     def _allowed(self, dtype: Any, std_errors: Sequence[np.ndarray]) -> float:
         """Return the error that a refit may have, in its own standard errors."""
@@ -183,7 +177,7 @@ class _Refits:
         slack = 1 if float_type() == np.float64 else 100
         return slack * accuracy.PROMISE * self.guards[i].floored(std_errors)
 
-    def _attempt(self, attempt: _Attempt, numbers: _Numbers) -> tuple[list[Estimates], Any, Any]:
+    def _attempt(self, attempt: Attempt, numbers: _Numbers) -> tuple[list[Estimates], Any, Any]:
         """Return each fit's estimates and errors, and the gaps to a second start where fragile."""
         answers = self._map(*self.stages(attempt), self.batch, numbers, self.draws.executor)
         found = [estimates for estimates, _ in answers[: len(self.fits)]]
@@ -204,61 +198,9 @@ class _Refits:
         shared = self.draws.plan, self.draws.words
         return Stage(partial(blocks.counts_of, self.draws.scheme, kind), shared, (0,))
 
-    def stages(self, attempt: _Attempt) -> tuple[Any, Any]:
-        dtype, sample = attempt.dtype, self.sample
-        used = -(
-            -(len(sample.data.d) - (sample.data.weights[::-1] > 0).argmax())
-            // block_rows(self.rows)
-        )
-        effort = blocks.Effort(
-            np.int32(used), np.float64(attempt.tolerance), np.int32(attempt.patience)
-        )
-        stages, place = [self._counts(dtype)], dict[Equation, int]()
-        finals: list[Stage] = []
-        for fit in self.fits:
-            pipeline, anchors = (
-                fit.pipeline,
-                [_rows_as(a, dtype) for a in sample.anchors(fit.pipeline)],
-            )
-            data = sample.for_program(pipeline, dtype)._replace(cluster=None)
-            equations = pipeline.settings.equations[: len(anchors)]
-            for equation, anchor in zip(equations, anchors, strict=True):
-                if equation not in place:
-                    assert data.x is not None
-                    rows = blocks.ScoreRows(data.x.columns, data.d, data.weights, anchor, effort)
-                    stages.append(Stage(partial(blocks.refit_score, equation.link), rows, (1,)))
-                    # A fit that settles quickly on arms that overlap well has not separated them.
-                    doubtful = attempt.patience == MAX_PASSES or accuracy.may_separate(fit)
-                    if doubtful and not isinstance(equation, Balance):
-                        stages.append(Stage(blocks.doubt_separated, rows, (1, len(stages))))
-                    place[equation] = len(stages)
-            inputs = (1, *(place[equation] for equation in equations))
-            stages_of = in_common(pipeline).typed_like(data.y)
-            if not pipeline.runs_in_blocks:
-                data = sample.for_program(pipeline, dtype, not pipeline.refits)._replace(
-                    cluster=None
-                )
-                shared = stages_of, data, tuple(anchor.coef for anchor in anchors)
-                finals.append(Stage(blocks.estimate_whole, shared, inputs))
-                continue
-            outcome, totals = fit.outcome_anchor and _rows_as(fit.outcome_anchor, dtype), None
-            if dtype == np.float32 and not (
-                pipeline.jumps or any(g.concentrated for g in self.guards)
-            ):
-                width = max(
-                    2 * pipeline.settings.arms.size, outcome.coef.shape[-1] if outcome else 0
-                )
-                totals = jax.tree.map(
-                    lambda a, w=width: padding.pad_front(a, w), fit.recording.totals
-                )
-            indices, nudge = tuple(anchor.predictor for anchor in anchors), np.float64(0)
-            method = blocks.MethodRows(stages_of, data, indices, outcome, totals, effort, nudge)
-            finals.append(Stage(blocks.estimate_in_blocks, method, inputs))
-        finals += [
-            finals[i]._replace(shared=finals[i].shared._replace(nudge=np.float64(3)))
-            for i in self.fragile
-        ]
-        return staged([*stages, *finals], len(finals))
+    def stages(self, attempt: Attempt) -> tuple[Any, Any]:
+        large = not any(guard.concentrated for guard in self.guards)
+        return stages_of(self.fits, self._counts(attempt.dtype), attempt, large, self.fragile)
 
     def _safeguarded(self, numbers: _Numbers) -> list[Estimates]:
         data, starts = self.sample.data, self.sample.scores.starts
@@ -276,7 +218,7 @@ class _Refits:
         (every,) = self._map(*staged([self._counts(float_type())], 1), self.batch, numbers, None)
         x64 = float_type() == np.float64
 
-        def one(counts: np.ndarray) -> list[Estimates]:
+        def one(counts: Array) -> list[Estimates]:
             with jax.enable_x64(x64), np.errstate(all="ignore"):
                 sample = WholeSample(self.pipelines, data, counts.astype(float), starts)
                 return [SampleFit(sample, pipeline).estimates for pipeline in self.pipelines]
@@ -286,16 +228,8 @@ class _Refits:
         return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
 
 
-def _rows_as(anchor: Anchor, dtype: Any) -> Anchor:
-    return anchor._replace(
-        **padding.cast({"predictor": anchor.predictor, "response": anchor.response}, dtype)
-    )
-
-
 def _spread(values: Any) -> np.ndarray:
     """Return each estimate's standard error, or zero if too few draws say what it is."""
-    return (
-        np.nanstd(values, 0)
-        if len(values) > 1 and np.isfinite(values).any()
-        else np.zeros(values.shape[1])
-    )
+    if len(values) < 2 or not np.isfinite(values).any():
+        return np.zeros(values.shape[1])
+    return np.nanstd(values, 0)

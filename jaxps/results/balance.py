@@ -12,10 +12,6 @@ from jaxps.data.problem import Problem
 _EXTREME = 10
 STAGES = ("before", "after")
 _MEASURES = ("smd", "variance_ratio", "ks")
-_COLUMNS = [
-    *(f"{measure}_{stage}" for measure in _MEASURES for stage in STAGES),
-    *(f"mean_{arm}_{stage}" for stage in STAGES for arm in ("treated", "control")),
-]
 
 
 def covariates(problem: Problem, weights: np.ndarray) -> dict[str, np.ndarray]:
@@ -53,37 +49,48 @@ def unit(variances: Sequence[float], target: Sequence[int]) -> float:
     return np.sqrt(own if own > 1e-20 * pooled else pooled)
 
 
-def _largest_gaps(values: np.ndarray, binary: bool, signed: list[np.ndarray]) -> list[float]:
-    """Kolmogorov-Smirnov statistics, from each row's share of its arm, negative for controls."""
+def _largest_gaps(values: np.ndarray, binary: bool, shares: np.ndarray) -> np.ndarray:
+    """Return the largest Kolmogorov-Smirnov statistic of any pair, from (..., arms, n) shares."""
     if binary:
-        return [abs(shares @ (values == values.min())) for shares in signed]
+        return np.ptp(shares @ (values == values.min()), -1)
     order = np.argsort(values)
-    steps = np.diff(values[order]) > 0
-    return [np.abs(np.cumsum(shares[order])[:-1][steps]).max() for shares in signed]
+    below = np.cumsum(np.take(shares, order, -1), -1)[..., :-1]
+    return np.ptp(below, -2)[..., np.diff(values[order]) > 0].max(-1)
 
 
-def two_arms(
-    problem: Problem, target: Sequence[int], before: np.ndarray, after: np.ndarray
+def compare_arms(
+    problem: Problem, target: Sequence[int], before: np.ndarray, after: np.ndarray, worst: bool
 ) -> pd.DataFrame:
-    """Compare arm 1 with arm 0, in units of the unadjusted deviation in the `target` arms."""
-    unadjusted = [before * (problem.d == arm) for arm in range(len(problem.arms))]
-    adjusted = [after * (problem.d == arm) for arm in (0, 1)]
-    signed = [w[1] / w[1].sum() - w[0] / w[0].sum() for w in (unadjusted, adjusted)]
+    """Compare the arms, in units of the unadjusted deviation in the `target` arms.
+
+    Args:
+        worst: give each measure at the pair of arms where it is largest, not for arm 1 against 0.
+    """
+    members = [np.flatnonzero(problem.d == arm) for arm in range(len(problem.arms))]
+    names = list(map(label, problem.arms)) if worst else ["control", "treated"]
+    columns = [f"{m}_{stage}" for m in (*_MEASURES, *["pair"] * worst) for stage in STAGES]
+    columns += [f"mean_{arm}_{stage}" for stage in STAGES for arm in names[:: 1 if worst else -1]]
+    shares = np.stack([[w * (problem.d == a) for a in range(len(names))] for w in (before, after)])
     rows = []
-    for name, values in covariates(problem, before).items():
-        binary = is_binary(values)
-        row: dict[str, str | float] = {"covariate": name}
-        with np.errstate(divide="ignore", invalid="ignore"):
-            found = [[moments(values, w, binary) for w in ws] for ws in (unadjusted, adjusted)]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shares /= shares.sum(-1, keepdims=True)
+        for name, values in covariates(problem, before).items():
+            binary, row = is_binary(values), dict[str, object](covariate=name)
+            found = [[moments(values[m], w[m], binary) for m in members] for w in (before, after)]
             deviation = unit([variance for _, variance in found[0]], target)
-            gaps = _largest_gaps(values, binary, signed)
-            for stage, (control, treated, *_), gap in zip(STAGES, found, gaps, strict=True):
-                row[f"smd_{stage}"] = (treated[0] - control[0]) / deviation
-                row[f"variance_ratio_{stage}"] = np.divide(treated[1], control[1])
-                row[f"ks_{stage}"] = gap
-                row[f"mean_treated_{stage}"], row[f"mean_control_{stage}"] = treated[0], control[0]
-        rows.append(row)
-    return pd.DataFrame(rows, columns=["covariate", *_COLUMNS]).set_index("covariate")
+            gaps = _largest_gaps(values, binary, shares)
+            for stage, arms, gap in zip(STAGES, found, gaps, strict=True):
+                means, variances = np.transpose(arms[: len(names)])
+                low, high = (
+                    (means.argmin(), len(means) - 1 - means[::-1].argmax()) if worst else (0, 1)
+                )
+                ratio = variances.max() / variances.min() if worst else variances[1] / variances[0]
+                row[f"smd_{stage}"] = (means[high] - means[low]) / deviation
+                row[f"variance_ratio_{stage}"], row[f"ks_{stage}"] = ratio, gap
+                row[f"pair_{stage}"] = f"{names[max(low, high)]} vs {names[min(low, high)]}"
+                row |= {f"mean_{arm}_{stage}": m for arm, m in zip(names, means, strict=True)}
+            rows.append(row)
+    return pd.DataFrame(rows, columns=["covariate", *columns]).set_index("covariate")
 
 
 def spread(before: np.ndarray, after: np.ndarray) -> dict[str, float]:
@@ -98,41 +105,3 @@ def spread(before: np.ndarray, after: np.ndarray) -> dict[str, float]:
         "extreme_weights": np.count_nonzero(np.abs(weights) > _EXTREME * weights.mean()),
         "negative_weights": np.count_nonzero(weights < 0),
     }
-
-
-def worst_pairs(
-    problem: Problem, target: Sequence[int], before: np.ndarray, after: np.ndarray
-) -> pd.DataFrame:
-    """Tabulate each measure at the pair of arms where it is largest, and each arm's means."""
-    names = [label(arm) for arm in problem.arms]
-    members = [problem.d == arm for arm in range(len(names))]
-    stages = dict(zip(STAGES, (before, after), strict=True))
-    rows = []
-    for name, values in covariates(problem, before).items():
-        binary, ranks = is_binary(values), np.unique(values, return_inverse=True)[1]
-        row: dict[str, str | float] = {"covariate": name}
-        with np.errstate(divide="ignore", invalid="ignore"):
-            found = {
-                stage: np.array([moments(values[m], w[m], binary) for m in members]).T
-                for stage, w in stages.items()
-            }
-            deviation = unit(found["before"][1], target)
-            for stage, (means, variances) in found.items():
-                pair = sorted((means.argmin(), len(means) - 1 - means[::-1].argmax()))
-                row[f"smd_{stage}"] = np.ptp(means) / deviation
-                row[f"variance_ratio_{stage}"] = variances.max() / variances.min()
-                row[f"ks_{stage}"] = _largest_gap(ranks, members, stages[stage])
-                row[f"pair_{stage}"] = f"{names[pair[1]]} vs {names[pair[0]]}"
-                row |= {f"mean_{arm}_{stage}": m for arm, m in zip(names, means, strict=True)}
-        rows.append(row)
-    columns = [f"{measure}_{stage}" for measure in (*_MEASURES, "pair") for stage in STAGES]
-    columns += [f"mean_{arm}_{stage}" for stage in STAGES for arm in names]
-    return pd.DataFrame(rows, columns=["covariate", *columns]).set_index("covariate")
-
-
-def _largest_gap(ranks: np.ndarray, members: list[np.ndarray], weights: np.ndarray) -> float:
-    """Return the largest Kolmogorov-Smirnov statistic of any pair of arms."""
-    masses = [
-        np.bincount(ranks[m], weights[m] / weights[m].sum(), ranks.max() + 1) for m in members
-    ]
-    return np.ptp(np.cumsum(masses, 1), 0).max()

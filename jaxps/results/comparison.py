@@ -4,13 +4,12 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from jaxps import plotting
 from jaxps.choices import IntervalName
 from jaxps.errors import check_level
 from jaxps.render import pages, text
 from jaxps.render.document import Summary
 from jaxps.render.tables import estimates
-from jaxps.results import uncertainty
+from jaxps.results import plots, uncertainty
 from jaxps.results.result import Result
 from jaxps.results.weighing import record_of
 
@@ -52,9 +51,7 @@ class Comparison:
         """Draw a forest plot; return the matplotlib axes."""
         table = self.tidy(level)
         title = f"effect on {record_of(next(iter(self.results.values()))).problem.outcome}"
-        title += f", with {100 * level:g}% interval" if "conf_low" in table else ""
-        low, high = (table.get(end, table.estimate) for end in ("conf_low", "conf_high"))
-        return plotting.forest(table.method, table.estimate, low, high, title, 0, ax)
+        return plots.forest(ax, table.method, table, title, level)
 
     def __repr__(self) -> str:
         return self.summary()

@@ -1,9 +1,10 @@
 """The plots that a record has."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, get_args
 
 import numpy as np
+import pandas as pd
 
 from jaxps import plotting
 from jaxps.choices import PlotName
@@ -86,9 +87,15 @@ def _forest(ax: "Axes", record: Record, level: float) -> None:
     table = joint.contrasts(record, level).query("term == 'effect'")
     reference, *others = tables.arm_labels(record.problem)
     title = f"effect on {record.problem.outcome} against {reference}"
+    forest(ax, others, table, title, level)
+
+
+def forest(
+    ax: "Axes | None", labels: Iterable[object], table: pd.DataFrame, title: str, level: float
+) -> "Axes":
     title += f", with {100 * level:g}% interval" if "conf_low" in table else ""
     low, high = (table.get(end, table.estimate) for end in ("conf_low", "conf_high"))
-    plotting.forest(others, table.estimate, low, high, title, 0, ax)
+    return plotting.forest(labels, table.estimate, low, high, title, 0, ax)
 
 
 def draw(record: Record, kind: str, ax: "Axes | None") -> "Axes":

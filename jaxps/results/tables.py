@@ -9,7 +9,7 @@ from jaxps.data.frames import label, truth
 from jaxps.data.problem import Problem
 from jaxps.kernels.weights import ESTIMANDS
 from jaxps.results import uncertainty
-from jaxps.results.balance import spread, two_arms, worst_pairs
+from jaxps.results.balance import compare_arms, spread
 from jaxps.results.record import Record
 
 
@@ -55,8 +55,8 @@ def target_arms(record: Record) -> Sequence[int]:
 
 
 def balance(record: Record) -> pd.DataFrame:
-    compare = worst_pairs if record.has_contrasts else two_arms
-    return compare(record.problem, target_arms(record), record.before, record.after)
+    weights = record.before, record.after
+    return compare_arms(record.problem, target_arms(record), *weights, record.has_contrasts)
 
 
 def arms(record: Record) -> pd.DataFrame:

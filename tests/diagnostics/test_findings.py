@@ -185,8 +185,7 @@ def test_the_manual_lists_every_code():
     root = Path(ps.__file__).parent
     source = " ".join(path.read_text("utf-8") for path in root.rglob("*.py"))
     codes = set(re.findall(r'Finding\(\s*"(\w+)"', source))
-    listed = re.findall(
-        r"^\| `(\w+)` \|", (root.parent / "docs/warnings.md").read_text("utf-8"), re.M
-    )
+    tables = (root.parent / "docs/warnings.md").read_text("utf-8").partition("\n## ")[2]
+    listed = re.findall(r"^\| `(\w+)` \|", tables, re.M)
     assert codes == set(listed)
     assert len(codes) > 20

@@ -238,3 +238,33 @@ def test_traced_draws_can_be_batched_and_differentiated():
 
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(spread)))(np.array([0.499, 0.5, 0.501]))
     assert_allclose(slopes[1], (values[2] - values[0]) / 0.002, rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::jaxps.JaxpsWarning")
+@pytest.mark.parametrize("method", ["wls", "aipw"])
+def test_a_narrow_design_serves_both_models_of_a_long_sample(method):
+    x, d, y, *_ = sample = hard_sample("plain", n=4200)
+    rows = {"a": x[:, 1], "b": x[:, 2], "c": x[:, 3], "d": d, "y": y}
+    inference = ps.Bootstrap(8, seed=3, stratify=False)
+    found = ps.estimate(rows, "d ~ a + b + c", "y ~ a + b + c", method=method, inference=inference)
+    exact = refitted(ps.Estimator(method), sample, counts_of(sample, 8)).value
+    assert_allclose(found.draws, exact, rtol=0, atol=1e-4 * exact.std())
+
+
+@pytest.mark.parametrize("method", ["ipw", "ipw1"])
+def test_a_draw_whose_arm_is_trimmed_away_fails_for_that_cause(method):
+    sample = hard_sample("plain")
+    score = np.where((sample.d == 0) | (np.arange(ROWS) >= ROWS - 2), 0.5, 0.95)
+    estimator = ps.Estimator(method, trim="crump")
+    found = ps.resample(estimator, sample._replace(score=score), KEY, DRAWS, stratify=False)
+    lost = counts_of(sample, DRAWS)[:, -2:].sum(1) == 0
+    assert lost.any()
+    assert_array_equal(found.status, np.where(lost, ps.Status.EMPTY_ARM, ps.Status.CONVERGED))
+
+
+def test_few_draws_that_choose_their_shrinkage_equal_those_of_many(monkeypatch, routes):
+    estimator, sample = ps.Estimator(shrink="cv"), hard_sample("plain", n=200)
+    few = ps.resample(estimator, sample, KEY, 6).value
+    monkeypatch.setattr(refits, "_HOST_CELLS", 0)
+    assert_allclose(ps.resample(estimator, sample, KEY, 6).value, few, atol=1e-7 * few.std())
+    assert routes == [("safeguarded", 6), ("float64", 6)]
