@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxps.diagnostics.imbalance import COARSE, CONSISTENT, ScoreMatching, find_imbalance
 from jaxps.diagnostics.overlap import population_tilt
+from jaxps.diagnostics.remedies import remedy
 from jaxps.estimators.method import SmoothMethod, Uses
 from jaxps.estimators.methods.nearest_errors import Neighbors
 from jaxps.estimators.nuisances.fits import FITS
@@ -113,7 +114,10 @@ def _advice(record: Record, name: str, poor_overlap: bool) -> list[Part]:
     if record.problem.score is None and (x is None or name not in x.matrix.names):
         return [f"Add {name} to the treatment formula."]
     if Uses.WEIGHTS not in method.uses:
-        remedies = method.balance_remedies()
+        remedies = [
+            [remedy(record, p.name, p.value) if isinstance(p, Remedy) else p for p in phrase]
+            for phrase in method.balance_remedies(record.problem.cluster is not None)
+        ]
     elif (estimator.shrink or estimator.cap) is not None:
         remedies = [["less shrinking or capping, which trade bias for variance"]]
     # Where overlap is poor, exact balance is often impossible.
@@ -122,7 +126,7 @@ def _advice(record: Record, name: str, poor_overlap: bool) -> list[Part]:
     else:
         remedies = [["a richer model of the score"]]
     if record.problem.outcome and not method.has_outcome_model:
-        remedies.append([Remedy("method", "aipw"), " with an outcome model"])
+        remedies.append([remedy(record, "method", "aipw"), " with an outcome model"])
     return ["Try ", *joined(", or ", remedies), "."]
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxps.diagnostics.remedies import remedy
 from jaxps.errors import EstimationError
 from jaxps.estimators.method import ListsMatches, OwnVariance
 from jaxps.findings import Finding, Option, Part, Remedy
@@ -116,7 +117,7 @@ def _few_clusters(record: Record) -> Iterator[Finding]:
 def _remedy(record: Record) -> list[Part]:
     if isinstance(record.estimator.method, OwnVariance):
         start = " A method that can be bootstrapped, such as "
-        return [start, Remedy("method", "ipw"), ", allows for that."]
+        return [start, remedy(record, "method", "ipw"), ", allows for that."]
     return [" ", Remedy("inference", "auto"), " allows for that."]
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxps.diagnostics.remedies import remedy
 from jaxps.estimators.nuisances.fits import Balance
 from jaxps.findings import Finding, Option, Part, Remedy, joined
 from jaxps.kernels.weights import ESTIMANDS, tilt
@@ -26,15 +27,15 @@ def findings(record: Record) -> Iterator[Finding]:
         [Remedy("trim", "crump", needs=needs) if estimator.trim is None else "tighter trimming"]
     ]
     if ESTIMANDS[estimator.estimand].arms and "ato" in estimator.method.estimands:
-        narrower.append([Remedy("estimand", "ato", needs=needs)])
-    modelled: list[Part] = [", or add an outcome model, with ", Remedy("method", "aipw")]
+        narrower.append([remedy(record, "estimand", "ato", *needs)])
+    modelled: list[Part] = [", or add an outcome model, with ", remedy(record, "method", "aipw")]
     yield Finding(
         "poor_overlap",
         f"Poor overlap: {sign}. An interval may miss more often than it says. Ask about the rows "
         "that have counterparts, with ",
         *((*needs, " and ") if needs else ()),
         *joined(" or ", narrower),
-        *(() if estimator.method.has_outcome_model else modelled),
+        *(modelled if record.problem.outcome and not estimator.method.has_outcome_model else ()),
         ". Shrinking and capping trade bias for variance, and cover worse.",
     )
 
@@ -49,7 +50,7 @@ def findings_by_arm(record: Record) -> Iterator[Finding]:
     if ESTIMANDS[record.estimator.estimand].arms:
         needs = () if record.estimator.fit == "mle" else (Option("fit", "mle"),)
         advice = [", or ask about the rows that have counterparts in every arm, with "]
-        advice += [*((*needs, " and ") if needs else ()), Remedy("estimand", "ato", needs=needs)]
+        advice += [*((*needs, " and ") if needs else ()), remedy(record, "estimand", "ato", *needs)]
     for place, words in (signs or {both: together}).items():
         start = f"Poor overlap in the {place}: {words}. Merge a small arm into another"
         yield Finding("poor_overlap", start, *advice, ".")

@@ -142,7 +142,7 @@ class Method(Options, ABC):
     def why_unmatched(self, details: Details) -> str:
         return "left without a match"
 
-    def balance_remedies(self) -> list[list[Part]]:
+    def balance_remedies(self, clustered: bool) -> list[list[Part]]:
         """List the changes of its own options that would balance the covariates better."""
         return [["closer matches"]]
 

@@ -4,15 +4,16 @@ A refit reports its error in its own standard errors. That moves an estimate in 
 estimate's spread under fixed weights, which can be far more than its standard error.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxps.estimators.sample import Data
 from jaxps.estimators.summaries import SmoothSummary
 from jaxps.inference.linearization import Anchor
 from jaxps.inference.method_refits import solves_directly
 from jaxps.inference.whole_sample import SampleFit
-from jaxps.kernels.fitting.design import gram, sum_over_rows
+from jaxps.kernels.fitting.design import Design, gram, sum_over_rows
 from jaxps.kernels.fitting.likelihood import misranked
 from jaxps.kernels.linalg import by_cluster, by_precision, inverse_root
 from jaxps.kernels.weights import by_arm
@@ -25,6 +26,9 @@ USUAL, EXACT = 2.5e-5, 1e-8
 _NEGLIGIBLE = 1e-9
 # A draw can lose this many rows or clusters together, once in some 500 million draws.
 _FEW_UNITS = 20
+# Shares of a direction's variance: below the first it is rounding, and below the second too faint
+# for the whole sample's Hessian to guide a draw.
+_NOTHING, _FAINT = 1e-13, 1e-4
 
 
 class Guard(NamedTuple):
@@ -72,6 +76,27 @@ def _condition(anchor: Anchor) -> float:
     """Return the longest standard error of a coefficient, over a typical one of the shortest."""
     lengths = np.linalg.norm(anchor.root, axis=1)
     return max(row.max() * np.sqrt(np.mean(row[row > 0] ** -2.0)) for row in lengths if row.any())
+
+
+def has_outliers(data: Data) -> bool:
+    """Tell whether a few units hold nearly all of some direction of a design, but not all.
+
+    A draw without them is almost flat there, so its gradient is small however far the solution is.
+    """
+    shares = data.weights / data.weights.sum()
+    units = len(shares) if data.cluster is None else int(data.cluster.max()) + 1
+    outcome = data.z or (data.pooled and Design(data.pooled.columns[:-1], data.pooled.transform))
+    for design in {id(one): one for one in (data.x, outcome) if one}.values():
+        # The columns are orthonormal.
+        leverage: Any = shares * np.einsum("kn,kn->n", design.columns, design.columns)
+        if data.cluster is not None:
+            leverage = by_cluster(leverage[None], data.cluster)[0, data.cluster]
+        high = leverage > np.clip(4 * design.width / units, 1 / _FEW_UNITS, 0.3)
+        if high.any():
+            rest = np.linalg.eigvalsh(sum_over_rows(gram, design, shares * ~high))
+            if ((rest > _NOTHING) & (rest < _FAINT)).any():
+                return True
+    return False
 
 
 def may_lose_rank(fit: SampleFit) -> bool:

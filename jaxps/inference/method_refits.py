@@ -24,7 +24,7 @@ from jaxps.kernels.weights import pick
 # Up to this width, one pass for a linear model's normal equations beats several for its gradient.
 _DIRECT_WIDTH = 16
 # In the whole sample's coordinates, pivots below the first are zero, and below the second doubtful.
-_LOST, _WEAK = 1e-5, 1e-3
+_LOST, _WEAK = 1e-5, 2e-2
 
 
 class MethodRows(NamedTuple):
@@ -97,7 +97,7 @@ class _InBlocks(Backend):
         baseline, effort = self.baseline.terms.get(name), self.shared.effort
         if solves_directly(link, anchor):
             move, error = _solve(
-                name, anchor, lambda i: _normal_equations(name, *weighted(i)), baseline, effort
+                anchor, lambda i: _normal_equations(name, *weighted(i)), baseline, effort
             )
         else:
             # Any direction will do that is unlikely to be special.
@@ -135,13 +135,12 @@ def _normal_equations(name: DesignName, data: Data, weights: Array) -> Terms:
 
 
 def _solve(
-    name: DesignName,
     anchor: Anchor,
     terms: Callable[[Array], Terms],
     baseline: Callable[[Array], Terms] | None,
     effort: Effort,
 ) -> Refit:
-    """Solve the normal equations. A draw that has lost a column that matters is in doubt."""
+    """Solve the normal equations. A draw that has lost a column, or most of one, is in doubt."""
     *arms, width = anchor.coef.shape
     zeros = jnp.zeros((*arms, width * (width + 3) // 2), anchor.coef.dtype)
     (totals,) = sum_blocks(terms, baseline, [zeros], effort.blocks)
@@ -150,9 +149,7 @@ def _solve(
         moments, estimable = unpack(jnp.append(totals, 0), width + 1), root.any(1)
         gram = dot(dot(root, moments[:-1, :-1]), root.T)
         inverse = invert(gram if baseline is None else gram + jnp.diag(estimable), _LOST)
-        lost = estimable & (inverse.diagonal() == 0)
-        # A pooled model predicts for its own rows only, so it can spare all but the treatment.
-        doubtful = (lost[-1] if name == "pooled" else lost.any()) | (inverse.max() > 1 / _WEAK)
+        doubtful = (estimable & (inverse.diagonal() == 0)).any() | (inverse.max() > 1 / _WEAK)
         return dot(dot(inverse, dot(root, moments[-1, :-1])), root), doubtful
 
     move, doubtful = jax.vmap(one)(totals.reshape(len(anchor.root), -1), anchor.root)

@@ -85,7 +85,8 @@ def _can_refit(fit: SampleFit) -> bool:
 
 def _in_batches(fit: SampleFit, draws: Draws) -> bool:
     """Where choosing λ is all the work, a few draws are quicker with the whole sample's program."""
-    return _can_refit(fit) and not (fit.pipeline.refits and _on_host(fit, draws, draws.size))
+    few = fit.pipeline.refits and _on_host(fit, draws, draws.size)
+    return _can_refit(fit) and not few and not accuracy.has_outliers(fit.sample.data)
 
 
 def _on_host(fit: SampleFit, draws: Draws, count: int) -> bool:

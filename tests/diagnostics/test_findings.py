@@ -172,13 +172,36 @@ def test_findings_have_codes_and_remedies_as_data():
     assert [one.message for one in result.findings] == result.warnings
     assert [str(one.message) for one in caught] == result.warnings
     remedies = [{"trim": "crump"}, {"estimand": "ato"}, {"method": "aipw"}]
+    remedies[2]["outcome"] = "y ~" + MODEL.partition("~")[2]
     assert result.findings[1].remedies == remedies
     stored = json.loads(json.dumps(result.to_dict()))
     assert stored["warning_codes"] == result.warning_codes
     assert stored["findings"][1]["remedies"] == remedies
     assert "--trim crump or --estimand ato" in result.findings[1].spelled(as_flag)
+
+
+@pytest.mark.filterwarnings("ignore::jaxps.JaxpsWarning")
+@pytest.mark.parametrize(
+    ("analysis", "options"),
+    [
+        (ps.weigh, {}),
+        (ps.estimate, {"outcome": "y", "stabilize": True}),
+        (ps.estimate, {"outcome": "y", "method": "pairs"}),
+        (ps.estimate, {"outcome": "y", "method": "pairs", "cluster": "site"}),
+        (ps.contrast, {"outcome": "y", "reference": 0, "estimand": "att", "treated": 1}),
+        (ps.contrast, {"outcome": "y", "reference": 0, "stabilize": True}),
+    ],
+    ids=lambda given: getattr(given, "__name__", str(given)),
+)
+def test_each_remedy_runs_when_merged_into_its_request(analysis, options):
+    rows = frame(n=600).assign(a=lambda f: f.a + 3 * f.d, site=np.arange(600) % 50)
+    result = analysis(rows, MODEL, **options)
+    remedies = [remedy for finding in result.findings for remedy in finding.remedies]
+    assert remedies
     for remedy in remedies:
-        assert np.isfinite(ps.estimate(rows, MODEL, "y", inference=None, **remedy).effect)
+        remedy = {"method": ps.Pairs(**remedy)} if "caliper_sd" in remedy else remedy
+        changed = analysis(rows, MODEL, **options | remedy)
+        assert changed.estimand == remedy.get("estimand", result.estimand)
 
 
 def test_the_manual_lists_every_code():

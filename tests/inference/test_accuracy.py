@@ -268,3 +268,23 @@ def test_few_draws_that_choose_their_shrinkage_equal_those_of_many(monkeypatch, 
     monkeypatch.setattr(refits, "_HOST_CELLS", 0)
     assert_allclose(ps.resample(estimator, sample, KEY, 6).value, few, atol=1e-7 * few.std())
     assert routes == [("safeguarded", 6), ("float64", 6)]
+
+
+@pytest.mark.parametrize("code", [999, 99_999, 999_999])
+@pytest.mark.parametrize(
+    ("method", "model", "columns"),
+    [("wls", "z", 0), ("wls", "z", 20), ("ra", "z", 0), ("ipw", "x", 0)],
+    ids=str,
+)
+def test_draws_that_lack_a_missing_value_code_are_close_too(method, model, columns, code):
+    sample, rng = hard_sample("plain"), np.random.default_rng(1)
+    coded = np.where(np.isin(np.arange(ROWS), [0, ROWS - 1]), code, rng.normal(size=ROWS))
+    design = np.column_stack([sample.x, rng.normal(size=(ROWS, columns)), coded])
+    sample, estimator = sample._replace(**{model: design}), ps.Estimator(method)
+    draws = ps.resample(estimator, sample, KEY, 24, stratify=False).value
+    counts = counts_of(sample, 24)
+    assert (counts[:, [0, -1]].sum(1) == 0).any()
+    for value, w in zip(draws, counts, strict=True):
+        rows = np.repeat(np.arange(ROWS), w.astype(int))
+        exact = estimator(ps.Sample(*(a[rows] for a in sample[:4]))).value
+        assert_allclose(value, exact, rtol=0, atol=1e-4 * draws.std())

@@ -144,8 +144,8 @@ class Nearest(Matching, OwnVariance, ListsMatches):
             "averages over many rows, such as 'ridge', 'kernel' or 'radius'."
         )
 
-    def balance_remedies(self) -> list[list[Part]]:
-        return super().balance_remedies() if self.on_score else [[Remedy("bias_adjust", True)]]
+    def balance_remedies(self, clustered: bool) -> list[list[Part]]:
+        return [["closer matches" if self.on_score else Remedy("bias_adjust", True)]]
 
     def adjust_sample(self, nuisances: Nuisances) -> Adjustment:
         return self._match_scores(nuisances) if self.on_score else self._match_covariates(nuisances)

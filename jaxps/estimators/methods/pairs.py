@@ -234,11 +234,10 @@ class Pairs(SampleMethod, OwnVariance, ListsMatches):
             f"{sets:,} sets: {(used == 1).sum():,} treated, {(used == 0).sum():,} control",
         )
 
-    def balance_remedies(self) -> list[list[Part]]:
-        return [
-            ["a caliper, such as ", Remedy("caliper_sd", 0.2)],
-            [Remedy("method", "nearest"), ", which reuses rows"],
-        ]
+    def balance_remedies(self, clustered: bool) -> list[list[Part]]:
+        caliper: list[Part] = ["a caliper, such as ", Remedy("caliper_sd", 0.2)]
+        reuse: list[Part] = [Remedy("method", "nearest"), ", which reuses rows"]
+        return [caliper] if clustered else [caliper, reuse]
 
     def matches(
         self, details: Details, d: np.ndarray, kept: np.ndarray, target: np.ndarray

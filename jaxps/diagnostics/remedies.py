@@ -1,0 +1,30 @@
+"""What else must change in a request for a recommended option to run, and to mean the same."""
+
+from collections.abc import Iterator
+
+from jaxps.data.formula.parsing import split
+from jaxps.estimators.methods import METHODS
+from jaxps.findings import Option, Remedy
+from jaxps.results.record import Record
+
+
+def remedy(record: Record, name: str, value: object, *needs: Option) -> Remedy:
+    return Remedy(name, value, needs=(*needs, *_needs(record, name, value)))
+
+
+def _needs(record: Record, name: str, value: object) -> Iterator[Option]:
+    estimator, problem = record.estimator, record.problem
+    if name == "estimand" and estimator.stabilize:
+        yield Option("stabilize", False)
+    if name == "estimand" and record.source.focal is not None:
+        yield Option("treated", None)
+    if name != "method":
+        return
+    method = METHODS[str(value)]()
+    if estimator.method.estimands[0] != method.estimands[0]:
+        yield Option("estimand", estimator.estimand)
+    if method.has_outcome_model and problem.x and not problem.has_outcome_covariates:
+        names = set(problem.columns)
+        left = split("outcome", str(problem.request.outcome), names)[0]
+        right = split("treatment", problem.request.treatment, names)[1]
+        yield Option("outcome", f"{left} ~ {right}")
