@@ -97,8 +97,7 @@ class Tilt(Balance):
     goal: tuple[int, ...]
 
     def response(self, d: Array) -> Array:
-        groups = [d == self.arm, sum(d == arm for arm in self.goal)]
-        return namespace(d).stack(groups).astype(d.dtype)
+        return sum((d == arm for arm in self.goal), 2 * (d == self.arm)).astype(d.dtype)
 
 
 def scores_of(equations: Sequence[Equation], indices: Sequence[Array]) -> Scores:

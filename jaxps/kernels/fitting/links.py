@@ -92,9 +92,11 @@ def _multinomial_derivatives(index: Array, members: Array) -> tuple[Array, Array
 
 
 def _exponential_tilt(index: Array, response: Array) -> tuple[Array, Array]:
-    """Return goal − member · exp(η) and its slope, for (2, n) indicators of the two groups."""
-    weight = response[0] * bounded_exp(index)
-    return response[1] - weight, weight
+    """Return goal − member · exp(η) and its slope, for indicators coded as goal + 2 · member."""
+    # One row holds both, since XLA does not vectorise a loop over slices of a block.
+    member = (response > 1).astype(index.dtype)
+    weight = member * bounded_exp(index)
+    return response - 2 * member - weight, weight
 
 
 def _covariate_balance(index: Array, d: Array) -> tuple[Array, Array]:
