@@ -88,7 +88,7 @@ def batch_size(rows: int, count_bytes: int, workload: int, count: int) -> int:
     elif workload:
         size = min(_BATCH_ON_CPU, 2**21 // (rows * workload))
     else:
-        size = min(_BATCH_ON_CPU, 2 * _HOST_BYTES // (rows * count_bytes))
+        size = min(_BATCH_ON_CPU, _HOST_BYTES // (rows * count_bytes))
     return 1 << (max(size, 1).bit_length() - 1)
 
 

@@ -69,7 +69,14 @@ def with_capacity(data: Data) -> Data:
 
 def cast(tree: Any, dtype: DTypeLike) -> Any:
     """Convert the floating-point arrays of a tree."""
-    return jax.tree.map(lambda a: a.astype(dtype, copy=False) if a.dtype.kind == "f" else a, tree)
+
+    def one(values: Any) -> Any:
+        if values.dtype.kind != "f" or values.dtype == dtype:
+            return values
+        # Padding by nothing aligns the copy, which then need not be copied again for a program.
+        return pad_front(values, len(values), 0, dtype) if values.ndim else values.astype(dtype)
+
+    return jax.tree.map(one, tree)
 
 
 def on_device(design: Design, dtype: DTypeLike, width: int) -> Design:
