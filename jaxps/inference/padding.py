@@ -73,8 +73,9 @@ def cast(tree: Any, dtype: DTypeLike) -> Any:
     def one(values: Any) -> Any:
         if values.dtype.kind != "f" or values.dtype == dtype:
             return values
-        # Padding by nothing aligns the copy, which then need not be copied again for a program.
-        return pad_front(values, len(values), 0, dtype) if values.ndim else values.astype(dtype)
+        converted = _aligned(list(values.shape), np.dtype(dtype))
+        converted[...] = values
+        return converted
 
     return jax.tree.map(one, tree)
 
