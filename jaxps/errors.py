@@ -32,7 +32,7 @@ class MissingExtraError(JaxpsError, ImportError):
 class JaxpsWarning(UserWarning):
     """Something that changes what the result means."""
 
-    finding: Finding | None = None
+    _finding: Finding | None = None
 
 
 def warn(message: str | Finding) -> None:
@@ -43,7 +43,7 @@ def warn(message: str | Finding) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warning = JaxpsWarning(message if isinstance(message, str) else message.message)
-    warning.finding = None if isinstance(message, str) else message
+    warning._finding = None if isinstance(message, str) else message
     warnings.warn(warning, stacklevel=level)
 
 

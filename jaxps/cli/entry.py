@@ -14,7 +14,7 @@ from jaxps.errors import JaxpsError, JaxpsWarning
 
 
 def _say(kind: str, message: object) -> None:
-    finding = getattr(message, "finding", None)
+    finding = getattr(message, "_finding", None)
     line = " ".join((finding.spelled(as_flag) if finding else in_flags(str(message))).split())
     print(f"{kind}: " + "".join(c if c.isprintable() else "?" for c in line), file=sys.stderr)
 
