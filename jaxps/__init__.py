@@ -5,7 +5,13 @@ the array interface runs without pandas.
 """
 
 import importlib
+import threading
 from typing import TYPE_CHECKING, Any
+
+# These must be in place before whatever may happen to the process.
+import jaxps.process.forks
+import jaxps.process.source
+import jaxps.process.threads  # noqa: F401
 
 if TYPE_CHECKING:
     from jaxps import designs, kernels
@@ -97,14 +103,18 @@ __all__ = [
 ]
 
 
+# Threads that enter JAX's circles of imports at different places get half-made modules.
+_importing = threading.RLock()
+
+
 def __getattr__(name: str) -> Any:
-    if name in ("designs", "kernels"):
-        return importlib.import_module(f"jaxps.{name}")
-    for home, names in _HOMES.items():
-        if name in names:
-            globals()[name] = getattr(importlib.import_module(f"jaxps.{home}"), name)
-            return globals()[name]
-    raise AttributeError(f"module 'jaxps' has no attribute {name!r}")
+    if name not in __all__:
+        raise AttributeError(f"module 'jaxps' has no attribute {name!r}")
+    home = next((home for home, names in _HOMES.items() if name in names), None)
+    with _importing:
+        module = importlib.import_module(f"jaxps.{home or name}")
+    globals()[name] = getattr(module, name) if home else module
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

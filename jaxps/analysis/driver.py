@@ -14,6 +14,7 @@ from jaxps.data.terms import with_columns
 from jaxps.diagnostics import coverage, outcome_model
 from jaxps.diagnostics.assess import add_findings
 from jaxps.diagnostics.failures import raise_on_failure
+from jaxps.engine.environment import own_settings
 from jaxps.engine.executors import Executor
 from jaxps.errors import EstimationError, check_choice, warn
 from jaxps.estimators.estimator import Estimator, pipeline_of
@@ -26,6 +27,7 @@ from jaxps.inference.whole_sample import SampleFit, WholeSample
 from jaxps.results.record import Fitted, Record, Source
 
 
+@own_settings()
 def analyse(
     problem: Problem,
     estimators: list[Estimator],

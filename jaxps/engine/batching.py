@@ -12,10 +12,12 @@ from jaxps.engine import store
 from jaxps.engine.memory import check_results
 
 _Tree = TypeVar("_Tree")
+# The most items that a device should batch. It is called on the worker that runs them.
+ChunkRule = Callable[[], int]
 
 # A CPU is fastest when each of a chunk's arrays has about this many numbers, and stays in cache.
 _CACHED_CELLS = 2**16
-_MOST_ON_CPU = 256
+MOST_ON_CPU = 256
 _MOST_ON_ACCELERATOR = 2**14
 # Live bytes for each cell of a chunk: several float64 temporaries.
 _BYTES_PER_CELL = 48
@@ -44,10 +46,21 @@ def chunk_size(cells: int, least: int = 1) -> int:
     memory = _accelerator_bytes()
     fits = (memory or _HOST_BYTES) // (cells * _BYTES_PER_CELL)
     if memory is None:
-        size = min(max(_CACHED_CELLS // cells, least), _MOST_ON_CPU, fits)
+        size = min(max(_CACHED_CELLS // cells, least), MOST_ON_CPU, fits)
     else:
         size = min(_MOST_ON_ACCELERATOR, fits)
     return 1 << (max(size, 1).bit_length() - 1)
+
+
+def chunk_here(rule: ChunkRule, count: int) -> int:
+    """Return how many of `count` items each local device batches.
+
+    One CPU's chunk takes milliseconds, so there one program serves every count.
+    """
+    devices = jax.local_device_count()
+    if devices == 1 and _accelerator_bytes() is None:
+        return rule()
+    return min(rule(), 1 << ((count - 1) // devices).bit_length())
 
 
 def batched(item: Callable[[Array], _Tree], numbers: Array) -> _Tree:
@@ -75,8 +88,8 @@ def block_rows(capacity: int) -> int:
     return next(size for size in range(min(most, capacity), 0, -1) if capacity % size == 0)
 
 
-def batch_size(rows: int, count_bytes: int, workload: int, count: int) -> int:
-    """Return how many of `count` draws go through their programs together.
+def batch_size(rows: int, count_bytes: int, workload: int) -> int:
+    """Return how many draws go through their programs together.
 
     Args:
         count_bytes: of one row's count, which is all that a draw in blocks keeps for it.
@@ -84,7 +97,7 @@ def batch_size(rows: int, count_bytes: int, workload: int, count: int) -> int:
     """
     if (memory := _accelerator_bytes()) is not None:
         # Tallying the counts takes a few words for each row.
-        size = min(memory // (rows * (count_bytes + 16)), _MOST_ON_ACCELERATOR, 2 * count - 1)
+        size = min(memory // (rows * (count_bytes + 16)), _MOST_ON_ACCELERATOR)
     elif workload:
         size = min(_BATCH_ON_CPU, 2**21 // (rows * workload))
     else:

@@ -17,11 +17,11 @@ from typing import IO, NoReturn
 import numpy as np
 
 from jaxps.engine.identity import Identity, changed_items, changed_numbers, changed_settings
+from jaxps.engine.locking import locked
 from jaxps.errors import InputError, warn
 
 FORMAT = 1
 _MANIFEST = "manifest.json"
-_LOCK_SECONDS = 2.0
 # Other software or hardware may tip this share of the items over a threshold, or into failing.
 _TIPPED_SHARE = 0.01
 
@@ -61,22 +61,15 @@ class Checkpoint:
         self._held.close()
 
     def _lock(self) -> None:
-        import filelock
-
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             if not (self.folder / _MANIFEST).exists() and self._has_other_files():
                 raise InputError(f"{self.folder} is not a checkpoint, and is not empty.")
-            self._held.enter_context(filelock.FileLock(self.folder / ".lock", _LOCK_SECONDS))
+            self._held.enter_context(locked(self.folder))
             self._locked = True
-        except filelock.Timeout:
-            raise InputError(
-                f"The checkpoint {self.folder} is in use by another run. Wait for that to end, or "
-                "use another folder."
-            ) from None
         except (FileExistsError, NotADirectoryError) as error:
             raise InputError(f"Cannot use {self.folder} as a checkpoint folder: {error}") from error
-        except (OSError, NotImplementedError) as error:
+        except OSError as error:
             self._cannot_write(error)
 
     def _has_other_files(self) -> bool:

@@ -1,8 +1,9 @@
 """The parts of compiling that lie outside JAX's stable interface. Each one is optional."""
 
+import contextlib
 import copyreg
 import pickle
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +49,21 @@ def compile_with(lowered: Lowered, options: Options) -> Compiled:
             break
         _unknown.update(refused)
     return lowered.compile()
+
+
+def keep_precision_in_callbacks(lowered: Lowered, x64: bool) -> None:
+    """XLA may call back on a thread of its own, where JAX would round float64 to float32."""
+    with contextlib.suppress(AttributeError, KeyError, TypeError):
+        arguments = lowered._lowering.compile_args
+        arguments["host_callbacks"] = [_under(x64, call) for call in arguments["host_callbacks"]]
+
+
+def _under(x64: bool, callback: Callable[..., object]) -> Callable[..., object]:
+    def call(*args: object) -> object:
+        with jax.enable_x64(x64):
+            return callback(*args)
+
+    return call
 
 
 def to_bytes(compiled: Compiled, shapes: object) -> bytes | None:

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxps.engine.batching import batched
+from jaxps.engine.batching import ChunkRule, batched, chunk_here
 from jaxps.engine.compiling import LITTLE_DATA, options_for
+from jaxps.engine.environment import own_settings
 from jaxps.engine.memory import check_memory, how_many_fit
 from jaxps.engine.programs import Program, program_for, shape_of
 from jaxps.engine.tracing import Trace
@@ -59,7 +60,7 @@ class Job(NamedTuple):
 
     Attributes:
         item: a pure function, or stages.
-        chunk: how many items to batch on each device.
+        share: about how many items this process will run, which bounds its chunk.
         x64: JAX's setting, which is local to a thread and so has to travel with the work.
         users_code: the trace of a function of `args` that runs all of the user's code in them.
         numbers: those that the items stand for, if they are not 0, 1, 2, ...
@@ -67,7 +68,8 @@ class Job(NamedTuple):
 
     item: Item | Stages
     args: Any
-    chunk: int
+    share: int
+    chunk: ChunkRule
     x64: bool
     users_code: Trace | None = None
     numbers: np.ndarray | None = None
@@ -192,13 +194,13 @@ class StagedProgram:
         return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
 
 
-def chunk_program(job: Job) -> Program | StagedProgram:
+def chunk_program(job: Job, chunk: int) -> Program | StagedProgram:
     """Return the job's program, which may still be compiling. It gives (chunks, width, ...)."""
     if isinstance(job.item, Stages):
         with jax.enable_x64(job.x64):
-            return StagedProgram(job.item, job.args, job.chunk * _mesh().size)
+            return StagedProgram(job.item, job.args, chunk * _mesh().size)
     args = _spread_over(job.args)
-    numbers = ShapeDtypeStruct((MAX_CHUNKS, job.chunk * _mesh().size), np.int32)
+    numbers = ShapeDtypeStruct((MAX_CHUNKS, chunk * _mesh().size), np.int32)
     with jax.enable_x64(job.x64):
         return program_for(
             functools.partial(_on_all_devices, job.item),
@@ -212,11 +214,16 @@ class Runner:
     """A job with its arguments on the devices. It may be called from several threads."""
 
     def __init__(self, job: Job) -> None:
-        with jax.enable_x64(job.x64):
+        with jax.enable_x64(job.x64), own_settings():
             self._job = job._replace(args=jax.device_put(job.args, _everywhere()))
-        self._chunk = job.chunk
-        self._programs = {job.chunk: chunk_program(self._job)}
+        self._chunk = chunk_here(job.chunk, job.share)
+        self._programs = {self._chunk: chunk_program(self._job, self._chunk)}
         self._tracing = threading.Lock()
+
+    @property
+    def width(self) -> int:
+        """The items that the devices work on together. Fewer take just as long."""
+        return self._chunk * _mesh().size
 
     @property
     def working_bytes(self) -> int:
@@ -233,6 +240,7 @@ class Runner:
             self._chunk = max(self._chunk // 2, 1)
         return calls
 
+    @own_settings()
     def __call__(self, numbers: np.ndarray) -> object:
         """The results for these numbers, as NumPy arrays."""
         parts = []
@@ -257,17 +265,25 @@ class Runner:
     def _program(self, chunk: int) -> "Program | StagedProgram":
         with self._tracing:
             if chunk not in self._programs:
-                self._programs[chunk] = chunk_program(self._job._replace(chunk=chunk))
+                self._programs[chunk] = chunk_program(self._job, chunk)
             return self._programs[chunk]
 
     def _call(self, numbers: np.ndarray, chunk: int) -> object:
-        count, width = len(numbers), chunk * _mesh().size
-        padded = np.full(MAX_CHUNKS * width, numbers[-1], np.int32)
+        count, devices = len(numbers), _mesh().size
+        padded = np.full(MAX_CHUNKS * chunk * devices, numbers[-1], np.int32)
         padded[:count] = numbers
-        rows, used = padded.reshape(MAX_CHUNKS, width), np.int32(-(-count // width))
+        # Dealt out like cards, so that every device has its share of a short last chunk.
+        rows = padded.reshape(MAX_CHUNKS, chunk, devices).swapaxes(1, 2).reshape(MAX_CHUNKS, -1)
+        used = np.int32(-(-count // (chunk * devices)))
         with jax.enable_x64(self._job.x64):
             results = self._program(chunk)(self._job.args, rows, used)
-        return jax.tree.map(lambda a: np.asarray(a).reshape(-1, *a.shape[2:])[:count], results)
+
+        def in_order(leaf: Array) -> np.ndarray:
+            chunks, width, *rest = leaf.shape
+            dealt = np.asarray(leaf).reshape(chunks, devices, chunk, *rest)
+            return dealt.swapaxes(1, 2).reshape(chunks * width, *rest)[:count]
+
+        return jax.tree.map(in_order, results)
 
 
 def _out_of_memory(error: Exception) -> bool:

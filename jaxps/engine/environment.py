@@ -3,16 +3,18 @@
 import contextlib
 import functools
 import hashlib
-import importlib.metadata
+import importlib
 import os
 import platform
 import re
 import sys
-from pathlib import Path
+from collections.abc import Iterator
 
 import jax
 
-_PACKAGE = Path(__file__).parent.parent
+from jaxps.process import source
+from jaxps.process.forks import check_not_forked
+
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy")
 _PROCESSOR_LINES = ("model name", "flags", "Features", "CPU implementer", "CPU part")
 
@@ -22,26 +24,24 @@ _SETTINGS = sorted(
     for name in jax.config.values
     if not re.search("cache|_log_|logging|traceback|transfer_guard", name)
 )
+# Read now, while the files are most likely to be those that were imported.
+source.digest()
 
 
-def _source() -> str:
-    digest = hashlib.sha256()
-    with contextlib.suppress(OSError):
-        for path in sorted(_PACKAGE.rglob("*.py")):
-            digest.update(path.relative_to(_PACKAGE).as_posix().encode() + path.read_bytes())
-    return digest.hexdigest()
-
-
-_IMPORTED_SOURCE = _source()
-
-
-def source_is_as_imported() -> bool:
-    """False after an upgrade or an edit under a running process, and without source files."""
-    return (
-        Path(__file__).suffix == ".py"
-        and os.path.isfile(__file__)
-        and (_source() == _IMPORTED_SOURCE)
-    )
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """Set aside the caller's strictness and debugging settings, and refuse a forked process."""
+    check_not_forked()
+    with (
+        jax.disable_jit(False),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.transfer_guard("allow"),
+        # A failed draw or replication is a NaN, and a draw in doubt has an infinite error.
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
+        yield
 
 
 def settings() -> str:
@@ -55,22 +55,15 @@ def installation() -> str:
     """A digest of our source, the libraries' versions, the hardware and the compiler's flags."""
     device = jax.local_devices()[0]
     facts = [
-        _IMPORTED_SOURCE,
+        source.digest(),
         sys.version,
-        jax.__version__,
-        [_version(library) for library in _LIBRARIES],
+        # Of the modules in memory: those on disk may have been upgraded since.
+        [importlib.import_module(library).__version__ for library in _LIBRARIES],
         [device.platform, device.device_kind, device.client.platform_version],
         _processor(),
         os.environ.get("XLA_FLAGS"),
     ]
     return hashlib.sha256(repr(facts).encode()).hexdigest()
-
-
-def _version(library: str) -> str | None:
-    try:
-        return importlib.metadata.version(library)
-    except importlib.metadata.PackageNotFoundError:
-        return None
 
 
 def _processor() -> list[str]:

@@ -11,9 +11,13 @@ from typing import TYPE_CHECKING, Protocol, cast
 import numpy as np
 
 from jaxps.engine import workers
+from jaxps.engine.batching import MOST_ON_CPU
 from jaxps.engine.devices import Job, Runner, host_threads
+from jaxps.engine.packing import pack
 from jaxps.engine.workers import Finished
 from jaxps.errors import InputError, JaxpsError, warn
+from jaxps.process import source
+from jaxps.process.threads import Threads
 
 if TYPE_CHECKING:
     import distributed
@@ -41,6 +45,8 @@ class Pool(Protocol):
 
     # How many tasks to keep submitted.
     slots: int
+    # How many items to put in a task, until a finished one says what its worker batches.
+    width: int
     # What one task needs beyond its arguments; 0 if that is not known here.
     working_bytes: int
 
@@ -73,12 +79,30 @@ def _ended(running: list[futures.Future]) -> list[futures.Future]:
     return sorted(done, key=lambda task: task.cancelled() or task.exception() is not None)
 
 
+def _first_width(job: Job) -> int:
+    return min(job.chunk(), MOST_ON_CPU)
+
+
+def _answer(task: "futures.Future | distributed.Future") -> Finished | None:
+    """Return what `workers.work` did, or raise its refusal."""
+    try:
+        answer = task.result()
+    except TypeError as error:
+        # A release that is too old to compare the sources does not take that argument.
+        if str(error).startswith("work() takes"):
+            raise InputError(workers.ANOTHER_JAXPS) from None
+        raise
+    if isinstance(answer, InputError):
+        raise answer
+    return cast(Finished | None, answer)
+
+
 class _Threads:
     def __init__(self, job: Job) -> None:
         self._runner = Runner(job)
         self.slots = self._runner.calls_that_fit(host_threads())
-        self.working_bytes = self._runner.working_bytes
-        self._threads = futures.ThreadPoolExecutor(self.slots, "jaxps")
+        self.width, self.working_bytes = self._runner.width, self._runner.working_bytes
+        self._threads = Threads(self.slots)
         self._running: dict[futures.Future[Finished], np.ndarray] = {}
 
     def submit(self, numbers: np.ndarray) -> None:
@@ -89,7 +113,7 @@ class _Threads:
             yield self._running.pop(task), task.result()
 
     def close(self) -> None:
-        self._threads.shutdown(wait=False, cancel_futures=True)
+        """Every task has begun, and ends by itself."""
 
 
 class _Executor:
@@ -104,13 +128,16 @@ class _Executor:
                 "JAX deadlocks in a forked process. Create the executor with "
                 "mp_context=multiprocessing.get_context('spawn')."
             )
-        self._executor, self._token, self._packed = executor, uuid.uuid4().hex, workers.pack(job)
+        self.slots, self.width = getattr(executor, "_max_workers", 16), _first_width(job)
+        self._executor, self._token = executor, uuid.uuid4().hex
+        self._packed = pack(job._replace(share=-(-job.share // self.slots)))
         self._running: dict[futures.Future[Finished | InputError | None], np.ndarray] = {}
-        self.slots = getattr(executor, "_max_workers", 16)
 
     def submit(self, numbers: np.ndarray, packed: bytes | None = None) -> None:
         try:
-            task = self._executor.submit(workers.work, self._token, packed, numbers)
+            task = self._executor.submit(
+                workers.work, self._token, packed, numbers, source.digest()
+            )
         except RuntimeError as error:
             raise WorkersLostError("The executor has been shut down, or is broken.") from error
         self._running[task] = numbers
@@ -119,11 +146,9 @@ class _Executor:
         for task in _ended(list(self._running)):
             numbers = self._running.pop(task)
             try:
-                answer = task.result()
+                answer = _answer(task)
             except (futures.BrokenExecutor, futures.CancelledError) as error:
                 raise WorkersLostError("A worker of the executor died, or was stopped.") from error
-            if isinstance(answer, InputError):
-                raise answer
             if answer is None:
                 self.submit(numbers, self._packed)
             else:
@@ -141,12 +166,14 @@ class _Dask:
         self._client, self._token = client, uuid.uuid4().hex
         self._running: dict[distributed.Future, np.ndarray] = {}
         self._staffed_at, self._warned = time.monotonic(), False
-        packed = workers.pack(job)
+        self.width = _first_width(job)
+        with self._connected():
+            self._count_slots()
+        packed = pack(job._replace(share=-(-2 * job.share // self.slots)))
         # A task, unlike scattered data, is rebuilt by the scheduler if every copy of it is lost.
         with self._connected(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             self._packed = client.submit(bytes, packed, key=f"jaxps-job-{self._token}")
-            self._count_slots()
 
     @contextlib.contextmanager
     def _connected(self) -> Iterator[None]:
@@ -179,9 +206,8 @@ class _Dask:
 
     def submit(self, numbers: np.ndarray) -> None:
         with self._connected():
-            task = self._client.submit(
-                workers.work, self._token, self._packed, numbers, pure=False, retries=_DASK_RETRIES
-            )
+            arguments = self._token, self._packed, numbers, source.digest()
+            task = self._client.submit(workers.work, *arguments, pure=False, retries=_DASK_RETRIES)
         self._running[task] = numbers
 
     def finished(self) -> Iterator[tuple[np.ndarray, Finished]]:
@@ -191,9 +217,8 @@ class _Dask:
             time.sleep(_POLL_SECONDS / 50)
         for task in [task for task in self._running if task.done()]:
             with self._connected():
-                answer = task.result()
-            if isinstance(answer, InputError):
-                raise answer
+                answer = _answer(task)
+            assert answer is not None
             yield self._running.pop(task), answer
         with self._connected():
             # Workers come and go, as when a batch queue starts them one by one.

@@ -41,6 +41,15 @@ def _container_limits() -> list[int]:
     return limits
 
 
+def share_of_mappings() -> float:
+    """Return how much of Linux's limit on memory mappings is in use; 0 on other systems."""
+    try:
+        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+        return used / int(Path("/proc/sys/vm/max_map_count").read_text())
+    except (OSError, ValueError):
+        return 0
+
+
 def how_many_fit(size: int, most: int) -> int:
     """How many things of `size` bytes, up to `most`."""
     return most if size * most <= _SURELY_FITS else min(most, memory_limit() // size)

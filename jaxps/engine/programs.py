@@ -7,10 +7,11 @@ arrays may be built into it.
 
 import contextlib
 import functools
+import gc
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,10 +20,18 @@ from jax import ShapeDtypeStruct
 from jax.stages import Compiled, Lowered
 
 from jaxps.engine import compiling, environment, store
+from jaxps.engine.memory import how_many_fit, share_of_mappings
 from jaxps.engine.naming import name_of
 from jaxps.engine.tracing import Trace, trace
+from jaxps.process import source
+from jaxps.process.threads import Threads
 
 _MOST_IN_MEMORY = 128
+# Each of a program's kernels takes memory mappings, and LLVM aborts the process when none is left.
+# Above the first share of the limit only the latest programs stay, and above the second none.
+_MANY_MAPPINGS, _TOO_MANY_MAPPINGS, _LATEST = 0.5, 0.8, 8
+# The user's arrays that are built into programs may take one in this many bytes of memory.
+_SHARE_OF_MEMORY = 16
 
 
 @dataclass
@@ -32,11 +41,17 @@ class Program:
     Attributes:
         shapes: the result, with a `ShapeDtypeStruct` for each array.
         calls: how often it has run.
+        users_code: the trace that it was built from, if any of it is the user's.
     """
 
     shapes: Any
     compiled: Future[Compiled]
     calls: int = 0
+    users_code: Trace | None = None
+
+    @property
+    def held_bytes(self) -> int:
+        return sum(array.nbytes for array in self.users_code.constants) if self.users_code else 0
 
     @functools.cached_property
     def working_bytes(self) -> int:
@@ -44,7 +59,8 @@ class Program:
 
     def __call__(self, *args: object) -> Any:
         self.calls += 1
-        results = self.compiled.result()(*jax.tree.leaves(args))
+        with environment.own_settings():
+            results = self.compiled.result()(*jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
 
 
@@ -52,6 +68,7 @@ _programs: OrderedDict[str, Program] = OrderedDict()
 _programs_lock = threading.Lock()
 
 
+@environment.own_settings()
 def program_for(
     function: Callable[..., object],
     args: tuple[object, ...],
@@ -74,19 +91,38 @@ def program_for(
     layout = [(s.shape, s.dtype, s.weak_type, s.sharding) for s in inputs]
     key = repr((name.text, digest, layout, options, environment.settings()))
     with _programs_lock:
-        if key in _programs:
+        if found := _programs.get(key):
             _programs.move_to_end(key)
-            return _programs[key]
-    storable = name.complete and jax.device_count() == 1 and environment.source_is_as_imported()
+    if found and (found.users_code is None or found.users_code.is_intact()):
+        return found
+    _make_room()
+    storable = name.complete and jax.device_count() == 1 and source.is_as_imported()
     entry = environment.installation() + key if storable else None
     with users_code.scope() if users_code else contextlib.nullcontext():
         program = _loaded(entry) or _started(function, tree, inputs, options, entry)
+    program.users_code = users_code
     with _programs_lock:
         _programs[key] = program
-        while len(_programs) > _MOST_IN_MEMORY:
-            _programs.popitem(last=False)
     program.compiled.add_done_callback(functools.partial(_forget_if_failed, key))
     return program
+
+
+def _make_room() -> None:
+    """Drop the programs that were used longest ago. One that is running lives until it ends."""
+    with _programs_lock:
+        while len(_programs) >= _MOST_IN_MEMORY or not how_many_fit(
+            _SHARE_OF_MEMORY * sum(program.held_bytes for program in _programs.values()), 1
+        ):
+            _programs.popitem(last=False)
+    while True:
+        share = share_of_mappings()
+        with _programs_lock:
+            kept = 0 if share > _TOO_MANY_MAPPINGS else _LATEST
+            if share <= _MANY_MAPPINGS or len(_programs) <= kept:
+                return
+            for _ in range(-((kept - len(_programs)) // 4)):
+                _programs.popitem(last=False)
+        gc.collect()
 
 
 def shape_of(leaf: object) -> ShapeDtypeStruct:
@@ -128,11 +164,11 @@ def _started(
 
     lowered = jax.jit(flat).lower(*inputs)
     x64 = jax.config.read("jax_enable_x64")
+    compiling.keep_precision_in_callbacks(lowered, x64)
+    # Tracing may have imported a module, and that may be an upgrade's.
+    entry = entry if entry and source.is_as_imported() else None
     # The compiler releases Python's lock, so the caller can trace its next program meanwhile.
-    thread = ThreadPoolExecutor(1, "jaxps-compile")
-    compiled = thread.submit(_compile, lowered, shapes, options, x64, entry)
-    thread.shutdown(wait=False)
-    return Program(shapes, compiled)
+    return Program(shapes, Threads(1).submit(_compile, lowered, shapes, options, x64, entry))
 
 
 def _shape_of_result(leaf: jax.Array) -> ShapeDtypeStruct:

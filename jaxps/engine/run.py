@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxps.engine.batching import ChunkRule, chunk_here
 from jaxps.engine.checkpoint import Checkpoint
 from jaxps.engine.devices import Item, Job, StagedProgram, Stages, chunk_program
 from jaxps.engine.executors import Executor, Pool, WorkersLostError, open_pool
@@ -30,18 +31,20 @@ _SCAN_ITEMS = 2**20
 _MANY_ITEMS = 2**20
 
 
-def prepare_map(item: Item | Stages, args: object, count: int, chunk: int, *, unit: str) -> None:
+def prepare_map(
+    item: Item | Stages, args: object, count: int, chunk: ChunkRule, *, unit: str
+) -> None:
     """Start compiling for a local `chunked_map`, and refuse it if its results cannot be held."""
-    job = Job(item, args, chunk, jax.config.read("jax_enable_x64"))
+    job = Job(item, args, count, chunk, jax.config.read("jax_enable_x64"))
     _check_size(job, count, unit)
-    chunk_program(job)
+    chunk_program(job, chunk_here(chunk, count))
 
 
 def chunked_map(
     item: Item | Stages,
     args: object,
     count: int,
-    chunk: int,
+    chunk: ChunkRule,
     *,
     unit: str,
     executor: Executor | None = None,
@@ -55,17 +58,18 @@ def chunked_map(
     or where it runs. With a checkpoint, items return a flat dict of arrays.
 
     Args:
-        users_code, numbers: as in `Job`. Without the first, an item with a user's code in it is
-            traced whole.
+        users_code: as in `Job`. Without it, an item with a user's code in it is traced whole.
+        numbers: the only items to run. They use the programs of all `count`.
     """
-    job = Job(item, args, chunk, jax.config.read("jax_enable_x64"), users_code, numbers)
+    job = Job(item, args, count, chunk, jax.config.read("jax_enable_x64"), users_code, numbers)
+    count = count if numbers is None else len(numbers)
     _check_size(job, count, unit)
-    collector, width = _Collector(count, unit, checkpoint), chunk * jax.local_device_count()
+    collector = _Collector(count, unit, checkpoint)
     try:
         with contextlib.closing(open_pool(job, executor)) as pool, contextlib.closing(collector):
-            collector.resume(pool, width)
+            collector.resume(pool)
             with _progress(count, count - collector.left, unit) as advance:
-                _drain(pool, width, collector, advance)
+                _drain(pool, collector, advance)
     except WorkersLostError as error:
         raise WorkersLostError(f"{error} {collector.what_is_kept()}") from None
     return collector.results
@@ -75,7 +79,8 @@ def _check_size(job: Job, count: int, unit: str) -> None:
     if count <= _MANY_ITEMS:
         return
     if isinstance(item := job.item, Stages):
-        shapes = StagedProgram(item, job.args, job.chunk * jax.local_device_count()).shapes
+        width = chunk_here(job.chunk, job.share) * jax.local_device_count()
+        shapes = StagedProgram(item, job.args, width).shapes
         row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), shapes)
     else:
         row = jax.eval_shape(lambda args: item(args, np.int32(0)), job.args)  # type: ignore[arg-type]
@@ -95,7 +100,7 @@ class _Collector:
         self._turned_down: list[np.ndarray] = []
         self._saved_at = -np.inf
 
-    def resume(self, pool: Pool, width: int) -> None:
+    def resume(self, pool: Pool) -> None:
         if self._checkpoint is None:
             return
         all_wanted = True
@@ -106,22 +111,22 @@ class _Collector:
         stored = np.flatnonzero(self._done).astype(np.int32)
         if len(stored):
             # Settings cannot describe the body of a user's function, so replay some stored items.
-            numbers, fresh = _replay(pool, stored, width)
+            numbers, fresh = _replay(pool, stored)
             self._checkpoint.compare_results(self._rows(numbers), fresh)
             if self._checkpoint.edited:
                 # The edit may touch only a rare event, which a few items would miss.
                 if len(numbers) < len(stored):
-                    fresh = self._computed_again(pool, width)._rows(stored)
+                    fresh = self._computed_again(pool)._rows(stored)
                     self._checkpoint.compare_results(self._rows(stored), fresh)
                 if all_wanted:
                     self._checkpoint.adopt_edit()
         self._checkpoint.accept()
 
-    def _computed_again(self, pool: Pool, width: int) -> "_Collector":
+    def _computed_again(self, pool: Pool) -> "_Collector":
         again = _Collector(len(self._done), self._unit, None)
         again._done, again.left = ~self._done, len(self._done) - self.left
         with _progress(again.left, 0, self._unit) as advance:
-            _drain(pool, width, again, advance)
+            _drain(pool, again, advance)
         return again
 
     def take(self, size: int) -> np.ndarray:
@@ -178,22 +183,22 @@ class _Collector:
         return f"The checkpoint {self._checkpoint.folder} keeps {done}; run again to resume."
 
 
-def _replay(pool: Pool, stored: np.ndarray, width: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def _replay(pool: Pool, stored: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Fresh results for items from all over the stored ones, in tasks that double in size."""
     chosen = np.random.default_rng(0).choice(stored, min(len(stored), _REPLAY_ITEMS), False)
-    parts, done, seconds = [], 0, 0.0
+    parts, done, seconds, width = [], 0, 0.0, pool.width
     while done < len(chosen) and seconds < _REPLAY_SECONDS:
         pool.submit(chosen[done : 2 * done + width])
         while not (ended := list(pool.finished())):
             pass
         ((numbers, finished),) = ended
         parts.append(finished.results)
-        done, seconds = done + len(numbers), seconds + finished.seconds
+        done, seconds, width = done + len(numbers), seconds + finished.seconds, finished.width
     return chosen[:done], jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
-def _drain(pool: Pool, width: int, collector: _Collector, advance: Callable[[int], object]) -> None:
-    waiting, running, each = collector.left, 0, math.inf
+def _drain(pool: Pool, collector: _Collector, advance: Callable[[int], object]) -> None:
+    waiting, running, each, width = collector.left, 0, math.inf, pool.width
     length = max(_TASK_SECONDS, _SECONDS_PER_BYTE * pool.working_bytes)
     while waiting or running:
         while waiting and running < pool.slots:
@@ -204,7 +209,8 @@ def _drain(pool: Pool, width: int, collector: _Collector, advance: Callable[[int
             numbers = collector.take(width * max(min(int(length / each), share), least, 1))
             pool.submit(numbers)
             waiting, running = waiting - len(numbers), running + 1
-        for numbers, (results, seconds) in pool.finished():
+        # Workers size their own chunks, and the one that has just finished gets the next task.
+        for numbers, (results, seconds, width) in pool.finished():
             running -= 1
             collector.add(numbers, results)
             advance(len(numbers))

@@ -2,77 +2,88 @@
 
 import contextlib
 import hashlib
-import os
 import uuid
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Literal, Primitive, primitives
 
 from jaxps.engine.naming import name_of
 
 # JAX reuses a trace only under the same value of this context.
-_scope = jax.make_user_context() if hasattr(jax, "make_user_context") else None
-_LIBRARIES = (f"{Path(jax.__file__).parent}{os.sep}", f"{Path(__file__).parents[1]}{os.sep}")
+_scope = jax.make_user_context()
+
+# The operations that a printed trace describes in full. Any other, such as a callback or a
+# library's own primitive, may run code that the trace does not show.
+_PLAIN = {
+    operation.name
+    for module in (primitives, jax.lax, jax.lax.linalg, jax.random)
+    for operation in vars(module).values()
+    if isinstance(operation, Primitive)
+} | {
+    *("broadcast_to", "empty", "geqp3", "geqrf", "iota_2x32_shape", "platform_index"),
+    *("random_clone", "random_gamma_grad", "random_poisson", "random_unwrap", "random_wrap"),
+}
 
 
 class Trace(NamedTuple):
     """A function as it was traced, with the values that it read then.
 
     Attributes:
-        digest: equal for two traces only if they compute the same.
+        digest: equal for two traces only if they are known to compute the same.
         outline: a digest of its operations without their constants, the same in every process.
         constants: the numbers and arrays that are built into it.
-        nested: whether it has a `jit`, loop or branch of the user's, whose trace JAX keeps.
+        content: a digest of their values at the time.
+        token: under which JAX keeps the traces of its inner functions.
     """
 
     function: Callable[..., object]
     digest: str
     outline: str
     constants: list[np.ndarray]
-    nested: bool
+    content: str
+    token: str
+
+    def is_intact(self) -> bool:
+        """Return whether its arrays are unchanged. A program may share their memory."""
+        return _content(self.constants) == self.content
 
     def scope(self) -> contextlib.AbstractContextManager[object]:
         """A context in which tracing the function again gives this trace, and no older one."""
-        return _apart(self.digest) if self.nested else contextlib.nullcontext()
+        return _scope(self.token)
 
 
 def trace(function: Callable[..., object], *args: object) -> Trace:
-    """Trace afresh, where JAX would reuse its last trace of a function that it has seen."""
-    program, shapes = _traced(function, args)
-    # Setting all of JAX's traces aside is slow, so it is done only where one could be stale.
-    nested = any(map(_is_the_user_s, list(_programs(program))[1:]))
-    if nested:
-        with _apart(uuid.uuid4().hex):
-            program, shapes = _traced(function, args)
-    digest = hashlib.sha256(f"{program}{jax.tree.structure(shapes)}".encode())
+    """Trace afresh, where JAX would reuse its last trace of any function that it has seen."""
+    leaves, tree = jax.tree.flatten(args)
+    token = uuid.uuid4().hex
+    with _scope(token):
+        program, shapes = jax.make_jaxpr(
+            lambda leaves: function(*jax.tree.unflatten(tree, leaves)), return_shape=True
+        )(leaves)
+    parts, outline = list(_programs(program)), _outline(program)
+    constants = [as_numpy(value) for part in parts for value in _constants(part)]
     # The printed program leaves out the values of its arrays.
-    constants = [as_numpy(value) for part in _programs(program) for value in _constants(part)]
+    content, digest = _content(constants), token
+    if all(step.primitive.name in _PLAIN for part in parts for step in part.eqns):
+        text = f"{program}{outline}{content}{jax.tree.structure(shapes)}"
+        digest = hashlib.sha256(text.encode()).hexdigest()
+    return Trace(function, digest, outline, constants, content, token)
+
+
+def _content(constants: list[np.ndarray]) -> str:
+    digest = hashlib.sha256()
     for constant in constants:
         digest.update(constant.tobytes())
-    return Trace(function, digest.hexdigest(), _outline(program), constants, nested)
+    return digest.hexdigest()
 
 
 def as_numpy(values: object) -> np.ndarray:
     if isinstance(values, jax.Array) and jax.dtypes.issubdtype(values.dtype, jax.dtypes.prng_key):
         values = jax.random.key_data(values)
     return np.asarray(values)
-
-
-def _traced(function: Callable[..., object], args: object) -> tuple[ClosedJaxpr, object]:
-    leaves, tree = jax.tree.flatten(args)
-
-    def anew(leaves: list[object]) -> object:
-        return function(*jax.tree.unflatten(tree, leaves))
-
-    return jax.make_jaxpr(anew, return_shape=True)(leaves)
-
-
-def _apart(name: str) -> contextlib.AbstractContextManager[object]:
-    return contextlib.nullcontext() if _scope is None else _scope(name)
 
 
 def _programs(program: object) -> Iterator[ClosedJaxpr]:
@@ -109,12 +120,6 @@ def _steps(program: ClosedJaxpr) -> Iterator[object]:
         options = sorted((k, name_of(v).text) for k, v in equation.params.items() if k != "name")
         yield equation.primitive.name, options, placed(*equation.invars, *equation.outvars)
     yield placed(*inner.outvars)
-
-
-def _is_the_user_s(program: ClosedJaxpr) -> bool:
-    origin = getattr(getattr(program, "jaxpr", program), "debug_info", None)
-    source = str(getattr(origin, "func_src_info", ""))
-    return not any(folder in source for folder in _LIBRARIES)
 
 
 def _constants(program: ClosedJaxpr) -> Iterator[object]:

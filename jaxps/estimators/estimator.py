@@ -15,6 +15,7 @@ from jaxps.choices import (
     ShrinkName,
     TrimName,
 )
+from jaxps.engine.environment import own_settings
 from jaxps.errors import check_choice
 from jaxps.estimators.method import Method, Uses
 from jaxps.estimators.methods import METHODS
@@ -113,7 +114,8 @@ class Estimator(Options):
         return Pipeline(settings, self.method, self.fit)
 
     def __call__(self, sample: Sample) -> Effect:
-        return _call(self._pipeline(), as_arrays(sample))
+        with own_settings():
+            return _call(self._pipeline(), as_arrays(sample))
 
 
 def pipeline_of(estimator: Estimator, arms: Arms = BINARY) -> Pipeline:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxps.engine.batching import block_rows
@@ -28,15 +29,19 @@ class Effort(NamedTuple):
     """How far a batch of refits goes.
 
     Attributes:
-        blocks: how many hold any rows.
+        last_row: the last that is not padding.
         tolerance: in a fit's standard errors.
         patience: the passes after which a few slow draws are left unfinished, and after twice
             which all are.
     """
 
-    blocks: Any
+    last_row: Any
     tolerance: Any
     patience: Any
+
+    def blocks(self, rows: Array) -> Array:
+        """Return how many blocks of `rows` hold any. Their size is the device's own."""
+        return lax.div(self.last_row, np.int32(block_rows(rows.shape[-1]))) + 1
 
 
 class Refit(NamedTuple):
@@ -83,7 +88,7 @@ def search(
 
     def gradient(position: Array, passes: Array) -> Array:
         move = anchor.move(position).astype(anchor.predictor.dtype)
-        totals, blocks = [jnp.zeros_like(anchor.coef)], effort.blocks
+        totals, blocks = [jnp.zeros_like(anchor.coef)], effort.blocks(anchor.predictor)
         if start is None:
             # Before any move all draws share the slopes, so that pass costs a third of the others.
             totals = sum_blocks(partial(terms, None), baseline, totals, blocks * (passes == 0))

@@ -6,7 +6,7 @@ from functools import partial
 import jax
 from jax import Array
 
-from jaxps.engine.batching import chunk_size, traced_map
+from jaxps.engine.batching import ChunkRule, chunk_size, traced_map
 from jaxps.engine.devices import run_compiled
 from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimator import Estimator, pipeline_of
@@ -36,11 +36,11 @@ class Resampler:
     scheme: str = field(metadata={"static": True})
 
     @property
-    def chunk(self) -> int:
+    def chunk(self) -> ChunkRule:
         load, width = self.bundle.workload, self.data.x.width if self.data.x else 1
         # Each chunk reads the whole table of products, so a wide one needs more draws to pay.
         shared = 32 if width > 12 else 16
-        return chunk_size(len(self.data.d) * load, least=shared if load <= 8 else 1)
+        return partial(chunk_size, len(self.data.d) * load, shared if load <= 8 else 1)
 
 
 def generalized(nuisances: Nuisances, status: Array) -> tuple[Data, Plan]:
@@ -75,4 +75,4 @@ def one_draw(args: tuple[Resampler, Array], number: Array) -> Estimates:
 
 def traced_draws(job: Resampler, key: Array, draws: int) -> Estimates:
     """Return (draws, pipelines, ...) estimates, inside traced code."""
-    return traced_map(partial(one_draw, (job, key_words(key))), draws, job.chunk)
+    return traced_map(partial(one_draw, (job, key_words(key))), draws, job.chunk())

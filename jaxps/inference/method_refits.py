@@ -87,7 +87,8 @@ class _InBlocks(Backend):
         start = self.baseline.totals.get(name) or [
             jnp.zeros((*v.shape[:-1], len(x)), float_type()) for v, x in terms(jnp.int32(0))
         ]
-        return sum_blocks(terms, self.baseline.terms.get(name), start, self.shared.effort.blocks)
+        blocks = self.shared.effort.blocks(self.shared.data.d)
+        return sum_blocks(terms, self.baseline.terms.get(name), start, blocks)
 
     def regress(
         self, name: DesignName, link: str, weighted: Callable[[Any], tuple[Data, Array]]
@@ -143,7 +144,7 @@ def _solve(
     """Solve the normal equations. A draw that has lost a column, or most of one, is in doubt."""
     *arms, width = anchor.coef.shape
     zeros = jnp.zeros((*arms, width * (width + 3) // 2), anchor.coef.dtype)
-    (totals,) = sum_blocks(terms, baseline, [zeros], effort.blocks)
+    (totals,) = sum_blocks(terms, baseline, [zeros], effort.blocks(anchor.predictor))
 
     def one(totals: Array, root: Array) -> tuple[Array, Array]:
         moments, estimable = unpack(jnp.append(totals, 0), width + 1), root.any(1)

@@ -5,7 +5,6 @@ pass get a second, patient attempt. The rest get the safeguarded fit, which also
 """
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxps.engine.batching import batch_size
+from jaxps.engine.batching import ChunkRule, batch_size
 from jaxps.engine.devices import Stage, host_threads, staged
 from jaxps.engine.executors import Executor
 from jaxps.engine.run import chunked_map, prepare_map
@@ -29,6 +28,7 @@ from jaxps.inference.whole_sample import SampleFit, WholeSample
 from jaxps.kernels.fitting.bfgs import MAX_PASSES
 from jaxps.kernels.fitting.design import tabulate
 from jaxps.kernels.linalg import float_type
+from jaxps.process.threads import Threads
 
 # On so few rows exact refits cost next to nothing more.
 _SMALL_SAMPLE = 1024
@@ -113,7 +113,7 @@ class _Refits:
         self.exact = first.jumps or draws.scheme == "jackknife"
         self.bytes = draws.scheme in ("ordinary", "jackknife")
         load = 0 if first.runs_in_blocks else first.workload
-        self.batch = batch_size(self.rows, 1 if self.bytes else 8, load, draws.size)
+        self.batch = partial(batch_size, self.rows, 1 if self.bytes else 8, load)
         smooth = [fit for fit in fits if first.runs_in_blocks and _can_refit(fit)]
         self.guards = [Guard.of(fit) for fit in smooth]
         self.fragile = [i for i, fit in enumerate(smooth) if accuracy.may_lose_rank(fit)]
@@ -189,9 +189,9 @@ class _Refits:
         again = zip(self.fragile, answers[len(found) :], strict=True)
         return found, errors, [np.abs(one.values - found[i].values) for i, (one, _) in again]
 
-    def _map(self, item: Any, args: Any, chunk: int, numbers: _Numbers, executor: Any) -> Any:
-        unit, count = self.draws.unit, len(numbers)
-        chosen = None if count == self.draws.size else np.asarray(numbers)
+    def _map(self, item: Any, args: Any, chunk: ChunkRule, numbers: _Numbers, executor: Any) -> Any:
+        unit, count = self.draws.unit, self.draws.size
+        chosen = None if len(numbers) == count else np.asarray(numbers)
         return chunked_map(item, args, count, chunk, unit=unit, executor=executor, numbers=chosen)
 
     def _counts(self, dtype: Any) -> Stage:
@@ -224,8 +224,7 @@ class _Refits:
                 sample = WholeSample(self.pipelines, data, counts.astype(float), starts)
                 return [SampleFit(sample, pipeline).estimates for pipeline in self.pipelines]
 
-        with ThreadPoolExecutor(host_threads(), "jaxps") as threads:
-            found = list(threads.map(one, every))
+        found = list(Threads(host_threads()).map(one, every))
         return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
 
 

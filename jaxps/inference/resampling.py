@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxps.choices import SchemeName
+from jaxps.engine.environment import own_settings
 from jaxps.engine.executors import Executor
 from jaxps.errors import InputError
 from jaxps.estimators.bundle import Bundle
@@ -51,6 +52,7 @@ def without_clusters(fits: Sequence[SampleFit], executor: Executor | None) -> li
     return refit(fits, Draws(plan, "jackknife", key_words(0), int(group.max()) + 1, executor))
 
 
+@own_settings()
 def resample(
     estimator: Estimator,
     sample: Sample,

@@ -58,7 +58,7 @@ def doubt_separated(shared: ScoreRows, counts: Array, refits: Refit) -> Refit:
             return total + misranked(index, block_of(shared.d, number), taken)
 
         total = lax.fori_loop(
-            jnp.int32(0), shared.effort.blocks, add, jnp.zeros((arms, arms), dtype)
+            jnp.int32(0), shared.effort.blocks(shared.d), add, jnp.zeros((arms, arms), dtype)
         )
         return refit._replace(error=jnp.where((total == 0).any(), jnp.inf, refit.error))
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxps.engine.batching import block_rows
 from jaxps.engine.devices import Stage, Stages, staged
 from jaxps.estimators.nuisances.fits import Balance, Equation
 from jaxps.inference import accuracy, padding
@@ -47,8 +46,7 @@ def stages_of(
     """
     sample, dtype = fits[0].sample, attempt.dtype
     last_row = np.flatnonzero(sample.data.weights)[-1]
-    blocks = last_row // block_rows(len(sample.data.d)) + 1
-    effort = Effort(np.int32(blocks), np.float64(attempt.tolerance), np.int32(attempt.patience))
+    effort = Effort(np.int32(last_row), np.float64(attempt.tolerance), np.int32(attempt.patience))
     stages, finals, numbers = [counts], list[Stage](), dict[Equation, int]()
     for fit in fits:
         data = sample.for_program(fit.pipeline, dtype)

@@ -5,7 +5,7 @@ import itertools
 import re
 from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import IO
 
 import numpy as np
@@ -16,6 +16,7 @@ from jaxps.io import decoding, layout
 from jaxps.io.cells import MISSING, Cells, Typing, clean, possible_marks
 from jaxps.io.rectangle import Rectangle
 from jaxps.io.table import Values
+from jaxps.process.threads import Threads
 
 # A rarer spelling sends its column the slow way, with the same result.
 _GAPS = sorted({f(word) for word in MISSING for f in (str, str.upper, str.title)} | {"NaN"})
@@ -134,7 +135,7 @@ class TextFile:
 
         first = self._body[0]
         pending: deque[Future[tuple[pd.DataFrame, np.ndarray]]] = deque()
-        with ThreadPoolExecutor(_THREADS) as pool:
+        with Threads(_THREADS) as pool:
             for text, lines in rectangle.rows(self._blocks(first.start), first.line):
                 pending.append(pool.submit(parse, text, lines))
                 if len(pending) > _THREADS:

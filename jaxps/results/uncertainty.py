@@ -11,6 +11,7 @@ from jax import Array
 from jaxps.choices import IntervalName
 from jaxps.data.arrays import whole_sample, within
 from jaxps.engine.devices import run_once
+from jaxps.engine.environment import own_settings
 from jaxps.errors import InputError
 from jaxps.estimators.details import Details
 from jaxps.estimators.method import OwnVariance
@@ -81,7 +82,7 @@ def _quantile(freedom: float, level: float) -> float:
 
 def _acceleration(record: Record, name: str) -> float:
     source = record.source
-    with jax.enable_x64(source.dtype == "float64"):
+    with jax.enable_x64(source.dtype == "float64"), own_settings():
         sample = whole_sample(source.problem, [source.pipeline])
         sample = sample if source.subset is None else within(sample, source.subset)
         influences = SampleFit(sample, source.pipeline).influences

@@ -12,7 +12,7 @@ from jax import Array
 from jax.scipy import special
 from jax.typing import ArrayLike
 
-from jaxps.engine.batching import chunk_size, traced_map
+from jaxps.engine.batching import ChunkRule, chunk_size, traced_map
 from jaxps.engine.naming import name_of
 from jaxps.engine.tracing import Trace, trace
 from jaxps.errors import InputError
@@ -52,11 +52,12 @@ class Experiment:
     inference: str | Bootstrap | None = field(metadata={"static": True})
 
     @property
-    def chunk(self) -> int:
+    def chunk(self) -> ChunkRule:
         if isinstance(self.inference, Bootstrap):
-            return chunk_size(self.n * min(self.inference.draws, 512))
+            return partial(chunk_size, self.n * min(self.inference.draws, 512))
         load = sum(getattr(function, "_workload", 2) for function in self.functions)
-        return chunk_size(self.n * (1 + load + (self.bundle.workload if self.bundle else 0)))
+        load += self.bundle.workload if self.bundle else 0
+        return partial(chunk_size, self.n * (1 + load))
 
 
 def replication_key(seed: Array, number: Array) -> Array:

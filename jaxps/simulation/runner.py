@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxps.choices import Precision
 from jaxps.engine.checkpoint import Checkpoint, checkpoint_folder, recorded_settings
+from jaxps.engine.environment import own_settings
 from jaxps.engine.executors import Executor
 from jaxps.engine.memory import check_memory
 from jaxps.engine.run import chunked_map
@@ -40,6 +41,7 @@ _Function = TypeVar("_Function", bound=Callable[..., object])
 _BYTES_PER_ROW = 64
 
 
+@own_settings()
 def simulate(
     design: DesignFunction,
     estimators: Mapping[_Name, EstimatorFunction],

@@ -1,4 +1,5 @@
 import concurrent.futures as futures
+import dataclasses
 import json
 import multiprocessing
 import os
@@ -55,6 +56,33 @@ def test_a_worker_keeps_each_array_s_precision(process):
     assert_array_equal(estimates(design, executor=process), estimates(design))
 
 
+def test_keys_and_classes_that_were_registered_here_reach_a_worker(process):
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass
+    class Trial:
+        effect: float
+        key: jax.Array
+        steps: int = dataclasses.field(metadata={"static": True})
+
+        def __call__(self, _, n):
+            effect = self.steps * jax.tree.leaves(self)[0] + jax.random.normal(fixed)
+            return trial(effect, self.key, n)
+
+    fixed = jax.random.key(1, impl="rbg")
+    design = Trial(2.0, jax.random.key(2), 3)
+    assert_array_equal(estimates(design, executor=process), estimates(design))
+
+
+def test_a_worker_from_before_sources_were_compared_is_refused(monkeypatch):
+    def work(token, packed, numbers):
+        return None
+
+    work.__qualname__ = "work"
+    monkeypatch.setattr(workers, "work", work)
+    with futures.ThreadPoolExecutor(1) as old, pytest.raises(ps.InputError, match="another jaxps"):
+        estimates(trials.shifted_trial, executor=old)
+
+
 def test_a_worker_whose_module_has_other_numbers_is_refused(process, monkeypatch):
     monkeypatch.setattr(trials, "SHIFT", 5.0)
     with pytest.raises(ps.InputError, match="other numbers on a worker"):
@@ -77,11 +105,11 @@ def test_an_executor_is_sent_the_data_once(monkeypatch):
     monkeypatch.setattr("jaxps.engine.run._LEAST_SECONDS", 0)
     monkeypatch.setattr(workers, "work", lambda *a: sent.append(a[1] is not None) or work(*a))
     with futures.ThreadPoolExecutor(1) as threads:
-        chunked_map(lambda _, i: i, None, 100, 4, unit="item", executor=threads)
+        chunked_map(lambda _, i: i, None, 100, lambda: 4, unit="item", executor=threads)
     assert sum(sent) == 1
     assert len(sent) > 4
     with pytest.raises(ps.JaxpsError, match="has been shut down"):
-        chunked_map(lambda _, i: i, None, 10, 4, unit="item", executor=threads)
+        chunked_map(lambda _, i: i, None, 10, lambda: 4, unit="item", executor=threads)
 
 
 def test_a_dask_cluster_with_no_workers_says_so_and_waits(monkeypatch):
@@ -107,7 +135,7 @@ def test_a_dask_worker_s_refusal_is_not_retried(monkeypatch):
         tries.append(1)
         raise ps.InputError("Refused.")
 
-    monkeypatch.setattr(workers, "_unpack", refuse)
+    monkeypatch.setattr(workers, "unpack", refuse)
     with (
         Client(n_workers=1, threads_per_worker=1, set_as_default=False, **IN_PROCESS) as client,
         pytest.raises(ps.InputError, match="Refused"),

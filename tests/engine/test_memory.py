@@ -61,10 +61,10 @@ def median_of_many(size):
 
 
 def test_large_items_run_fewer_at_a_time_or_not_at_all():
-    runner = Runner(Job(median_of_many(10**8), None, 4, False))
+    runner = Runner(Job(median_of_many(10**8), None, 4, lambda: 4, False))
     assert runner.calls_that_fit(8) * runner._chunk in (1, 2)
     with pytest.raises(ps.InputError, match="One draw or replication would need"):
-        chunked_map(median_of_many(10**9), None, 2, 1, unit="rep")
+        chunked_map(median_of_many(10**9), None, 2, lambda: 1, unit="rep")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="RLIMIT_DATA")

@@ -1,7 +1,9 @@
 import functools
+import gc
 import os
 import subprocess
 import sys
+import weakref
 from dataclasses import dataclass
 
 import jax
@@ -11,7 +13,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxps as ps
-from jaxps.engine import compiling, environment, programs, store
+from jaxps.engine import compiling, environment, memory, programs, store
 from jaxps.engine.batching import Capacities
 from jaxps.engine.devices import prepare_once, run_once
 from jaxps.engine.naming import name_of
@@ -58,14 +60,14 @@ def test_whatever_could_change_a_program_is_in_its_key(compiled, monkeypatch):
     assert len(compiled) == 5
     digests = {environment.installation.__wrapped__()}
     for name, value in [
-        ("jaxps.engine.environment._IMPORTED_SOURCE", "edited"),
+        ("jaxps.process.source.digest", lambda: "edited"),
         ("jaxps.engine.environment._processor", lambda: ["older"]),
         ("jax.__version__", "99"),
     ]:
         monkeypatch.setattr(name, value)
         digests.add(environment.installation.__wrapped__())
     assert len(digests) == 4
-    # The source on disk is no longer what was imported.
+    monkeypatch.setattr("jaxps.process.source._AT_IMPORT", {"upgraded.py": (1, 2, 3)})
     halve_in_a_new_process()
     assert len(compiled) == 6
 
@@ -153,8 +155,8 @@ def test_prepared_programs_are_the_ones_that_run(compiled):
         return values[number]
 
     prepare_once(safe_divide, 3, TOP, 2.0)
-    prepare_map(pick, TOP, 3, 2, unit="item")
-    found = chunked_map(pick, run_once(safe_divide, 3, TOP, 2.0), 3, 2, unit="item")
+    prepare_map(pick, TOP, 3, lambda: 2, unit="item")
+    found = chunked_map(pick, run_once(safe_divide, 3, TOP, 2.0), 3, lambda: 2, unit="item")
     assert_array_equal(found, TOP / 2)
     assert len(compiled) == 2
 
@@ -182,6 +184,53 @@ def test_a_program_that_is_called_in_a_loop_is_optimised(compiled):
         assert_array_equal(run_once(safe_divide, 2**20, TOP, 2.0), TOP / 2)
         levels.append([options["xla_backend_optimization_level"] for options in compiled])
     assert levels == [[0]] * 5 + [[0, 1]] * 3
+
+
+def test_programs_make_room_when_mappings_or_memory_run_short(compiled, monkeypatch):
+    def kept(*sizes):
+        for size in sizes:
+            run_once(safe_divide, 3, np.ones(size, np.float32), 2.0)
+        return len(programs._programs)
+
+    monkeypatch.setattr(programs, "_LATEST", 1)
+    monkeypatch.setattr(programs, "share_of_mappings", lambda: len(programs._programs) / 7)
+    assert kept(*range(1, 7)) == 4
+    assert kept(6) == 4
+    assert len(compiled) == 6
+    monkeypatch.setattr(programs, "how_many_fit", lambda size, _: size < 16 * 1000)
+    for value in (1, 2, 3):
+        run_once(lambda top, held=np.full(300, value): top.sum() * held, 3, TOP)  # noqa: B008
+    assert len(programs._programs) == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="/proc")
+def test_a_dropped_program_gives_its_mappings_back(compiled):
+    halve_in_a_new_process()
+    held = memory.share_of_mappings()
+    executable = weakref.ref(programs._programs.popitem()[1].compiled.result())
+    gc.collect()
+    assert executable() is None
+    assert 0 < memory.share_of_mappings() < held
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        jax.disable_jit,
+        lambda: jax.numpy_rank_promotion("raise"),
+        lambda: jax.numpy_dtype_promotion("strict"),
+        lambda: jax.transfer_guard("disallow"),
+    ],
+)
+def test_the_caller_s_strict_settings_change_nothing(setting):
+    def numbers():
+        drawn = ps.estimate(frame(), MODEL, "y", inference=ps.Bootstrap(50))
+        study = ps.simulate(ps.designs.Pohlmeier(), {"ipw": ps.Estimator()}, 50, 10)
+        return [*drawn.confint(interval="bca"), *study.estimates["ipw"]]
+
+    with setting():
+        strict = numbers()
+    assert strict == numbers()
 
 
 def test_run_once_composes_with_transformations():

@@ -33,9 +33,26 @@ def run(reps, checkpoint=None, **changes):
     return ps.simulate(**settings | changes, reps=reps, checkpoint=checkpoint).estimates["ipw"]
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="flock")
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_on_a_disk_without_locks_a_dead_run_s_file_is_named(tmp_path, monkeypatch, code):
+    def flock(*_):
+        raise OSError(code, "No locks")
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    monkeypatch.setattr("jaxps.engine.locking._WAIT_SECONDS", 0.1)
+    first = run(10, tmp_path)
+    assert list(tmp_path.glob("part-*"))
+    (tmp_path / ".lock").write_text("1234\nanother-node\n")
+    with pytest.raises(ps.InputError, match=r"delete .*\.lock"):
+        run(20, tmp_path)
+    (tmp_path / ".lock").unlink()
+    assert_array_equal(run(20, tmp_path)[:10], first)
+
+
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_run_resumes_to_the_same_result(tmp_path, stop, monkeypatch):
-    monkeypatch.setattr("jaxps.engine.checkpoint._LOCK_SECONDS", 0.2)
+    monkeypatch.setattr("jaxps.engine.locking._WAIT_SECONDS", 0.2)
     run(10)  # The other process then finds the program on disk.
     with subprocess.Popen(
         [sys.executable, "-c", RUN, tmp_path], stderr=subprocess.DEVNULL
@@ -145,7 +162,7 @@ def test_an_edit_has_every_stored_result_replayed_and_a_harmless_one_only_once(
         resume(rare)
     harmless = lambda sample: difference(sample).clip(max=5.0)  # noqa: E731
     assert_array_equal(resume(harmless), values)
-    monkeypatch.setattr("jaxps.engine.run._drain", lambda _, __, work, ___: left.append(work.left))
+    monkeypatch.setattr("jaxps.engine.run._drain", lambda _, work, __: left.append(work.left))
     left = []
     resume(harmless)
     assert left == [0]

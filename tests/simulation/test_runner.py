@@ -116,7 +116,18 @@ def test_failed_replications_are_counted():
     assert_array_equal(np.isnan(simulation.estimates["ipw"]), failed)
 
 
-@pytest.mark.parametrize("place", ["design", "array", "jit", "loop", "object", "estimator"])
+def on_host(function):
+    def estimator(sample):
+        result = jax.ShapeDtypeStruct((), sample.y.dtype)
+        return jax.pure_callback(function, result, sample.y, vmap_method="sequential")
+
+    return estimator
+
+
+@pytest.mark.parametrize(
+    "place",
+    ["design", "array", "jit", "loop", "object", "estimator", "branch", "callback", "batching"],
+)
 def test_a_variable_is_read_again_in_each_call(place):
     state = SimpleNamespace(effect=0.0, effects=np.zeros(2000))
 
@@ -130,7 +141,18 @@ def test_a_variable_is_read_again_in_each_call(place):
         def __call__(self, key, n):
             return design(key, n)
 
+    def branch(y):
+        return y + state.effect
+
+    def in_a_branch(sample):
+        return jnp.piecewise(sample.y, [sample.y > -1], [branch, 0.0])[0]
+
+    batched = jax.custom_batching.custom_vmap(lambda y: y)
+    batched.def_vmap(lambda size, axes, y: (y + state.effect, True))
     arguments = {
+        "branch": (Partial(trial, 0.0), in_a_branch),
+        "callback": (Partial(trial, 0.0), on_host(lambda y, s=state: np.asarray(y)[0] + s.effect)),
+        "batching": (Partial(trial, 0.0), lambda sample: batched(sample.y[0])),
         "design": (design,),
         "array": (lambda key, n: trial(jnp.asarray(state.effects)[1000], key, n),),
         "jit": (jax.jit(design, static_argnums=1),),
@@ -141,6 +163,35 @@ def test_a_variable_is_read_again_in_each_call(place):
     before = estimates(*arguments)
     state.effect = state.effects[1000] = 5.0
     assert_allclose(estimates(*arguments) - before, 5.0)
+
+
+def test_a_callback_of_the_same_name_is_another_function():
+    def quantile(q):
+        return on_host(lambda y: np.quantile(np.asarray(y), q))
+
+    least, most = (estimates(Partial(trial, 0.0), quantile(q), 4) for q in (0, 1))
+    assert (least < 1).all()
+    assert (most > 1).all()
+
+
+def test_a_program_whose_array_was_overwritten_is_not_used_again():
+    def mean_effect(effects):
+        return estimates(lambda key, n: trial(jnp.asarray(effects).mean(), key, n)).mean()
+
+    effects = np.ones(3000)
+    first = mean_effect(effects)
+    effects[:] = 5
+    assert mean_effect(np.ones(3000)) == first
+
+
+def test_a_callback_keeps_float64_on_any_thread():
+    estimators = {
+        "host": on_host(lambda y: np.asarray(y).mean()),
+        "jax": lambda sample: sample.y.mean(),
+        "ipw": ps.Estimator(),
+    }
+    found = ps.simulate(ps.designs.Pohlmeier(), estimators, 100_000, 4).estimates
+    assert_allclose(found["host"], found["jax"], rtol=1e-12)
 
 
 def test_a_function_compiles_again_only_if_its_trace_differs(compiled):

@@ -1,0 +1,94 @@
+"""Sending a job to another process, so that it computes the same there."""
+
+import functools
+import io
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxps.engine.devices import Job
+from jaxps.engine.environment import own_settings
+from jaxps.engine.sketches import alike, sketch
+from jaxps.engine.tracing import trace
+from jaxps.errors import InputError
+from jaxps.process.threads import Threads
+
+
+def pack(job: Job) -> bytes:
+    import cloudpickle  # Unlike pickle, it carries a notebook's own functions to the workers.
+
+    # No public function gives the way in which a class was registered as a pytree.
+    registry = getattr(sys.modules.get("jax._src.tree_util"), "_registry", {})
+    pytrees: dict[type, tuple[Any, ...]] = {}
+
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, thing: object) -> object:
+            if isinstance(thing, jax.Array):
+                return _reduced(thing)
+            reduced = super().reducer_override(thing)
+            # A class that travels whole, as a notebook's does, leaves its registration behind.
+            if isinstance(thing, type) and thing in registry and reduced is not NotImplemented:
+                pytrees[thing] = tuple(registry[thing])
+            return reduced
+
+    # A new thread sees the process's setting, and not that of the scope which we are in.
+    x64_by_default = Threads(1).submit(jax.config.read, "jax_enable_x64").result()
+    constants = list(map(sketch, job.users_code.constants)) if job.users_code else []
+    job = job._replace(users_code=job.users_code and job.users_code._replace(constants=[]))
+    file = io.BytesIO()
+    try:
+        Pickler(file).dump((x64_by_default, jax.__version__, constants))
+        Pickler(file).dump(job)
+        Pickler(file).dump(dict(pytrees))
+    except Exception as error:
+        raise InputError(f"The work cannot be sent to the executor's workers: {error}") from error
+    return file.getvalue()
+
+
+def _reduced(array: jax.Array) -> tuple[Any, ...]:
+    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        wrap = functools.partial(jax.random.wrap_key_data, impl=jax.random.key_impl(array))
+        return wrap, (jax.random.key_data(array),)
+    return _in_full_precision, array.__reduce__()
+
+
+def _in_full_precision(rebuild: Callable[..., jax.Array], args: tuple[object, ...]) -> jax.Array:
+    """Outside this scope, JAX would unpickle a float64 array as float32."""
+    with jax.enable_x64(True):
+        return rebuild(*args)
+
+
+def unpack(packed: bytes) -> Job:
+    import cloudpickle
+
+    file = io.BytesIO(packed)
+    x64_by_default, version, sent = cloudpickle.load(file)
+    try:
+        # Unpickling imports the user's modules, whose arrays must get the caller's types.
+        with jax.enable_x64(x64_by_default):
+            job: Job = cloudpickle.load(file)
+            for kind, functions in cloudpickle.load(file).items():
+                if not jax.tree_util.is_tree_node(kind):
+                    jax.tree_util.register_pytree_node(kind, *functions)
+        if job.users_code is None:
+            return job
+        with jax.enable_x64(job.x64), own_settings():
+            here = trace(job.users_code.function, job.args)
+    except Exception as error:
+        raise InputError(
+            f"A worker cannot rebuild your functions: {type(error).__name__}: {error}. It must be "
+            "able to import every module that they use."
+        ) from error
+    found = list(map(sketch, here.constants))
+    same = len(found) == len(sent) and all(map(alike, found, sent))
+    same = same and here.outline == job.users_code.outline
+    # JAX's own functions have constants too, which another version may change.
+    if version == jax.__version__ and not same:
+        raise InputError(
+            "A function computes other numbers on a worker than it does here. A worker has its "
+            "own copy of each module, and its own JAX settings. Pass what you change through a "
+            "closure or jax.tree_util.Partial, and restart the workers after an edit."
+        )
+    return job._replace(users_code=here)

@@ -1,0 +1,1 @@
+"""What can happen to the process that hosts jaxps: an upgrade, a fork, its main thread's end."""
