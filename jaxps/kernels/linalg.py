@@ -73,16 +73,17 @@ def _least_pivot(gram: Array, floor: float) -> Array:
     return floor + by_precision(gram.dtype, 1e-11, 1e-5) * gram.diagonal().mean()
 
 
-def invert(gram: Array, floor: float = 0.0) -> Array:
+def invert(gram: Array, floor: float = 0.0, leniency: Any = 1) -> Array:
     """Invert a positive semi-definite (k, k) matrix by sweeping.
 
     A column is aliased if its pivot is below `floor` or is lost in rounding. It gets a zero row
-    and column in the inverse. The columns must be of comparable scale.
+    and column in the inverse. The columns must be of comparable scale. A `leniency` above 1
+    lowers that bound by its factor.
     """
     if on_host(gram):
-        root = inverse_root(gram, floor)
+        root = inverse_root(gram, floor, leniency)
         return root.T @ root
-    least, index = _least_pivot(gram, floor), jnp.arange(len(gram))
+    least, index = _least_pivot(gram, floor) / leniency, jnp.arange(len(gram))
 
     def sweep(j: Array, matrix: Array) -> Array:
         here = index == j
@@ -94,9 +95,9 @@ def invert(gram: Array, floor: float = 0.0) -> Array:
     return -lax.fori_loop(0, len(gram), sweep, gram)
 
 
-def inverse_root(gram: Array, floor: float = 0.0) -> Array:
+def inverse_root(gram: Array, floor: float = 0.0, leniency: Any = 1) -> Array:
     """Return the lower-triangular T with T gram T' = I. An aliased column gets a zero row."""
-    xp, least = namespace(gram), _least_pivot(gram, floor)
+    xp, least = namespace(gram), _least_pivot(gram, floor) / leniency
     index = xp.arange(len(gram))
 
     def add_row(j: Array, root: Array) -> Array:

@@ -14,6 +14,10 @@ _MAX_STEPS = 200
 # Added to the Hessian in proportion to the gradient: it bounds steps in flat regions, and
 # vanishes fast enough to keep the convergence quadratic.
 _DAMPING = 0.003
+# One far value squeezes the rest of its whitened column, whose coefficient may then be in the
+# millions and whose curvature is slight. So beyond coefficients of this length the damping fades,
+# and the least curvature that counts fades with it, as far as rounding allows.
+_LONG = 30
 _FAR = 1000
 
 
@@ -93,11 +97,13 @@ def newton(
         reduced = gradient
         if basis is not None:
             reduced, hessian = dot(basis, gradient), dot(dot(basis, hessian), basis.T)
-        damped = hessian + _DAMPING * xp.linalg.norm(reduced) * identity
-        inverse = invert(damped, by_precision(dtype, 1e-13, 1e-8))
+        size = xp.linalg.norm(trial)
+        fading = xp.clip(size / _LONG, 1, by_precision(dtype, 3000, 10))
+        damped = hessian + _DAMPING * xp.linalg.norm(reduced) / fading * identity
+        inverse = invert(damped, by_precision(dtype, 1e-13, 1e-8), fading)
         step = dot(inverse, reduced) if basis is None else dot(dot(inverse, reduced), basis)
         length = xp.linalg.norm(step)
-        step = step / xp.maximum(1, length / (4 + xp.linalg.norm(trial)))
+        step = step / xp.maximum(1, length / (4 + size))
         # A step within the tolerance is never undone: its slopes are only rounding.
         back = overshot(gradient, state.step, state.slope) & (length >= tolerance)
         slope = xp.where(back, state.slope / 2, dot(gradient, step))

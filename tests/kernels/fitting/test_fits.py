@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose
@@ -47,6 +47,9 @@ def test_row_order_scale_and_counts(seed, scale, shift):
 
 
 @settings(max_examples=150)
+@example(seed=387, link="logit")
+@example(seed=5807, link="probit")
+@example(seed=6602, link="logit")
 @given(seed=st.integers(0, 10**6), link=st.sampled_from(["logit", "probit"]))
 def test_heavy_tails_and_wild_weights_converge_or_are_separated(seed, link):
     from scipy.optimize import linprog
