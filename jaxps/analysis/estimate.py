@@ -1,7 +1,7 @@
 """`estimate` and `compare`: effects with inference from a data frame."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxps.analysis.choosing import InferenceChoice, choose_inference
@@ -81,10 +81,8 @@ def estimate(
         method, estimand, link, shrink, trim, cap, stabilize, outcome_link, fit=fit
     )
     plan = choose_inference(estimator, inference)
-    exact = estimator.method.exact_columns
-    problem = build(
-        data, Request(treatment, outcome, treated, score, weights, cluster, by, missing, exact)
-    )
+    request = Request(treatment, outcome, treated, score, weights, cluster, by, missing)
+    problem = build(data, request.matched_by([estimator.method]))
     return Result(analyse(problem, [estimator], [plan], dtype, executor)[0])
 
 
@@ -138,8 +136,8 @@ def compare(
         for e in estimators.values()
     ]
     named = {name: options[name] for name in options.keys() & columns}
-    exact = _exact_columns(estimators.values())
-    problem = build(data, Request(treatment, outcome, exact=exact, **named))
+    request = Request(treatment, outcome, **named)
+    problem = build(data, request.matched_by([e.method for e in estimators.values()]))
     records = analyse(problem, list(estimators.values()), plans, dtype, executor)
     return Comparison(dict(zip(estimators, map(Result, records), strict=True)))
 
@@ -148,10 +146,3 @@ def _with_settings(method: MethodChoice, settings: dict[str, Any]) -> Estimator:
     """A fit that the methods share passes over those that use no score."""
     unfitted = Estimator(method, **{k: v for k, v in settings.items() if k != "fit"})
     return Estimator(method, **settings) if unfitted.uses_score else unfitted
-
-
-def _exact_columns(estimators: Iterable[Estimator]) -> tuple[str, ...]:
-    wanted = {tuple(sorted(e.method.exact_columns)) for e in estimators} - {()}
-    if len(wanted) > 1:
-        raise InputError("The methods of one comparison must match exactly on the same columns.")
-    return wanted.pop() if wanted else ()

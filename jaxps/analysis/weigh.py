@@ -70,6 +70,6 @@ def weigh(
         request = Request(treatment, None, weights=weights, missing=missing, reference=reference)
         record = analyse_arms(build(data, request), estimator, treated, None, dtype, None)
         return ArmsWeighing(record, data)
-    exact = estimator.method.exact_columns
-    request = Request(treatment, None, treated, score, weights, missing=missing, exact=exact)
-    return Weighing(analyse(build(data, request), [estimator], [None], dtype, None)[0])
+    request = Request(treatment, None, treated, score, weights, missing=missing)
+    problem = build(data, request.matched_by([estimator.method]))
+    return Weighing(analyse(problem, [estimator], [None], dtype, None)[0])

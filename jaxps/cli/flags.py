@@ -103,6 +103,10 @@ class Matching:
             "NUMBER", "pairs: the largest gap, in standard deviations of the linear predictor."
         ),
     ] = None
+    calipers: Annotated[
+        list[str] | None,
+        matching("COLUMN=WIDTH", "pairs: the largest gap in a column, as age=5; repeat it."),
+    ] = None
     exact: Annotated[
         list[str] | None, matching("COLUMN", "pairs: matches agree on this column; repeat it.")
     ] = None

@@ -9,6 +9,7 @@ from jaxps.errors import InputError, check_choice
 from jaxps.estimators.methods import METHODS
 from jaxps.estimators.nuisances.shrinkage import SHRINKS
 from jaxps.estimators.nuisances.trimming import TRIMS
+from jaxps.estimators.validation import refuse_misplaced
 from jaxps.inference.options import Bootstrap
 from jaxps.io import files
 
@@ -26,7 +27,9 @@ def design(
     averaging: flags.Averaging,
 ) -> dict[str, Any]:
     """The keywords that `estimate`, `contrast` and `weigh` share. They check the words."""
+    refuse_misplaced("method", method)
     fields = dataclasses.asdict(matching) | _averaging(averaging)
+    fields["calipers"] = _calipers(matching.calipers or []) or None
     shrinkage = {
         name.removeprefix("shrink_"): value
         for name, value in dataclasses.asdict(overlap).items()
@@ -52,6 +55,19 @@ def inference(name: str, keep_draws: bool, draws: flags.Draws) -> str | Bootstra
     if given or keep_draws:
         raise InputError(f"The bootstrap's options do not apply to --inference {name}.")
     return None if name == "none" else name
+
+
+def _calipers(texts: list[str]) -> dict[str, object]:
+    widths = {}
+    for text in texts:
+        name, _, width = (part.strip() for part in text.rpartition("="))
+        if not name or name in widths:
+            raise InputError(
+                f"--calipers takes a column and its width, as in 'age=5', once for each column, "
+                f"not {text!r}."
+            )
+        widths[name] = _number_or_word(width)
+    return widths
 
 
 def _averaging(given: flags.Averaging) -> dict[str, object]:

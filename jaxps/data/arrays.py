@@ -6,14 +6,18 @@ from typing import Any
 import numpy as np
 
 from jaxps.data.problem import Model, Problem
-from jaxps.data.whitening import Basis, whitened
+from jaxps.data.whitening import Basis, find_basis, whitened
 from jaxps.estimators.method import Study
 from jaxps.estimators.nuisances.fits import Balance
-from jaxps.estimators.pipeline import Pipeline, needs_x, with_pooled
+from jaxps.estimators.pipeline import Pipeline, ScoreFits, needs_x, with_pooled
 from jaxps.estimators.sample import Data
 from jaxps.estimators.validation import check_study
 from jaxps.inference.padding import capacity, pad_rows
 from jaxps.inference.whole_sample import WholeSample
+from jaxps.kernels.fitting.links import LINKS
+
+# A row whose slope in an estimating equation is below this has no say in the fit.
+_NO_SAY = 1e-20
 
 
 def whole_sample(problem: Problem, pipelines: Sequence[Pipeline]) -> WholeSample:
@@ -37,7 +41,41 @@ def whole_sample(problem: Problem, pipelines: Sequence[Pipeline]) -> WholeSample
     cluster, exact = (padded(codes, np.int32) for codes in (problem.cluster, problem.exact))
     score, subset = padded(problem.score, float, 0.5), np.ones(size) if problem.groups else None
     data = Data(d, y, weights, np.int32(0), x, z, None, score, subset, cluster, exact)  # type: ignore[arg-type]
-    return WholeSample(pipelines, with_pooled(pipelines, data))
+    calipers = {name: padded(values, float) for name, values in problem.calipers.items()}
+    data = with_pooled(pipelines, data._replace(calipers=calipers or None))
+    if x is not None and problem.x and problem.x.dominant and problem.score is None:
+        return _around_far_rows(problem.x, pipelines, data, ties)
+    return WholeSample(pipelines, data)
+
+
+def _around_far_rows(
+    model: Model, pipelines: Sequence[Pipeline], data: Data, ties: bool
+) -> WholeSample:
+    """Fit the scores in coordinates that leave out the far rows which the others predict.
+
+    Such a row has no say in the fit. Whitening with it would squeeze the rest of its column until
+    their curvature is lost in rounding, and the fit and its errors with it.
+    """
+    values, size = model.matrix.values, len(data.d)
+    spared = np.isin(np.arange(size), model.dominant)
+    while spared.any() and any(one.settings.equations for one in pipelines):
+        counts: Any = 1.0 * ~spared
+        basis = find_basis(values, np.asarray(data.weights * counts)[: len(values)])
+        if basis.kept != model.basis.kept:
+            break
+        moved = data._replace(x=whitened(values, basis, size, ties))
+        silent = spared.copy()
+        with np.errstate(all="ignore"):
+            fits = ScoreFits(pipelines, moved._replace(weights=data.weights * counts))
+            for equation, one in fits.solved.items():
+                slope = LINKS[equation.link].derivatives(one.predictor, equation.response(data.d))[
+                    0
+                ]
+                silent &= (np.atleast_2d(np.abs(slope)) < _NO_SAY).all(0) & (one.status == 0)
+        if (silent == spared).all():
+            return WholeSample(pipelines, moved, starts=fits.starts)
+        spared = silent
+    return WholeSample(pipelines, data)
 
 
 def within(sample: WholeSample, mask: np.ndarray) -> WholeSample:

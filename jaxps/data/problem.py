@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxps.data import frames
 from jaxps.data.columns import Columns, complete_rows, doubts, finite, require
+from jaxps.data.extremes import dominated
 from jaxps.data.formula.evaluation import evaluate
 from jaxps.data.formula.expressions import Factor
 from jaxps.data.formula.matrices import Matrix, design_matrix
@@ -26,8 +27,11 @@ MAX_SUBGROUPS = 100
 
 @dataclass(frozen=True)
 class Model:
+    """A design matrix, its independent columns, and the positions of rows that dominate one."""
+
     matrix: Matrix
     basis: Basis
+    dominant: list[int]
 
     @property
     def names(self) -> list[str]:
@@ -46,6 +50,7 @@ class Problem:
         arms: the arms' own labels, in that order.
         weights: sampling weights, scaled to average 1 where positive.
         exact: a number for each combination of the columns that matches must agree on.
+        calipers: by name, the columns on which matches must be close.
         groups: for each level of `by`, a mask of its rows.
         findings: what was done to the data that the user should know.
     """
@@ -62,6 +67,7 @@ class Problem:
     score: np.ndarray | None = None
     cluster: np.ndarray | None = None
     exact: np.ndarray | None = None
+    calipers: dict[str, np.ndarray] = field(default_factory=dict)
     x: Model | None = None
     z: Model | None = None
     groups: dict[object, np.ndarray] = field(default_factory=dict)
@@ -121,6 +127,7 @@ def build(data: object, request: Request) -> Problem:
     if roles.outcome is not None:
         outcome = roles.outcome.label
         y = numbers("outcome", outcome, _response(roles.outcome, columns))
+        findings += [one.finding(rows) for one in dominated([outcome], y[None])]
     problem = Problem(
         request, frame.names, columns.input_rows, rows, treatment, outcome, d, y, np.ones(len(d))
     )
@@ -137,6 +144,7 @@ def build(data: object, request: Request) -> Problem:
     if request.exact:
         codes = np.column_stack([pd.factorize(values[n], sort=True)[0] for n in request.exact])
         problem.exact = np.unique(codes, axis=0, return_inverse=True)[1]
+    problem.calipers = {n: numbers("caliper's column", n, values[n]) for n in request.calipers}
     if request.by is not None:
         problem.groups = _groups(request.by, columns.labels(request.by))
     if roles.x is not None:
@@ -245,4 +253,6 @@ def _model(role: str, formula: Formula, columns: Columns, problem: Problem) -> M
                 "with earlier columns.",
             )
         )
-    return Model(matrix, basis)
+    extremes = dominated(matrix.names, matrix.values.T)
+    problem.findings += [one.finding(problem.rows) for one in extremes]
+    return Model(matrix, basis, [row for one in extremes for row in one.far.tolist()])

@@ -1,6 +1,7 @@
 """What the user asked for, and the part that each column plays in it."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from jaxps.choices import MissingName
@@ -10,6 +11,7 @@ from jaxps.data.formula.expressions import Factor
 from jaxps.data.formula.terms import Formula, key
 from jaxps.data.frames import Frame, listing
 from jaxps.errors import InputError
+from jaxps.estimators.method import Method
 from jaxps.findings import Finding
 
 
@@ -32,6 +34,17 @@ class Request:
     missing: MissingName = "drop"
     exact: tuple[str, ...] = ()
     reference: object = None
+    calipers: tuple[str, ...] = ()
+
+    def matched_by(self, methods: Sequence[Method]) -> "Request":
+        """Add the columns that the methods match on."""
+        exact = [method.exact_columns for method in methods if method.exact_columns]
+        if len(set(map(frozenset, exact))) > 1:
+            raise InputError(
+                "The methods of one comparison must match exactly on the same columns."
+            )
+        calipers = dict.fromkeys(name for method in methods for name in method.caliper_columns)
+        return dataclasses.replace(self, exact=exact[0] if exact else (), calipers=tuple(calipers))
 
 
 @dataclass(frozen=True)
@@ -70,8 +83,11 @@ def assign_roles(request: Request, frame: Frame, findings: list[Finding]) -> Rol
     if z is not None:
         z = _without_treatment(z, treatment.label, findings)
     covariates = merged(*(formula.uses for formula in (x, z) if formula))
+    # A column with a caliper stays among those of the dot.
+    named = merged(named, dict.fromkeys(request.calipers, Use.VALUE))
     if outcome is not None:
-        _refuse_outcome_elsewhere(outcome, treatment, {*covariates, *request.exact})
+        matched = {*request.exact, *request.calipers}
+        _refuse_outcome_elsewhere(outcome, treatment, {*covariates, *matched})
     elif x and x.has_dot and not x.removed:
         findings.append(
             Finding(

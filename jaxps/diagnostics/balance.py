@@ -114,9 +114,10 @@ def _advice(record: Record, name: str, poor_overlap: bool) -> list[Part]:
     if record.problem.score is None and (x is None or name not in x.matrix.names):
         return [f"Add {name} to the treatment formula."]
     if Uses.WEIGHTS not in method.uses:
+        clustered = record.problem.cluster is not None
         remedies = [
             [remedy(record, p.name, p.value) if isinstance(p, Remedy) else p for p in phrase]
-            for phrase in method.balance_remedies(record.problem.cluster is not None)
+            for phrase in method.balance_remedies(clustered, bool(record.problem.outcome))
         ]
     elif (estimator.shrink or estimator.cap) is not None:
         remedies = [["less shrinking or capping, which trade bias for variance"]]

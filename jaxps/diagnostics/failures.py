@@ -14,6 +14,9 @@ from jaxps.results.record import Source
 def raise_on_failure(source: Source, fit: SampleFit) -> None:
     status, problem = Status(int(fit.score_status or fit.estimates.status)), source.problem
     if status is Status.CONVERGED:
+        kept, estimator = np.asarray(fit.nuisances.weights)[: len(problem.d)] > 0, source.estimator
+        if shortage := estimator.method.too_few(problem.arm_sizes(kept), estimator.estimand):
+            raise EstimationError(shortage)
         return
     if status is Status.SEPARATED:
         raise EstimationError(f"Complete separation: {_separation(source, fit)}")

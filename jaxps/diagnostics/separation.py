@@ -6,8 +6,10 @@ import numpy as np
 
 from jaxps.data.frames import listing
 from jaxps.data.problem import Problem
+from jaxps.estimators.methods.pairs import Sets
 from jaxps.estimators.nuisances.fits import Penalized
 from jaxps.findings import Finding
+from jaxps.kernels.status import Status
 from jaxps.results.record import Record
 
 _NO_COUNTERPARTS = "which have no counterparts in the other arm. Consider merging categories."
@@ -45,22 +47,36 @@ def culprits(record: Record) -> str:
     return separating(record.problem, strictly=False) if extreme else ""
 
 
-def findings(record: Record) -> Iterator[Finding]:
+def _is_complete(record: Record) -> bool:
     problem, scores = record.problem, record.fitted.unshrunk
-    if scores is not None and _is_penalized(record):
-        control, treated = (scores[1][(problem.d == a) & (problem.weights > 0)] for a in (0, 1))
-        if np.max(control) < np.min(treated):
-            yield Finding(
-                "complete_separation",
-                f"Complete separation: {complete_cause(problem)} predicts the treatment perfectly. "
-                "The arms do not overlap, so the estimate compares rows that are not alike.",
-            )
-            return
+    if scores is None or not _is_penalized(record):
+        return record.fitted.score_status == Status.SEPARATED
+    control, treated = (scores[1][(problem.d == a) & (problem.weights > 0)] for a in (0, 1))
+    return bool(np.max(control) < np.min(treated))
+
+
+def findings(record: Record) -> Iterator[Finding]:
+    if _is_complete(record):
+        yield Finding(
+            "complete_separation",
+            f"Complete separation: {complete_cause(record.problem)} predicts the treatment "
+            "perfectly. The arms do not overlap, so the estimate compares rows that are not alike.",
+        )
+        return
     if names := culprits(record):
         yield Finding(
             "partial_separation",
             f"Partial separation: {names} predicts the treatment perfectly in some rows, "
             + _NO_COUNTERPARTS,
+        )
+    sets = record.fitted.details.own
+    if isinstance(sets, Sets) and (count := int(sets.separated)):
+        rows = "1 row is" if count == 1 else f"{count:,} rows are"
+        yield Finding(
+            "caliper_without_separated",
+            f"{rows} separated from the other arm, as by a category that it lacks or a far value, "
+            "with a score of 0 or 1. The caliper is in standard deviations of the other rows' "
+            "linear predictor.",
         )
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxps.estimators.method import ListsMatches, Uses
-from jaxps.findings import Finding, Remedy
+from jaxps.findings import Finding, Part, Remedy
 from jaxps.kernels.weights import ESTIMANDS
 from jaxps.results.record import Record
 
@@ -28,9 +28,7 @@ def uneven(record: Record, poor_overlap: bool) -> Iterator[Finding]:
                 "extrapolation",
                 f"The estimate extrapolates from a few {name} rows where that arm is sparse, and "
                 f"may be wild: one has {weights.min() / weights.sum():.0%} of the arm's weight. ",
-                *("Use ", Remedy("method", "ridge")),
-                ", the stable form of local-linear matching, a wider bandwidth or ",
-                *(Remedy("trim", "crump"), "."),
+                *_against_extrapolation(record),
             )
         elif size < _FEW_ROWS and not poor_overlap and record.source.inference is not None:
             yield Finding(
@@ -38,6 +36,14 @@ def uneven(record: Record, poor_overlap: bool) -> Iterator[Finding]:
                 f"The {name} arm has an effective size of only {size:.1f} rows, so the errors are "
                 "uncertain and the interval is likely too narrow.",
             )
+
+
+def _against_extrapolation(record: Record) -> list[Part]:
+    estimator = record.estimator
+    ridge: list[Part] = [Remedy("method", "ridge"), ", the stable form of local-linear matching, "]
+    trim = Remedy("trim", "crump") if estimator.trim is None else "tighter trimming"
+    stable = [] if estimator.method.name == "ridge" else ridge
+    return ["Use ", *stable, "a wider bandwidth or ", trim, "."]
 
 
 def tiny_arms(record: Record) -> Iterator[Finding]:

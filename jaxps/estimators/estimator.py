@@ -25,7 +25,7 @@ from jaxps.estimators.nuisances.trimming import TRIMS, Between, Trim
 from jaxps.estimators.options import Options, check_number
 from jaxps.estimators.pipeline import Pipeline, evaluate, prepare
 from jaxps.estimators.sample import BINARY, Arms, Effect, Sample, as_arrays
-from jaxps.estimators.validation import check_options
+from jaxps.estimators.validation import check_options, refuse_misplaced
 from jaxps.kernels.fitting.links import BINARY_LINKS
 from jaxps.kernels.weights import ESTIMANDS
 
@@ -80,6 +80,8 @@ class Estimator(Options):
         *,
         fit: FitName = "mle",
     ) -> None:
+        for option, value in (("method", method), ("fit", fit), ("link", link)):
+            refuse_misplaced(option, value)
         self._set("method", _resolve("method", method, Method, METHODS))
         self._set("estimand", self.method.estimands[0] if estimand is None else estimand)
         check_choice("estimand", self.estimand, ESTIMANDS)

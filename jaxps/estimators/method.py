@@ -33,6 +33,8 @@ class Uses(enum.Flag):
     POOLED = enum.auto()
     # The outcome has a say in the weights, so that they cannot be had without it.
     OUTCOME = enum.auto()
+    # The score only settles ties, so that its fit may fail.
+    SCORE_FOR_TIES = enum.auto()
 
 
 class Weighted(NamedTuple):
@@ -128,11 +130,20 @@ class Method(Options, ABC):
         """The columns whose combinations `Data.exact` must number."""
         return ()
 
+    @property
+    def caliper_columns(self) -> tuple[str, ...]:
+        """The columns that `Data.calipers` must hold."""
+        return ()
+
     @abstractmethod
     def adjust(self, rows: Rows[Nuisances], settings: Settings) -> Adjustment: ...
 
     def refusal(self, study: Study, estimand: str) -> str | None:
         """Say why the method cannot be applied to such data, if it cannot."""
+        return None
+
+    def too_few(self, sizes: np.ndarray, estimand: str) -> str | None:
+        """Say why arms of these sizes, after any trimming, are too small, if they are."""
         return None
 
     def facts(self, details: Details, d: np.ndarray) -> Iterator[tuple[str, str]]:
@@ -142,8 +153,12 @@ class Method(Options, ABC):
     def why_unmatched(self, details: Details) -> str:
         return "left without a match"
 
-    def balance_remedies(self, clustered: bool) -> list[list[Part]]:
-        """List the changes of its own options that would balance the covariates better."""
+    def balance_remedies(self, clustered: bool, outcome: bool) -> list[list[Part]]:
+        """List the changes of its own options that would balance the covariates better.
+
+        Args:
+            clustered, outcome: whether the analysis has clusters, and an outcome.
+        """
         return [["closer matches"]]
 
 

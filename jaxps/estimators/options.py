@@ -65,6 +65,8 @@ def describe(value: Any) -> Any:
     if isinstance(value, Options):
         fields = {name: describe(field) for name, field in value._fields().items()}
         return {"kind": getattr(value, "name", type(value).__name__), **fields}
+    if isinstance(value, dict):
+        return {name: describe(item) for name, item in value.items()}
     if isinstance(value, tuple | list):
         return [describe(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):

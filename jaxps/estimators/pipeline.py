@@ -48,6 +48,11 @@ class Pipeline(Options):
         return isinstance(self.method, SampleMethod) or isinstance(self.settings.trim, MinMaxTrim)
 
     @property
+    def needs_score(self) -> bool:
+        """Whether a failed fit of the score leaves no estimate."""
+        return Uses.SCORE_FOR_TIES not in self.method.uses or self.settings.trim is not None
+
+    @property
     def runs_in_blocks(self) -> bool:
         return isinstance(self.summary, SmoothSummary) and not (self.keeps_ties or self.refits)
 
@@ -124,6 +129,8 @@ def prepare(pipelines: Sequence[Pipeline], sample: Sample) -> Data:
         x = whiten(sample.x, weights, keep_ties=any(one.keeps_ties for one in pipelines))
     if any(one.method.exact_columns for one in pipelines):
         raise InputError("Exact matching names columns, so it needs `estimate` and a data frame.")
+    if any(one.method.caliper_columns for one in pipelines):
+        raise InputError("calipers= names columns, so it needs `estimate` and a data frame.")
     if any(one.method.has_outcome_model for one in pipelines):
         if sample.z is None and any(one.method.uses == Uses.Z | Uses.OUTCOME for one in pipelines):
             raise InputError("Regression adjustment needs the outcome model's covariates, z.")
@@ -155,9 +162,12 @@ def with_shrinkage(
     return pipeline.replace(shrink=GivenShrink(rule.chosen(scored)))
 
 
-def status_before_method(arms: int, data: Data, counts: Array, solved: Sequence[Solved]) -> Array:
-    empty = (dot(indicators(data.d, arms), data.weights * counts) <= 0).any()
-    return first_failure(data.status, flag(empty, Status.EMPTY_ARM), *(s.status for s in solved))
+def status_before_method(
+    pipeline: Pipeline, data: Data, counts: Array, solved: Sequence[Solved]
+) -> Array:
+    empty = (dot(indicators(data.d, pipeline.settings.arms.size), data.weights * counts) <= 0).any()
+    fits = [one.status for one in solved if pipeline.needs_score]
+    return first_failure(data.status, flag(empty, Status.EMPTY_ARM), *fits)
 
 
 def evaluate_solved(
@@ -166,7 +176,7 @@ def evaluate_solved(
     """Run the stages that follow the fit of the score, on all rows at once."""
     pipeline = with_shrinkage(pipeline, data, counts, solved).typed_like(data.y)
     rows = pipeline.nuisances(Rows.of(Block.of(data, counts, solved)))
-    status = status_before_method(pipeline.settings.arms.size, data, counts, solved)
+    status = status_before_method(pipeline, data, counts, solved)
     return pipeline.evaluate(rows, status)
 
 

@@ -93,6 +93,7 @@ class Data(NamedTuple):
         cluster: (n,) numbers below n that name each row's cluster; None for independent rows.
         exact: (n,) numbers below n for the groups that matches must stay within; None for one.
         offset: the outcome model's linear predictor in the whole sample, for a refit to add to.
+        calipers: by name, the (n,) columns on which matches must be close.
     """
 
     d: Array
@@ -107,6 +108,7 @@ class Data(NamedTuple):
     cluster: Array | None = None
     exact: Array | None = None
     offset: Array | None = None
+    calipers: dict[str, Array] | None = None
 
     @property
     def cells(self) -> int:

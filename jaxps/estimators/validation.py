@@ -1,11 +1,14 @@
 """Which options go together: with each other, several arms, the data and the inference."""
 
+from collections.abc import Container
+
 from jaxps.errors import InputError, check_choice
 from jaxps.estimators.method import AnyArms, Method, OwnVariance, SmoothMethod, Study, Uses
 from jaxps.estimators.methods import METHODS
 from jaxps.estimators.nuisances.fits import FITS, Balance
 from jaxps.estimators.pipeline import Pipeline
-from jaxps.kernels.weights import check_stabilize
+from jaxps.kernels.fitting.links import BINARY_LINKS
+from jaxps.kernels.weights import ESTIMANDS, check_stabilize
 
 # The options that need two arms: each one's default, and what to do instead.
 _BINARY_ONLY = {
@@ -14,11 +17,28 @@ _BINARY_ONLY = {
     "trim": (None, "For the rows that have counterparts in every arm, use estimand='ato'."),
     "score": (None, "Give the score's covariates in the treatment formula."),
 }
+_WEIGHTIT_FITS = {"ebal": "entropy", "ipt": "tilting", "glm": "mle"}
 
 
 def _refuse(refusal: str | None) -> None:
     if refusal:
         raise InputError(refusal)
+
+
+def refuse_misplaced(option: str, value: object) -> None:
+    """Name the right option for a word that belongs to another, as "cbps" does to `fit`."""
+    tables: dict[str, Container[str]] = {
+        "method": METHODS,
+        "fit": FITS,
+        "link": BINARY_LINKS,
+        "estimand": ESTIMANDS,
+    }
+    if not isinstance(value, str) or option not in tables or value in tables[option]:
+        return
+    word = _WEIGHTIT_FITS.get(value.casefold(), value.casefold())
+    for other, table in tables.items():
+        if other != option and word in table:
+            raise InputError(f"{option}={value!r} is not known. Write {other}={word!r} instead.")
 
 
 def check_options(pipeline: Pipeline, link: str) -> None:
@@ -87,6 +107,8 @@ def check_several_arms(method: object, fit: str, scheme: str, /, **options: obje
         raise InputError(
             "scheme='generalized' is for a binary treatment only. Use 'ordinary' or 'bayesian'."
         )
+    refuse_misplaced("method", method)
+    refuse_misplaced("fit", fit)
     check_choice("fit", fit, FITS)
     if not FITS[fit].any_arms:
         refuse("fit", fit, f"Choose from: {', '.join(n for n in FITS if FITS[n].any_arms)}.")

@@ -65,6 +65,7 @@ class Fitted(NamedTuple):
         fitted_score: whether a score was fitted, and not supplied.
         kept: row weights after trimming.
         sought, target: the target population before and after unmatched rows are left out.
+        score_status: of the score's fit, which a method that needs no score survives.
     """
 
     estimates: Estimates
@@ -77,6 +78,7 @@ class Fitted(NamedTuple):
     target: np.ndarray
     shrinkage: float | None
     details: Details
+    score_status: int = 0
 
     @classmethod
     def of(cls, fit: SampleFit, n: int) -> "Fitted":
@@ -84,13 +86,14 @@ class Fitted(NamedTuple):
             return tuple(np.asarray(a[:n], float) for a in arrays)
 
         found, settings = fit.nuisances, fit.pipeline.settings
-        single = 0 < len(settings.equations) < settings.arms.size
+        failed = max((int(one.status) for one in fit.sample.scores.of(fit.pipeline)), default=0)
+        single = 0 < len(settings.equations) < settings.arms.size and not failed
         scores, unshrunk = (rows(*p) if single else None for p in (found.scores, found.unshrunk))
         weights, kept, sought, target = rows(
             fit.weights, found.weights, found.target, fit.weighted.target
         )
         amount = None if found.shrinkage is None else float(found.shrinkage)
-        rest = weights, kept, sought, target, amount, fit.details
+        rest = weights, kept, sought, target, amount, fit.details, failed
         return cls(fit.estimates, scores, unshrunk, bool(found.indices), *rest)
 
 

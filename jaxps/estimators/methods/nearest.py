@@ -40,7 +40,7 @@ from jaxps.kernels.smoothing.smoothers import Prediction, Predictor
 from jaxps.kernels.smoothing.sorted_rows import Donors, sort_donors
 from jaxps.kernels.smoothing.window_sums import edge_margin
 from jaxps.kernels.status import Status, flag
-from jaxps.kernels.weights import by_arm
+from jaxps.kernels.weights import ESTIMANDS, by_arm
 from jaxps.references import Sentence, say
 
 
@@ -137,15 +137,26 @@ class Nearest(Matching, OwnVariance, ListsMatches):
 
     def refusal(self, study: Study, estimand: str) -> str | None:
         if "weights" not in study.has:
-            return None
+            return self.too_few(study.sizes.sum(0), estimand)
         return (
             "method='nearest' cannot honour sampling weights: a row's nearest neighbour is the "
             "same whatever it weighs, so the sampling's bias would remain. Use a method that "
             "averages over many rows, such as 'ridge', 'kernel' or 'radius'."
         )
 
-    def balance_remedies(self, clustered: bool) -> list[list[Part]]:
-        return [["closer matches" if self.on_score else Remedy("bias_adjust", True)]]
+    def too_few(self, sizes: np.ndarray, estimand: str) -> str | None:
+        arm = min((1 - seeker for seeker in ESTIMANDS[estimand].arms), key=lambda a: sizes[a])
+        # An infinite k asks for all the rows there are.
+        if isinstance(self.k, str) or not 0 < sizes[arm] < self.k < np.inf:
+            return None
+        return (
+            f"k={self.k:.0f} asks for more neighbours than the {sizes[arm]:,.0f} "
+            f"{('control', 'treated')[arm]} rows that can be matches. Choose fewer."
+        )
+
+    def balance_remedies(self, clustered: bool, outcome: bool) -> list[list[Part]]:
+        adjustable = outcome and not self.on_score
+        return [[Remedy("bias_adjust", True) if adjustable else "closer matches"]]
 
     def adjust_sample(self, nuisances: Nuisances) -> Adjustment:
         return self._match_scores(nuisances) if self.on_score else self._match_covariates(nuisances)

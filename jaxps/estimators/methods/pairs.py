@@ -1,7 +1,7 @@
 """Matching without replacement, with errors clustered on the matched sets."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import ClassVar, Literal, NamedTuple
 
 import jax
@@ -24,19 +24,23 @@ from jaxps.estimators.method import (
 )
 from jaxps.estimators.methods.regression import pooled_means
 from jaxps.estimators.nuisances.scores import Nuisances
+from jaxps.estimators.options import check_number
 from jaxps.findings import Part, Remedy
 from jaxps.kernels.fitting.design import Design, combine
+from jaxps.kernels.fitting.likelihood import separated_rows
 from jaxps.kernels.fitting.links import LINKS
 from jaxps.kernels.linalg import by_cluster, dot, safe_divide, weighted_mean
 from jaxps.kernels.matching import mahalanobis, optimal
 from jaxps.kernels.matching.greedy import match_greedily
-from jaxps.kernels.matching.lineup import Lineup, line_up, resolution
+from jaxps.kernels.matching.lineup import Lineup, line_up, resolution, window
 from jaxps.kernels.smoothing.sorted_rows import take
 from jaxps.kernels.status import Status, first_failure, flag
 from jaxps.kernels.weights import ESTIMANDS, by_arm
 from jaxps.references import Sentence, say
 
 _MATCHERS = {"largest": match_greedily, "optimal": optimal.match_optimally}
+# Below the second of these, a tighter caliper hardly helps.
+_USUAL_CALIPER, _TIGHT_CALIPER = 0.2, 0.05
 
 
 class Sets(NamedTuple):
@@ -45,10 +49,12 @@ class Sets(NamedTuple):
     Attributes:
         leader: (n,) the row that sought the set that each row is in; -1 for an unmatched row.
         distance: (n,) from that row.
+        separated: how many rows were left out of the caliper's standard deviation.
     """
 
     leader: Array
     distance: Array
+    separated: Array
 
 
 @dataclass(frozen=True)
@@ -60,10 +66,12 @@ class Pairs(SampleMethod, OwnVariance, ListsMatches):
     Args:
         k: the most matches that a row gets. One that finds fewer stays, if it finds any.
         distance: "score", "linear" for the linear predictor, or "mahalanobis" for the covariates.
-        caliper_sd: the largest gap in the linear predictor, in its standard deviations.
+        caliper_sd: the largest gap in the linear predictor, in its standard deviations over the
+            rows where it is finite.
         exact: names of columns in which matched rows must be equal.
         order: "largest", for rows to choose in turn from the largest chance of their own arm; or
             "optimal", for the least total distance.
+        calipers: the largest gap in each of some columns, in its own units, as in {"age": 5}.
     """
 
     k: float = 1
@@ -71,6 +79,7 @@ class Pairs(SampleMethod, OwnVariance, ListsMatches):
     caliper_sd: float | None = None
     exact: Sequence[str] | str | None = None
     order: Literal["largest", "optimal"] = "largest"
+    calipers: Mapping[str, float] | None = field(default=None, kw_only=True, hash=False)
 
     name = "pairs"
     sentence = say("Rows were matched 1:{k} without replacement", by.ROSENBAUM_RUBIN_1985)
@@ -85,6 +94,7 @@ class Pairs(SampleMethod, OwnVariance, ListsMatches):
         ("caliper_sd", None): say(
             "No match is farther than {caliper_sd} standard deviations of the linear predictor"
         ),
+        ("calipers", None): say("Matches lie within calipers of {calipers}"),
         ("exact", None): say("Matches agree exactly on {exact}"),
         ("outcome_model", None): say(
             "The effect comes from a regression within the matched sample", by.ABADIE_SPIESS
@@ -109,15 +119,25 @@ class Pairs(SampleMethod, OwnVariance, ListsMatches):
             if not (isinstance(names, list | tuple) and all(isinstance(n, str) for n in names)):
                 raise InputError(f"exact must be a list of column names, not {self.exact!r}.")
             self._set("exact", tuple(names) or None)
+        if self.calipers is not None:
+            self._set("calipers", _checked_calipers(self.calipers) or None)
 
     @property
     def uses(self) -> Uses:
         always = Uses.SCORE | Uses.Z | Uses.POOLED
-        return always | Uses.COVARIATES if self.distance == "mahalanobis" else always
+        if self.distance != "mahalanobis":
+            return always
+        if self.order == "optimal" and self.caliper_sd is None:
+            always |= Uses.SCORE_FOR_TIES
+        return always | Uses.COVARIATES
 
     @property
     def exact_columns(self) -> tuple[str, ...]:
         return tuple(self.exact or ())
+
+    @property
+    def caliper_columns(self) -> tuple[str, ...]:
+        return tuple(self.calipers or ())
 
     @property
     def workload(self) -> int:
@@ -152,15 +172,14 @@ class Pairs(SampleMethod, OwnVariance, ListsMatches):
     def _sets(self, nuisances: Nuisances) -> Sets:
         data, rows = nuisances.data, self._rows(nuisances)
         traits = [] if data.x is None else [_fingerprint(data.x)]
+        traits += [values for values, *_ in rows.windows]
         extras = [] if data.cluster is None else [data.cluster]
         if data.z is not None and data.z.width > 1:
             extras.append(_fingerprint(data.z))
         order = line_up(rows, traits, data.y, extras)
-        caliper = jnp.asarray(jnp.inf, data.y.dtype)
-        if self.caliper_sd is not None:
-            caliper = self.caliper_sd * _deviation(rows.linear, nuisances.fit_weights > 0)
+        caliper, separated = self._caliper(nuisances, rows.linear)
         taker = _MATCHERS[self.order](
-            Lineup(*(take(field, order) for field in rows)),
+            jax.tree.map(lambda values: take(values, order), rows),
             jnp.asarray(self.k),
             caliper,
             on_line=self.distance != "mahalanobis",
@@ -169,7 +188,17 @@ class Pairs(SampleMethod, OwnVariance, ListsMatches):
         leader = jnp.full_like(order, -1).at[order].set(jnp.where(taker >= 0, seeker, -1))
         leader = leader.at[seeker].set(seeker, mode="drop")
         distance = jnp.linalg.norm(rows.position - take(rows.position, leader), axis=0)
-        return Sets(leader, jnp.where(leader >= 0, distance, 0))
+        return Sets(leader, jnp.where(leader >= 0, distance, 0), separated)
+
+    def _caliper(self, nuisances: Nuisances, linear: Array) -> tuple[Array, Array]:
+        """Return the caliper on the linear predictor, and how many rows have no part in it."""
+        data, (q, p), fitted = nuisances.data, nuisances.scores, nuisances.fit_weights > 0
+        if self.caliper_sd is None:
+            return jnp.asarray(jnp.inf, linear.dtype), jnp.int32(0)
+        separated = jnp.zeros_like(fitted)
+        if nuisances.indices and data.x is not None:
+            separated = separated_rows(data.x, jnp.where(data.d == 1, q, p), fitted)
+        return self.caliper_sd * _deviation(linear, fitted & ~separated), separated.sum()
 
     def _rows(self, nuisances: Nuisances) -> Lineup:
         data, (q, p) = nuisances.data, nuisances.scores
@@ -193,7 +222,9 @@ class Pairs(SampleMethod, OwnVariance, ListsMatches):
         # After a failed fit, which has its own status, the matchers still need numbers.
         index, position = (jnp.where(jnp.isfinite(a), a, 0) for a in (index, position))
         seeks = data.d == arm
-        return Lineup(group, index, position, slack, present & seeks, present & ~seeks)
+        columns, widths = data.calipers or {}, self.calipers or {}
+        windows = tuple(window(columns[name], width) for name, width in widths.items())
+        return Lineup(group, index, position, slack, present & seeks, present & ~seeks, windows)
 
     def variances(self, evaluation: Evaluation, contrasts: Array) -> Array:
         """Return the regression's sandwich, with the small-sample factors of Stata and R."""
@@ -234,17 +265,34 @@ class Pairs(SampleMethod, OwnVariance, ListsMatches):
             f"{sets:,} sets: {(used == 1).sum():,} treated, {(used == 0).sum():,} control",
         )
 
-    def balance_remedies(self, clustered: bool) -> list[list[Part]]:
-        caliper: list[Part] = ["a caliper, such as ", Remedy("caliper_sd", 0.2)]
+    def balance_remedies(self, clustered: bool, outcome: bool) -> list[list[Part]]:
+        caliper: list[Part] = ["a caliper, such as ", Remedy("caliper_sd", _USUAL_CALIPER)]
+        if self.caliper_sd is not None:
+            caliper = ["closer matches on that covariate itself, exactly or within its own caliper"]
+            if self.caliper_sd > _TIGHT_CALIPER:
+                tighter = Remedy("caliper_sd", min(self.caliper_sd / 2, _USUAL_CALIPER))
+                caliper = ["a tighter caliper, such as ", tighter, ", or ", *caliper]
         reuse: list[Part] = [Remedy("method", "nearest"), ", which reuses rows"]
         return [caliper] if clustered else [caliper, reuse]
 
     def matches(
         self, details: Details, d: np.ndarray, kept: np.ndarray, target: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        leader, distance = details.own
+        leader, distance, _ = details.own
         donor = np.flatnonzero((leader >= 0) & (leader != np.arange(len(leader))))
         return leader[donor], donor, distance[donor]
+
+
+def _checked_calipers(calipers: object) -> dict[str, float]:
+    if not (isinstance(calipers, Mapping) and all(isinstance(name, str) for name in calipers)):
+        raise InputError(
+            f"calipers must be a dict from column names to widths, such as {{'age': 5}}, not "
+            f"{calipers!r}."
+        )
+    return {
+        name: check_number("calipers", width, f"0 or more for {name!r}", lambda w: w >= 0)
+        for name, width in calipers.items()
+    }
 
 
 def _clustered(moves: Array, cluster: Array, members: Array) -> Array:

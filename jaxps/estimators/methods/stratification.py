@@ -68,5 +68,5 @@ class Stratify(SampleMethod):
     def why_unmatched(self, details: Details) -> str:
         return f"in strata with one arm only ({details.own})"
 
-    def balance_remedies(self, clustered: bool) -> list[list[Part]]:
+    def balance_remedies(self, clustered: bool, outcome: bool) -> list[list[Part]]:
         return [["more strata"]]

@@ -13,7 +13,7 @@ from jaxps.kernels.fitting.design import Design, sum_over_rows, weighted_sum
 from jaxps.kernels.fitting.expansion import Start, chebyshev_step
 from jaxps.kernels.fitting.links import LINKS, Link
 from jaxps.kernels.fitting.newton import Solution, derivatives, newton
-from jaxps.kernels.linalg import by_precision, dot, inverse_root, solve
+from jaxps.kernels.linalg import by_precision, dot, inverse_root, invert, solve
 from jaxps.kernels.status import Status, first_failure, flag
 from jaxps.kernels.weights import indicators, pick
 
@@ -145,6 +145,23 @@ def score_status(solution: Solution, index: Array, d: Array, weights: Array) -> 
         flag(separated & xp.isfinite(coef).all(), Status.SEPARATED),
         flag(~solution.converged, Status.NOT_CONVERGED),
     )
+
+
+def separated_rows(design: Design, other_chance: Array, present: Array) -> Array:
+    """Find the rows whose index has no finite maximum, as in a category that one arm lacks.
+
+    They are predicted perfectly, and lie outside the span of the rows that are not. An index
+    within that span is finite, unless it is so large that the links have stopped following it.
+
+    Args:
+        other_chance: (n,) each row's fitted chance of the arm that it is not in.
+    """
+    dtype, certain = other_chance.dtype, present & (other_chance < 1e-4)
+    spanned = designs.gram(design, (present & ~certain).astype(dtype) / present.sum(dtype=dtype))
+    projection = dot(spanned, invert(spanned, by_precision(dtype, 1e-9, 1e-5)))
+    outside = design.columns - dot(projection, design.columns)
+    unbounded = (outside * outside).sum(0) > by_precision(dtype, 1e-6, 1e-2)
+    return certain & (unbounded | (other_chance < by_precision(dtype, 1e-80, 1e-30)))
 
 
 def arm_status(d: Array, weights: Array, arms: int = 2) -> Array:

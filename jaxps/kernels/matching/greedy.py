@@ -18,7 +18,8 @@ def match_greedily(rows: Lineup, k: Array, caliper: Array, *, on_line: bool) -> 
         on_line: the position is one number that rises with the linear predictor.
     """
     seekers, so_far = listed(rows.seeks)
-    size, choose = len(seekers), _on_line if on_line else _in_space
+    # Within a covariate's window, the nearest donor need not be the next on the line.
+    size, choose = len(seekers), _on_line if on_line and not rows.windows else _in_space
     State = tuple[Array, Array, Array]
 
     def another(state: State) -> State:

@@ -19,6 +19,7 @@ class Lineup(NamedTuple):
         position: (k, n) coordinates, between which the distance is Euclidean.
         slack: (n,) distances from this row that differ by less are equal.
         seeks, gives: (n,) whether the row looks for matches, and whether it can be one.
+        windows: for each covariate with a caliper, what `window` returns.
     """
 
     group: Array
@@ -27,10 +28,22 @@ class Lineup(NamedTuple):
     slack: Array
     seeks: Array
     gives: Array
+    windows: tuple[Array, ...] = ()
 
     def allows(self, seeker: Array, donors: Array, caliper: Array) -> Array:
         gap = jnp.abs(take(self.linear, donors) - take(self.linear, seeker))
-        return (take(self.group, donors) == take(self.group, seeker)) & (gap <= caliper)
+        allowed = (take(self.group, donors) == take(self.group, seeker)) & (gap <= caliper)
+        for values, least, most in self.windows:
+            offered = take(values, donors)
+            allowed &= (take(least, seeker) <= offered) & (offered <= take(most, seeker))
+        return allowed
+
+
+def window(values: Array, width: Array | float) -> Array:
+    """(3, n) each row's value, and the least and the greatest that a match of it may have."""
+    # A gap of just the width is within it, though 35.1 - 30.1 rounds to more than 5.
+    reach = width + 2 * jnp.finfo(values.dtype).eps * (jnp.abs(values) + width)
+    return jnp.stack([values, values - reach, values + reach])
 
 
 def resolution(values: Array) -> float:

@@ -70,7 +70,8 @@ def _solve(rows: Lineup, k: float, caliper: float, on_line: bool) -> np.ndarray:
         allowed = costs[slots, taken] < 0
         takers, taken = seekers[slots[allowed] % len(seekers)], donors[taken[allowed]]
         # On a line, crossed pairs often cost no more than uncrossed ones, which are more alike.
-        if on_line:
+        # Uncrossing them could leave a covariate's window.
+        if on_line and not rows.windows:
             takers, taken = np.sort(takers), np.sort(taken)
         taker[taken] = takers
     return taker
@@ -94,6 +95,10 @@ def _costs(
         block = seekers[first : first + size]
         distances = np.round(scale * cdist(points[block], candidates))
         allowed = np.abs(linear[block, None] - linear[donors]) <= caliper
+        for values, least, most in map(np.asarray, rows.windows):
+            allowed &= (least[block, None] <= values[donors]) & (
+                values[donors] <= most[block, None]
+            )
         for turn in range(k):
             start = turn * count + first
             costs[start : start + len(block)] = allowed * (distances - (k - turn) * reward)

@@ -156,3 +156,14 @@ def test_intervals_cover_on_covariates_and_on_a_balancing_score():
     ).table()
     assert table.coverage.between(0.93, 0.97).all(), table
     assert_allclose(table.mean_std_error, table.sd, rtol=0.06)
+
+
+def test_more_neighbours_than_donors_are_refused():
+    data = frame().assign(late=np.arange(300) >= 290)
+    treated = int(data.d.sum())
+    method = ps.Nearest(k=treated + 1, distance="mahalanobis")
+    with pytest.raises(ps.InputError, match=f"than the {treated} treated rows"):
+        ps.estimate(data, MODEL, "y", method=method)
+    result = ps.estimate(data, MODEL, "y", method=method, estimand="att", by="late", inference=None)
+    assert list(result.subgroups) == [0]
+    assert any("late = 1" in text and "more neighbours" in text for text in result.warnings)

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
+from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 import jaxps as ps
@@ -16,8 +17,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxps.JaxpsWarning")
 SEEDS = st.integers(0, 10**6)
 
 
-def by_definition(data, method, arm):
-    """{(seeker, donor): distance} of greedy matching."""
+def allowed_distances(data, method, arm):
+    """The (n, n) distances to the donors in reach, and the seekers in their order."""
     x, own = data[["a", "b"]].to_numpy(), (data.d == arm).to_numpy()
     p = brute.scores(np.column_stack([np.ones(len(x)), x]), 1.0 * own)
     linear = special.logit(p)
@@ -29,8 +30,18 @@ def by_definition(data, method, arm):
     table[np.abs(linear[:, None] - linear) > method.caliper_sd * linear.std(ddof=1)] = np.inf
     for name in method.exact or ():
         table[data[name].to_numpy()[:, None] != data[name].to_numpy()] = np.inf
-    table[:, own], found = np.inf, {}
-    for seeker in [i for i in np.argsort(-p) if own[i]] * int(method.k):
+    for name, width in (method.calipers or {}).items():
+        table[np.abs(data[name].to_numpy()[:, None] - data[name].to_numpy()).round(9) > width] = (
+            np.inf
+        )
+    table[:, own] = np.inf
+    return table, [i for i in np.argsort(-p) if own[i]]
+
+
+def by_definition(data, method, arm):
+    """{(seeker, donor): distance} of greedy matching."""
+    (table, seekers), found = allowed_distances(data, method, arm), {}
+    for seeker in seekers * int(method.k):
         if np.isfinite(table[seeker, donor := table[seeker].argmin()]):
             found[seeker, donor] = table[seeker, donor]
             table[:, donor] = np.inf
@@ -69,6 +80,79 @@ def test_matches_effect_and_errors_follow_their_definitions(
     fit = smf.wls(f"y ~ d + {covariates or 1}", sample, weights=sample.w)
     fit = fit.fit(cov_type="cluster", cov_kwds={"groups": sample.set})
     assert_allclose([result.effect, result.std_error], [fit.params["d"], fit.bse["d"]], rtol=1e-8)
+
+
+def with_ages(seed, n=300):
+    """Ages in tenths, so that many gaps are just the caliper, give or take the rounding."""
+    return frame(seed, n).assign(age=30 + np.random.default_rng(seed).integers(40, size=n) / 10)
+
+
+@settings(max_examples=8)
+@given(seed=SEEDS, k=st.integers(1, 2), width=st.sampled_from([0, 0.3, 1.1]))
+def test_greedy_matches_keep_within_the_calipers_of_covariates(seed, k, width):
+    data, method = with_ages(seed), ps.Pairs(k, caliper_sd=1, calipers={"b": 0.8, "age": width})
+    table = ps.weigh(data, MODEL, method=method).matches()
+    assert set(zip(table.treated, table.control, strict=True)) == set(
+        by_definition(data, method, 1)
+    )
+
+
+@settings(max_examples=8)
+@given(seed=SEEDS, width=st.sampled_from([0.3, 1.1]))
+def test_optimal_matches_are_the_best_within_the_calipers_of_covariates(seed, width):
+    data, method = with_ages(seed), ps.Pairs(caliper_sd=1, order="optimal", calipers={"age": width})
+    table = ps.weigh(data, MODEL, method=method).matches()
+    distances, seekers = allowed_distances(data, method, 1)
+    costs = np.minimum(distances[seekers], 1e4)
+    best = costs[linear_sum_assignment(costs)]
+    found = distances[table.treated, table.control]
+    assert_allclose([len(found), found.sum()], [(best < 1e4).sum(), best[best < 1e4].sum()])
+
+
+@pytest.mark.parametrize(("site", "arm"), [("a", 0), ("z", 1)])
+def test_a_category_of_one_arm_does_not_widen_the_caliper(site, arm):
+    data, method = frame(), ps.Pairs(caliper_sd=0.05)
+    lone = (data.d == arm) & (data.index < 30)
+    result = ps.weigh(data.assign(site=np.where(lone, site, "m")), MODEL + " + site", method=method)
+    kept, table = np.flatnonzero(~lone), result.matches()
+    expected = {(kept[i], kept[j]) for i, j in by_definition(data[~lone], method, 1)}
+    assert set(zip(table.treated, table.control, strict=True)) == expected
+    told = result.warnings[result.warning_codes.index("caliper_without_separated")]
+    assert told.startswith(f"{lone.sum()} rows are separated")
+
+
+def test_a_finite_linear_predictor_counts_in_the_caliper_however_large():
+    data, method = frame(), ps.Pairs(caliper_sd=0.05)
+    data.loc[data.d.idxmin(), "a"] = -35
+    result = ps.weigh(data, MODEL, method=method)
+    table = result.matches()
+    assert set(zip(table.treated, table.control, strict=True)) == set(
+        by_definition(data, method, 1)
+    )
+    assert "caliper_without_separated" not in result.warning_codes
+
+
+def test_optimal_mahalanobis_pairs_need_no_score():
+    data = frame().assign(d=lambda f: 1 * (f.a > 0.8))
+    x, d = data[["a", "b"]].to_numpy(), data.d.to_numpy() == 1
+    within = np.cov(np.vstack([x[rows] - x[rows].mean(0) for rows in (d, ~d)]).T, ddof=2)
+    table = cdist(x[d], x[~d], "mahalanobis", VI=np.linalg.inv(within))
+    method = ps.Pairs(distance="mahalanobis", order="optimal")
+    result = ps.estimate(data, MODEL, "y", method=method)
+    assert_allclose(result.matches().distance.sum(), table[linear_sum_assignment(table)].sum())
+    assert result.scores is None
+    assert "complete_separation" in result.warning_codes
+    assert "pairs" in result.summary()
+    with pytest.raises(ps.EstimationError, match="Complete separation"):
+        ps.estimate(data, MODEL, "y", method=method, trim="crump")
+
+
+@pytest.mark.parametrize(
+    ("caliper", "advised"), [(None, [0.2]), (1, [0.2]), (0.2, [0.1]), (0.05, [])]
+)
+def test_the_caliper_that_is_advised_is_tighter_than_the_one_in_use(caliper, advised):
+    phrase, *_ = ps.Pairs(caliper_sd=caliper).balance_remedies(clustered=False, outcome=True)
+    assert [part.value for part in phrase if not isinstance(part, str)] == advised
 
 
 def test_a_binary_outcome_gets_the_ratios_of_paired_data():
@@ -162,6 +246,11 @@ def test_arrays_take_weights_that_only_leave_rows_out():
         ({"inference": "bootstrap"}, "inference='analytic'"),
         ({"weights": "w"}, "cannot honour sampling weights"),
         ({"method": ps.Pairs(exact="town")}, "town"),
+        ({"method": ps.Pairs(calipers={"town": 1})}, "no column 'town'"),
+        ({"method": ps.Pairs(calipers={"y": 1})}, "outcome 'y' is among"),
+        ({"method": "cbps"}, "Write fit='cbps'"),
+        ({"method": "ebal"}, "Write fit='entropy'"),
+        ({"fit": "pairs"}, "Write method='pairs'"),
         ({"method": ps.Pairs(order="optimal")}, "GB of memory.*order='largest'"),
     ],
 )
@@ -173,7 +262,16 @@ def test_what_is_invalid_is_refused_with_the_remedy(options, message):
 
 @pytest.mark.parametrize(
     "options",
-    [{"k": 0}, {"k": 1.5}, {"k": np.inf}, {"distance": "x"}, {"caliper_sd": 0}, {"exact": [1]}],
+    [
+        {"k": 0},
+        {"k": 1.5},
+        {"k": np.inf},
+        {"distance": "x"},
+        {"caliper_sd": 0},
+        {"exact": [1]},
+        {"calipers": 5},
+        {"calipers": {"a": -1}},
+    ],
 )
 def test_bad_options_are_named(options):
     with pytest.raises(ps.InputError, match=next(iter(options))):
