@@ -122,7 +122,7 @@ class SampleFit:
         with np.errstate(all="ignore"):
             self._rows = self._stages.nuisances(Rows(self.recording, lambda block: block))
         self.nuisances: Nuisances = self._rows.whole
-        self.score_status = status_before_method(pipeline.settings.arms.size, data, counts, solved)
+        self.score_status = status_before_method(pipeline, data, counts, solved)
 
     @property
     def _in_numpy(self) -> bool:

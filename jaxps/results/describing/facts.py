@@ -78,6 +78,8 @@ def _settings(option: Options) -> str:
     fields = describe(option)
     kind, listed = fields.pop("kind"), []
     for name, value in fields.items():
+        if isinstance(value, dict):
+            value = [f"{label(amount)} in {key}" for key, amount in value.items()]
         if isinstance(value, list):
             # A list of anything but names holds column numbers, which mean nothing to a reader.
             value = " and ".join(item for item in value if isinstance(item, str)) or None

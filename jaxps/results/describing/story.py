@@ -36,6 +36,8 @@ def _filled(sentence: Sentence, fields: Mapping[str, object]) -> Sentence:
     def words(value: object) -> str:
         if isinstance(value, list):
             return ", ".join(map(str, value))
+        if isinstance(value, dict):
+            return ", ".join(f"{words(amount)} in {name}" for name, amount in value.items())
         if value == "inf":
             return "infinite"
         return significant(value, 4) if isinstance(value, int | float) else str(value)
