@@ -152,9 +152,9 @@ IMBENS_2004 = Paper(
 )
 KITAGAWA_MURIS = Paper(
     "Kitagawa, T.; Muris, C.",
-    2016,
+    2015,
     "Model averaging in semiparametric estimation of treatment effects",
-    "Journal of Econometrics 193, 271–289",
+    "cemmap working paper CWP46/15",
 )
 LI_GREENE = Paper(
     "Li, L.; Greene, T.",
@@ -187,6 +187,20 @@ MACKINNON = Paper(
     2023,
     "Fast and reliable jackknife and bootstrap methods for cluster-robust inference",
     "Journal of Applied Econometrics 38, 671–694",
+)
+MACKINNON_WHITE = Paper(
+    "MacKinnon, J. G.; White, H.",
+    1985,
+    "Some heteroskedasticity-consistent covariance matrix estimators with improved finite sample "
+    "properties",
+    "Journal of Econometrics 29, 305–325",
+)
+NEWCOMBE = Paper(
+    "Newcombe, R. G.",
+    1998,
+    "Interval estimation for the difference between independent proportions: comparison of eleven "
+    "methods",
+    "Statistics in Medicine 17, 873–890",
 )
 POHLMEIER = Paper(
     "Pohlmeier, W.; Seiberlich, R. R.; Uysal, S. D.",

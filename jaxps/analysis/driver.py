@@ -21,7 +21,7 @@ from jaxps.estimators.estimator import Estimator, pipeline_of
 from jaxps.estimators.sample import BINARY, Arms
 from jaxps.estimators.validation import check_bootstrap
 from jaxps.findings import Finding
-from jaxps.inference import jackknife, refits, resampling
+from jaxps.inference import jackknife, refits, resampling, small_samples
 from jaxps.inference.options import Bootstrap
 from jaxps.inference.whole_sample import SampleFit, WholeSample
 from jaxps.results.record import Fitted, Record, Source
@@ -43,10 +43,10 @@ def analyse(
         if isinstance(plan, Bootstrap):
             check_bootstrap(pipeline, plan.scheme, problem.has_outcome_covariates, clustered)
     problem.findings += outcome_model.unused(estimators, problem)
-    decided = zip(estimators, decide(problem, estimators, plans), strict=True)
+    decided = zip(estimators, decide(problem, estimators, plans), plans, strict=True)
     sources = [
-        Source(problem, *with_columns(estimator, problem), inference, dtype, arms, chosen)
-        for estimator, (inference, chosen) in decided
+        Source(problem, *with_columns(one, problem), inference, dtype, arms, chosen, plan == "auto")
+        for one, (inference, chosen), plan in decided
     ]
     for finding in problem.findings:
         warn(finding)
@@ -67,7 +67,7 @@ def _add_subgroup(
 ) -> None:
     problem = records[0].problem
     mask, place = problem.groups[level], f"{problem.request.by} = {level}"
-    sources = [record.source._replace(subset=mask) for record in records]
+    sources = [record.source._replace(subset=mask, level=level) for record in records]
     wholes = [one for record in records for one in record.with_contrasts]
     try:
         parts = _records(sources, within(sample, mask), executor)
@@ -113,7 +113,7 @@ def _infer(
             record.n_failed_deletions = int(np.count_nonzero(found.status))
     elif not isinstance(inference, Bootstrap):
         for record, fit in zip(records, fits, strict=True):
-            record.covariance = fit.covariance
+            record.add_analytic(fit.covariances, small_samples.corrected_covariance(fit))
     elif inference.scheme == "generalized":
         for record, fit in zip(records, fits, strict=True):
             centre, draws = resampling.generalized_draws(

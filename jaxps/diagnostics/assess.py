@@ -20,6 +20,7 @@ def add_findings(record: Record) -> None:
         *poor,
         *_of_weights(record, bool(poor)),
         *outcome_model.aliased(record),
+        *outcome_model.separated(record),
         *coverage.findings(record),
     ]
 
@@ -37,7 +38,7 @@ def _add_to_contrasts(record: Record) -> None:
     found, arms_of = list(shared), defaultdict[Finding, list[int]](list)
     for arm, pair in record.contrasts.items():
         doubts = [*weights.tiny_arms(pair), *overlap.findings_by_arm(pair)]
-        named = [*doubts, *outcome_model.aliased(pair)]
+        named = [*doubts, *outcome_model.aliased(pair), *outcome_model.separated(pair)]
         unnamed = [*_of_weights(pair, bool(doubts)), *coverage.findings(pair)]
         pair.findings = [
             *shared,

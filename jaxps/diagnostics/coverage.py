@@ -22,6 +22,8 @@ _FEW_FOR_BOOTSTRAP = 8
 _FEW_FOR_JACKKNIFE = 4
 # Bounds that cut off less of the sample than this lie where moving them changes little.
 _LITTLE_TRIMMED = 0.01
+# With fewer events, or an error that is short by this factor, an interval covers under 90%.
+_TOO_FEW_EVENTS, _UNDERSTATED = 10, 1.25
 
 
 def findings(record: Record) -> Iterator[Finding]:
@@ -62,6 +64,7 @@ def _of_errors(record: Record) -> Iterator[Finding]:
     yield from _fixed_arms(record)
     yield from _fixed_trimming(record)
     yield from _few_clusters(record)
+    yield from _uncorrected(record)
 
 
 def _fixed_arms(record: Record) -> Iterator[Finding]:
@@ -98,7 +101,7 @@ def _few_clusters(record: Record) -> Iterator[Finding]:
     problem, sizes = record.problem, record.cluster_sizes
     if sizes is None or problem.cluster is None:
         return
-    corrected = np.isfinite(uncertainty.degrees_of_freedom(record, "effect"))
+    corrected = record.source.chosen and record.source.inference != "analytic"
     if isinstance(record.source.inference, Bootstrap):
         corrected &= record.source.inference.interval == "normal"
     least = _FEW_FOR_JACKKNIFE if record.draws is None else _FEW_FOR_BOOTSTRAP
@@ -114,6 +117,32 @@ def _few_clusters(record: Record) -> Iterator[Finding]:
     )
 
 
+def _uncorrected(record: Record) -> Iterator[Finding]:
+    """The small-sample faults that the default inference would have mended."""
+    events, auto = record.events, Remedy("inference", "auto")
+    if events is not None and events.min() < _TOO_FEW_EVENTS:
+        if uncertainty.has_score_intervals(record):
+            return
+        arm, outcome = np.unravel_index(events.argmin(), events.shape)
+        advice = [remedy(record, "method", "ipw"), " with "] if record.source.terms else []
+        yield Finding(
+            "few_events",
+            f"The {record.arm_name(int(arm))} arm has {events.min() or 'no'} "
+            f"row{'s' * (events.min() != 1)} with {record.problem.outcome} = {outcome}, too few "
+            "for this interval and p-value. ",
+            *((*advice, auto) if not record.source.automatic else advice[:1]),
+            " gives score intervals, which allow for that.",
+        )
+    elif record.corrected is not None and not record.source.automatic:
+        error, better = uncertainty.std_error(record, "effect"), record.corrected[-1, -1] ** 0.5
+        if better > _UNDERSTATED * error > 0:
+            yield Finding(
+                "understated_error",
+                f"The analytic standard error, {error:.3g}, is likely too small for these data. ",
+                *(auto, f" corrects it to {better:.3g}."),
+            )
+
+
 def _remedy(record: Record) -> list[Part]:
     if isinstance(record.estimator.method, OwnVariance):
         start = " A method that can be bootstrapped, such as "
@@ -124,12 +153,17 @@ def _remedy(record: Record) -> list[Part]:
 def _of_ratios(record: Record) -> Iterator[Finding]:
     for name in uncertainty.RATIOS:
         words = name.replace("_", " ")
-        if name not in uncertainty.quantities(record):
+        if absent := uncertainty.lacking(record, name):
+            arm, value = record.arm_name(absent[0]), f"{record.problem.outcome} = {absent[1]}"
+            yield Finding("no_ratio", f"There is no {words}: no {arm} row has {value}.")
+        elif name not in uncertainty.quantities(record):
             yield Finding(
                 "no_ratio", f"There is no {words}: a mean is not strictly between 0 and 1."
             )
-        elif record.draws and (
-            lost := np.isnan(uncertainty.drawn(record, name)).sum() - record.n_failed_draws
+        elif (
+            record.draws
+            and not uncertainty.has_score_intervals(record)
+            and (lost := np.isnan(uncertainty.drawn(record, name)).sum() - record.n_failed_draws)
         ):
             omitted = f"The {words} is undefined in {lost} draws, which its interval omits."
             yield Finding("undefined_ratio_draws", omitted)

@@ -1,11 +1,13 @@
-"""Covariates of the outcome formula that are not used, by a method or in an arm."""
+"""Outcome models that go unused, lose a column in an arm, or predict its outcomes perfectly."""
 
 from collections.abc import Iterator, Sequence
+
+import numpy as np
 
 from jaxps.data.frames import listing
 from jaxps.data.problem import Problem
 from jaxps.estimators.estimator import Estimator
-from jaxps.findings import Finding, Option
+from jaxps.findings import Finding, Option, Remedy
 from jaxps.results import tables
 from jaxps.results.record import Record
 
@@ -19,6 +21,24 @@ def unused(estimators: Sequence[Estimator], problem: Problem) -> Iterator[Findin
             " has no outcome model, so the outcome formula's covariates are not used. "
             f"{plain!r}, 'ipwra' and 'aipw' use them.",
         )
+
+
+def separated(record: Record) -> Iterator[Finding]:
+    """A category without events does no harm. A model that picks out the events themselves does."""
+    residuals, events = record.fitted.residuals, record.events
+    if residuals is None or events is None or record.estimator.outcome_link != "logit":
+        return
+    for arm, rows in enumerate(record.members):
+        rare = rows & (record.problem.y == events[arm].argmin())
+        exact = rare.any() and np.median(np.abs(residuals[rare])) < 1e-4
+        if exact and list(tables.target_arms(record)) != [arm]:
+            yield Finding(
+                "separated_outcome_model",
+                f"The outcome model predicts {record.problem.outcome} perfectly in the "
+                f"{record.arm_name(arm)} arm, so its predictions for other rows are 0 or 1 by "
+                "chance, and the standard error is too small. Use fewer covariates in it, or ",
+                *(Remedy("outcome_link", "identity"), "."),
+            )
 
 
 def aliased(record: Record) -> Iterator[Finding]:

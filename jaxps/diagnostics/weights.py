@@ -11,6 +11,8 @@ from jaxps.results.record import Record
 
 # With fewer rows of equal weight in an arm, a normal interval covers less than 92% of the time.
 _FEW_ROWS = 15
+# The default's corrected interval still covers below that, but rests ever more on normal outcomes.
+_FEW_ROWS_IF_CORRECTED = 10
 # Negative weights that hold this share of an arm's squared weights rival the positive ones.
 _NEGATIVE_SHARE = 0.1
 _TINY_ARM = 10
@@ -19,10 +21,12 @@ _TINY_ARM = 10
 def uneven(record: Record, poor_overlap: bool) -> Iterator[Finding]:
     method = record.estimator.method
     smoother = not (Uses.WEIGHTS in method.uses or method.has_outcome_model)
+    corrected = record.source.automatic and record.draws is None and not record.source.terms
     for arm, rows in enumerate(record.members):
         weights, name = record.after[rows], record.arm_name(arm)
         squares = weights * weights
         size = weights.sum() ** 2 / squares.sum()
+        least = _FEW_ROWS_IF_CORRECTED if corrected and record.fitted.small[arm] else _FEW_ROWS
         if smoother and squares[weights < 0].sum() > _NEGATIVE_SHARE * squares.sum():
             yield Finding(
                 "extrapolation",
@@ -30,7 +34,7 @@ def uneven(record: Record, poor_overlap: bool) -> Iterator[Finding]:
                 f"may be wild: one has {weights.min() / weights.sum():.0%} of the arm's weight. ",
                 *_against_extrapolation(record),
             )
-        elif size < _FEW_ROWS and not poor_overlap and record.source.inference is not None:
+        elif size < least and not poor_overlap and record.source.inference is not None:
             yield Finding(
                 "small_effective_size",
                 f"The {name} arm has an effective size of only {size:.1f} rows, so the errors are "

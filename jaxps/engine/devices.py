@@ -269,21 +269,13 @@ class Runner:
             return self._programs[chunk]
 
     def _call(self, numbers: np.ndarray, chunk: int) -> object:
-        count, devices = len(numbers), _mesh().size
-        padded = np.full(MAX_CHUNKS * chunk * devices, numbers[-1], np.int32)
+        count, width = len(numbers), chunk * _mesh().size
+        padded = np.full(MAX_CHUNKS * width, numbers[-1], np.int32)
         padded[:count] = numbers
-        # Dealt out like cards, so that every device has its share of a short last chunk.
-        rows = padded.reshape(MAX_CHUNKS, chunk, devices).swapaxes(1, 2).reshape(MAX_CHUNKS, -1)
-        used = np.int32(-(-count // (chunk * devices)))
+        rows, used = padded.reshape(MAX_CHUNKS, width), np.int32(-(-count // width))
         with jax.enable_x64(self._job.x64):
             results = self._program(chunk)(self._job.args, rows, used)
-
-        def in_order(leaf: Array) -> np.ndarray:
-            chunks, width, *rest = leaf.shape
-            dealt = np.asarray(leaf).reshape(chunks, devices, chunk, *rest)
-            return dealt.swapaxes(1, 2).reshape(chunks * width, *rest)[:count]
-
-        return jax.tree.map(in_order, results)
+        return jax.tree.map(lambda a: np.asarray(a).reshape(-1, *a.shape[2:])[:count], results)
 
 
 def _out_of_memory(error: Exception) -> bool:

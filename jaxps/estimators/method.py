@@ -146,6 +146,10 @@ class Method(Options, ABC):
         """Say why arms of these sizes, after any trimming, are too small, if they are."""
         return None
 
+    def sentence_fields(self, details: Details) -> dict[str, object]:
+        """Return what its sentences say beyond its options, from what a fit has found."""
+        return {}
+
     def facts(self, details: Details, d: np.ndarray) -> Iterator[tuple[str, str]]:
         """Yield lines of its own for the summary."""
         return iter(())
@@ -200,6 +204,14 @@ class SampleMethod(Method):
         return False
 
 
+class ModelSizes(NamedTuple):
+    """The rows of the smallest arm, and the columns of the score and of the outcome model."""
+
+    rows: int
+    score: int
+    outcome: int
+
+
 class OwnVariance(ABC):
     """The part of a method for which the bootstrap is invalid, and which has errors of its own.
 
@@ -211,11 +223,26 @@ class OwnVariance(ABC):
 
     @abstractmethod
     def variances(self, evaluation: Evaluation, contrasts: Array) -> Array:
-        """Return the variance of each of the (c, 2) contrasts of the (control, treated) means."""
+        """Return (candidates, c) variances of (c, 2) contrasts of the control and treated means.
+
+        Any contrast's variance is the largest of its candidates.
+        """
+
+    def has_floor(self, sizes: ModelSizes) -> bool:
+        """Tell whether those variances, with a fitted score, may be too small for such data."""
+        return False
+
+    def variance_floor(self, evaluation: Evaluation, contrasts: Array) -> Array:
+        """Return the (c,) further candidate that the default inference then takes."""
+        raise NotImplementedError
 
     @abstractmethod
-    def describe_errors(self, fitted_score: bool) -> tuple[str, list[Sentence]]:
-        """Return a phrase for the summary and sentences for the report."""
+    def describe_errors(self, fitted_score: bool, floored: bool) -> tuple[str, list[Sentence]]:
+        """Return a phrase for the summary and sentences for the report.
+
+        Args:
+            floored: the effect's variance is that of `variance_floor`.
+        """
 
     def error_bounds(self, details: Details, level: Array) -> tuple[Array, Array] | None:
         """Return the range of the effect's error at this level, if it is not the normal one."""

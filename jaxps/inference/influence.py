@@ -71,6 +71,7 @@ def effect_variance(
     method = pipeline.typed_like(data.y).method
     if isinstance(method, OwnVariance):
         evaluation = evaluate(pipeline, data, None, starts)
-        return method.variances(evaluation, jnp.asarray(CONTRASTS[2:], data.y.dtype))[0], evaluation
+        variances = method.variances(evaluation, jnp.asarray(CONTRASTS[2:], data.y.dtype))
+        return variances.max(), evaluation
     influences, evaluation = effect_influence(pipeline, data, starts)
     return sandwich(influences, data.cluster)[0, 0], evaluation

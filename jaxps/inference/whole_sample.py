@@ -14,7 +14,14 @@ from jax import Array
 from jaxps.engine.compiling import LITTLE_DATA
 from jaxps.engine.devices import prepare_once, run_once
 from jaxps.estimators.details import Details
-from jaxps.estimators.method import Evaluation, OwnVariance, SampleMethod, Uses, Weighted
+from jaxps.estimators.method import (
+    Evaluation,
+    ModelSizes,
+    OwnVariance,
+    SampleMethod,
+    Uses,
+    Weighted,
+)
 from jaxps.estimators.nuisances.fits import Equation
 from jaxps.estimators.nuisances.scores import Nuisances
 from jaxps.estimators.nuisances.shrinkage import GivenShrink
@@ -26,8 +33,9 @@ from jaxps.inference import influence, padding
 from jaxps.inference.linearization import Anchor, Linearized, Recording, score_anchor
 from jaxps.kernels.arrays import namespace
 from jaxps.kernels.fitting.design import Design
+from jaxps.kernels.fitting.links import LINKS
 from jaxps.kernels.linalg import dot, float_type
-from jaxps.kernels.weights import ESTIMANDS
+from jaxps.kernels.weights import ESTIMANDS, pick
 
 
 class WholeSample:
@@ -98,12 +106,20 @@ def in_common(pipeline: Pipeline) -> Pipeline:
     return dataclasses.replace(shared, fit="")
 
 
+class _Errors(NamedTuple):
+    """Which of a method's own errors are wanted."""
+
+    variances: bool
+    floor: bool
+
+
 class _Answer(NamedTuple):
     target: Array
     weights: Array | None
     details: Details
     estimates: Estimates
     variances: Array | None
+    floor: Array | None
 
 
 class SampleFit:
@@ -115,7 +131,7 @@ class SampleFit:
 
     def __init__(self, sample: WholeSample, pipeline: Pipeline, own_errors: bool = False) -> None:
         self.sample, self.pipeline = sample, pipeline
-        self._own_errors = own_errors and isinstance(pipeline.method, OwnVariance)
+        self._wants_errors = own_errors
         data, counts, solved = sample.data, sample.scores.counts, sample.scores.of(pipeline)
         self._stages = sample.scores.shrunk(pipeline).typed_like(data.y)
         self.recording = Recording(Block.of(data, counts, solved))
@@ -123,6 +139,33 @@ class SampleFit:
             self._rows = self._stages.nuisances(Rows(self.recording, lambda block: block))
         self.nuisances: Nuisances = self._rows.whole
         self.score_status = status_before_method(pipeline, data, counts, solved)
+
+    @cached_property
+    def arm_sizes(self) -> np.ndarray:
+        """Each arm's kept rows or, with sampling weights, their effective number."""
+        arm, kept = np.asarray(self.sample.data.d, int), np.asarray(self.nuisances.weights)
+        sums, squares = (
+            np.bincount(arm, a, self.pipeline.settings.arms.size) for a in (kept, kept**2)
+        )
+        return sums**2 / squares.clip(1e-300)
+
+    @property
+    def model_sizes(self) -> ModelSizes:
+        data, method = self.sample.data, self.pipeline.method
+        reads_x = self.nuisances.indices or Uses.COVARIATES in method.uses
+        outcome = data.z.width if data.z else data.pooled.width - 1 if data.pooled else 1
+        return ModelSizes(
+            int(self.arm_sizes.min()),
+            data.x.width if reads_x and data.x else 1,
+            outcome if method.has_outcome_model else 1,
+        )
+
+    @cached_property
+    def _own_errors(self) -> _Errors:
+        method = self.pipeline.method
+        if not (self._wants_errors and isinstance(method, OwnVariance)):
+            return _Errors(False, False)
+        return _Errors(True, bool(self.nuisances.indices) and method.has_floor(self.model_sizes))
 
     @property
     def _in_numpy(self) -> bool:
@@ -164,7 +207,7 @@ class SampleFit:
     def weighted(self) -> Weighted:
         return Weighted(self.sample.data, self.nuisances.weights, *self._answer[:2])
 
-    @property
+    @cached_property
     def weights(self) -> Array:
         """Each row's weight or, if the method has none, its outcome's part in its arm's mean."""
         if self._answer.weights is not None:
@@ -181,17 +224,32 @@ class SampleFit:
             self._stages.method.adjust(self._rows, self._stages.settings)
         return self.recording.outcome_anchor()
 
-    @property
+    @cached_property
     def influences(self) -> Array:
         """The (m, n) derivatives of the estimates in the rows' counts."""
         return self._differentiate(_influences)
 
+    @cached_property
+    def covariances(self) -> list[np.ndarray]:
+        """The analytic covariance of the estimates, and any others that bound it from below."""
+        if self._answer.variances is None:
+            return [np.asarray(influence.sandwich(self.influences, self.sample.data.cluster))]
+        return list(map(influence.from_variances, np.asarray(self._answer.variances, float)))
+
     @property
-    def covariance(self) -> np.ndarray:
-        """The analytic covariance of the estimates."""
-        if self._own_errors:
-            return influence.from_variances(np.asarray(self._answer.variances, float))
-        return np.asarray(influence.sandwich(self.influences, self.sample.data.cluster))
+    def own_floor(self) -> np.ndarray | None:
+        floor = self._answer.floor
+        return None if floor is None else influence.from_variances(np.asarray(floor, float))
+
+    @property
+    def residuals(self) -> Array | None:
+        """The outcomes less their own arm's outcome model, if the method is smooth and has one."""
+        if self.recording.model is None:
+            return None
+        data, (_, link, _, model, _) = self.sample.data, self.recording.model
+        index = model.predictor(data)
+        index = index if index.ndim == 1 else pick(list(index), data.d)
+        return LINKS[link].derivatives(index, data.y)[0]
 
     def _differentiate(self, program: Any) -> Any:
         # Neither λ nor the kept rows have a derivative, so their rules need not be compiled.
@@ -209,15 +267,16 @@ class SampleFit:
         return np.asarray(run_once(program, cells, stages, data, *anchors), float)
 
 
-def _with_variances(wanted: bool, pipeline: Pipeline, evaluation: Evaluation) -> _Answer:
-    method, weighted, variances = pipeline.method, evaluation.weighted, None
-    if wanted and isinstance(method, OwnVariance):
+def _with_variances(wanted: _Errors, pipeline: Pipeline, evaluation: Evaluation) -> _Answer:
+    method, weighted, variances, floor = pipeline.method, evaluation.weighted, None, None
+    if wanted.variances and isinstance(method, OwnVariance):
         contrasts = namespace(weighted).asarray(influence.CONTRASTS, weighted.target.dtype)
         variances = method.variances(evaluation, contrasts)
-    return _Answer(weighted.target, weighted.weights, *evaluation[2:], variances)
+        floor = method.variance_floor(evaluation, contrasts) if wanted.floor else None
+    return _Answer(weighted.target, weighted.weights, *evaluation[2:], variances, floor)
 
 
-def _apply(errors: bool, pipeline: Pipeline, nuisances: Nuisances, status: Array) -> _Answer:
+def _apply(errors: _Errors, pipeline: Pipeline, nuisances: Nuisances, status: Array) -> _Answer:
     def both_means(y: Array) -> tuple[Array, Evaluation]:
         rows = Rows.of(nuisances._replace(data=nuisances.data._replace(y=y)))
         evaluation = pipeline.evaluate(rows, status)

@@ -1,4 +1,4 @@
-"""Weights for averaging over propensity specifications (Kitagawa and Muris, 2016).
+"""Weights for averaging over propensity specifications (Kitagawa and Muris, 2015).
 
 To first order each candidate's error is the largest model's plus B·Δ, where Δ estimates the
 optional coefficients. The paper's matrices then have rank two at most, and every rule has a

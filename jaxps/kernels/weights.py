@@ -41,21 +41,19 @@ ESTIMANDS = {
     "ate": Estimand(
         lambda p, treated: namespace(p).ones_like(p[0]),
         (0, 1),
-        say("over the whole population (the ATE)"),
+        say("over the whole population"),
     ),
-    "att": Estimand(
-        lambda p, treated: p[treated], (1,), say("among those with {treated} (the ATT)")
-    ),
-    "atc": Estimand(lambda p, treated: p[0], (0,), say("among those with {control} (the ATC)")),
+    "att": Estimand(lambda p, treated: p[treated], (1,), say("among those with {treated}")),
+    "atc": Estimand(lambda p, treated: p[0], (0,), say("among those with {control}")),
     "ato": Estimand(
         _overlap,
         (),
-        say("among those who could be in any arm (the ATO)", references.LI_MORGAN_ZASLAVSKY),
+        say("among those who could be in any arm", references.LI_MORGAN_ZASLAVSKY),
     ),
     "atm": Estimand(
         lambda p, treated: functools.reduce(namespace(p).minimum, p),
         (),
-        say("among those who could be matched in every arm (the ATM)", references.LI_GREENE),
+        say("among those who could be matched in every arm", references.LI_GREENE),
     ),
 }
 

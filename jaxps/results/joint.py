@@ -70,9 +70,21 @@ def means(record: Record, level: float, interval: IntervalName | None = None) ->
     return pd.DataFrame(rows).drop(columns="p_value", errors="ignore")
 
 
+def _under_equal_risks(record: Record) -> np.ndarray:
+    """Return the effects' covariance in Pearson's test, where no arm's variance can be zero."""
+    if record.lone_arms:
+        return np.full((len(record.contrasts),) * 2, np.nan)
+    pairs = [uncertainty.risks(pair).sizes for pair in record.contrasts.values()]
+    sizes = np.array([pairs[0][0], *(size for _, size in pairs)])
+    risk = np.clip(np.average(record.values[: len(sizes)], weights=sizes), 0, 1)
+    return risk * (1 - risk) * (np.diag(1 / sizes[1:]) + 1 / sizes[0])
+
+
 def equality(record: Record) -> Equality:
     spread = _contrast_covariance(record, "effect", list(record.contrasts))
     effects = np.array([uncertainty.value(pair, "effect") for pair in record.contrasts.values()])
+    if any(map(uncertainty.has_score_intervals, record.contrasts.values())):
+        spread = _under_equal_risks(record)
     freedom = min(
         uncertainty.degrees_of_freedom(pair, "effect") for pair in record.contrasts.values()
     )

@@ -17,6 +17,7 @@ from jaxps.estimators.sample import BINARY, Arms, Estimates
 from jaxps.findings import Finding
 from jaxps.inference.clusters import ClusterSizes, effective_clusters
 from jaxps.inference.options import Bootstrap
+from jaxps.inference.small_samples import small_arms
 from jaxps.inference.whole_sample import SampleFit
 
 # The inference that is run, once "auto" has been decided.
@@ -29,7 +30,8 @@ class Source(NamedTuple):
     Attributes:
         terms: for model averaging, the optional terms of each candidate.
         chosen: whether the user left the inference, or the bootstrap's strata, for us to choose.
-        subset: the mask of a subgroup's rows.
+        automatic: whether the user left all of the inference, and so its intervals too.
+        subset, level: the mask of a subgroup's rows, and their value of `by`.
     """
 
     problem: Problem
@@ -39,7 +41,9 @@ class Source(NamedTuple):
     dtype: Precision
     arms: Arms = BINARY
     chosen: bool = False
+    automatic: bool = False
     subset: np.ndarray | None = None
+    level: object = None
 
     @property
     def pipeline(self) -> Pipeline:
@@ -65,6 +69,8 @@ class Fitted(NamedTuple):
         fitted_score: whether a score was fitted, and not supplied.
         kept: row weights after trimming.
         sought, target: the target population before and after unmatched rows are left out.
+        small: for each arm, whether it has too few rows for asymptotic errors.
+        residuals: of a smooth method's outcome model; None without one.
         score_status: of the score's fit, which a method that needs no score survives.
     """
 
@@ -78,6 +84,8 @@ class Fitted(NamedTuple):
     target: np.ndarray
     shrinkage: float | None
     details: Details
+    small: np.ndarray
+    residuals: np.ndarray | None
     score_status: int = 0
 
     @classmethod
@@ -93,7 +101,18 @@ class Fitted(NamedTuple):
             fit.weights, found.weights, found.target, fit.weighted.target
         )
         amount = None if found.shrinkage is None else float(found.shrinkage)
-        rest = weights, kept, sought, target, amount, fit.details, failed
+        residuals = None if (all_rows := fit.residuals) is None else rows(all_rows)[0]
+        rest = (
+            weights,
+            kept,
+            sought,
+            target,
+            amount,
+            fit.details,
+            small_arms(fit),
+            residuals,
+            failed,
+        )
         return cls(fit.estimates, scores, unshrunk, bool(found.indices), *rest)
 
 
@@ -103,6 +122,8 @@ class Record:
 
     Attributes:
         covariance: of the estimates, however it was found; None without inference.
+        floors: other covariances. A quantity's variance is the largest that any of them gives.
+        corrected: the one that the default inference adds to the analytic ones, if it adds any.
         is_contrast: it is one arm against the reference, which are numbered 1 and 0 here.
     """
 
@@ -112,8 +133,15 @@ class Record:
     draws: Estimates | None = None
     n_failed_deletions: int = 0
     is_contrast: bool = False
+    corrected: np.ndarray | None = None
+    floors: list[np.ndarray] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
     subgroups: dict[object, "Record"] = field(default_factory=dict)
+
+    def add_analytic(self, covariances: list[np.ndarray], corrected: np.ndarray | None) -> None:
+        applied = [corrected] if corrected is not None and self.source.automatic else []
+        self.covariance, *self.floors = applied + covariances
+        self.corrected = corrected
 
     def add_draws(self, draws: Estimates) -> None:
         values: Any = np.asarray(draws.values, float)
@@ -174,11 +202,16 @@ class Record:
             estimates=own(fitted.estimates),
             scores=scores,
             unshrunk=scores,
+            small=fitted.small[order],
             weights=np.where(d < 2, fitted.weights, 0),
             details=Details(aliased=None if aliased is None else aliased[np.array(order)]),
         )
-        covariance = None if self.covariance is None else self.covariance[np.ix_(chosen, chosen)]
-        return Record(source, fitted, covariance, own(self.draws), self.n_failed_deletions, True)
+        covariance, corrected = (
+            None if one is None else one[np.ix_(chosen, chosen)]
+            for one in (self.covariance, self.corrected)
+        )
+        draws, failed = own(self.draws), self.n_failed_deletions
+        return Record(source, fitted, covariance, draws, failed, True, corrected)
 
     @property
     def before(self) -> np.ndarray:
@@ -225,6 +258,31 @@ class Record:
         if cluster is None:
             return None
         return effective_clusters(cluster, self.problem.d, np.abs(self.after))
+
+    @cached_property
+    def used(self) -> np.ndarray:
+        """The sizes of the weights of arms 0 and 1, where an arm with none counts its kept rows.
+
+        A logit outcome model of an arm without events leaves no outcome any part in its mean.
+        """
+        d, weights = self.problem.d, np.nan_to_num(np.abs(self.after))
+        for arm, rows in enumerate(self.members):
+            if self.estimator.outcome_link == "logit" and not weights[rows].any():
+                weights = np.where(d == arm, self.fitted.kept, weights)
+        return np.where(d < 2, weights, 0)
+
+    @cached_property
+    def row_sizes(self) -> ClusterSizes:
+        """The effective sizes of the arms, with each row as a cluster."""
+        return effective_clusters(np.arange(len(self.used)), self.problem.d, self.used)
+
+    @cached_property
+    def events(self) -> np.ndarray | None:
+        """For a binary outcome, the (2, 2) rows in use of arms 0 and 1 with outcomes 0 and 1."""
+        if not self.problem.binary:
+            return None
+        cells = (2 * self.problem.d + self.problem.y)[self.used > 0]
+        return np.bincount(cells.astype(int), minlength=4).reshape(2, 2)
 
     def arm_name(self, arm: int) -> str:
         binary = self.problem.request.reference is None

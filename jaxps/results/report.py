@@ -28,7 +28,7 @@ def whole(record: Record, level: float) -> Report:
     pairs = list(record.contrasts.values()) if several else [record]
     return Report(
         summary(record, level),
-        *story.tell(pairs[0], every_arm=several),
+        *story.tell(pairs),
         layouts.rows(pairs),
         (contrasts.balance_tables if several else layouts.balance)(record, tables.balance(record)),
         list(plots.available(record, level)),

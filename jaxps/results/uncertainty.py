@@ -1,7 +1,9 @@
 """The errors, intervals and p-values of a record's quantities."""
 
 import math
+from collections.abc import Callable
 from statistics import NormalDist
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,18 +20,50 @@ from jaxps.estimators.method import OwnVariance
 from jaxps.inference import clusters, defaults, influence
 from jaxps.inference.intervals import bootstrap_interval
 from jaxps.inference.options import Bootstrap, check_interval
+from jaxps.inference.proportions import Risks
 from jaxps.inference.whole_sample import SampleFit
 from jaxps.kernels.linalg import by_cluster
 from jaxps.results.quantities import QUANTITIES
 from jaxps.results.record import Inference, Record
 
 RATIOS = ("risk_ratio", "odds_ratio")
+# With fewer events than this in an arm, or fewer rows without one, a normal interval falls short.
+_FEW_EVENTS = 30
+# A draw's risk this far below the estimate is a logit's way of saying zero.
+_VANISHED = 1e-3
 
 
 def quantities(record: Record) -> list[str]:
     """The names of those that the record has."""
-    ratios = RATIOS if record.problem.binary else ()
+    ratios = [name for name in RATIOS if record.problem.binary and not lacking(record, name)]
     return ["effect", "mean1", "mean0", *(r for r in ratios if not np.isnan(value(record, r)))]
+
+
+def lacking(record: Record, ratio: str) -> tuple[int, int] | None:
+    """Return an arm and an outcome that it has no row of, if that leaves the ratio undefined.
+
+    A model may still give the arm a risk of 1e-12, whose ratio would look very precise.
+    """
+    assert record.events is not None
+    needed = (1,) if ratio == "risk_ratio" else (1, 0)
+    return next(((a, y) for a in (1, 0) for y in needed if not record.events[a, y]), None)
+
+
+def has_score_intervals(record: Record) -> bool:
+    source, events = record.source, record.events
+    wanted = source.automatic and not source.terms and record.covariance is not None
+    return wanted and events is not None and events.min() < _FEW_EVENTS
+
+
+def risks(record: Record) -> Risks:
+    assert record.covariance is not None
+    spread = record.covariance[:2, :2].copy()
+    np.fill_diagonal(spread, [_variance(record, name) for name in ("mean0", "mean1")])
+    return Risks.of(record.values[:2], spread, record.row_sizes.by_arm)
+
+
+def _of_risks(name: str) -> Callable[[Any, Any], Any]:
+    return lambda m0, m1: QUANTITIES[name].value(m0, m1, m1 - m0) + 0 * (m0 + m1)
 
 
 def _gradient(record: Record, name: str) -> np.ndarray:
@@ -44,26 +78,46 @@ def value(record: Record, name: str) -> float:
 def drawn(record: Record, name: str) -> np.ndarray:
     """Return `value` in each draw."""
     assert record.draws is not None
-    return np.array(QUANTITIES[name].value(*np.asarray(record.draws.values).T))
+    values = np.array(record.draws.values)
+    if QUANTITIES[name].ratio:
+        means, estimates = values[:, :2], record.values[:2]
+        means[means < _VANISHED * estimates] = 0
+        means[(means < 1) & (1 - means < _VANISHED * (1 - estimates))] = 1
+    return np.array(QUANTITIES[name].value(*values.T))
+
+
+def _variance(record: Record, name: str) -> float:
+    gradient = _gradient(record, name)
+    return float(np.max([gradient @ one @ gradient for one in (record.covariance, *record.floors)]))
 
 
 def std_error(record: Record, name: str) -> float:
     if record.lone_arm is not None:
         return np.nan
-    if record.draws is not None:
+    if record.draws is not None and not has_score_intervals(record):
         return float(np.nanstd(drawn(record, name), ddof=1))
-    gradient = _gradient(record, name)
-    return float(np.sqrt(np.maximum(gradient @ record.covariance @ gradient, 0)))
+    return float(np.sqrt(np.maximum(_variance(record, name), 0)))
+
+
+def is_corrected(record: Record) -> bool:
+    """Whether the effect's error is that of a correction, and not the analytic one."""
+    if record.corrected is None or not record.source.automatic:
+        return False
+    if not isinstance(record.estimator.method, OwnVariance):
+        return bool(record.fitted.small[:2].any())
+    return bool(record.corrected[-1, -1] >= _variance(record, "effect"))
 
 
 def degrees_of_freedom(record: Record, name: str) -> float:
     """Of the t distribution behind the interval and the p-value; infinite for the normal."""
-    source = record.source
-    if not source.chosen or source.inference == "analytic" or record.cluster_sizes is None:
-        return np.inf
+    source, sizes = record.source, record.cluster_sizes
+    if not (sizes is not None and source.chosen and source.inference != "analytic"):
+        small = source.automatic and record.fitted.small[:2].any() and not source.terms
+        if not small or (sizes is None and has_score_intervals(record)):
+            return np.inf
     control, treated, effect = np.sign(_gradient(record, name))
     # A ratio's gradient scales each mean by about the inverse of its spread.
-    return record.cluster_sizes.degrees_of_freedom((control - effect, treated + effect))
+    return (sizes or record.row_sizes).degrees_of_freedom((control - effect, treated + effect))
 
 
 def _below(freedom: float, statistic: float) -> float:
@@ -102,6 +156,7 @@ def interval(
     inference, centre = record.source.inference, value(record, name)
     if inference is None:
         raise InputError("This result has no inference; estimate with inference='auto'.")
+    by_score = kind is None and has_score_intervals(record)
     if isinstance(inference, Bootstrap):
         kind = kind or inference.interval
         check_interval(kind, inference.scheme)
@@ -109,7 +164,10 @@ def interval(
         raise InputError(f"interval={kind!r} needs draws; estimate with inference='bootstrap'.")
     if record.lone_arm is not None:
         return np.nan, np.nan
-    if kind is not None and kind != "normal":
+    if by_score:
+        quantile = _quantile(degrees_of_freedom(record, name), level)
+        low, high = risks(record).limits(_of_risks(name), quantile)
+    elif kind is not None and kind != "normal":
         skew = _acceleration(record, name) if kind == "bca" else None
         low, high = bootstrap_interval(
             np, scipy.special, kind, centre, drawn(record, name), level, skew
@@ -139,13 +197,15 @@ def row(record: Record, name: str, level: float, kind: IntervalName | None) -> d
         4 * np.finfo(record.source.dtype).eps * (1 if ratio else np.abs(record.values[:2]).max())
     )
     normal = not record.source.terms and error > rounding
-    freedom = degrees_of_freedom(record, name)
+    statistic = abs(centre) / error if normal else np.nan
+    if kind is None and has_score_intervals(record) and record.lone_arm is None:
+        statistic = risks(record).statistic(_of_risks(name))
     return {
         "estimate": scale(centre),
         "std_error": error * (np.exp(centre) if ratio else 1),
         "conf_low": scale(low),
         "conf_high": scale(high),
-        "p_value": 2 * _below(freedom, -abs(centre) / error) if normal else np.nan,
+        "p_value": 2 * _below(degrees_of_freedom(record, name), -statistic),
     }
 
 
@@ -175,17 +235,21 @@ def described(record: Record) -> str:
     if record.lone_arm is not None:
         return "none is possible"
     words, freedom = inference_name(inference), degrees_of_freedom(record, "effect")
-    symmetric = "normal" if np.isinf(freedom) else f"t({freedom:.3g})"
+    shape = "normal" if np.isinf(freedom) else f"t({freedom:.3g})"
+    if has_score_intervals(record):
+        shape = "score" if np.isinf(freedom) else f"{shape} score"
     if isinstance(inference, Bootstrap):
-        kind = symmetric if inference.interval == "normal" else inference.interval
+        kind = shape if inference.interval == "normal" else inference.interval
         words += f", {inference.draws:,} draws, seed {inference.seed}, {kind} interval, "
         words += "stratified by arm" if within_arms(record) else "unstratified"
-    elif inference == "jackknife":
-        words += f", {symmetric} interval"
-    elif isinstance(method := record.estimator.method, OwnVariance):
-        words += f", {method.describe_errors(record.fitted.fitted_score)[0]}"
-    elif record.fitted.fitted_score:
-        words += ", allowing for the estimated score"
+    else:
+        if isinstance(method := record.estimator.method, OwnVariance):
+            phrase, _ = method.describe_errors(record.fitted.fitted_score, is_corrected(record))
+            words += f", {phrase}"
+        elif inference == "analytic":
+            words += ", allowing for the estimated score" * record.fitted.fitted_score
+            words += ", corrected for leverage (HC3)" * is_corrected(record)
+        words += f", {shape} interval" * (shape != "normal")
     return words + (f", clustered by {cluster}" if cluster else "")
 
 

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxps as ps
-from jaxps.engine import batching, devices, programs, workers
+from jaxps.engine import batching, compiling, devices, programs, workers
 from jaxps.engine.run import chunked_map
 from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimator import pipeline_of
@@ -53,9 +53,9 @@ def exported(monkeypatch):
     """With an accelerator's shapes, export every program that runs; list their products."""
     products, start = [], programs._started
 
-    def checked(function, tree, inputs, *rest):
+    def checked(function, tree, inputs, options, entry):
         products.append(assert_fit_for_cuda(function, *tree.unflatten(inputs)))
-        return start(function, tree, inputs, *rest)
+        return start(function, tree, inputs, compiling.options_for(1), entry)
 
     pretend(monkeypatch, lambda: 2**30)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
@@ -96,13 +96,13 @@ def test_traced_programs_export_for_cuda(name, x64):
 
 @SLOW
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.parametrize("name", [name for name in OPTIONS if name != "adjusted"])  # NumPy's.
 def test_the_programs_of_an_analysis_export_for_cuda(exported, name, dtype):
     data, options = frame().assign(y=lambda f: 1.0 * (f.y > 2)), OPTIONS[name]
     drawn = not isinstance(ps.Estimator(**options).method, OwnVariance)
-    for inference in [ps.Bootstrap(8, interval="bca")] if drawn else ["auto"]:
-        result = ps.estimate(data, MODEL, "y ~ a", inference=inference, dtype=dtype, **options)
-        assert np.isfinite(result.confint()).all()
+    inference = ps.Bootstrap(8, interval="bca") if drawn else "auto"
+    result = ps.estimate(data, MODEL, "y ~ a", inference=inference, dtype=dtype, **options)
+    assert np.isfinite(result.confint()).all()
     assert exported
 
 

@@ -1,5 +1,6 @@
 """Each runs in a process of its own, which is upgraded, forked, or left by its main thread."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -74,14 +75,18 @@ with ThreadPoolExecutor(6) as threads:
 
 def test_a_thread_outlives_the_main_one(tmp_path):
     code = """
-import threading
+import sys, threading
 def work():
     threading.main_thread().join()
     open("a.csv", "w").write("d,x,y\\n" + "".join(f"{i % 2},{i % 7},{i % 2}\\n" for i in range(60)))
-    print(round(study(checkpoint="run")), round(ps.estimate("a.csv", "d ~ x", "y").effect))
+    print(round(study(checkpoint="run")))
+    from jaxps.cli import main
+    sys.argv = "jaxps estimate a.csv --treatment d~x --outcome y --json".split()
+    main()
 threading.Thread(target=work).start()
 """
-    assert printed(code, tmp_path) == "1 1"
+    mean, result = printed(code, tmp_path).split("\n", 1)
+    assert (mean, json.loads(result)["effect"]) == ("1", pytest.approx(1))
 
 
 @posix

@@ -1,4 +1,4 @@
-"""Model averaging over specifications of the score (Kitagawa and Muris, 2016)."""
+"""Model averaging over specifications of the score (Kitagawa and Muris, 2015)."""
 
 import itertools
 import math
@@ -255,9 +255,9 @@ class Average(SampleMethod, OwnVariance):
                 effect.delta,
             ).var()
 
-        return jax.vmap(variance)(contrasts)
+        return jax.vmap(variance)(contrasts)[None]
 
-    def describe_errors(self, fitted_score: bool) -> tuple[str, list[Sentence]]:
+    def describe_errors(self, fitted_score: bool, floored: bool) -> tuple[str, list[Sentence]]:
         sentence = say("The interval is the conservative two-step one", by.KITAGAWA_MURIS)
         return "two-step interval for the effect", [sentence]
 

@@ -15,6 +15,7 @@ from jaxps.estimators.method import (
     Adjustment,
     Evaluation,
     ListsMatches,
+    ModelSizes,
     OwnVariance,
     Study,
     Uses,
@@ -23,6 +24,7 @@ from jaxps.estimators.method import (
 from jaxps.estimators.methods.matching import Matching, for_each_arm, named_tunings
 from jaxps.estimators.methods.nearest_errors import (
     Neighbors,
+    least_variances,
     search,
     variances_on_covariates,
     variances_on_score,
@@ -42,6 +44,9 @@ from jaxps.kernels.smoothing.window_sums import edge_margin
 from jaxps.kernels.status import Status, flag
 from jaxps.kernels.weights import ESTIMANDS, by_arm
 from jaxps.references import Sentence, say
+
+# With more rows than this in each arm, the correction for an estimated score is precise.
+_ROWS_PER_COLUMN = 200
 
 
 @dataclass(frozen=True)
@@ -234,14 +239,29 @@ class Nearest(Matching, OwnVariance, ListsMatches):
                 "method='ridge' or 'kernel', which can be bootstrapped by cluster, or 'pairs'."
             )
         errors = variances_on_score if self.on_score else variances_on_covariates
-        return errors(evaluation, contrasts)
+        return errors(evaluation, contrasts)[None]
 
-    def describe_errors(self, fitted_score: bool) -> tuple[str, list[Sentence]]:
+    def has_floor(self, sizes: ModelSizes) -> bool:
+        return self.on_score and sizes.rows < _ROWS_PER_COLUMN * sizes.score
+
+    def variance_floor(self, evaluation: Evaluation, contrasts: Array) -> Array:
+        return least_variances(evaluation, contrasts)
+
+    def describe_errors(self, fitted_score: bool, floored: bool) -> tuple[str, list[Sentence]]:
         reuse = say("Standard errors allow for the reuse of matches", by.ABADIE_IMBENS_2006)
         if not (fitted_score and self.on_score):
             return "Abadie-Imbens", [reuse]
-        corrected = say("They are corrected for the estimated score", by.ABADIE_IMBENS_2016)
-        return "Abadie-Imbens, allowing for the estimated score", [reuse, corrected]
+        phrase = "Abadie-Imbens, allowing for the estimated score"
+        found = [reuse, say("They are corrected for the estimated score", by.ABADIE_IMBENS_2016)]
+        if not floored:
+            return phrase, found
+        limit = say("The correction was limited to the variance that the covariates explain")
+        return f"{phrase} as far as the covariates explain", [*found, limit]
+
+    def sentence_fields(self, details: Details) -> dict[str, object]:
+        if not isinstance(self.k, str) or details.tuning is None:
+            return {}
+        return {"k": " and ".join({f"{one.value:.0f}": 0 for one in details.tuning.values()})}
 
     def matches(
         self, details: Details, d: np.ndarray, kept: np.ndarray, target: np.ndarray

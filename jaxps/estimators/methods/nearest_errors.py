@@ -81,6 +81,31 @@ def variances_on_score(evaluation: Evaluation, contrasts: Array) -> Array:
     return jax.vmap(variance)(contrasts)
 
 
+def least_variances(evaluation: Evaluation, contrasts: Array) -> Array:
+    """Return the noise that is left if estimating the score removes all that it can.
+
+    The correction is a difference of two noisy terms, and can take nearly the whole variance. Its
+    true value is at most what a regression of the rows' weighted noise on their terms in the
+    score's equation explains. Both are taken relative to the nearest rows of the row's own arm.
+    """
+    nuisances, (data, _, target, weights) = evaluation.nuisances, evaluation.weighted
+    (equation,), (index,), kept = nuisances.settings.equations, nuisances.indices, nuisances.weights
+    assert data.x is not None
+    assert weights is not None
+    near = adjacent(nuisances.scores[1], data.d, kept)
+    values = jnp.vstack([data.y, data.x.columns])
+    totals = near.in_own_arm(jnp.vstack([jnp.ones_like(kept), kept, values]))
+    mass, squares = totals[:2]
+    scale = (mass > 0) * (kept > 0) / jnp.sqrt(1 + safe_divide(squares, mass**2))
+    gaps = scale * (values - safe_divide(totals[2:], mass))
+    terms = gaps[1:] * LINKS[equation.link].derivatives(index, equation.response(data.d))[0]
+    noise = jnp.where(data.d == 1, contrasts[:, 1:], contrasts[:, :1]) * weights * gaps[0]
+    solved = dot(inverse_within(dot(terms, terms.T), None), terms)
+    leverage = (solved * terms).sum(0).clip(0, 0.8)
+    residuals = (noise - dot(dot(noise, terms.T), solved)) / (1 - leverage)
+    return (residuals**2).sum(1) / target.sum() ** 2
+
+
 def _given_matches(evaluation: Evaluation, contrast: Array, noise: Array) -> Array:
     """Add the spread of the rows' own effects and the noise that using a row again brings."""
     neighbors, (data, _, target, _) = evaluation.details.own, evaluation.weighted

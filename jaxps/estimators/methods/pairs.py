@@ -16,12 +16,14 @@ from jaxps.estimators.method import (
     Adjustment,
     Evaluation,
     ListsMatches,
+    ModelSizes,
     OwnVariance,
     SampleMethod,
     Study,
     Uses,
     weighted_as,
 )
+from jaxps.estimators.methods.pairs_errors import given_matches, with_estimated_score
 from jaxps.estimators.methods.regression import pooled_means
 from jaxps.estimators.nuisances.scores import Nuisances
 from jaxps.estimators.options import check_number
@@ -29,7 +31,7 @@ from jaxps.findings import Part, Remedy
 from jaxps.kernels.fitting.design import Design, combine
 from jaxps.kernels.fitting.likelihood import separated_rows
 from jaxps.kernels.fitting.links import LINKS
-from jaxps.kernels.linalg import by_cluster, dot, safe_divide, weighted_mean
+from jaxps.kernels.linalg import dot, safe_divide, weighted_mean
 from jaxps.kernels.matching import mahalanobis, optimal
 from jaxps.kernels.matching.greedy import match_greedily
 from jaxps.kernels.matching.lineup import Lineup, line_up, resolution, window
@@ -82,7 +84,9 @@ class Pairs(SampleMethod, OwnVariance, ListsMatches):
     calipers: Mapping[str, float] | None = field(default=None, kw_only=True, hash=False)
 
     name = "pairs"
-    sentence = say("Rows were matched 1:{k} without replacement", by.ROSENBAUM_RUBIN_1985)
+    sentence = say(
+        "Rows were matched {ratio} without replacement{shortfall}", by.ROSENBAUM_RUBIN_1985
+    )
     field_sentences: ClassVar = {
         ("distance", "score"): say("Distance is measured on the score"),
         ("distance", "linear"): say("Distance is measured on the score's linear predictor"),
@@ -227,35 +231,37 @@ class Pairs(SampleMethod, OwnVariance, ListsMatches):
         return Lineup(group, index, position, slack, present & seeks, present & ~seeks, windows)
 
     def variances(self, evaluation: Evaluation, contrasts: Array) -> Array:
-        """Return the regression's sandwich, with the small-sample factors of Stata and R."""
-        nuisances, leader = evaluation.nuisances, evaluation.details.own.leader
-        data, weights, matched = nuisances.data, evaluation.weighted.weights, leader >= 0
-        assert weights is not None
-        assert data.pooled is not None
+        return given_matches(evaluation, contrasts)
 
-        def means(weights: Array) -> Array:
-            target = weights * (data.d == nuisances.settings.seekers[0])
-            return pooled_means(weighted_as(nuisances, target, weights))[0]
+    def has_floor(self, sizes: ModelSizes) -> bool:
+        # Without a regression, estimating the score can only lower the variance of the effect.
+        return self.distance != "mahalanobis" and sizes.outcome > 1
 
-        def variance(contrast: Array) -> Array:
-            moves = (weights * pull(contrast)[0])[None]
-            by_set = _clustered(moves, leader, matched)
-            if data.cluster is None:
-                return by_set
-            # Two-way clustering (Cameron, Gelbach and Miller, 2011), never below either way alone.
-            alone = _clustered(moves, data.cluster, matched)
-            both = _clustered(moves, _combinations(leader, data.cluster), matched)
-            return jnp.maximum(by_set + alone - both, jnp.maximum(by_set, alone))
+    def variance_floor(self, evaluation: Evaluation, contrasts: Array) -> Array:
+        return with_estimated_score(evaluation, contrasts)
 
-        pull = jax.vjp(means, weights)[1]
-        rows = matched.sum(dtype=weights.dtype)
-        left = rows - (data.pooled.width - data.pooled.padding).astype(weights.dtype)
-        return jnp.where(left > 0, jax.vmap(variance)(contrasts) * (rows - 1) / left, jnp.nan)
+    def describe_errors(self, fitted_score: bool, floored: bool) -> tuple[str, list[Sentence]]:
+        phrase, words = (
+            "clustered on the matched sets",
+            "Standard errors are clustered by matched set",
+        )
+        if floored:
+            return f"{phrase}, allowing for the estimated score", [
+                say(words, by.ABADIE_SPIESS),
+                say("They allow for the part that the estimated score has in the matches"),
+            ]
+        given = say(f"{words}, and take the matches as given", by.ABADIE_SPIESS)
+        return f"{phrase}, taking the score as known", [given]
 
-    def describe_errors(self, fitted_score: bool) -> tuple[str, list[Sentence]]:
-        words = "Standard errors are clustered by matched set, and take the matches as given"
-        phrase = "clustered on the matched sets, taking the score as known"
-        return phrase, [say(words, by.ABADIE_SPIESS)]
+    def sentence_fields(self, details: Details) -> dict[str, object]:
+        leader = details.own.leader
+        sizes = np.unique(leader[leader >= 0], return_counts=True)[1] - 1
+        if sizes.min() == sizes.max() == self.k:
+            return {"ratio": f"1:{sizes[0]}", "shortfall": ""}
+        asked = "any number of" if np.isinf(self.k) else f"up to {self.k:.0f}"
+        got = f"{sizes.min()} to {sizes.max()} ({sizes.mean():.3g} on average)"
+        got = got if np.ptp(sizes) else str(sizes[0])
+        return {"ratio": "in sets", "shortfall": f"; each sought {asked} matches, and got {got}"}
 
     def facts(self, details: Details, d: np.ndarray) -> Iterator[tuple[str, str]]:
         leader = details.own.leader[: len(d)]
@@ -293,20 +299,6 @@ def _checked_calipers(calipers: object) -> dict[str, float]:
         name: check_number("calipers", width, f"0 or more for {name!r}", lambda w: w >= 0)
         for name, width in calipers.items()
     }
-
-
-def _clustered(moves: Array, cluster: Array, members: Array) -> Array:
-    """The variance from (1, n) influences that are dependent within clusters; NaN from one."""
-    sums, sizes = by_cluster(jnp.concatenate([moves, members[None]]), cluster)
-    count = (sizes > 0).sum(dtype=sums.dtype)
-    return jnp.where(count > 1, dot(sums, sums) * count / (count - 1), jnp.nan)
-
-
-def _combinations(a: Array, b: Array) -> Array:
-    """(n,) numbers below n that are equal where both a and b are."""
-    a, b, order = lax.sort((a, b, lax.iota(jnp.int32, len(a))), num_keys=2)
-    fresh = ((a != jnp.roll(a, 1)) | (b != jnp.roll(b, 1))).at[0].set(False)
-    return jnp.zeros_like(order).at[order].set(jnp.cumsum(fresh, dtype=order.dtype))
 
 
 def _deviation(values: Array, members: Array) -> Array:

@@ -62,11 +62,15 @@ class Stratify(SampleMethod):
         rows = weighted_as(
             nuisances, nuisances.target * both[stratum], weights * pick(list(factors), d)
         )
-        details = Details(own=((sizes > 0).any(0) & ~both).sum())
+        details = Details(own=(sizes > 0).sum(0))
         return Adjustment(rows, status=flag(~both.any(), Status.NO_MATCH), details=details)
 
     def why_unmatched(self, details: Details) -> str:
-        return f"in strata with one arm only ({details.own})"
+        return f"in strata with one arm only ({(details.own == 1).sum()})"
+
+    def sentence_fields(self, details: Details) -> dict[str, object]:
+        """Tied scores leave some strata empty. The details hold the number of arms in each."""
+        return {"strata": int((details.own == 2).sum())}
 
     def balance_remedies(self, clustered: bool, outcome: bool) -> list[list[Part]]:
         return [["more strata"]]

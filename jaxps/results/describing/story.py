@@ -1,11 +1,13 @@
 """What an analysis did, in sentences that could start a methods section."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
 
 from jaxps import references
 from jaxps.data.frames import label
-from jaxps.estimators.method import Method, OwnVariance
-from jaxps.estimators.nuisances.fits import FITS
+from jaxps.estimators.method import Method, Uses
+from jaxps.estimators.nuisances.fits import FITS, Balance
 from jaxps.estimators.nuisances.shrinkage import Shrink
 from jaxps.estimators.nuisances.trimming import Trim
 from jaxps.estimators.options import describe
@@ -13,15 +15,16 @@ from jaxps.inference.options import Bootstrap
 from jaxps.kernels.weights import ESTIMANDS
 from jaxps.references import Sentence
 from jaxps.render.numbers import significant
-from jaxps.results import uncertainty
-from jaxps.results.describing import facts, wording
+from jaxps.results import tables
+from jaxps.results.describing import facts, inference
 from jaxps.results.record import Record
 
 
-def tell(record: Record, every_arm: bool = False) -> tuple[list[str], list[str]]:
-    """The paragraphs, and the references that they cite; of one contrast, or of `every_arm`."""
+def tell(contrasts: Sequence[Record]) -> tuple[list[str], list[str]]:
+    """The paragraphs, and the references that they cite, for one contrast or several."""
+    record = contrasts[0]
     adjustment = [*_score(record), *_method(record)]
-    parts = [[*_aim(record, every_arm)], adjustment, [*_inference(record)]]
+    parts = [[*_aim(record, len(contrasts) > 1)], adjustment, [*inference.sentences(contrasts)]]
     papers = {paper for part in parts for sentence in part for paper in sentence.papers}
     paragraphs = [" ".join(map(_cited, part)) for part in parts if part]
     return paragraphs, sorted(paper.entry for paper in papers)
@@ -52,18 +55,15 @@ def _chosen(option: Method | Shrink | Trim, **more: object) -> Sentence:
 def _aim(record: Record, every_arm: bool) -> Iterator[Sentence]:
     problem, request = record.problem, record.problem.request
     arms = [f"{problem.treatment} = {label(arm)}" for arm in problem.arms]
-    focal = 1 if record.source.focal is None else record.source.focal
-    population = _filled(
-        ESTIMANDS[record.estimator.estimand].population,
-        {"treated": arms[focal], "control": arms[0]},
-    )
-    contrast = f"each other arm of {problem.treatment}" if every_arm and arms[2:] else arms[1]
+    contrast = f"each other arm of {problem.treatment}" if every_arm else arms[1]
     aim = f"the average effect of {contrast}, against {arms[0]},"
     if problem.outcome:
         aim = f"The analysis estimates {aim} on {problem.outcome},"
     else:
         aim = f"No outcome was looked at. The weights are for estimating {aim}"
+    population, *losses = _population(record, arms)
     yield population._replace(text=f"{aim} {population.text}")
+    yield from losses
     yield Sentence(
         "A causal reading assumes that the covariates include all that affects both the treatment "
         "and the outcome, and that the arms overlap",
@@ -75,29 +75,80 @@ def _aim(record: Record, every_arm: bool) -> Iterator[Sentence]:
         yield Sentence(f"Rows have the sampling weights in {request.weights}")
 
 
+def _population(record: Record, arms: list[str]) -> Iterator[Sentence]:
+    """Yield the words for the rows that the effect is for, and then any that it is not for."""
+    problem, source, fitted = record.problem, record.source, record.fitted
+    name, focal = record.estimator.estimand.upper(), 1 if source.focal is None else source.focal
+    estimand = ESTIMANDS[record.estimator.estimand]
+    whole = _filled(estimand.population, {"treated": arms[focal], "control": arms[0]})
+    asked = np.isin(problem.d, tables.target_arms(record)) & (record.before > 0)
+    trimmed, unmatched = int((asked & (fitted.kept == 0)).sum()), record.n_unmatched
+    everyone = len(estimand.arms) == 2
+    limits = [] if everyone else [whole.text]
+    if source.subset is not None:
+        limits.insert(0, f"in the subgroup with {problem.request.by} = {label(source.level)}")
+    if not trimmed and not unmatched:
+        yield whole._replace(text=f"{', '.join(limits) or whole.text} (the {name})")
+        return
+    stayed = ["were not trimmed"] * bool(trimmed) + ["found a match"] * bool(unmatched)
+    limits.append(f"for the {asked.sum() - trimmed - unmatched:,} rows that {' and '.join(stayed)}")
+    yield whole._replace(text=", ".join(limits))
+    lost = [f"{trimmed:,} trimmed"] * bool(trimmed) + [f"{unmatched:,} unmatched"] * bool(unmatched)
+    left_out = f"{' and '.join(lost)} {'was' if trimmed + unmatched == 1 else 'were'} left out"
+    yield Sentence(f"Of {asked.sum():,} target rows, {left_out}, so this is not the {name} of all")
+
+
+def _is_balanced(record: Record) -> bool:
+    """Whether the final weights still give the arms equal means of the score's columns."""
+    assert record.problem.x is not None
+    values, d = record.problem.x.matrix.values, record.problem.d
+    shares = np.stack([np.where(d == arm, record.after, 0) for arm in (0, 1)])
+    control, treated = shares @ values / shares.sum(1, keepdims=True)
+    return bool((np.abs(treated - control) <= 1e-4 * values.std(0) + 1e-6 * abs(control)).all())
+
+
 def _score(record: Record) -> Iterator[Sentence]:
     problem, estimator = record.problem, record.estimator
-    if not estimator.uses_score:
+    if not estimator.uses_score or record.fitted.score_status:
         return
+    fit, equations = FITS[estimator.fit], record.source.pipeline.settings.equations
     if problem.request.score is not None:
         yield Sentence(f"The propensity score was taken as known, from {problem.request.score}")
     elif len(problem.arms) > 2 and estimator.fit == "mle":
         text = "Each arm's probability comes from a multinomial logit"
         yield Sentence(text, (references.IMBENS_2000,))
+    elif isinstance(equations[0], Balance) and not _is_balanced(record):
+        yield fit.sentence._replace(
+            text=f"The propensity score was fitted for balance ({fit.short})"
+        )
+        yield Sentence("After the steps that follow, the arms' covariate means are no longer equal")
     else:
-        yield _filled(FITS[estimator.fit].sentence, {"link": estimator.link})
+        yield _filled(fit.sentence, {"link": estimator.link})
     if estimator.shrink is not None and record.fitted.shrinkage is not None:
         amount = significant(float(record.fitted.shrinkage))
         yield _chosen(estimator.shrink, amount=amount)
     if estimator.trim is not None:
         yield _chosen(estimator.trim)
-        yield Sentence("The score was not refitted, and the effect is for the rows kept")
+        yield Sentence(
+            f"That left out {record.n_trimmed:,} of the rows, and the score was not refitted"
+            if record.n_trimmed
+            else "That left out no row"
+        )
 
 
 def _method(record: Record) -> Iterator[Sentence]:
     estimator, by = record.estimator, record.problem.request.by
-    fields = describe(estimator.method) | {"outcome_model": record.problem.z is not None}
-    yield _chosen(estimator.method)
+    modelled, plan = record.problem.has_outcome_covariates, record.source.inference
+    fields = describe(estimator.method) | {"outcome_model": modelled}
+    if isinstance(plan, Bootstrap) and plan.scheme == "generalized":
+        yield Sentence(
+            "The effect is the treatment's coefficient in an unweighted regression on the outcome "
+            "model's covariates, which alone adjust for confounding; the score guides the draws"
+        )
+    else:
+        yield _chosen(estimator.method, **estimator.method.sentence_fields(record.fitted.details))
+    if Uses.WEIGHTS | Uses.Z in estimator.method.uses and not modelled:
+        yield Sentence("Here that model has only an intercept, so all rests on the score")
     for name, value in fields.items():
         word = value if isinstance(value, str) and value != "inf" else None
         if value and (name, word) in estimator.method.field_sentences:
@@ -110,23 +161,8 @@ def _method(record: Record) -> Iterator[Sentence]:
         yield Sentence("The weights were stabilised by each arm's share of the sample")
     if estimator.cap is not None:
         yield Sentence(f"The weights were capped at {significant(estimator.cap, 4)}")
-    if by is not None:
-        yield Sentence(f"The method was also applied within levels of {by}, without a new score")
-
-
-def _inference(record: Record) -> Iterator[Sentence]:
-    plan, problem, method = record.source.inference, record.problem, record.estimator.method
-    if not problem.outcome:
-        return
-    name = uncertainty.inference_name(plan)
-    if plan == "analytic" and isinstance(method, OwnVariance):
-        yield from method.describe_errors(record.fitted.fitted_score)[1]
-    elif isinstance(plan, Bootstrap):
-        yield _filled(wording.INFERENCES[name], {"draws": f"{plan.draws:,}"})
-        yield wording.INTERVALS[plan.interval]
-    else:
-        yield wording.INFERENCES[name]
-    if plan is not None and problem.request.cluster is not None:
-        yield Sentence(f"Rows that share a value of {problem.request.cluster} form one cluster")
-    if plan is not None and problem.binary:
-        yield Sentence("Intervals and p-values of ratios are formed on the log scale")
+    shared = ", with the score of the whole sample" if record.fitted.fitted_score else ""
+    if record.source.subset is not None:
+        yield Sentence(f"The method was applied to the subgroup's rows alone{shared}")
+    elif record.subgroups:
+        yield Sentence(f"The method was also applied within levels of {by}{shared}")

@@ -1,4 +1,4 @@
-"""The simulations of Kitagawa and Muris (2016)."""
+"""The simulations of Kitagawa and Muris (2015)."""
 
 import itertools
 from collections.abc import Iterator, Mapping

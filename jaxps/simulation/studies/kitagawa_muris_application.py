@@ -1,4 +1,4 @@
-"""The LaLonde application of Kitagawa and Muris (2016), Tables 5 and 6."""
+"""The LaLonde application of Kitagawa and Muris (2015), Tables 5 and 6."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING

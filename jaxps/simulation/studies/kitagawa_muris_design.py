@@ -1,4 +1,4 @@
-"""The design of Kitagawa and Muris (2016), section 4."""
+"""The design of Kitagawa and Muris (2015), section 4."""
 
 import math
 from dataclasses import dataclass

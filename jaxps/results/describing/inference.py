@@ -1,0 +1,106 @@
+"""What the report says of the errors and intervals that were found."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from jaxps import references as by
+from jaxps.estimators.method import OwnVariance
+from jaxps.inference.jackknife import MOST_DELETIONS
+from jaxps.inference.options import Bootstrap
+from jaxps.references import Sentence, say
+from jaxps.results import uncertainty
+from jaxps.results.record import Record
+
+# By the name of the inference.
+_ERRORS = {
+    "none": say("No standard errors were computed"),
+    "analytic": say(
+        "Standard errors are sandwich errors that allow for every fitted model",
+        by.LUNCEFORD_DAVIDIAN,
+    ),
+    "cluster jackknife": say(
+        "Standard errors come from leaving out {units} in turn and refitting",
+        by.MACKINNON,
+    ),
+    "ordinary bootstrap": say(
+        "Standard errors come from {draws} bootstrap draws, each of which repeats the whole "
+        "analysis",
+        by.EFRON_1979,
+    ),
+    "bayesian bootstrap": say(
+        "Standard errors come from {draws} draws of the Bayesian bootstrap, each of which repeats "
+        "the whole analysis",
+        by.RUBIN,
+    ),
+    "generalized bootstrap": say(
+        "Standard errors come from {draws} draws of the generalized bootstrap, which samples rows "
+        "in proportion to their propensity weights",
+        by.LI_LAWSON,
+    ),
+}
+
+_INTERVALS = {
+    "percentile": say("Intervals are percentiles of the draws"),
+    "basic": say("Intervals are basic bootstrap intervals"),
+    "bca": say("Intervals are bias-corrected and accelerated", by.EFRON_1987),
+}
+
+
+def sentences(contrasts: Sequence[Record]) -> Iterator[Sentence]:
+    """Of several contrasts, what holds for only some of them is said of small arms."""
+    problem, plan = contrasts[0].problem, contrasts[0].source.inference
+    if not problem.outcome:
+        return
+    inferred = [pair for pair in contrasts if pair.lone_arm is None]
+    if plan is None or not inferred:
+        yield _ERRORS["none"]
+        return
+    yield from _errors(inferred)
+    if problem.request.cluster is not None:
+        yield say(f"Rows that share a value of {problem.request.cluster} form one cluster")
+    yield from _intervals(inferred)
+    if any(set(uncertainty.RATIOS) & set(uncertainty.quantities(pair)) for pair in inferred):
+        yield say("Intervals and p-values of ratios are formed on the log scale")
+
+
+def _errors(contrasts: Sequence[Record]) -> Iterator[Sentence]:
+    record, corrected = contrasts[0], any(map(uncertainty.is_corrected, contrasts))
+    plan, method, cluster = record.source.inference, record.estimator.method, record.problem.cluster
+    if isinstance(method, OwnVariance):
+        yield from method.describe_errors(record.fitted.fitted_score, corrected)[1]
+        return
+    many = cluster is not None and cluster.max() >= MOST_DELETIONS
+    units = f"each of {MOST_DELETIONS} groups of clusters" if many else "each cluster"
+    draws = f"{plan.draws:,}" if isinstance(plan, Bootstrap) else ""
+    sentence = _ERRORS[uncertainty.inference_name(plan)]
+    yield sentence._replace(text=sentence.text.format(units=units, draws=draws))
+    if corrected:
+        yield say("In a small arm they are corrected for leverage, as HC3", by.MACKINNON_WHITE)
+    if plan == "analytic" and record.n_trimmed:
+        yield say("They take the rows kept by trimming as given")
+    if uncertainty.within_arms(record):
+        yield say("The draws keep each arm's size fixed")
+    if failed := record.n_failed_draws or record.n_failed_deletions:
+        yield say(f"Refits that gave no estimate ({failed:,}) were left out")
+
+
+def _intervals(contrasts: Sequence[Record]) -> Iterator[Sentence]:
+    plan = contrasts[0].source.inference
+    if isinstance(plan, Bootstrap) and plan.interval != "normal":
+        yield _INTERVALS[plan.interval]
+        return
+    by_score = list(map(uncertainty.has_score_intervals, contrasts))
+    if any(by_score):
+        yield say(
+            "Where events are few, intervals and p-values combine each arm's score interval on its "
+            "effective size",
+            by.NEWCOMBE,
+        )
+    freedom = [uncertainty.degrees_of_freedom(pair, "effect") for pair in contrasts]
+    if len(freedom) == 1 and np.isfinite(freedom[0]):
+        yield say(f"Intervals use the t distribution, with {freedom[0]:.3g} degrees of freedom")
+    elif np.isfinite(freedom).any():
+        yield say("Where an arm has few rows or clusters, intervals use the t distribution")
+    elif isinstance(plan, Bootstrap) and not any(by_score):
+        yield say("Intervals are symmetric about the estimate")
