@@ -3,7 +3,15 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
-from jaxps.diagnostics import balance, coverage, outcome_model, overlap, separation, weights
+from jaxps.diagnostics import (
+    balance,
+    coverage,
+    outcome_model,
+    overlap,
+    separation,
+    skewness,
+    weights,
+)
 from jaxps.findings import Finding
 from jaxps.results.record import Record
 
@@ -29,6 +37,8 @@ def _of_weights(record: Record, poor_overlap: bool) -> Iterator[Finding]:
     if record.lone_arm is None or record.source.inference is None:
         yield from weights.uneven(record, poor_overlap)
         yield from balance.findings(record, poor_overlap)
+        if not poor_overlap:
+            yield from skewness.findings(record)
 
 
 def _add_to_contrasts(record: Record) -> None:

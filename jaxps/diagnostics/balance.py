@@ -35,13 +35,14 @@ def findings(record: Record, poor_overlap: bool) -> Iterator[Finding]:
     consistent = isinstance(estimator.method, SmoothMethod) and not (altered and unaltered is None)
     own_target = source.focal is None or source.focal < 2
     unit_arms = (ESTIMANDS[estimator.estimand].arms if own_target else ()) or (0, 1)
+    tolerance = CONSISTENT if consistent else COARSE
     found = find_imbalance(
         values,
         record.members,
         record.after,
         record.fitted.target,
         unit_arms,
-        CONSISTENT if consistent else COARSE,
+        tolerance if source.subset is None else tolerance.among(len(problem.groups)),
         problem.y if problem.outcome else None,
         error,
         problem.cluster,
@@ -75,6 +76,8 @@ def _unaltered_weights(record: Record) -> np.ndarray | None:
 
 def _score_matching(record: Record) -> ScoreMatching | None:
     uses, scores = record.estimator.method.uses, record.fitted.unshrunk
+    if scores and record.source.subset is not None:
+        return ScoreMatching(scores[1], None)
     if not isinstance(record.fitted.details.own, Neighbors) or Uses.SCORE not in uses or not scores:
         return None
     weights = _unaltered_weights(record)

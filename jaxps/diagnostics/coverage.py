@@ -20,8 +20,11 @@ from jaxps.results.record import Record
 _FEW_FOR_NORMAL = 35
 _FEW_FOR_BOOTSTRAP = 8
 _FEW_FOR_JACKKNIFE = 4
+# With this many clusters in each arm, only uneven weights lower them, and t follows those well.
+_ENOUGH_CLUSTERS, _FEW_AMONG_ENOUGH = 10, 3
 # Bounds that cut off less of the sample than this lie where moving them changes little.
 _LITTLE_TRIMMED = 0.01
+_FEW_FAILED = 0.05
 # With fewer events, or an error that is short by this factor, an interval covers under 90%.
 _TOO_FEW_EVENTS, _UNDERSTATED = 10, 1.25
 
@@ -51,7 +54,7 @@ def _of_errors(record: Record) -> Iterator[Finding]:
             "There is no standard error: the matched sets are too few to estimate a spread from.",
         )
         return
-    if record.n_failed_draws:
+    if record.n_failed_draws > _harmless_failures(record):
         left_out = " and are left out of the errors and intervals."
         yield Finding("failed_draws", _failed_draws(record) + left_out)
     if record.n_failed_deletions:
@@ -65,6 +68,13 @@ def _of_errors(record: Record) -> Iterator[Finding]:
     yield from _fixed_trimming(record)
     yield from _few_clusters(record)
     yield from _uncorrected(record)
+
+
+def _harmless_failures(record: Record) -> float:
+    """Draws of few clusters are now and then separated. The summary counts those."""
+    if record.draws is None or record.problem.cluster is None or not record.source.chosen:
+        return 0
+    return _FEW_FAILED * len(record.draws.status)
 
 
 def _fixed_arms(record: Record) -> Iterator[Finding]:
@@ -105,6 +115,9 @@ def _few_clusters(record: Record) -> Iterator[Finding]:
     if isinstance(record.source.inference, Bootstrap):
         corrected &= record.source.inference.interval == "normal"
     least = _FEW_FOR_JACKKNIFE if record.draws is None else _FEW_FOR_BOOTSTRAP
+    arms = (problem.cluster[(problem.d == arm) & (record.before > 0)] for arm in (0, 1))
+    if min(len(np.unique(clusters)) for clusters in arms) >= _ENOUGH_CLUSTERS:
+        least = _FEW_AMONG_ENOUGH
     if sizes.degrees_of_freedom((1, -1)) >= (least if corrected else _FEW_FOR_NORMAL):
         return
     count = np.count_nonzero(np.bincount(problem.cluster, record.after != 0))

@@ -20,10 +20,17 @@ class Tolerance(NamedTuple):
         harmful: in standard errors of the effect. At 0.65, a 95% interval covers 90% of the time.
         beyond_chance: in deviations of the bias that chance imbalance gives, which the standard
             error already allows for.
+        false_alarms: how often chance may make some covariate's difference look clear.
     """
 
     harmful: float
     beyond_chance: float
+    false_alarms: float = 0.01
+
+    def among(self, looks: int) -> "Tolerance":
+        """Return the one with as few false alarms in all, when so many subgroups are looked at."""
+        beyond = -NormalDist().inv_cdf(NormalDist().cdf(-self.beyond_chance) / looks)
+        return Tolerance(self.harmful, beyond, self.false_alarms / looks)
 
 
 # Strata and matches leave some bias by design. Weights from a correct score leave none, so for
@@ -44,10 +51,13 @@ class Imbalance(NamedTuple):
 
 
 class ScoreMatching(NamedTuple):
-    """The (n,) scores that rows were matched on, and the weights that the matches stand in for."""
+    """The (n,) scores that rows were matched on, and the weights that the matches stand in for.
+
+    Those are None in a subgroup, whose chance imbalance the whole sample's score does not remove.
+    """
 
     score: np.ndarray
-    weights: np.ndarray
+    weights: np.ndarray | None
 
 
 class _Arm(NamedTuple):
@@ -83,7 +93,7 @@ def find_imbalance(
         error: the effect's standard error, if there is one.
         modelled: how many of the first columns an outcome model adjusts for.
         unaltered: what `weights` would be without shrinking and capping, if there was any.
-        matching: given if `weights` come from nearest neighbours on the score.
+        matching: given for nearest neighbours on the score, and for any score in a subgroup.
     """
     shares = np.stack([*(weights * rows for rows in members), target])
     shares /= shares.sum(1, keepdims=True)
@@ -101,7 +111,8 @@ def find_imbalance(
     differences[:modelled] = 0
 
     chance = np.sqrt(_sum_of_squares(shares[1] - shares[0], cluster))
-    least = np.maximum(_BALANCED, -NormalDist().inv_cdf(0.005 / varies.sum()) * chance)
+    tail = tolerance.false_alarms / 2 / varies.sum()
+    least = np.maximum(_BALANCED, -NormalDist().inv_cdf(tail) * chance)
     clear = (np.abs(gaps[1] - gaps[0]) > least * scale)[modelled:].any()
     if y is None:
         worst = int(np.abs(differences).argmax())
@@ -161,7 +172,9 @@ def _luck_of_matches(
     for rows, share, outcome in zip(members, shares[:2], predicted, strict=True):
         line = np.column_stack([np.ones(rows.sum()), index[rows]])
         unmatched = outcome[rows] - line @ np.linalg.lstsq(line, outcome[rows])[0]
-        excess = share[rows] - matching.weights[rows] / matching.weights[rows].sum()
+        excess = share[rows]
+        if matching.weights is not None:
+            excess = excess - matching.weights[rows] / matching.weights[rows].sum()
         variance += _sum_of_squares(excess * unmatched, None)
     return variance
 

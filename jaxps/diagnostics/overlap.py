@@ -1,11 +1,12 @@
 """Signs that the arms overlap too little for an interval to be trusted, for any number of arms."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from jaxps.diagnostics.remedies import remedy
+from jaxps.diagnostics.score_noise import credible_chances
 from jaxps.estimators.nuisances.fits import Balance
 from jaxps.findings import Finding, Option, Part, Remedy, joined
 from jaxps.kernels.weights import ESTIMANDS, tilt
@@ -15,6 +16,8 @@ from jaxps.results.record import Record
 # the rows that it would rest on had the treatment been assigned at random.
 _FEW_ROWS = 40
 _FEW_SHARE = 0.05
+
+Scores = tuple[np.ndarray, ...]
 
 
 def findings(record: Record) -> Iterator[Finding]:
@@ -56,65 +59,61 @@ def findings_by_arm(record: Record) -> Iterator[Finding]:
         yield Finding("poor_overlap", start, *advice, ".")
 
 
-def population_tilt(record: Record) -> np.ndarray:
+def population_tilt(record: Record, scores: Any = None) -> np.ndarray:
     """Return h at the scores before shrinkage, which hides poor overlap without mending it."""
-    scores: Any = record.fitted.unshrunk
+    scores = scores or record.fitted.unshrunk
     return np.asarray(tilt(record.estimator.estimand, scores, record.source.arms.treated))
 
 
 def _sign(record: Record, *arms: int) -> str | None:
-    fitted, d, kept = record.fitted, record.problem.d, record.fitted.kept
-    if fitted.unshrunk is None:
-        return poor_overlap(d, kept, fitted.target, kept, {}, record.after, arms)
-    if record.n_unmatched:
+    """Return the clearest sign in words, if there is one."""
+    fitted, kept = record.fitted, record.fitted.kept
+    if record.n_unmatched and fitted.unshrunk is not None:
         kept = np.where((fitted.sought > 0) & (fitted.target == 0), 0, kept)
-    chances = dict(enumerate(fitted.unshrunk))
-    return poor_overlap(
-        d, kept, fitted.target, population_tilt(record), chances, record.after, arms
-    )
+    members = {arm: (record.problem.d == arm) & (kept > 0) for arm in arms}
+    weights = [np.abs(record.after[rows]) for rows in members.values()]
+    plain = [kept[rows] for rows in members.values()]
 
+    def beyond_noise(sign: Callable[[Scores], str | None], at_fit: bool) -> str | None:
+        """The sign of the fitted scores, if it is still there without their noise."""
+        found = fitted.unshrunk and sign(fitted.unshrunk)
+        if found and fitted.fitted_score and not sign(credible_chances(record, at_fit)):
+            return None
+        return found or None
 
-def poor_overlap(
-    d: np.ndarray,
-    kept: np.ndarray,
-    target: np.ndarray,
-    tilt: np.ndarray,
-    chances: Mapping[int, np.ndarray],
-    final: np.ndarray,
-    arms: Sequence[int] = (0, 1),
-) -> str | None:
-    """The clearest sign in words, if there is one. Every array has an entry for each row.
-
-    Args:
-        kept, target: the row weights after trimming, and those of the target population.
-        tilt: h, where a row's propensity weight is h over its chance of its own arm.
-        chances: of each arm, before any shrinkage; empty if there is no score.
-        final: the weights that the outcomes got.
-    """
-    members = [(d == arm) & (kept > 0) for arm in arms]
-    plain = [kept[rows] for rows in members]
-    if chances:
-        lonely = np.zeros(len(d), bool)
+    def lonely(chances: Scores) -> str | None:
+        h, found = population_tilt(record, chances), np.zeros(len(kept), bool)
         for arm, own in zip(arms, plain, strict=True):
             rare = chances[arm] < min(0.01, own.sum() / kept.sum() / 10)
-            lonely |= rare & (chances[arm] < tilt)
-        if (exposed := target[lonely].sum() / target.sum()) > 0.02:
-            which = "one of the arms" if len(arms) > 1 else "that arm"
-            return f"{exposed:.0%} of the target population has almost no chance of {which}"
-    weights = [np.abs(final[rows]) for rows in members]
+            found |= rare & (chances[arm] < h)
+        if (exposed := fitted.target[found].sum() / fitted.target.sum()) <= 0.02:
+            return None
+        which = "one of the arms" if len(arms) > 1 else "that arm"
+        return f"{exposed:.0%} of the target population has almost no chance of {which}"
+
+    def rare(chances: Scores) -> str | None:
+        h = population_tilt(record, chances)
+        return _few_carriers([_expected_moments(kept, h, chances[arm]) for arm in arms], plain)
+
+    if found := beyond_noise(lonely, at_fit=record.problem.cluster is not None):
+        return found
     heaviest = max(w.max() / w.sum() if np.count_nonzero(w) >= 30 else 0 for w in weights)
     if heaviest > 0.25:
         return f"one row carries {heaviest:.0%} of its arm's weight"
-    if chances:
-        rows = _carriers(_expected_moments(kept, tilt, chances[arm]) for arm in arms)
-    else:
-        rows = _carriers(map(_moments, weights))
-    if rows < _FEW_ROWS and rows < _FEW_SHARE * _carriers(map(_moments, plain)):
-        return (
-            "some rows are so rare in one arm that the standard error rests on the equivalent "
-            f"of {max(rows, 1):.0f} of the {sum(map(len, plain)):,} rows"
-        )
-    return None
+    if fitted.unshrunk is None:
+        return _few_carriers(map(_moments, weights), plain)
+    return beyond_noise(rare, at_fit=True)
+
+
+def _few_carriers(moments: Iterable[tuple[float, float]], plain: list[np.ndarray]) -> str | None:
+    """Given the moments of the arms' weights, and those weights without the score's part."""
+    rows = _carriers(moments)
+    if not rows < min(_FEW_ROWS, _FEW_SHARE * _carriers(map(_moments, plain))):
+        return None
+    return (
+        "some rows are so rare in one arm that the standard error rests on the equivalent "
+        f"of {max(rows, 1):.0f} of the {sum(map(len, plain)):,} rows"
+    )
 
 
 def _moments(weights: np.ndarray) -> tuple[float, float]:

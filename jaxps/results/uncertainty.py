@@ -240,7 +240,8 @@ def described(record: Record) -> str:
         shape = "score" if np.isinf(freedom) else f"{shape} score"
     if isinstance(inference, Bootstrap):
         kind = shape if inference.interval == "normal" else inference.interval
-        words += f", {inference.draws:,} draws, seed {inference.seed}, {kind} interval, "
+        failed = f" ({record.n_failed_draws:,} failed)" if record.n_failed_draws else ""
+        words += f", {inference.draws:,} draws{failed}, seed {inference.seed}, {kind} interval, "
         words += "stratified by arm" if within_arms(record) else "unstratified"
     else:
         if isinstance(method := record.estimator.method, OwnVariance):

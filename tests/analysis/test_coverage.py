@@ -29,8 +29,23 @@ def test_treatment_given_to_few_clusters_covers():
 
 @pytest.mark.parametrize(
     ("method", "design"),
+    [
+        ("ipw, entropy", "ate600good+small"),
+        ("ipwra", "ate600good+small"),
+        ("aipw", "att600good+v+small"),
+        ("ipw", "ate600good+events"),
+    ],
+)
+def test_small_arms_and_few_events_cover_without_much_width(method, design):
+    found = cell(method, design)
+    assert found["covers"] >= LEAST
+    assert found["width"] < 1.35
+
+
+@pytest.mark.parametrize(
+    ("method", "design"),
     [("ipw", "ate1000poor+v"), ("ipw, shrink", "ate1000poor+v"), ("stratify", "ate1000good")],
 )
 def test_intervals_that_fall_short_come_with_a_warning(method, design):
     found = cell(method, design, reps=200)
-    assert found["covers"] < LEAST <= found["either"]
+    assert found["covers"] < LEAST <= found["covers or warns"]

@@ -13,7 +13,6 @@ from scipy import special
 import jaxps as ps
 from jaxps.cli.messages import as_flag
 from jaxps.diagnostics.imbalance import COARSE, find_imbalance
-from jaxps.diagnostics.overlap import poor_overlap
 from tests.samples import MODEL, arrays, frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxps.JaxpsWarning")
@@ -45,15 +44,37 @@ def test_shrinking_and_capping_do_not_hide_poor_overlap():
 def test_overlap_is_judged_for_the_target_population():
     x = special.ndtri((np.arange(2000) + 0.5) / 2000)
     p = special.expit(np.minimum(3 * x, 0))
-    d, ones = 1.0 * (np.random.default_rng(0).random(2000) < p), np.ones(2000)
+    rows = {"d": np.random.default_rng(0).random(2000) < p, "p": p}
 
-    def sign(target, tilt):
-        return poor_overlap(d, ones, target, tilt, {0: 1 - p, 1: p}, ones)
+    for estimand, poor in {"ate": True, "atc": True, "att": False, "ato": False}.items():
+        codes = ps.weigh(rows, "d", score="p", estimand=estimand).warning_codes
+        assert ("poor_overlap" in codes) == poor
 
-    assert sign(ones, ones)
-    assert sign(1 - d, 1 - p)
-    assert not sign(d, p)
-    assert not sign(p * (1 - p), p * (1 - p))
+
+def test_the_noise_of_a_fitted_score_is_no_poor_overlap():
+    """In a randomised trial, the fit gives a far cost a score near 0 or 1 all the same."""
+    extreme = doubted = 0
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        rows = {"cost": np.exp(rng.normal(size=300)), "d": rng.random(300) < 0.3}
+        result = ps.weigh(rows, "d ~ cost + I(cost**2)")
+        extreme += np.min(result.scores) < 1e-3
+        doubted += "poor_overlap" in result.warning_codes
+    assert extreme >= 10
+    assert doubted <= 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["ipw", "pairs", "nearest"])
+def test_chance_imbalance_in_sound_subgroups_is_seldom_reported(method):
+    warned = []
+    for seed in range(400):
+        rng = np.random.default_rng([1, seed])
+        a, b, noise = rng.normal(size=(3, 1000))
+        d, site = rng.random(1000) < special.expit(0.5 * a - 1), rng.integers(0, 4, 1000)
+        rows = {"a": a, "b": b, "d": d, "y": a + b + d + noise, "site": site}
+        warned.append(bool(ps.estimate(rows, MODEL, "y", method=method, by="site").warnings))
+    assert np.mean(warned) < 0.03
 
 
 def test_imbalance_is_reported_with_its_bias_only_if_the_outcome_depends_on_it():

@@ -20,7 +20,7 @@ from jaxps.estimators.nuisances.trimming import TRIMS
 from jaxps.inference.options import SCHEMES
 from jaxps.kernels.weights import ESTIMANDS
 from jaxps.results import report
-from jaxps.results.describing import story, wording
+from jaxps.results.describing import inference, story
 from jaxps.results.weighing import record_of
 from tests.samples import MODEL, frame
 
@@ -132,8 +132,8 @@ def test_without_matplotlib_the_report_lacks_only_its_plots(tmp_path, monkeypatc
 
 def test_every_choice_has_its_sentence():
     assert ESTIMANDS.keys() == set(get_args(choices.EstimandName))
-    assert wording.INTERVALS.keys() == set(get_args(choices.IntervalName))
-    assert {f"{scheme} bootstrap" for scheme in SCHEMES} < wording.INFERENCES.keys()
+    assert {"normal", *inference._INTERVALS} == set(get_args(choices.IntervalName))
+    assert {f"{scheme} bootstrap" for scheme in SCHEMES} < inference._ERRORS.keys()
     record = record_of(ps.estimate(DATA, MODEL, "y"))
     fitted = record.fitted._replace(shrinkage=np.float64(0.25))
     options = [
@@ -146,9 +146,11 @@ def test_every_choice_has_its_sentence():
     stories = set()
     for option in options:
         source = record.source._replace(estimator=ps.Estimator(**option))
-        paragraphs, references = story.tell(
-            dataclasses.replace(record, source=source, fitted=fitted)
-        )
+        altered = dataclasses.replace(record, source=source, fitted=fitted)
+        # These two read what their own fit has found.
+        if option.get("method") in ("pairs", "stratify"):
+            altered = record_of(ps.weigh(DATA, MODEL, **option))
+        paragraphs, references = story.tell([altered])
         told = " ".join(paragraphs)
         assert not re.search(r"[{}]|None|The rule", told)
         cited = re.findall(r"[(] ?([A-Z]\w+)[^()]*, (\d{4})\)", told)

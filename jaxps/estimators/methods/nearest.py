@@ -46,7 +46,7 @@ from jaxps.kernels.weights import ESTIMANDS, by_arm
 from jaxps.references import Sentence, say
 
 # With more rows than this in each arm, the correction for an estimated score is precise.
-_ROWS_PER_COLUMN = 200
+_ROWS_PER_COLUMN = 100
 
 
 @dataclass(frozen=True)
