@@ -98,11 +98,11 @@ class Typing:
         for i, cells in columns.items():
             mark = self._mark(self.names[i], cells, usual, i in labels)
             if mark is None or mark not in cells.marks:
-                typed[i] = _as_text(cells)
+                typed[i] = as_text(cells)
                 continue
             numbers = np.array([_number(cell, mark) for cell in cells.values])
             merges = i in labels and _merges_labels(self.names[i], cells, numbers)
-            typed[i] = _as_text(cells) if merges else numbers[cells.codes]
+            typed[i] = as_text(cells) if merges else numbers[cells.codes]
         return typed
 
     def _mark(self, name: str, cells: Cells, usual: str | None, is_label: bool) -> str | None:
@@ -131,7 +131,7 @@ def _number(cell: object, mark: str) -> float:
     return np.nan if is_missing(cell) else float(str(cell).translate(_TO_PYTHON[mark]))
 
 
-def _as_text(cells: Cells) -> Text:
+def as_text(cells: Cells) -> Text:
     words = np.array([None if is_missing(cell) else str(cell) for cell in cells.values], object)
     codes, levels = pd.factorize(words, sort=True)
     return Text(pd.Categorical.from_codes(codes[cells.codes], levels))

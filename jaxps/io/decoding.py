@@ -90,6 +90,10 @@ def _tidy(block: bytes, first: bool, tell: Callable[[str], None]) -> bytes:
         block.decode()
     except UnicodeDecodeError:
         tell("The file is not UTF-8 and was read as Windows-1252; --encoding chooses another.")
-        # Byte by byte, so that one stray byte does not garble a file that is otherwise UTF-8.
-        return block.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252).encode()
+        return leniently(block).encode()
     return block
+
+
+def leniently(text: bytes, encoding: str = "utf-8") -> str:
+    """Decode as Windows-1252 only the bytes that do not fit, so that the rest is not garbled."""
+    return text.decode(encoding, "surrogateescape").translate(_WINDOWS_1252)

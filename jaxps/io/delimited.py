@@ -13,9 +13,10 @@ import pandas as pd
 
 from jaxps.errors import InputError, warn
 from jaxps.io import decoding, layout
-from jaxps.io.cells import MISSING, Cells, Typing, clean, possible_marks
+from jaxps.io.cells import MISSING, Cells, Typing, as_text, clean, possible_marks
+from jaxps.io.quoting import split_record
 from jaxps.io.rectangle import Rectangle
-from jaxps.io.table import Values
+from jaxps.io.table import Text, Values
 
 # A rarer spelling sends its column the slow way, with the same result.
 _GAPS = sorted({f(word) for word in MISSING for f in (str, str.upper, str.title)} | {"NaN"})
@@ -48,6 +49,10 @@ class TextFile:
         rows = layout.head_rows(head, declared.end() if declared else 0, self._separator)
         header, self._body = layout.find_header(rows)
         self._header = head[header.start : header.end]
+        self._skipped, at = 0, header.end
+        while at < self._body[0].start:
+            self._skipped, at = self._skipped + 1, split_record(head, at, self._separator).end
+        self._lines, self._continued = np.zeros(0, int), list[int]()
         self.names = [str(cell) for cell in header.cells]
         if layout.has_row_names(header, self._body):
             self.names.insert(0, "")
@@ -78,6 +83,15 @@ class TextFile:
         typing = Typing(self.names, lines, self._decimal, self._separator.decode())
         return {**numbers, **typing.columns(cells, labels, proven)}
 
+    def spelled(self, position: int) -> Text:
+        cells: dict[int, Cells] = {}
+        self._parse([position], set(), ".", {}, cells)
+        return as_text(cells[position])
+
+    def places(self) -> np.ndarray:
+        places = self._lines - (self._body[0].line - self._skipped)
+        return places - np.searchsorted(self._continued, self._lines) if self._continued else places
+
     def _parse(
         self,
         positions: list[int],
@@ -101,6 +115,7 @@ class TextFile:
                 else:
                     parts[i].append(frame[i])
         lines = np.concatenate(numbered)
+        self._lines, self._continued = lines, rectangle.continued
         self._report(rectangle, positions, len(lines))
         for i in list(parts):
             if i in plain:

@@ -1,15 +1,17 @@
 """Reading a data file of any common format."""
 
+import dataclasses
 import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 
 from jaxps.errors import InputError, JaxpsError, JaxpsWarning, check_choice
+from jaxps.io.arrow import read_arrow
 from jaxps.io.containers import open_file
 from jaxps.io.delimited import TextFile
 from jaxps.io.sheets import read_sheet
+from jaxps.io.statistical import STATISTICAL, read_statistical
 from jaxps.io.table import Table, Values
-from jaxps.io.typed_formats import STATISTICAL, read_arrow, read_statistical
 
 _WORKBOOKS = (".xlsx", ".xls")
 
@@ -33,7 +35,7 @@ def read_table(
         with _naming_damage(name, kind):
             if kind is None:
                 text = TextFile(file, encoding, delimiter, decimal)
-                table = Table(text.names, text.read)
+                table = Table(text.names, text.read, places=text.places, spelled=text.spelled)
             elif kind in _WORKBOOKS:
                 table = read_sheet(file, sheet, decimal)
             elif kind in STATISTICAL:
@@ -47,7 +49,7 @@ def read_table(
 
         # The file stays open for as long as its columns can be asked for.
         weakref.finalize(read, stack.pop_all().close)
-    return Table(table.names, read, table.value_labels)
+    return dataclasses.replace(table, read=read)
 
 
 @contextmanager

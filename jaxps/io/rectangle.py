@@ -27,6 +27,7 @@ class Rectangle:
         header: the line of names as it is written; files that were pasted together repeat it.
         short: the lines that end early.
         strays: for each column, the first line where it opens a quote that is not closed.
+        continued: the lines that go on with a quoted cell, and so begin no row.
     """
 
     separator: bytes
@@ -34,6 +35,7 @@ class Rectangle:
     header: bytes
     short: list[int] = field(default_factory=list)
     strays: dict[int, int] = field(default_factory=dict)
+    continued: list[int] = field(default_factory=list)
 
     def rows(self, blocks: Iterable[bytes], line: int) -> Iterator[tuple[bytes, np.ndarray]]:
         """Regular text and the line number of each of its rows; the blocks begin at `line`."""
@@ -56,7 +58,9 @@ class Rectangle:
                     stop, count = start, i
                     break
                 mended = self._mend(record, line + i, names)
-                is_row[i : i + block.count(b"\n", start, record.end)] = False
+                spanned = block.count(b"\n", start, record.end)
+                self.continued += range(line + i + 1, line + i + spanned)
+                is_row[i : i + spanned] = False
                 is_row[i] = bool(mended)
                 pieces += [block[done:start], mended]
                 done = record.end

@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from jaxps.errors import InputError, require, suggest
-from jaxps.io.cells import Cells, Typing, clean
+from jaxps.io import merges
+from jaxps.io.cells import Cells, Typing, as_text, clean
 from jaxps.io.containers import too_large, unpacked_limit
 from jaxps.io.layout import HEAD_ROWS, Row, find_header
-from jaxps.io.table import Table, Values
+from jaxps.io.table import Table, Text, Values
 
 # calamine holds every cell between the filled ones, at 32 bytes each.
 MAX_EMPTY_CELLS = 20_000_000
@@ -52,18 +53,30 @@ def read_sheet(file: IO[bytes], wanted: str | None, decimal: str | None) -> Tabl
         _refuse_sprawl(archive, parts[wanted], wanted)
     sheet = book.get_sheet_by_name(wanted)
 
-    def rows() -> Iterator[Row]:
+    ranges = sheet.merged_cell_ranges or []
+    is_ods = archive and "content.xml" in archive.namelist()
+    if archive and is_ods and any(b"-spanned" in xml for xml in _pieces(archive, "content.xml")):
+        ranges = merges.of_open_document(archive, wanted)
+
+    def stored() -> Iterator[Row]:
         for line, cells in enumerate(sheet.iter_rows() if sheet.start else (), 1):
             if cells.count("") < len(cells) and any(clean(cell) != "" for cell in cells):
                 yield Row(line, cells)
 
-    head = itertools.islice(rows(), HEAD_ROWS)
+    def rows(across: bool) -> Iterator[Row]:
+        if not (ranges and sheet.start):
+            return stored()
+        return merges.filled_in(stored(), ranges, sheet.start[1], across)
+
+    head = itertools.islice(rows(across=False), HEAD_ROWS)
     header, body = find_header([Row(row.line, list(map(clean, row.cells))) for row in head])
     names = list(map(str, header.cells))
+    lines: list[int] = []
 
-    def read(positions: list[int], labels: set[int]) -> dict[int, Values]:
-        lines, picked = [], []
-        for line, cells, *_ in rows():
+    def cells_of(positions: list[int]) -> dict[int, Cells]:
+        picked = []
+        lines.clear()
+        for line, cells, *_ in rows(across=True):
             repeats = all(clean(c) == name for c, name in zip(cells, header.cells, strict=True))
             if line >= body[0].line and not repeats:
                 lines.append(line)
@@ -72,9 +85,16 @@ def read_sheet(file: IO[bytes], wanted: str | None, decimal: str | None) -> Tabl
         for i, column in zip(positions, np.array(picked, object).T, strict=True):
             codes, values = pd.factorize(column)
             columns[i] = Cells(codes, list(map(clean, values)))
+        return columns
+
+    def read(positions: list[int], labels: set[int]) -> dict[int, Values]:
+        columns = cells_of(positions)
         return Typing(names, np.array(lines), decimal).columns(columns, labels)
 
-    return Table(names, read)
+    def spelled(position: int) -> Text:
+        return as_text(cells_of([position])[position])
+
+    return Table(names, read, places=lambda: np.array(lines) - header.line - 1, spelled=spelled)
 
 
 def _sheet_parts(archive: zipfile.ZipFile) -> dict[str, str]:

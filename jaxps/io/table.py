@@ -28,8 +28,13 @@ class Table:
         read: takes the positions of some columns, and the positions of those among them that serve
             as labels, whose spelling counts. It looks at no other column's values.
         value_labels: for each column, the words that a statistics package attached to its codes.
+        places: after a `read`, each row's position under the names, from 0, with the blank rows
+            and others that were skipped counted; None if no row can be skipped.
+        spelled: reads one column as it is written, for a format that has no types.
     """
 
     names: list[str]
     read: Callable[[list[int], set[int]], Mapping[int, Values]]
     value_labels: Mapping[str, Mapping[object, str]] = field(default_factory=dict)
+    places: Callable[[], np.ndarray | None] = lambda: None
+    spelled: Callable[[int], Text] | None = None

@@ -13,6 +13,7 @@ import pandas as pd
 import pyarrow
 import pyreadstat
 import pytest
+import xlwt
 
 import jaxps as ps
 from jaxps.io import containers
@@ -134,3 +135,79 @@ def test_the_intervals_of_pandas_cut_are_a_factor(tmp_path):
     band = load(path).band
     assert band.cat.categories.tolist() == ["0 to 2", "2 to 5"]
     assert band.cat.codes.tolist() == [1, -1, 0]
+
+
+MERGED = [
+    ["site", "pre", "post"],
+    ["a", 1, None],
+    [None, 2, 3],
+    ["b", 4, 5],
+    [None, None, None],
+    [None, 6, 7],
+]
+# The first and last row, and the first and last column, of each merged cell.
+SPANS = [(1, 2, 0, 0), (1, 1, 1, 2), (3, 5, 0, 0)]
+
+
+def merged_xlsx(file):
+    book = openpyxl.Workbook()
+    for row in [["Title"], *MERGED]:
+        book.active.append([None, *row])
+    for top, bottom, left, right in [(-1, -1, 0, 2), *SPANS]:
+        book.active.merge_cells(None, top + 2, left + 2, bottom + 2, right + 2)
+    book.save(file)
+
+
+def merged_xls(file):
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("a", cell_overwrite_ok=True)
+    for span in SPANS:
+        sheet.merge(*span)
+    for (i, j), cell in np.ndenumerate(np.array(MERGED, object)):
+        sheet.write(i, j, cell)
+    book.save(file)
+
+
+def merged_ods(file):
+    sizes = {
+        (top, left): (bottom - top + 1, right - left + 1) for top, bottom, left, right in SPANS
+    }
+
+    def cell(i, j, value):
+        if value is None:
+            return "<table:covered-table-cell/>"
+        down, across = sizes.get((i, j), (1, 1))
+        return (
+            f'<table:table-cell office:value-type="string" table:number-rows-spanned="{down}" '
+            f'table:number-columns-spanned="{across}"><text:p>{value}</text:p></table:table-cell>'
+        )
+
+    rows = ("".join(cell(i, j, v) for j, v in enumerate(row)) for i, row in enumerate(MERGED))
+    body = "".join(f"<table:table-row>{row}</table:table-row>" for row in rows)
+    base = "urn:oasis:names:tc:opendocument:xmlns"
+    spaces = " ".join(f'xmlns:{name}="{base}:{name}:1.0"' for name in ("office", "table", "text"))
+    content = (
+        f'<office:body {spaces}><table:table table:name="a">{body}</table:table></office:body>'
+    )
+    parts = {"content.xml": content, "META-INF/manifest.xml": "<manifest/>"}
+    file.write(zipped(mimetype="application/vnd.oasis.opendocument.spreadsheet", **parts))
+
+
+@pytest.mark.filterwarnings("ignore:The column names were taken")
+@pytest.mark.parametrize("write", [merged_xlsx, merged_xls, merged_ods])
+def test_a_merged_cell_gives_its_value_to_the_cells_that_it_covers(tmp_path, write):
+    expected = [["a", 1, 1], ["a", 2, 3], ["b", 4, 5], ["b", 6, 7]]
+    assert read(tmp_path, saved(write)).values.tolist() == expected
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", ["dta", "sav", "xport"])
+@pytest.mark.parametrize("spoilt", [b"QQ", b"ZZ"], ids=["label", "cell"])
+def test_an_odd_byte_garbles_nothing_else(tmp_path, kind, spoilt):
+    table, path = TABLE.assign(town=["Köln", "Ayr", "Ayr"], unit="ZZ/L"), tmp_path / "data"
+    getattr(pyreadstat, f"write_{kind}")(table, str(path), column_labels={"y": "Iron (QQ/L)"})
+    path.write_bytes(path.read_bytes().replace(spoilt + b"/", b"\xb5g/"))
+    assert load(path, ["y", "town"]).values.tolist() == table[["y", "town"]].values.tolist()
+    if spoilt == b"ZZ":
+        with pytest.warns(ps.JaxpsWarning, match="'µg/L' was read as Windows-1252"):
+            assert load(path, ["unit"]).unit[0] == "µg/L"

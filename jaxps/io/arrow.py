@@ -1,4 +1,4 @@
-"""Formats that declare their columns' types: Arrow's, and those of Stata, SPSS and SAS."""
+"""Parquet, Feather and Arrow streams."""
 
 import base64
 import re
@@ -11,30 +11,6 @@ from jaxps.io.table import Table, Values
 
 if TYPE_CHECKING:
     import pyarrow
-
-STATISTICAL = {
-    ".dta": "read_dta",
-    ".sav": "read_sav",
-    ".zsav": "read_sav",
-    ".por": "read_por",
-    ".sas7bdat": "read_sas7bdat",
-    ".xpt": "read_xport",
-}
-
-
-def read_statistical(file: IO[bytes], kind: str, encoding: str | None) -> Table:
-    """Labelled numbers keep their codes, as in Stata and SPSS, where blank text is missing."""
-    reader = getattr(require("pyreadstat", "io"), STATISTICAL[kind])
-    options = {"encoding": encoding} if encoding and kind != ".por" else {}
-    _, described = reader(file, metadataonly=True, **options)
-    names = described.column_names
-
-    def read(positions: list[int], labels: set[int]) -> dict[int, Values]:
-        file.seek(0)
-        frame, _ = reader(file, usecols=[names[i] for i in positions], **options)
-        return {i: frame[names[i]].replace(r"^\s*$", None, regex=True) for i in positions}
-
-    return Table([name.strip() for name in names], read, described.variable_value_labels)
 
 
 def _bands(array: "pyarrow.DictionaryArray") -> pd.Series:
