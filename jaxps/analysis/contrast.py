@@ -7,7 +7,6 @@ from jaxps.analysis.driver import analyse
 from jaxps.choices import EstimandName, FitName, MissingName, OutcomeLinkName, Precision
 from jaxps.data.frames import listing
 from jaxps.data.problem import Problem, Request, build
-from jaxps.data.treatments import arm_number
 from jaxps.engine.executors import Executor
 from jaxps.errors import InputError
 from jaxps.estimators.estimator import Estimator, MethodChoice
@@ -37,13 +36,14 @@ def contrast(
     executor: Executor | None = None,
     fit: FitName = "mle",
     by: str | None = None,
+    id: str | None = None,
     **binary_only: object,
 ) -> Contrasts:
     """Estimate each arm's mean outcome, and its contrast with a reference arm.
 
     Args:
-        data, outcome, cap, stabilize, outcome_link, weights, cluster, by, inference, missing,
-            dtype, executor: as in `estimate`.
+        data, outcome, cap, stabilize, outcome_link, weights, cluster, by, id, inference,
+            missing, dtype, executor: as in `estimate`.
         treatment: "dose ~ age + sex", a multinomial logit for a column with 2 to 20 values.
         reference: the label of the arm that the others are compared with. It must be given.
         method: "ipw", "ipw1", "ra", "ipwra" or "aipw".
@@ -65,7 +65,9 @@ def contrast(
         method, estimand, "logit", None, None, cap, stabilize, outcome_link, fit=fit
     )
     wanted = choose_inference(estimator, inference)
-    request = Request(treatment, outcome, None, None, weights, cluster, by, missing, (), reference)
+    request = Request(
+        treatment, outcome, None, None, weights, cluster, by, missing, (), reference, id=id
+    )
     record = analyse_arms(build(data, request), estimator, treated, wanted, dtype, executor)
     return Contrasts(record, data)
 
@@ -86,7 +88,7 @@ def analyse_arms(
             "so it needs estimand='att'. Leave it out for any other estimand."
         )
     if treated is not None:
-        focal = arm_number("treated", treated, problem.treatment, labels)
+        focal = problem.arm_number("treated", treated)
     elif estimator.estimand == "att" and len(labels) > 2:
         raise InputError(
             "estimand='att' is about one arm's population. Say which with treated= (--treated): "

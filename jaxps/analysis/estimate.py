@@ -40,6 +40,7 @@ def estimate(
     dtype: Precision = "float64",
     executor: Executor | None = None,
     fit: FitName = "mle",
+    id: str | None = None,
 ) -> Result:
     """Estimate a treatment effect.
 
@@ -66,6 +67,7 @@ def estimate(
         weights: a column of sampling weights.
         cluster: a column of labels; rows that share one may be dependent.
         by: a column within whose levels to estimate as well, with the score fitted on all rows.
+        id: a column that names the rows in `matches()` and `ids`. It has no part in the estimate.
         inference: "analytic", "bootstrap", a `Bootstrap`, None, or "auto" for what is valid here:
             the bootstrap after trimming or if the method has no analytic errors, the jackknife for
             few or uneven clusters, and otherwise analytic errors.
@@ -81,7 +83,7 @@ def estimate(
         method, estimand, link, shrink, trim, cap, stabilize, outcome_link, fit=fit
     )
     plan = choose_inference(estimator, inference)
-    request = Request(treatment, outcome, treated, score, weights, cluster, by, missing)
+    request = Request(treatment, outcome, treated, score, weights, cluster, by, missing, id=id)
     problem = build(data, request.matched_by([estimator.method]))
     return Result(analyse(problem, [estimator], [plan], dtype, executor)[0])
 
@@ -111,7 +113,7 @@ def compare(
         **options: any other argument of `estimate`. An `Estimator` keeps its own settings.
     """
     shared = {f.name for f in dataclasses.fields(Estimator)} - {"method"}
-    columns = {"treated", "score", "weights", "cluster", "by", "missing"}
+    columns = {"treated", "score", "weights", "cluster", "by", "missing", "id"}
     for name in options:
         check_choice("option", name, sorted(shared | columns))
     settings: dict[str, Any] = {"estimand": "ate"} | {

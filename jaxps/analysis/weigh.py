@@ -26,6 +26,7 @@ class _Options(TypedDict, total=False):
     weights: str | None
     missing: MissingName
     dtype: Precision
+    id: str | None
 
 
 @overload
@@ -56,6 +57,7 @@ def weigh(
     missing: MissingName = "drop",
     dtype: Precision = "float64",
     reference: str | float | None = None,
+    id: str | None = None,
 ) -> Weighing | ArmsWeighing:
     """Find the weights or matches that `estimate` would use, and their balance, with no outcome.
 
@@ -67,9 +69,11 @@ def weigh(
     estimator = Estimator(method, estimand, link, shrink, trim, cap, stabilize, fit=fit)
     check_without_outcome(estimator.method, reference is None)
     if reference is not None:
-        request = Request(treatment, None, weights=weights, missing=missing, reference=reference)
+        request = Request(
+            treatment, None, weights=weights, missing=missing, reference=reference, id=id
+        )
         record = analyse_arms(build(data, request), estimator, treated, None, dtype, None)
         return ArmsWeighing(record, data)
-    request = Request(treatment, None, treated, score, weights, missing=missing)
+    request = Request(treatment, None, treated, score, weights, missing=missing, id=id)
     problem = build(data, request.matched_by([estimator.method]))
     return Weighing(analyse(problem, [estimator], [None], dtype, None)[0])

@@ -2,7 +2,8 @@
 
 import json
 import os
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable
 from functools import cache
 from pathlib import Path
 
@@ -21,6 +22,7 @@ from jaxps.results.matches import matchers
 from jaxps.results.weighing import Weighing, record_of
 
 Analysis = Weighing | ArmsWeighing
+_FORMULA = re.compile(r"\s*(?![+-][\d.]+$)[=+\-@]")
 
 
 def check_targets(
@@ -74,15 +76,18 @@ def _report(result: Analysis, level: float) -> Report:
 def _save(
     result: Analysis, whole: Callable[[], Report], output: flags.Output, draws: Path | None
 ) -> None:
-    """The CSV files hold numbers only, so a spreadsheet finds nothing to run."""
     if output.save_rows:
         rows = pd.DataFrame(_columns("score", result.scores) | {"weight": result.weights})
+        if result.ids is not None:
+            rows.insert(0, "id", _inert(result.ids))
         _write_numbered(rows, "row", output.save_rows)
     if output.save_matches:
         assert isinstance(result, Weighing)
         matches = result.matches()
         # Positions count from 0, but the rows of --save-rows and of every message from 1.
         numbered = {f"{arm}_row": matches[arm] + 1 for arm in ("treated", "control")}
+        for name in matches.columns.intersection(["treated_id", "control_id"]):
+            matches[name] = _inert(matches[name])
         matches.assign(**numbered).to_csv(output.save_matches, index=False)
     if output.save_plots:
         for chart in whole().charts:
@@ -93,6 +98,12 @@ def _save(
         if (effects := getattr(result, "draws", None)) is None:
             raise InputError("There are no draws to save: an arm has only one row or cluster.")
         _write_numbered(pd.DataFrame(_columns("effect", effects)), "draw", draws)
+
+
+def _inert(ids: Iterable[object]) -> pd.Series:
+    """Put an apostrophe before any text that a spreadsheet would run as a formula."""
+    safe = [f"'{one}" if isinstance(one, str) and _FORMULA.match(one) else one for one in ids]
+    return pd.Series(safe, dtype=object)
 
 
 def _columns(name: str, values: np.ndarray | pd.DataFrame | None) -> dict[str, object]:

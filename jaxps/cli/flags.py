@@ -31,7 +31,7 @@ class Source:
         ),
     ]
     sheet: Annotated[str | None, reading("NAME", "The Excel sheet.")] = None
-    encoding: Annotated[str | None, reading("NAME", "Of a text file, such as cp1251.")] = None
+    encoding: Annotated[str | None, reading("NAME", "Of the file's text, such as cp1251.")] = None
     delimiter: Annotated[str | None, reading("CHAR", "Between the cells of a text file.")] = None
     decimal: Annotated[str | None, reading("CHAR", "The decimal mark: . or ,")] = None
 
@@ -59,6 +59,9 @@ class Design:
     ] = None
     weights: Annotated[str | None, columns("COLUMN", "Sampling weights.")] = None
     score: Annotated[str | None, columns("COLUMN", "Known scores, in place of a model.")] = None
+    id: Annotated[str | None, columns("COLUMN", "Identifiers for the saved rows and matches.")] = (
+        None
+    )
     missing: Annotated[str, columns("ACTION", "Rows with missing values: drop or raise.")] = "drop"
     fit: Annotated[
         str,
@@ -103,15 +106,15 @@ class Matching:
             "NUMBER", "pairs: the largest gap, in standard deviations of the linear predictor."
         ),
     ] = None
-    calipers: Annotated[
-        list[str] | None,
-        matching("COLUMN=WIDTH", "pairs: the largest gap in a column, as age=5; repeat it."),
-    ] = None
     exact: Annotated[
         list[str] | None, matching("COLUMN", "pairs: matches agree on this column; repeat it.")
     ] = None
     order: Annotated[
         str | None, matching("NAME", "pairs: largest (greedy, the default) or optimal.")
+    ] = None
+    calipers: Annotated[
+        list[str] | None,
+        matching("COLUMN=WIDTH", "pairs: the largest gap in a column, as age=5; repeat it."),
     ] = None
     caliper: Annotated[float | None, matching("NUMBER", "nearest: the largest distance.")] = None
     bias_adjust: Annotated[

@@ -2,22 +2,25 @@
 
 import enum
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from jaxps.data import frames
 from jaxps.data.frames import Column, Frame, listing, quoted
+from jaxps.data.labels import Words, described, non_answers
 from jaxps.errors import InputError
 from jaxps.findings import Finding
 
 
 class Use(enum.Flag):
-    """How a column is used: as a term, in a calculation, or only to tell rows apart."""
+    """How a column is used: as a term, as an amount, in a calculation, or to tell rows apart."""
 
     TERM = enum.auto()
+    AMOUNT = enum.auto()
     VALUE = enum.auto()
     LABEL = enum.auto()
 
@@ -32,30 +35,62 @@ def merged(*uses: Mapping[str, Use]) -> dict[str, Use]:
 
 @dataclass(frozen=True)
 class Columns:
-    """`rows` holds each row's position in the input, which has `input_rows`."""
+    """The complete rows.
+
+    Attributes:
+        kept: their positions among the rows that were read.
+        places: the position in the input of each row that was read.
+        levels: of each factor, with those that no complete row has.
+    """
 
     frame: Frame
     values: dict[str, Column]
-    rows: np.ndarray
-    input_rows: int
+    kept: np.ndarray
+    places: np.ndarray
+    levels: dict[str, list[object]]
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """Each row's position in the input."""
+        return self.places[self.kept]
+
+    def words(self, name: str) -> Words:
+        return self.frame.value_labels.get(name, {})
 
     def labels(self, name: str) -> Column:
         """The values, but with a date as its text."""
         if name not in self.frame.dates:
             return self.values[name]
-        return frames.date_labels(self.frame.dates[name])[self.rows].remove_unused_categories()
+        return frames.date_labels(self.frame.dates[name])[self.kept].remove_unused_categories()
 
 
 def complete_rows(
-    frame: Frame, uses: dict[str, Use], missing: str, findings: list[Finding]
+    frame: Frame,
+    uses: dict[str, Use],
+    answered: Mapping[str, Collection[object]],
+    missing: str,
+    findings: list[Finding],
 ) -> Columns:
-    columns = frame.read(uses, [name for name, use in uses.items() if use == Use.LABEL])
+    """Read the columns, and drop the rows that lack a value.
+
+    Args:
+        answered: the columns in which a code labelled as no answer is missing, each with the
+            values that the user named, which are not.
+    """
+    columns = frame.read(
+        uses,
+        [name for name, use in uses.items() if use == Use.LABEL],
+        [name for name, use in uses.items() if use & (Use.VALUE | Use.LABEL)],
+    )
     lengths = {name: len(column) for name, column in columns.items()}
     if len(set(lengths.values())) != 1:
         raise InputError(f"The columns must have one length, not {lengths}.")
     count = next(iter(lengths.values()))
     if not count:
         raise InputError("The data have no rows.")
+    unanswered = list(_blank_non_answers(frame, columns, answered))
+    findings += unanswered
+    levels = {n: c.categories.tolist() for n, c in columns.items() if isinstance(c, pd.Categorical)}
     gaps = {name: gap for name, column in columns.items() if (gap := pd.isna(column)).any()}
     rows = np.arange(count)
     if gaps:
@@ -63,17 +98,34 @@ def complete_rows(
         by_column = ", ".join(f"{name}: {gap.sum()}" for name, gap in gaps.items())
         found = f"{count - len(rows)} of {count} rows have missing values ({by_column})"
         if missing == "raise" or not len(rows):
-            raise InputError(f"{found}. Fill them in, or leave those rows or columns out.")
+            remedy = f"{found}. Fill them in, or leave those rows or columns out."
+            raise InputError(" ".join([remedy, *(one.message for one in unanswered)]))
         findings.append(Finding("missing_values", f"{found} and were dropped."))
         columns = {name: column[rows] for name, column in columns.items()}
+    complete = Columns(frame, columns, rows, frame.places(count), levels)
     for name, column in columns.items():
         if isinstance(column, pd.Categorical):
             columns[name] = column.remove_unused_categories()
         else:
-            finite(name, column, rows)
+            finite(name, column, complete.rows)
         if Use.TERM in uses[name] and name in frame.text:
-            frames.refuse_numbers_as_text(name, columns[name], rows)
-    return Columns(frame, columns, rows, count)
+            frames.refuse_numbers_as_text(name, columns[name], complete.rows)
+    return complete
+
+
+def _blank_non_answers(
+    frame: Frame, columns: dict[str, Column], answered: Mapping[str, Collection[object]]
+) -> Iterator[Finding]:
+    for name, named in answered.items():
+        column, words = columns[name], frame.value_labels.get(name, {})
+        if isinstance(column, np.ndarray) and (codes := non_answers(column, words, named)):
+            columns[name] = np.where(np.isin(column, np.array(codes)), np.nan, column)
+            yield Finding(
+                "labelled_missing",
+                f"In {name!r}, {described(codes, words)} {'count' if codes[1:] else 'counts'} as "
+                "missing. To keep such rows, name the code in a formula, as in "
+                f"I({quoted(name)} == {codes[0]}).",
+            )
 
 
 def require(holds: np.ndarray, values: np.ndarray, rows: np.ndarray, rule: str) -> None:
@@ -99,7 +151,7 @@ def doubts(name: str, use: Use, columns: Columns) -> Iterator[Finding]:
             f"{name!r} is stored as floating-point numbers that are too long to be exact, so "
             "different labels may have merged. Store it as integers or text.",
         )
-    if Use.TERM in use and (labels := columns.frame.value_labels.get(name)):
+    if Use.TERM in use and (labels := columns.words(name)):
         codes = np.unique(column).tolist()
         words = [labels[code] for code in codes if code in labels]
         # A measurement may have a label or two, such as "90 or older".

@@ -101,18 +101,21 @@ def looks_like_dates(column: pd.Categorical) -> bool:
     return 2 * len(dates) > len(sample)
 
 
-def written_days(name: str, column: pd.Categorical, day_first: bool | None = None) -> np.ndarray:
+def written_days(
+    name: str, column: pd.Categorical, rows: np.ndarray, day_first: bool | None = None
+) -> np.ndarray:
     """Days since 1970. With no order given, the whole column must settle it.
 
     Args:
         name: as a formula would spell it.
+        rows: the position in the input of each value.
     """
     words = list(map(str, column.categories))
     blank = np.array([not word.strip() for word in words])
 
     def cell(holds: np.ndarray) -> str:
         row = int(np.argmax(np.append(holds, False)[column.codes]))
-        return f"data row {row + 1} holds {column[row]!r}"
+        return f"data row {rows[row] + 1} holds {column[row]!r}"
 
     days = np.array([day_number(word, day_first is not False) for word in words])
     if day_first is None and any(map(_BEGINS_EITHER_WAY.match, words)):

@@ -50,16 +50,40 @@ class Frame:
             hint = suggest(name, self.names) or f" The columns are {listing(self.names, 12)}."
             raise InputError(f"The data have no column {name!r}.{hint}")
 
-    def read(self, names: Collection[str], labels: Collection[str]) -> dict[str, Column]:
-        """The columns in `labels` only tell rows apart, so they keep every digit and spelling."""
-        for name in names:
-            self.require(name)
-            if len(self._positions[name]) > 1:
-                count = len(self._positions[name])
-                raise InputError(f"The data have {count} columns named {name!r}.")
-        at = {name: self._positions[name][0] for name in names}
+    def _position(self, name: str) -> int:
+        self.require(name)
+        if (count := len(self._positions[name])) > 1:
+            raise InputError(f"The data have {count} columns named {name!r}.")
+        return self._positions[name][0]
+
+    def read(
+        self, names: Collection[str], labels: Collection[str], compared: Collection[str] = ()
+    ) -> dict[str, Column]:
+        """Read and convert some columns.
+
+        Args:
+            labels: those that only tell rows apart, and so keep every digit and spelling.
+            compared: those whose values may meet a number that the user wrote.
+        """
+        at = {name: self._position(name) for name in names}
         raw = self._table.read(list(at.values()), {at[name] for name in labels})
-        return {name: self._convert(name, raw[i], name in labels) for name, i in at.items()}
+        columns = {name: self._convert(name, raw[i], name in labels) for name, i in at.items()}
+        return columns | {name: _as_decimals(columns[name]) for name in compared}
+
+    def places(self, count: int) -> np.ndarray:
+        """The position in the input of each row that was read. A file's blank rows count."""
+        places = self._table.places()
+        return np.arange(count) if places is None else places
+
+    def identifiers(self, name: str) -> np.ndarray:
+        """Read a column as the user wrote it, as objects, with None for a gap."""
+        table, at = self._table, self._position(name)
+        raw = table.spelled(at) if table.spelled else table.read([at], {at})[at]
+        try:
+            codes, values = pd.factorize(raw.cells if isinstance(raw, Text) else raw)
+        except TypeError:
+            raise InputError(f"Column {name!r} must hold numbers or text.") from None
+        return np.fromiter([*map(plain, values.tolist()), None], object)[codes]
 
     def _convert(self, name: str, raw: Values, is_label: bool) -> Column:
         if isinstance(raw, Text):
@@ -96,9 +120,33 @@ class Frame:
     def _from_text(self, name: str, text: pd.Categorical, is_label: bool) -> Column:
         if not is_label and dates.looks_like_dates(text):
             self.dates[name] = text
-            return dates.written_days(quoted(name), text)
+            return dates.written_days(quoted(name), text, self.places(len(text)))
         self.text.add(name)
         return text
+
+
+def _as_decimals(column: Column) -> Column:
+    """Undo the rounding of float32, whose 6.1 is 6.0999999, wherever the column has been since."""
+    if isinstance(column, pd.Categorical):
+        floats = column.categories.dtype.kind == "f"
+        return (
+            column.rename_categories(_as_decimals(column.categories.to_numpy(float)))
+            if floats
+            else column
+        )
+    with np.errstate(all="ignore"):
+        rounded = (column.astype(np.float32) == column) & (column != np.floor(column))
+        if not rounded.any():
+            return column
+        stored = best = column[rounded]
+        # The shorter decimal is tried last, so that it wins.
+        for digits in (7, 6):
+            scale = 10 ** (digits - 1 - np.floor(np.log10(np.abs(stored))))
+            short = np.round(stored * scale) / scale
+            best = np.where(short.astype(np.float32) == stored, short, best)
+    column = column.copy()
+    column[rounded] = best
+    return column
 
 
 def date_labels(days: pd.Series | pd.Categorical) -> pd.Categorical:

@@ -1,12 +1,12 @@
 """From a frame and formulas to checked arrays."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from jaxps.data import frames
+from jaxps.data import frames, labels
 from jaxps.data.columns import Columns, complete_rows, doubts, finite, require
 from jaxps.data.extremes import dominated
 from jaxps.data.formula.evaluation import evaluate
@@ -14,8 +14,9 @@ from jaxps.data.formula.expressions import Factor
 from jaxps.data.formula.matrices import Matrix, design_matrix
 from jaxps.data.formula.terms import Formula
 from jaxps.data.frames import Column, Frame, listing
+from jaxps.data.identifiers import identifiers
 from jaxps.data.roles import Request, Roles, assign_roles
-from jaxps.data.treatments import find_arms
+from jaxps.data.treatments import arm_number, find_arms
 from jaxps.data.whitening import Basis, find_basis
 from jaxps.errors import InputError, check_choice
 from jaxps.findings import Finding
@@ -44,10 +45,13 @@ class Problem:
     """The complete rows of the data, as arrays.
 
     Attributes:
-        rows: their positions in the input, which has `input_rows`.
+        rows: their positions in the input, which has `input_rows` and, if it is a file, perhaps
+            `skipped_rows` between them that hold no data.
         outcome, y: "" and zeros if the request has no outcome.
         d: each row's arm, numbered from 0, the control or reference.
-        arms: the arms' own labels, in that order.
+        arms, codes: the arms' own labels and values, in that order.
+        words: the labels that a file gives the treatment's codes.
+        ids: the identifier of each row of the input, if a column was named.
         weights: sampling weights, scaled to average 1 where positive.
         exact: a number for each combination of the columns that matches must agree on.
         calipers: by name, the columns on which matches must be close.
@@ -73,6 +77,10 @@ class Problem:
     groups: dict[object, np.ndarray] = field(default_factory=dict)
     findings: list[Finding] = field(default_factory=list)
     arms: tuple[object, ...] = (0, 1)
+    codes: tuple[object, ...] = (0, 1)
+    words: labels.Words = field(default_factory=dict)
+    skipped_rows: int = 0
+    ids: np.ndarray | None = None
 
     @property
     def binary(self) -> bool:
@@ -87,6 +95,16 @@ class Problem:
         present = self.weights > 0 if subset is None else subset & (self.weights > 0)
         return np.bincount(self.d[present].astype(int), minlength=len(self.arms))
 
+    def arm_number(self, option: str, wanted: object) -> int:
+        """Find the arm that an option names, by its code or its label."""
+        return arm_number(option, wanted, self.treatment, self.codes, self.words)
+
+    def with_arms(self, order: list[int]) -> "Problem":
+        """Renumber the arms, so that they come in this order."""
+        arms, codes = (tuple(some[arm] for arm in order) for some in (self.arms, self.codes))
+        d = np.argsort(order).astype(float)[self.d.astype(int)]
+        return replace(self, d=d, arms=arms, codes=codes)
+
     def levels(self) -> dict[str, dict[str, np.ndarray]]:
         """For each factor of the models, the indicator of each level, the omitted one too."""
         matrices = [model.matrix for model in (self.z, self.x) if model is not None]
@@ -95,7 +113,7 @@ class Problem:
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Values for the rows used, lined up with the input; NaN where a row was dropped."""
-        full = np.full(self.input_rows, np.nan)
+        full = np.full(self.input_rows + self.skipped_rows, np.nan)
         full[self.rows] = values[: len(self.rows)]
         return full
 
@@ -104,34 +122,46 @@ def build(data: object, request: Request) -> Problem:
     check_choice("missing", request.missing, ("drop", "raise"))
     frame, findings = Frame(data), list[Finding]()
     roles = assign_roles(request, frame, findings)
-    columns = complete_rows(frame, roles.uses, request.missing, findings)
+    columns = complete_rows(frame, roles.uses, roles.answered, request.missing, findings)
     findings += _value_findings(roles, columns)
     values, rows = columns.values, columns.rows
 
     def numbers(role: str, name: str, column: Column) -> np.ndarray:
-        return finite(name, frames.as_numbers(role, name, column, rows), rows)
+        amounts = finite(name, frames.as_numbers(role, name, column, rows), rows)
+        return (
+            labels.as_amounts(role, name, amounts, words)
+            if (words := columns.words(name))
+            else amounts
+        )
 
     treatment = roles.treatment.label
     is_column = roles.treatment.code is None
     if request.reference is not None and is_column:
-        _refuse_lost_arms(treatment, columns)
-    d, arms = find_arms(
+        _refuse_lost_arms(treatment, columns, roles.answered[treatment])
+    d, arms, codes = find_arms(
         treatment,
-        columns.labels(treatment) if is_column else _response(roles.treatment, columns),
+        columns.labels(treatment) if is_column else _response(roles.treatment, columns, findings),
         request.treated,
         request.reference,
-        frame.value_labels.get(treatment, {}),
+        columns.words(treatment),
         declared_order=treatment not in frame.text,
     )
     outcome, y = "", np.zeros(len(d))
     if roles.outcome is not None:
         outcome = roles.outcome.label
-        y = numbers("outcome", outcome, _response(roles.outcome, columns))
+        y = numbers("outcome", outcome, _response(roles.outcome, columns, findings))
+        findings += _reversed_outcome(outcome, y, columns)
         findings += [one.finding(rows) for one in dominated([outcome], y[None])]
     problem = Problem(
-        request, frame.names, columns.input_rows, rows, treatment, outcome, d, y, np.ones(len(d))
+        request, frame.names, len(columns.places), rows, treatment, outcome, d, y, np.ones(len(d))
     )
-    problem.findings, problem.arms = findings, arms
+    problem.findings, problem.skipped_rows = (
+        findings,
+        int(columns.places[-1]) + 1 - problem.input_rows,
+    )
+    problem.arms, problem.codes, problem.words = arms, codes, columns.words(treatment)
+    if request.id is not None:
+        problem.ids = identifiers(request.id, columns, request.cluster, findings)
     if request.weights is not None:
         weights = numbers("weight", request.weights, values[request.weights])
         problem.weights = _weights(problem, weights)
@@ -142,8 +172,8 @@ def build(data: object, request: Request) -> Problem:
     if request.cluster is not None:
         problem.cluster = _clusters(problem, values[request.cluster])
     if request.exact:
-        codes = np.column_stack([pd.factorize(values[n], sort=True)[0] for n in request.exact])
-        problem.exact = np.unique(codes, axis=0, return_inverse=True)[1]
+        keys = np.column_stack([pd.factorize(values[n], sort=True)[0] for n in request.exact])
+        problem.exact = np.unique(keys, axis=0, return_inverse=True)[1]
     problem.calipers = {n: numbers("caliper's column", n, values[n]) for n in request.calipers}
     if request.by is not None:
         problem.groups = _groups(request.by, columns.labels(request.by))
@@ -170,8 +200,19 @@ def _value_findings(roles: Roles, columns: Columns) -> Iterator[Finding]:
             yield from doubts(name, roles.uses[name], columns)
 
 
-def _response(factor: Factor, columns: Columns) -> Column:
-    value = evaluate(factor, columns)
+def _reversed_outcome(name: str, y: np.ndarray, columns: Columns) -> Iterator[Finding]:
+    """Tell that the effect has the other sign than the codes would give."""
+    codes, words = columns.values.get(name), columns.words(name)
+    if words and isinstance(codes, np.ndarray) and codes[y.argmax()] < codes[y.argmin()]:
+        yield Finding(
+            "outcome_by_labels",
+            f"The outcome {name!r} has {labels.described(labels.codes_in(codes), words)}, and was "
+            f"read as 1 for yes and 0 for no. Write I({frames.quoted(name)}) for the codes.",
+        )
+
+
+def _response(factor: Factor, columns: Columns, findings: list[Finding]) -> Column:
+    value = evaluate(factor, columns, findings)
     if factor.code is None:
         return columns.values[factor.label]
     name, value = factor.label, getattr(value, "__wrapped__", value)
@@ -183,13 +224,17 @@ def _response(factor: Factor, columns: Columns) -> Column:
     return computed
 
 
-def _refuse_lost_arms(name: str, columns: Columns) -> None:
-    if len(columns.rows) == columns.input_rows or name in columns.frame.dates:
+def _refuse_lost_arms(name: str, columns: Columns, named: list[object]) -> None:
+    if len(columns.rows) == len(columns.places) or name in columns.frame.dates:
         return
     as_labels = [name] if isinstance(columns.values[name], pd.Categorical) else []
-    values = pd.Series(columns.frame.read([name], as_labels)[name]).dropna().unique().tolist()
+    values = (
+        pd.Series(columns.frame.read([name], as_labels, [name])[name]).dropna().unique().tolist()
+    )
     left = set(pd.unique(columns.values[name]).tolist())
-    words = columns.frame.value_labels.get(name, {})
+    words = columns.words(name)
+    if words and not as_labels:
+        left |= set(labels.non_answers(np.array(values), words, named))
     lost = [words.get(value, frames.plain(value)) for value in values if value not in left]
     # Spellings of yes and of no are merged, so losing one of them loses no arm.
     if lost and any(frames.truth(value) is None for value in values):

@@ -22,6 +22,7 @@ class Request:
     Attributes:
         outcome: None at the design stage, before anyone looks at one.
         reference: the arm that the others are compared with; None for a binary treatment.
+        id: a column that only names the rows in what is handed back.
     """
 
     treatment: str
@@ -35,6 +36,7 @@ class Request:
     exact: tuple[str, ...] = ()
     reference: object = None
     calipers: tuple[str, ...] = ()
+    id: str | None = None
 
     def matched_by(self, methods: Sequence[Method]) -> "Request":
         """Add the columns that the methods match on."""
@@ -49,7 +51,12 @@ class Request:
 
 @dataclass(frozen=True)
 class Roles:
-    """A request with its formulas read. `x` and `z` are one object if they are written alike."""
+    """A request with its formulas read. `x` and `z` are one object if they are written alike.
+
+    Attributes:
+        answered: the columns in which a code labelled as no answer is missing, each with the
+            values that the request names. In a mere factor, such a code is one more level.
+    """
 
     treatment: Factor
     outcome: Factor | None
@@ -57,6 +64,7 @@ class Roles:
     z: Formula | None
     covariates: dict[str, Use]
     uses: dict[str, Use]
+    answered: dict[str, list[object]]
 
 
 def assign_roles(request: Request, frame: Frame, findings: list[Finding]) -> Roles:
@@ -69,11 +77,13 @@ def assign_roles(request: Request, frame: Frame, findings: list[Finding]) -> Rol
     responses = {
         name: Use.VALUE for factor in (treatment, outcome) if factor for name in factor.uses
     }
+    if outcome is not None and outcome.code is None and outcome.label not in treatment.uses:
+        responses[outcome.label] = Use.AMOUNT
     # Several arms are labels. A binary treatment is a number, however its cells are written.
     if treatment.code is None and request.reference is not None:
         responses[treatment.label] = Use.LABEL
     named = merged(_options(request), dict.fromkeys(request.exact, Use.LABEL))
-    others = [name for name in frame.named if name not in responses and name not in named]
+    others = [name for name in frame.named if name not in {*responses, *named, request.id}]
     parsed = {t: parsing.parse(t, names, others) for t in dict.fromkeys((x_text, z_text)) if t}
     for formula in parsed.values():
         findings += formula.findings
@@ -96,16 +106,30 @@ def assign_roles(request: Request, frame: Frame, findings: list[Finding]) -> Rol
                 f"it out, as in '{treatment.label} ~ . - y'.",
             )
         )
-    return Roles(treatment, outcome, x, z, covariates, merged(responses, covariates, named))
+    uses = merged(responses, covariates, named)
+    answered: dict[str, list[object]] = {
+        name: [] for name, use in uses.items() if use != Use.LABEL or name == request.cluster
+    }
+    if treatment.code is None and request.reference is not None:
+        # Those who refuse a treatment may well be an arm.
+        answered[treatment.label] = [request.reference, "refused", "refusal", "declined"]
+    for factor in [
+        treatment,
+        *([outcome] if outcome else []),
+        *(f for m in (x, z) if m for f in m.factors),
+    ]:
+        for name, value in factor.named_values:
+            answered.get(name, []).append(value)
+    return Roles(treatment, outcome, x, z, covariates, uses, answered)
 
 
 def _options(request: Request) -> dict[str, Use]:
-    uses = {"score": Use.VALUE, "weights": Use.VALUE, "cluster": Use.LABEL, "by": Use.LABEL}
-    given = {role: name for role in uses if (name := getattr(request, role)) is not None}
+    uses = {"score": Use.AMOUNT, "weights": Use.AMOUNT, "cluster": Use.LABEL, "by": Use.LABEL}
+    given = {role: name for role in (*uses, "id") if (name := getattr(request, role)) is not None}
     for role, name in given.items():
         if not isinstance(name, str):
             raise InputError(f"{role} must be the name of a column, not {type(name).__name__}.")
-    return merged(*({name: uses[role]} for role, name in given.items()))
+    return merged(*({name: uses[role]} for role, name in given.items() if role in uses))
 
 
 def _without_treatment(formula: Formula, treatment: str, findings: list[Finding]) -> Formula:

@@ -1,13 +1,14 @@
 """From a treatment column to numbered arms."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxps.data.frames import Column, label, listing, plain, truth
+from jaxps.data.frames import Column, listing, plain, truth
+from jaxps.data.labels import Words, answer, described, meaning
 from jaxps.errors import InputError
 
 MAX_ARMS = 20
@@ -15,10 +16,11 @@ _IS_TREATED = {"treated": True, "untreated": False, "control": False, "placebo":
 
 
 class Arms(NamedTuple):
-    """Each row's arm, numbered from the control or reference, and the arms' own labels."""
+    """Each row's arm, numbered from the control or reference, and the arms' labels and codes."""
 
     d: np.ndarray
     labels: tuple[object, ...]
+    codes: tuple[object, ...]
 
 
 def find_arms(
@@ -26,35 +28,41 @@ def find_arms(
     column: Column,
     treated: object,
     reference: object,
-    value_labels: Mapping[object, str],
+    words: Words,
     declared_order: bool,
 ) -> Arms:
     """Two arms, or up to `MAX_ARMS` with a `reference`.
 
     Args:
-        value_labels: the words that a statistics package attached to the column's codes.
         declared_order: the categories were put in their order by the user.
     """
     if treated is not None and reference is not None:
         raise InputError("Give reference= (--reference) or treated= (--treated), not both.")
     codes, values = _distinct(column, declared_order)
-    shown = [value_labels.get(value, value) for value in values]
+    shown = [words.get(value, value) for value in values]
     if len(set(shown)) < len(values):
         shown = values
     _check_count(name, shown, reference)
     if reference is not None:
-        first = _position("reference", reference, name, values, shown)
+        first = arm_number("reference", reference, name, values, words)
     elif treated is not None:
-        first = 1 - _position("treated", treated, name, values, shown)
+        first = 1 - arm_number("treated", treated, name, values, words)
     else:
-        first = _control(name, values, shown)
+        first = _control(name, values, words)
     order = [first, *(i for i in range(len(values)) if i != first)]
-    return Arms(np.argsort(order).astype(float)[codes], tuple(shown[i] for i in order))
+    labels, held = (tuple(some[i] for i in order) for some in (shown, values))
+    return Arms(np.argsort(order).astype(float)[codes], labels, held)
 
 
-def arm_number(option: str, wanted: object, name: str, labels: Sequence[object]) -> int:
-    """The position of a label among a problem's arms."""
-    return _position(option, wanted, name, list(labels), list(labels))
+def arm_number(
+    option: str, wanted: object, name: str, values: Sequence[object], words: Words
+) -> int:
+    """The position among a treatment's values of the one that an option names."""
+    if (found := meaning(wanted, name, values, words)) is None:
+        raise InputError(
+            f"{option}={wanted!r} is not a value of {name!r}, which has {described(values, words)}."
+        )
+    return values.index(found)
 
 
 def _distinct(column: Column, declared_order: bool) -> tuple[np.ndarray, list[object]]:
@@ -99,50 +107,21 @@ def _check_count(name: str, shown: list[object], reference: object) -> None:
         )
 
 
-def _control(name: str, values: list[object], shown: list[object]) -> int:
-    answers = [truth(value) for value in values]
-    labelled = [_IS_TREATED.get(str(word).casefold(), truth(word)) for word in shown]
-    if set(answers) != {False, True}:
-        raise InputError(
-            f"The treatment {name!r} has the values {_described(values, shown)}. Say which is the "
-            "treated one with treated= (--treated)."
-        )
-    if any(said not in (None, coded) for said, coded in zip(labelled, answers, strict=True)):
-        raise InputError(
-            f"The labels of the treatment {name!r} contradict its codes: "
-            f"{_described(values, shown)}. Say which is the treated one with treated= (--treated)."
-        )
-    return answers.index(False)
-
-
-def _position(
-    option: str, wanted: object, name: str, values: list[object], shown: list[object]
-) -> int:
-    """Which value is meant. The command line gives text, whatever the column holds."""
-    word = label(wanted).strip()
-    as_number = pd.to_numeric(word, errors="coerce")
-    # A word means a label before it means a code: "Yes" may be coded 0.
-    for words in (values, shown) if pd.notna(as_number) else (shown, values):
-        texts = [label(value).strip() for value in words]
-        for matches in (
-            [text == word for text in texts],
-            [text.casefold() == word.casefold() for text in texts],
-            [not isinstance(value, str) and value == as_number for value in words],
-        ):
-            if any(matches):
-                return matches.index(True)
-    for words in (shown, values):
-        answers = [truth(value) for value in words]
-        if any(answer is not None for answer in answers):
-            if len(words) == 2 and set(answers) == {False, True} and truth(word) is not None:
-                return answers.index(truth(word))
-            break
+def _control(name: str, values: list[object], words: Words) -> int:
+    coded = [truth(value) for value in values]
+    texts = [words.get(value, "") for value in values]
+    labelled = [_IS_TREATED.get(text.casefold(), answer(text)) for text in texts]
+    if set(coded) == {False, True}:
+        if any(said not in (None, code) for said, code in zip(labelled, coded, strict=True)):
+            raise InputError(
+                f"The labels of the treatment {name!r} contradict its codes: "
+                f"{described(values, words)}. Say which is the treated one with treated= "
+                "(--treated)."
+            )
+        return coded.index(False)
+    if set(labelled) == {False, True}:
+        return labelled.index(False)
     raise InputError(
-        f"{option}={wanted!r} is not a value of {name!r}, which has {_described(values, shown)}."
+        f"The treatment {name!r} has the values {described(values, words)}. Say which is the "
+        "treated one with treated= (--treated)."
     )
-
-
-def _described(values: list[object], shown: list[object]) -> str:
-    if values == shown:
-        return listing(values, MAX_ARMS)
-    return ", ".join(f"{label(v)} = {s!r}" for v, s in zip(values, shown, strict=True))

@@ -9,7 +9,6 @@ import pandas as pd
 
 from jaxps.choices import IntervalName
 from jaxps.data.frames import listing
-from jaxps.data.treatments import arm_number
 from jaxps.errors import InputError, check_level
 from jaxps.inference.joint import Equality
 from jaxps.render import charts
@@ -26,7 +25,7 @@ class ArmsWeighing(Analysis):
     """What `weigh` returns when it is given a `reference`. `Contrasts` has all of this too.
 
     Attributes:
-        method, estimand, n, weights, warnings, warning_codes, findings: as for every result.
+        method, estimand, n, weights, ids, warnings, warning_codes, findings: as for every result.
         arms, reference: the arms' labels, and the first of them.
         scores: a data frame of each input row's chance of each arm, with the index of a pandas
             input; None if the method uses none or the fit gives each arm its own.
@@ -94,9 +93,11 @@ class Contrasts(ArmsWeighing, Mapping[object, Result]):
         self.subgroups = {level: Contrasts(part, data) for level, part in record.subgroups.items()}
 
     def __getitem__(self, label: object) -> Result:
-        problem = self._record.problem
         try:
-            return self._results[self.arms[arm_number("arm", label, problem.treatment, self.arms)]]
+            # The mapping's own keys come first, even if one is also another arm's code.
+            known = label in self.arms
+            arm = self.arms.index(label) if known else self._record.problem.arm_number("arm", label)
+            return self._results[self.arms[arm]]
         except (InputError, KeyError):
             others = listing(self.arms[1:], len(self))
             raise KeyError(

@@ -27,7 +27,7 @@ def matches(record: Record) -> pd.DataFrame:
     order = np.lexsort((donor, distance, seeker))
     seeker, donor = seeker[order], donor[order]
     treated = problem.d[seeker] == 1
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "set": np.unique(seeker, return_inverse=True)[1],
             "treated": problem.rows[np.where(treated, seeker, donor)],
@@ -35,3 +35,7 @@ def matches(record: Record) -> pd.DataFrame:
             "distance": distance[order].astype(float),
         }
     )
+    if problem.ids is not None:
+        for arm in ("treated", "control"):
+            table[f"{arm}_id"] = pd.Series(problem.ids[table[arm]], dtype=object).infer_objects()
+    return table

@@ -1,6 +1,5 @@
 """What an analysis found. Tables, text and plots are all made from this."""
 
-import dataclasses
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -155,9 +154,8 @@ class Record:
         problem, fitted, (size, treated) = self.problem, self.fitted, self.source.arms
         order = [0, arm, *(other for other in range(1, size) if other != arm)]
         chosen = [0, arm, size + arm - 1]
-        d = np.argsort(order).astype(float)[problem.d.astype(int)]
         source = self.source._replace(
-            problem=dataclasses.replace(problem, d=d, arms=tuple(problem.arms[a] for a in order)),
+            problem=problem.with_arms(order),
             arms=Arms(size, order.index(treated)),
         )
 
@@ -174,7 +172,7 @@ class Record:
             estimates=own(fitted.estimates),
             scores=scores,
             unshrunk=scores,
-            weights=np.where(d < 2, fitted.weights, 0),
+            weights=np.where(source.problem.d < 2, fitted.weights, 0),
             details=Details(aliased=None if aliased is None else aliased[np.array(order)]),
         )
         covariance = None if self.covariance is None else self.covariance[np.ix_(chosen, chosen)]

@@ -21,6 +21,7 @@ class Analysis:
         method, estimand: their names.
         n: the rows used, after dropping those with missing values and before trimming.
         weights: one for each input row, in order; NaN for a dropped row.
+        ids: with `id=`, each input row's identifier; otherwise None.
         warnings: the text of every warning that was issued.
         warning_codes: for each, a word that stays the same when the text changes.
         findings: for each, an object with its `code`, `message` and `remedies`.
@@ -31,6 +32,7 @@ class Analysis:
         self.method: str = record.estimator.method.name
         self.estimand: str = record.estimator.estimand
         self.n, self.weights = record.n, record.problem.spread(record.after)
+        self.ids = record.problem.ids
         self.warnings, self.findings = record.warnings, list(record.findings)
         self.warning_codes = [finding.code for finding in record.findings]
 
@@ -49,7 +51,7 @@ class Weighing(Analysis):
     """What `weigh` returns. A `Result` has all of this too.
 
     Attributes:
-        method, estimand, n, weights, warnings, warning_codes, findings: as for every result.
+        method, estimand, n, weights, ids, warnings, warning_codes, findings: as for every result.
         n_trimmed, n_unmatched: rows left out by trimming, and for want of a match.
         scores: one for each input row, after shrinkage; NaN for a dropped row. None if the method
             uses none or the fit gives each arm its own.
@@ -71,6 +73,7 @@ class Weighing(Analysis):
         """For "pairs" and "nearest", a row for each match: set, treated, control and distance.
 
         `treated` and `control` are positions in the input, from 0, as `frame.iloc` takes them.
+        With `id=`, `treated_id` and `control_id` follow.
         """
         return matches(self._record)
 

@@ -201,3 +201,46 @@ assert not {"pandas", "matplotlib"} & sys.modules.keys()
 assert before.items() <= jax.config.values.items()
 """
     assert python("-c", script).stderr == ""
+
+
+def with_blank_rows():
+    """Its notes take two lines of a text file, and one of its identifiers looks like a formula."""
+    data = frame().assign(who=["=1+1", *(f"{i:04}" for i in range(299))], note="one\ntwo")
+    return data.set_axis(np.arange(300) + np.arange(300) // 100 + 1).reindex(range(303))
+
+
+@pytest.mark.parametrize("name", ["gaps.csv", "gaps.xlsx"])
+def test_exports_count_rows_as_the_file_does_and_carry_its_ids(run, name):
+    data = with_blank_rows()
+    if name.endswith("csv"):
+        Path(name).write_text(data.to_csv(index=False).replace(",,,,,", "", 1))
+    else:
+        data.assign(who=data.who.replace("=1+1", "@1")).to_excel(name, index=False)
+    options = ["--method", "pairs", "--calipers", "a=0.2", "--calipers", "b = 1", "--id", "who"]
+    saving = ["--save-rows", "rows.csv", "--save-matches", "matches.csv"]
+    code, out, _ = run("weigh", name, "--treatment", MODEL, *options, *saving)
+    assert code == 0
+    assert "calipers = 0.2 in a and 1 in b" in " ".join(out.split())
+    method = ps.Pairs(calipers={"a": 0.2, "b": 1})
+    with pytest.warns(ps.JaxpsWarning):
+        expected = ps.weigh(data, MODEL, method=method, id="who")
+    rows = pd.read_csv("rows.csv", dtype={"id": str})
+    np.testing.assert_array_equal(rows.weight, expected.weights)
+    assert rows.id[1] in ("'=1+1", "'@1")
+    assert rows.id[2:].fillna("").tolist() == data.who[2:].fillna("").tolist()
+    matches = pd.read_csv("matches.csv", dtype={"treated_id": str, "control_id": str})
+    for arm in ("treated", "control"):
+        positions = expected.matches()[arm]
+        assert (matches[f"{arm}_row"] - 1).tolist() == positions.tolist()
+        assert matches[f"{arm}_id"].tolist() == rows.id[positions].tolist()
+        assert expected.matches()[f"{arm}_id"].tolist() == data.who[positions].tolist()
+
+
+@pytest.mark.parametrize(("value", "term"), [(np.inf, "b"), (-99, "sqrt(b + 9)"), ("x", "b")])
+def test_messages_count_rows_as_the_file_does(run, value, term):
+    data = with_blank_rows().astype({"b": object})
+    data.loc[249, "b"], data.loc[5, "a"] = value, np.nan
+    data.to_csv("gaps.csv", index=False)
+    code, _, err = run("weigh", "gaps.csv", "--treatment", f"d ~ a + {term}")
+    assert code == 1
+    assert "data row 250" in err

@@ -185,3 +185,46 @@ def test_arms_keep_their_digits_and_their_spelling(convert):
 def test_a_binary_treatment_is_a_number_however_it_is_written(convert):
     data = convert("csv", PEOPLE.assign(d=["1", "1,00", "0,0"] * 40), sep=";", decimal=",")
     assert_array_equal(problem(data=data).d, [1, 1, 0] * 40)
+
+
+@pytest.mark.parametrize("kind", ["pandas", "polars", "arrow", "parquet", "dta", "sav"])
+def test_float32_values_are_the_decimals_that_they_stand_for(convert, kind):
+    a1c = (6.1 + (PEOPLE.region - 2) / 10).round(1)
+    data = convert(kind, PEOPLE.assign(a1c=a1c.astype("float32")))
+    assert_array_equal(last_column("I(a1c == 6.1)", data), PEOPLE.region == 2)
+    assert_array_equal(last_column("np.digitize(a1c, [6.1, 6.2])", data), PEOPLE.region - 1)
+    assert_array_equal(build(data, Request("a1c >= 6.1 ~ age", "y")).d, PEOPLE.region > 1)
+    assert build(data, Request("a1c ~ age", "y", reference="6.1")).arms == (6.1, 6, 6.2)
+
+
+@pytest.mark.parametrize(
+    ("kind", "display", "stored", "first"),
+    [
+        ("dta", "%tdnn/dd/CCYY", 21_915, "2020-01-01"),
+        ("dta", "%-dD_m_Y", -1, "1959-12-31"),
+        ("dta", "%tcDDmonCCYY_HH:MM", 21_915.5 * 86_400_000, "2020-01-01 12:00"),
+        ("dta", "%tmMon_CCYY", 722, "2020-03-01"),
+        ("dta", "%tq", -1, "1959-10-01"),
+        ("dta", "%tw", 3122, "2020-01-15"),
+        ("xpt", "WORDDATE18.", 21_915, "2020-01-01"),
+        ("xpt", "DATEAMPM22.", 21_915.5 * 86_400, "2020-01-01 12:00"),
+        ("sav", "MOYR8", 159690 * 86_400, "2020-01-01"),
+    ],
+)
+def test_a_date_is_one_whatever_its_display_format(convert, kind, display, stored, first):
+    frame = PEOPLE.assign(day=np.where(PEOPLE.index == 1, np.nan, stored))
+    built = problem("day - 1", convert(kind, frame, variable_format={"day": display}))
+    assert len(built.rows) == 119
+    assert built.x.matrix.values[0, 0] == (pd.Timestamp(first) - pd.Timestamp(0)) / pd.Timedelta(
+        "1D"
+    )
+
+
+@pytest.mark.parametrize("kind", [*FRAMES, "csv", "xlsx", "parquet", "dta", "sav", "xpt"])
+def test_identifiers_keep_their_spelling_and_drop_no_row(convert, kind):
+    names = [None, *(f"{i:04}" for i in range(119))]
+    frame = PEOPLE[["d", "y", "age"]].assign(who=names)
+    built = problem(".", convert(kind, frame), id="who")
+    assert (built.ids.tolist(), len(built.rows)) == (names, 120)
+    assert built.x.names == ["Intercept", "age"]
+    assert ["data row 1 has none" in one.message for one in built.findings] == [True]

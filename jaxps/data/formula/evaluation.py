@@ -7,14 +7,19 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxps.data import dates, frames
+from jaxps.data import frames, labels
 from jaxps.data.columns import Columns
 from jaxps.data.formula import functions
-from jaxps.data.formula.expressions import Factor, not_too_deep
+from jaxps.data.formula.constants import Need, as_held
+from jaxps.data.formula.expressions import Factor, column_name, not_too_deep
+from jaxps.data.library_warnings import as_findings
 from jaxps.errors import InputError, JaxpsError
+from jaxps.findings import Finding
 
 _LOGICAL = {ast.BitAnd: "bitwise_and", ast.BitOr: "bitwise_or", ast.BitXor: "bitwise_xor"}
-_COMPARING = {"isin", "between", "clip", "eq", "ne", "lt", "le", "gt", "ge"}
+_COMPARING = dict.fromkeys(["isin", "eq", "ne"], Need.LEVEL)
+_COMPARING |= dict.fromkeys(["between", "clip", "lt", "le", "gt", "ge"], Need.BOUND)
+_BY_LABELS = {"ifelse": "answers", "as_numeric": "spelled", "as_integer": "spelled"}
 _OF_TEXT = {"str", "cat", "map", "apply", "replace"}
 
 
@@ -26,10 +31,6 @@ def _numpy(function: str) -> ast.expr:
     return ast.Attribute(ast.Name("np", ast.Load()), function, ast.Load())
 
 
-def _column_name(node: ast.AST) -> str | None:
-    return node.id[1:-1] if isinstance(node, ast.Name) and node.id.startswith("`") else None
-
-
 class _Meaning(ast.NodeTransformer):
     """Gives operators and constants the meaning that they have for these columns."""
 
@@ -39,7 +40,8 @@ class _Meaning(ast.NodeTransformer):
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         left, right = self.visit(node.left), self.visit(node.right)
         if type(node.op) in _LOGICAL:
-            return _call("logical", _numpy(_LOGICAL[type(node.op)]), left, right)
+            sides = [self._by_labels(side, "answers") for side in (left, right)]
+            return _call("logical", _numpy(_LOGICAL[type(node.op)]), *sides)
         left, right = self._as_amount(left), self._as_amount(right)
         if isinstance(node.op, ast.Mult):
             return ast.BinOp(left, node.op, right)
@@ -55,15 +57,18 @@ class _Meaning(ast.NodeTransformer):
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         operand = self.visit(node.operand)
         if isinstance(node.op, ast.Invert):
-            return _call("logical", _numpy("invert"), operand)
+            return _call("logical", _numpy("invert"), self._by_labels(operand, "answers"))
+        if isinstance(node.op, ast.UAdd) and isinstance(operand, ast.Constant):
+            return operand
         return ast.UnaryOp(node.op, _call("number", operand))
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         if len(node.ops) > 1:
             return self.generic_visit(node)
         left, right = node.left, node.comparators[0]
-        self._match(left, right)
-        self._match(right, left)
+        is_bound = isinstance(node.ops[0], ast.Lt | ast.LtE | ast.Gt | ast.GtE)
+        self._match(left, right, Need.BOUND if is_bound else Need.LEVEL)
+        self._match(right, left, Need.BOUND if is_bound else Need.LEVEL)
         if not isinstance(node.ops[0], ast.In | ast.NotIn):
             return ast.Compare(self.visit(left), node.ops, [self.visit(right)])
         inside = _call("in", self.visit(left), self.visit(right))
@@ -75,14 +80,23 @@ class _Meaning(ast.NodeTransformer):
             of_numpy = getattr(method.value, "id", None) == "np"
             subject, *others = node.args if of_numpy else [method.value, *node.args]
             if method.attr in _COMPARING:
-                self._match(subject, ast.List(others[:2]))
+                self._match(subject, ast.List(others[:2]), _COMPARING[method.attr])
             elif method.attr == "astype" and not re.search("int|float", ast.unparse(node.args[0])):
                 method.value = self._as_written(method.value)
         elif (called := getattr(node.func, "id", None)) in functions.OF_LABELS and node.args:
             node.args[0] = self._as_written(node.args[0])
-            for option in [*node.args[1:], *node.keywords] if called != "hashed" else ():
-                if re.search("treatment|^levels=", ast.unparse(option).casefold()):
-                    self._match(node.args[0], option)
+            for i, option in enumerate(
+                [*node.args[1:], *node.keywords] if called != "hashed" else ()
+            ):
+                text = ast.unparse(option).casefold()
+                if text.startswith("levels=") or (
+                    i == 0 and called != "C" and text.startswith(("c(", "[", "("))
+                ):
+                    self._match(node.args[0], option, Need.LISTED)
+                elif "treatment" in text and not text.startswith(("labels=", "c(", "[")):
+                    self._match(node.args[0], option, Need.LEVEL)
+        elif called in _BY_LABELS and node.args:
+            node.args[0] = self._by_labels(node.args[0], _BY_LABELS[called])
         return self.generic_visit(node)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
@@ -90,61 +104,54 @@ class _Meaning(ast.NodeTransformer):
             node.value = self._as_written(node.value)
         elif isinstance(node.value, ast.Attribute) and node.value.attr == "dt":
             days = node.value.value
-            if any(_column_name(part) in self.columns.frame.dates for part in ast.walk(days)):
+            if any(column_name(part) in self.columns.frame.dates for part in ast.walk(days)):
                 is_length = ast.Constant(node.attr in ("days", "total_seconds"))
                 node.value.value = _call("timed", days, is_length)
         return self.generic_visit(node)
 
     def _as_amount(self, node: ast.expr) -> ast.expr:
         """In arithmetic, a column of TRUE and FALSE, or of yes and no, is 1 and 0."""
-        name = _column_name(node)
+        name = column_name(node)
         is_factor = name and isinstance(self.columns.values[name], pd.Categorical)
         return _call("amount", node) if is_factor else node
 
     def _as_written(self, node: ast.expr) -> ast.expr:
         """A date that is a number of days elsewhere in the formula is a label here."""
-        name = _column_name(node)
+        name = column_name(node)
         return _call("labels", ast.Constant(name)) if name in self.columns.frame.dates else node
 
-    def _match(self, subject: ast.expr, other: ast.AST) -> None:
+    def _by_labels(self, node: ast.expr, reader: str) -> ast.expr:
+        """Where a condition or the text of a level is wanted, a code's label decides."""
+        name = column_name(node)
+        if not (name and self.columns.words(name)):
+            return node
+        is_text = isinstance(self.columns.values[name], pd.Categorical)
+        return node if is_text else _call(reader, ast.Constant(name))
+
+    def _match(self, subject: ast.expr, other: ast.AST, need: Need) -> None:
         """Rewrite the constants that a column is compared with, as the column holds them."""
-        if (name := _column_name(subject)) is None:
+        if (name := column_name(subject)) is None:
             return
         if isinstance(other, ast.Constant) and isinstance(other.value, str | int | float):
-            other.value = self._as_held(name, other.value)
+            other.value = as_held(self.columns, name, other.value, need)
+        elif isinstance(other, ast.UnaryOp) and isinstance(other.op, ast.USub):
+            if isinstance(size := other.operand, ast.Constant) and isinstance(
+                size.value, int | float
+            ):
+                # Without its sign, which may not apply to what the value turns out to mean.
+                held = as_held(self.columns, name, -size.value, need)
+                other.op, other.operand = ast.UAdd(), ast.Constant(held)
+        elif isinstance(other, ast.Call) and getattr(other.func, "id", None) == "range":
+            for end in other.args[:2]:
+                self._match(subject, getattr(end, "left", end), Need.BOUND)
         elif isinstance(other, ast.List | ast.Tuple | ast.Set | ast.keyword) or (
-            isinstance(other, ast.Call) and not any(map(_column_name, ast.walk(other)))
+            isinstance(other, ast.Call) and not any(map(column_name, ast.walk(other)))
         ):
             for child in ast.iter_child_nodes(other):
-                self._match(subject, child)
-
-    def _as_held(self, name: str, value: str | float) -> str | float:
-        frame, values = self.columns.frame, self.columns.values[name]
-        if isinstance(values, pd.Categorical):
-            if isinstance(value, str) or name not in frame.text:
-                return value
-            said = frames.truth(value)
-            for level in values.categories:
-                if level == frames.label(value) or (
-                    said is not None and frames.truth(level) is said
-                ):
-                    return level
-            raise ValueError(f"{name} holds text, such as {values[0]!r}, and never {value}")
-        if not isinstance(value, str):
-            return value
-        for code, word in frame.value_labels.get(name, {}).items():
-            if word == value and isinstance(code, int | float):
-                return code
-        number = dates.day_number(value) if name in frame.dates else pd.to_numeric(value, "coerce")
-        if np.isnan(number):
-            held = "dates, written like '2020-12-31'" if name in frame.dates else "numbers"
-            if words := frame.value_labels.get(name):
-                held = f"numbers labelled {frames.listing(list(words.values()))}"
-            raise ValueError(f"{name} holds {held}, and never {value!r}")
-        return float(number)
+                self._match(subject, child, need)
 
 
-def evaluate(factor: Factor, columns: Columns) -> object:
+def evaluate(factor: Factor, columns: Columns, findings: list[Finding]) -> object:
     """A vector, a matrix, or one of formulaic's marked values."""
     if factor.code is None:
         return columns.values[next(iter(factor.uses))]
@@ -155,9 +162,15 @@ def evaluate(factor: Factor, columns: Columns) -> object:
     scope |= {"_in": functions.is_in, "_timed": functions.timed, "_amount": functions.amount}
     scope["_real"] = functions.as_real
     scope["_labels"] = lambda name: pd.Series(columns.labels(name), name=name)
+    scope["_answers"] = lambda name: pd.Series(
+        labels.as_answers(name, columns.values[name], columns.words(name))
+    )
+    scope["_spelled"] = lambda name: labels.as_labelled_numbers(
+        columns.values[name], columns.words(name)
+    )
     for node in ast.walk(factor.code):
         if isinstance(node, ast.Name) and node.id not in scope:
-            if (found := functions.find(node.id)) is not None:
+            if (found := functions.find(node.id, columns.rows)) is not None:
                 scope[node.id] = found
             elif instead := functions.INSTEAD.get(node.id):
                 raise InputError(
@@ -167,7 +180,7 @@ def evaluate(factor: Factor, columns: Columns) -> object:
         try:
             code = _Meaning(columns).visit(copy.deepcopy(factor.code))
             compiled = compile(ast.fix_missing_locations(ast.Expression(code)), "formula", "eval")
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), as_findings(findings, repr(factor.label)):
                 return eval(compiled, scope)
         except (JaxpsError, RecursionError):
             raise

@@ -24,6 +24,7 @@ _FROM_R = {
     r"\b(\d+)L\b": r"\1",
     r",\s*na\.rm\s*=\s*T(RUE)?\b": "",
     r"\bis\.(?=\w+\s*\()": "is_",
+    r"\bBoundary\.knots\b": "boundary_knots",
     r"%/%": "//",
     r"%%": "%",
     r"\bas\.(?=\w+\s*\()": "as_",
@@ -33,6 +34,7 @@ _GIVES_CONDITION = re.compile(
     r"is(in|na|null|nan|finite|close)|not(na|null)|between|contains|(start|end)swith|(full)?match"
     r"|eq|ne|[lg][te]|logical_\w+|duplicated"
 )
+_NAMES_VALUES = {"isin", "eq", "ne", "replace", "map"}
 _NAMESPACES = ("np", "contr")
 _TRUTHS = {"TRUE": True, "FALSE": False}
 _Scope = ast.Lambda | ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp
@@ -55,6 +57,27 @@ class Factor:
     @property
     def shown(self) -> str:
         return self.written or self.label
+
+    @property
+    def named_values(self) -> Iterator[tuple[str, object]]:
+        """Each constant that a column is compared with or recoded by, after the column's name."""
+        for node in ast.walk(self.code) if self.code else ():
+            if isinstance(node, ast.Compare) or _method(node) in _NAMES_VALUES:
+                parts = list(ast.walk(node))
+                negated = [
+                    p.operand
+                    for p in parts
+                    if isinstance(p, ast.UnaryOp) and isinstance(p.op, ast.USub)
+                ]
+                for name in filter(None, map(column_name, parts)):
+                    for part in parts:
+                        if isinstance(part, ast.Constant):
+                            yield name, f"-{part.value!s}" if part in negated else part.value
+
+
+def column_name(node: ast.AST) -> str | None:
+    """The column that a node of a factor's code stands for, if it is one."""
+    return node.id[1:-1] if isinstance(node, ast.Name) and node.id.startswith("`") else None
 
 
 def column(name: str) -> Factor:
@@ -109,7 +132,7 @@ def _as_python(text: str) -> ast.expr | None:
     return tree
 
 
-def _method(node: ast.expr) -> str:
+def _method(node: ast.AST) -> str:
     return getattr(node.func, "attr", "") if isinstance(node, ast.Call) else ""
 
 

@@ -3,21 +3,22 @@
 import ast
 import builtins
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxps.data import dates
+from jaxps.data.formula.levels import coded, factor
+from jaxps.data.formula.splines import natural_spline
 from jaxps.data.frames import quoted, truth
 
 # These take their first argument as labels, not as numbers.
 OF_LABELS = {"C", "factor", "as_factor", "hashed", "dmy", "mdy"}
 # What to write for some functions of R, Stata and Excel that have no exact counterpart.
 INSTEAD = {
-    "ns": "cr(x, df=4, constraints='center') or bs(x, df=4)",
-    "rcs": "cr(x, df=4, constraints='center')",
+    "rcs": "ns(x, df=4)",
     "s": "bs(x, df=4)",
     "cut": "C(np.digitize(x, [30, 50]))",
     "relevel": "C(x, Treatment('level'))",
@@ -59,15 +60,15 @@ def as_real(value: ArrayLike) -> ArrayLike:
     return np.multiply(value, 1.0) if is_whole else value
 
 
-def amount(factor: pd.Series) -> pd.Series:
-    answers = [truth(level) for level in factor.cat.categories]
+def amount(column: pd.Series) -> pd.Series:
+    answers = [truth(level) for level in column.cat.categories]
     if None in answers:
-        name = quoted(str(factor.name))
+        name = quoted(str(column.name))
         raise ValueError(
             f"{name} is a factor. Compare it, as in {name} == 'a', or write as.numeric({name}) if "
             "its levels are numbers"
         )
-    return pd.Series(np.array(answers, float)[factor.cat.codes])
+    return pd.Series(np.array(answers, float)[column.cat.codes])
 
 
 def logical(operation: np.ufunc, *values: ArrayLike) -> ArrayLike:
@@ -108,13 +109,13 @@ def _round(value: np.ndarray | float, digits: int | None = None) -> ArrayLike:
     return round(value, digits) if isinstance(value, float) else np.round(value, digits or 0)
 
 
-def _date(value: pd.Series | str | float) -> ArrayLike:
+def _date(rows: np.ndarray, value: pd.Series | str | float) -> ArrayLike:
     if isinstance(value, str):
         if np.isnan(day := dates.day_number(value)):
             raise ValueError(f"write {value!r} like '2020-12-31'")
         return day
     if isinstance(value, pd.Series) and value.dtype.kind != "f":
-        return dates.written_days(quoted(str(value.name)), pd.Categorical(value))
+        return dates.written_days(quoted(str(value.name)), pd.Categorical(value), rows)
     return value
 
 
@@ -126,10 +127,10 @@ def _numeric(value: ArrayLike) -> pd.Series:
     return pd.Series(np.asarray(value).astype(float))
 
 
-def _days(day_first: bool, value: pd.Series) -> ArrayLike:
+def _days(day_first: bool, rows: np.ndarray, value: pd.Series) -> ArrayLike:
     if value.dtype.kind == "f":
         raise ValueError(f"{value.name} does not hold dates as text")
-    return dates.written_days(quoted(str(value.name)), pd.Categorical(value), day_first)
+    return dates.written_days(quoted(str(value.name)), pd.Categorical(value), rows, day_first)
 
 
 def _if_else(condition: ArrayLike, yes: ArrayLike, no: ArrayLike) -> np.ndarray:
@@ -149,22 +150,30 @@ _OURS: dict[str, object] = {
     "round": _round,
     "pmin": lambda *values: functools.reduce(np.minimum, values),
     "pmax": lambda *values: functools.reduce(np.maximum, values),
-    "as_Date": _date,
+    "ns": natural_spline,
+    "C": coded,
+    "factor": factor,
+    "as_factor": factor,
     "sd": functools.partial(np.std, ddof=1),
     "ifelse": _if_else,
     "as_numeric": _numeric,
     "as_integer": lambda value: np.trunc(_numeric(value)),
+} | {name: getattr(np, name) for name in _FROM_NUMPY.split()}
+# These take each row's position in the input first, to name it in a message.
+_WITH_ROWS: dict[str, Callable[..., ArrayLike]] = {
+    "as_Date": _date,
     "dmy": functools.partial(_days, True),
     "mdy": functools.partial(_days, False),
-} | {name: getattr(np, name) for name in _FROM_NUMPY.split()}
+}
 
 
-def find(name: str) -> object:
+def find(name: str, rows: np.ndarray | None = None) -> object:
     """What a name means when it is no column; None if nothing."""
     if name in _OURS:
         return _OURS[name]
+    if name in _WITH_ROWS:
+        return functools.partial(_WITH_ROWS[name], rows)
     # Importing formulaic takes longer than many an analysis, and plain numbers do not need it.
     from formulaic.transforms import TRANSFORMS
 
-    name = "C" if name in ("factor", "as_factor") else name
     return TRANSFORMS.get(name, getattr(builtins, name, None))

@@ -13,6 +13,7 @@ from jaxps.data.columns import Columns
 from jaxps.data.formula.evaluation import evaluate
 from jaxps.data.formula.expressions import Factor
 from jaxps.data.formula.terms import MAX_COLUMNS, Formula, Term, TermKey, key, label
+from jaxps.data.library_warnings import as_findings
 from jaxps.errors import InputError
 from jaxps.findings import Finding
 
@@ -54,7 +55,7 @@ def design_matrix(formula: Formula, columns: Columns, findings: list[Finding]) -
     if not formula.terms:
         raise InputError("A formula needs at least an intercept.")
     rows = columns.rows
-    values = {factor: _value(factor, columns) for factor in formula.factors}
+    values = {factor: _value(factor, columns, findings) for factor in formula.factors}
     for doubt in formula.doubts:
         if all(_is_measurement(values.get(factor)) for factor in doubt.factors):
             if doubt.fatal:
@@ -63,9 +64,11 @@ def design_matrix(formula: Formula, columns: Columns, findings: list[Finding]) -
     _check_size(formula.terms, values, len(rows))
     plain = all(value.vector is not None for value in values.values())
     with np.errstate(all="ignore"):
-        matrix, names, members = (_products if plain else _encoded)(
-            formula.terms, values, len(rows)
-        )
+        if plain:
+            matrix, names, members = _products(formula.terms, values, len(rows))
+        else:
+            with as_findings(findings, "the formula's factors"):
+                matrix, names, members = _encoded(formula.terms, values, len(rows))
     if not np.isfinite(matrix).all():
         row, column = np.argwhere(~np.isfinite(matrix))[0]
         raise InputError(
@@ -77,8 +80,8 @@ def design_matrix(formula: Formula, columns: Columns, findings: list[Finding]) -
     return Matrix(matrix, names, dict(zip(labels, members, strict=True)), labels, coded)
 
 
-def _value(factor: Factor, columns: Columns) -> _Value:
-    raw, rows = evaluate(factor, columns), columns.rows
+def _value(factor: Factor, columns: Columns, findings: list[Finding]) -> _Value:
+    raw, rows = evaluate(factor, columns, findings), columns.rows
     marks, value = getattr(raw, "__formulaic_metadata__", None), getattr(raw, "__wrapped__", raw)
     if isinstance(value, dict):
         return _Value(raw, len(value))
@@ -178,7 +181,7 @@ def _encoded(terms: list[Term], values: dict[Factor, _Value], rows: int) -> _Bui
         matrix = SimpleFormula(theirs, _ordering="none").get_model_matrix(
             pd.DataFrame(index=range(rows)), context=context, output="numpy", na_action="ignore"
         )
-    except (FormulaicError, ValueError, TypeError) as error:
+    except (FormulaicError, ValueError, TypeError, LookupError) as error:
         raise InputError(f"Cannot evaluate the formula: {str(error).splitlines()[0]}") from error
     spec = matrix.model_spec
     members = [list(spec.term_indices[term]) for term in theirs]

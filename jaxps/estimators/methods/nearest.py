@@ -150,8 +150,8 @@ class Nearest(Matching, OwnVariance, ListsMatches):
         if isinstance(self.k, str) or not 0 < sizes[arm] < self.k < np.inf:
             return None
         return (
-            f"k={self.k:.0f} asks for more neighbours than the {sizes[arm]:,.0f} "
-            f"{('control', 'treated')[arm]} rows that can be matches. Choose fewer."
+            f"k must not ask for more neighbours ({self.k:,.0f}) than the {sizes[arm]:,.0f} "
+            f"{('control', 'treated')[arm]} rows that can be matches."
         )
 
     def balance_remedies(self, clustered: bool, outcome: bool) -> list[list[Part]]:

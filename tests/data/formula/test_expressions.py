@@ -35,7 +35,7 @@ DATA = PEOPLE.assign(north=1 * (region == 1), smokes=np.where(age % 2, "Yes", "n
         ("I((age > 40) + (female == 1))", 1 * (age > 40) + female),
         ("I(region %in% c(1, 3))", region != 2),
         ("I(town not in ['Ayr'])", town != "Ayr"),
-        ("I(town == 'a^b & c' | town == 'Ayr')", town == "Ayr"),
+        ("I(town.str[:7] == 'a^b & c' | town == 'Ayr')", town == "Ayr"),
         ("I(region == '2')", region == 2),
         ("I(age %% 10 + age %/% 10)", age % 10 + age // 10),
         ("ifelse(town == 'Ayr', age, 0)", age * (town == "Ayr")),

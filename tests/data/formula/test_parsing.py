@@ -84,7 +84,7 @@ def in_either_model(terms, data=PEOPLE):
         ("region##c.age", "C(region) * age"),
         ("i.(region female)", "(C(region) + C(female))"),
         ("age before", "Join terms with +"),
-        ("ns(age, 3)", "cr(x"),
+        ("rcs(age, 3)", "ns(x"),
         ("age - befor", "Did you mean 'before'"),
         ("(age + before", "not closed"),
         ("age | region", "one list of terms"),
