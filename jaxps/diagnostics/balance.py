@@ -113,6 +113,9 @@ def _advice(record: Record, name: str, poor_overlap: bool) -> list[Part]:
         return [f"Add {name} to the outcome formula."]
     if record.problem.score is None and (x is None or name not in x.matrix.names):
         return [f"Add {name} to the treatment formula."]
+    if record.fitted.score_status:
+        # Every other remedy needs the score.
+        return ["Match on that covariate exactly, or within a caliper of its own."]
     if Uses.WEIGHTS not in method.uses:
         clustered = record.problem.cluster is not None
         remedies = [

@@ -143,6 +143,11 @@ def test_a_level_that_does_not_exist_is_refused(term):
         problem(term, PEOPLE.assign(kind=pd.Categorical(region)))
 
 
+def test_a_code_that_does_not_exist_is_doubted():
+    assert [one.code for one in problem("I(region %in% c(1, 7))").findings] == ["absent_level"]
+    assert not problem("I(age %in% c(30, 31, 99))").findings
+
+
 def test_a_level_may_differ_in_case_or_have_lost_its_rows():
     assert_array_equal(last_column("I(town == 'bath')"), town == "Bath")
     built = problem("I(town %in% c('Ayr', 'Bath'))", PEOPLE.assign(y=age.mask(town == "Ayr")))
@@ -153,6 +158,7 @@ def test_a_level_may_differ_in_case_or_have_lost_its_rows():
     ("term", "codes"),
     [
         ("factor(region, c(2, 1, 3))", [[1], [3]]),
+        ("factor(region, levels=3:1)", [[2], [1]]),
         ("C(region, levels=[3, 2, 1])", [[2], [1]]),
         ("factor(region, c(2, 1, 3), c('a', 'b', 'b'))", [[1, 3]]),
         ("factor(region, labels=c('z', 'b', 'c'))", [[2], [3]]),

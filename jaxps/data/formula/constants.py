@@ -1,6 +1,7 @@
 """The constant in a formula that a column is compared with, as the column holds it."""
 
 import enum
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,11 @@ import pandas as pd
 
 from jaxps.data import dates, labels
 from jaxps.data.columns import Columns
+from jaxps.data.frames import label, listing
 from jaxps.errors import suggest
+from jaxps.findings import Finding
+
+_MOST_CODES = 20
 
 
 class Need(enum.Enum):
@@ -20,7 +25,7 @@ class Need(enum.Enum):
 
 
 def as_held(columns: Columns, name: str, value: str | float, need: Need) -> Any:
-    """Raises ValueError for a value that the column can never hold."""
+    """Return what the value stands for, or raise ValueError if the column can never hold it."""
     column, words = columns.values[name], columns.words(name)
     if isinstance(column, pd.Categorical):
         return _level(columns, name, value, need)
@@ -45,6 +50,20 @@ def as_held(columns: Columns, name: str, value: str | float, need: Need) -> Any:
     raise ValueError(
         f"{name} holds numbers labelled {labels.described(declared, words)}, and never {value!r}"
     )
+
+
+def absent_code(columns: Columns, name: str, value: object) -> Iterator[Finding]:
+    """Doubt a number that is none of a column's few whole numbers, which are likely to be codes."""
+    column = columns.values[name]
+    if isinstance(column, pd.Categorical) or columns.words(name) or name in columns.frame.dates:
+        return
+    codes = pd.unique(column)
+    if len(codes) <= _MOST_CODES and not (codes % 1).any() and value not in codes:
+        yield Finding(
+            "absent_level",
+            f"{name!r} is compared with {label(value)}, but the rows used hold only "
+            f"{listing(sorted(codes.tolist()), _MOST_CODES)}.",
+        )
 
 
 def _level(columns: Columns, name: str, value: str | float, need: Need) -> Any:

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxps.data import frames, labels
 from jaxps.data.columns import Columns
 from jaxps.data.formula import functions
-from jaxps.data.formula.constants import Need, as_held
+from jaxps.data.formula.constants import Need, absent_code, as_held
 from jaxps.data.formula.expressions import Factor, column_name, not_too_deep
 from jaxps.data.library_warnings import as_findings
 from jaxps.errors import InputError, JaxpsError
@@ -34,8 +34,8 @@ def _numpy(function: str) -> ast.expr:
 class _Meaning(ast.NodeTransformer):
     """Gives operators and constants the meaning that they have for these columns."""
 
-    def __init__(self, columns: Columns) -> None:
-        self.columns = columns
+    def __init__(self, columns: Columns, findings: list[Finding]) -> None:
+        self.columns, self.findings = columns, findings
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         left, right = self.visit(node.left), self.visit(node.right)
@@ -134,6 +134,8 @@ class _Meaning(ast.NodeTransformer):
             return
         if isinstance(other, ast.Constant) and isinstance(other.value, str | int | float):
             other.value = as_held(self.columns, name, other.value, need)
+            if need is Need.LEVEL:
+                self.findings += absent_code(self.columns, name, other.value)
         elif isinstance(other, ast.UnaryOp) and isinstance(other.op, ast.USub):
             if isinstance(size := other.operand, ast.Constant) and isinstance(
                 size.value, int | float
@@ -178,7 +180,7 @@ def evaluate(factor: Factor, columns: Columns, findings: list[Finding]) -> objec
                 )
     with not_too_deep(factor.label):
         try:
-            code = _Meaning(columns).visit(copy.deepcopy(factor.code))
+            code = _Meaning(columns, findings).visit(copy.deepcopy(factor.code))
             compiled = compile(ast.fix_missing_locations(ast.Expression(code)), "formula", "eval")
             with np.errstate(all="ignore"), as_findings(findings, repr(factor.label)):
                 return eval(compiled, scope)

@@ -3,7 +3,7 @@
 import ast
 import copy
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
@@ -14,12 +14,13 @@ from jaxps.data.formula.spelling import QUOTED
 from jaxps.errors import InputError
 
 # Python's words bind as loosely as R's symbols do, so `a > 0 & b > 0` needs no brackets.
-_FROM_R = {
+_FROM_R: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"\^": "**",
     r"&&?": " and ",
     r"\|\|?": " or ",
     r"!(?!=)": " not ",
     r"%in%\s*(\d+):(\d+)": r" in range(\1, \2 + 1)",
+    r"(?<=[=,])\s*(\d{1,3}):(\d{1,3})(?=\s*[,)])": lambda ends: _sequence(*map(int, ends.groups())),
     r"%in%": " in ",
     r"\b(\d+)L\b": r"\1",
     r",\s*na\.rm\s*=\s*T(RUE)?\b": "",
@@ -110,6 +111,11 @@ def expression(text: str, names: Collection[str]) -> Factor:
         return replace(column(*marker.uses), written=written)
     label = re.sub(r"_column\d+_", lambda m: frames.quoted(hidden.get(m[0], m[0])), label)
     return Factor(label, marker.uses, code, written)
+
+
+def _sequence(first: int, last: int) -> str:
+    step = 1 if first <= last else -1
+    return str(list(range(first, last + step, step)))
 
 
 def _parsed(text: str) -> ast.expr:

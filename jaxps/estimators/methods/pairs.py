@@ -195,9 +195,8 @@ class Pairs(SampleMethod, OwnVariance, ListsMatches):
         data, (q, p), fitted = nuisances.data, nuisances.scores, nuisances.fit_weights > 0
         if self.caliper_sd is None:
             return jnp.asarray(jnp.inf, linear.dtype), jnp.int32(0)
-        separated = jnp.zeros_like(fitted)
-        if nuisances.indices and data.x is not None:
-            separated = separated_rows(data.x, jnp.where(data.d == 1, q, p), fitted)
+        design = data.x if nuisances.indices else None
+        separated = separated_rows(design, jnp.where(data.d == 1, q, p), fitted)
         return self.caliper_sd * _deviation(linear, fitted & ~separated), separated.sum()
 
     def _rows(self, nuisances: Nuisances) -> Lineup:

@@ -147,16 +147,20 @@ def score_status(solution: Solution, index: Array, d: Array, weights: Array) -> 
     )
 
 
-def separated_rows(design: Design, other_chance: Array, present: Array) -> Array:
+def separated_rows(design: Design | None, other_chance: Array, present: Array) -> Array:
     """Find the rows whose index has no finite maximum, as in a category that one arm lacks.
 
     They are predicted perfectly, and lie outside the span of the rows that are not. An index
     within that span is finite, unless it is so large that the links have stopped following it.
 
     Args:
+        design: None for scores that were fitted elsewhere. Such rows then show only by lying far
+            beyond all others, where that fit gave up.
         other_chance: (n,) each row's fitted chance of the arm that it is not in.
     """
     dtype, certain = other_chance.dtype, present & (other_chance < 1e-4)
+    if design is None:
+        return certain & ~(certain & (other_chance > 1e-6)).any() & (present & ~certain).any()
     spanned = designs.gram(design, (present & ~certain).astype(dtype) / present.sum(dtype=dtype))
     projection = dot(spanned, invert(spanned, by_precision(dtype, 1e-9, 1e-5)))
     outside = design.columns - dot(projection, design.columns)

@@ -121,6 +121,15 @@ def test_a_category_of_one_arm_does_not_widen_the_caliper(site, arm):
     assert told.startswith(f"{lone.sum()} rows are separated")
 
 
+def test_supplied_scores_of_a_separated_fit_do_not_widen_the_caliper():
+    data, method = frame(), ps.Pairs(caliper_sd=0.05)
+    lone = (data.d == 0) & (data.index < 30)
+    data["p"] = smf.logit(MODEL, data[~lone]).fit(disp=0).predict(data).mask(lone, 2e-8)
+    kept, table = np.flatnonzero(~lone), ps.weigh(data, "d", score="p", method=method).matches()
+    expected = {(kept[i], kept[j]) for i, j in by_definition(data[~lone], method, 1)}
+    assert set(zip(table.treated, table.control, strict=True)) == expected
+
+
 def test_a_finite_linear_predictor_counts_in_the_caliper_however_large():
     data, method = frame(), ps.Pairs(caliper_sd=0.05)
     data.loc[data.d.idxmin(), "a"] = -35

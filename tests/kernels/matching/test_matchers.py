@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from jaxps.kernels.matching.greedy import match_greedily
-from jaxps.kernels.matching.lineup import Lineup, line_up
+from jaxps.kernels.matching.lineup import Lineup, line_up, window
 from jaxps.kernels.matching.optimal import match_optimally
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -45,6 +45,20 @@ def test_greedy_takes_the_nearest_free_donor_in_rounds(on_line, seed, k, caliper
         if np.isfinite(table[seeker].min()):
             donor = table[seeker].argmin()
             expected[donor], table[:, donor] = seeker, np.inf
+    assert_array_equal(greedy(rows, k, caliper, on_line=on_line), expected)
+
+
+@pytest.mark.parametrize("on_line", [True, False])
+@given(seed=SEEDS, k=st.integers(1, 2), caliper=CALIPERS, width=st.sampled_from([0, 3, 40]))
+def test_greedy_passes_over_any_number_of_donors_outside_a_window(on_line, seed, k, caliper, width):
+    rows, ages = lineup(seed, 1200, on_line), np.random.default_rng(seed).integers(400, size=1200)
+    table, expected = distances(rows, caliper), np.full(1200, -1)
+    table[np.abs(ages[:, None] - ages) > width] = np.inf
+    for seeker in np.tile(np.flatnonzero(rows.seeks), k):
+        if np.isfinite(table[seeker].min()):
+            donor = table[seeker].argmin()
+            expected[donor], table[:, donor] = seeker, np.inf
+    rows = rows._replace(windows=(window(1.0 * ages, width),))
     assert_array_equal(greedy(rows, k, caliper, on_line=on_line), expected)
 
 
