@@ -3,7 +3,7 @@
 import ast
 import copy
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
@@ -14,16 +14,18 @@ from jaxps.data.formula.spelling import QUOTED
 from jaxps.errors import InputError
 
 # Python's words bind as loosely as R's symbols do, so `a > 0 & b > 0` needs no brackets.
-_FROM_R = {
+_FROM_R: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"\^": "**",
     r"&&?": " and ",
     r"\|\|?": " or ",
     r"!(?!=)": " not ",
     r"%in%\s*(\d+):(\d+)": r" in range(\1, \2 + 1)",
+    r"(?<=[=,])\s*(\d{1,3}):(\d{1,3})(?=\s*[,)])": lambda ends: _sequence(*map(int, ends.groups())),
     r"%in%": " in ",
     r"\b(\d+)L\b": r"\1",
     r",\s*na\.rm\s*=\s*T(RUE)?\b": "",
     r"\bis\.(?=\w+\s*\()": "is_",
+    r"\bBoundary\.knots\b": "boundary_knots",
     r"%/%": "//",
     r"%%": "%",
     r"\bas\.(?=\w+\s*\()": "as_",
@@ -33,6 +35,7 @@ _GIVES_CONDITION = re.compile(
     r"is(in|na|null|nan|finite|close)|not(na|null)|between|contains|(start|end)swith|(full)?match"
     r"|eq|ne|[lg][te]|logical_\w+|duplicated"
 )
+_NAMES_VALUES = {"isin", "eq", "ne", "replace", "map"}
 _NAMESPACES = ("np", "contr")
 _TRUTHS = {"TRUE": True, "FALSE": False}
 _Scope = ast.Lambda | ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp
@@ -55,6 +58,27 @@ class Factor:
     @property
     def shown(self) -> str:
         return self.written or self.label
+
+    @property
+    def named_values(self) -> Iterator[tuple[str, object]]:
+        """Each constant that a column is compared with or recoded by, after the column's name."""
+        for node in ast.walk(self.code) if self.code else ():
+            if isinstance(node, ast.Compare) or _method(node) in _NAMES_VALUES:
+                parts = list(ast.walk(node))
+                negated = [
+                    p.operand
+                    for p in parts
+                    if isinstance(p, ast.UnaryOp) and isinstance(p.op, ast.USub)
+                ]
+                for name in filter(None, map(column_name, parts)):
+                    for part in parts:
+                        if isinstance(part, ast.Constant):
+                            yield name, f"-{part.value!s}" if part in negated else part.value
+
+
+def column_name(node: ast.AST) -> str | None:
+    """The column that a node of a factor's code stands for, if it is one."""
+    return node.id[1:-1] if isinstance(node, ast.Name) and node.id.startswith("`") else None
 
 
 def column(name: str) -> Factor:
@@ -89,6 +113,11 @@ def expression(text: str, names: Collection[str]) -> Factor:
     return Factor(label, marker.uses, code, written)
 
 
+def _sequence(first: int, last: int) -> str:
+    step = 1 if first <= last else -1
+    return str(list(range(first, last + step, step)))
+
+
 def _parsed(text: str) -> ast.expr:
     return ast.parse(text.strip(), mode="eval").body
 
@@ -109,7 +138,7 @@ def _as_python(text: str) -> ast.expr | None:
     return tree
 
 
-def _method(node: ast.expr) -> str:
+def _method(node: ast.AST) -> str:
     return getattr(node.func, "attr", "") if isinstance(node, ast.Call) else ""
 
 
