@@ -70,7 +70,8 @@ def estimate(
         id: a column that names the rows in `matches()` and `ids`. It has no part in the estimate.
         inference: "analytic", "bootstrap", a `Bootstrap`, None, or "auto" for what is valid here:
             the bootstrap after trimming or if the method has no analytic errors, the jackknife for
-            few or uneven clusters, and otherwise analytic errors.
+            few or uneven clusters, and otherwise analytic errors. It also corrects for a small arm
+            or few events.
         missing: "drop" rows with missing values, with a warning; or "raise".
         dtype: "float64" or "float32".
         executor: a Dask client or a `concurrent.futures` executor, for the draws.

@@ -44,6 +44,8 @@ class Result(Weighing):
         Args:
             interval: "normal", "percentile", "basic" or "bca"; by default the `Bootstrap`'s own.
                 Analytic errors give a normal interval, and model averaging its two-step interval.
+                The default inference gives a t interval for a small arm, and a score interval
+                for few events.
         """
         return uncertainty.interval(self._record, "effect", check_level(level), interval)
 
