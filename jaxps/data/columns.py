@@ -88,7 +88,7 @@ def complete_rows(
     count = next(iter(lengths.values()))
     if not count:
         raise InputError("The data have no rows.")
-    unanswered = list(_blank_non_answers(frame, columns, answered))
+    unanswered = list(_blank_non_answers(frame, columns, uses, answered))
     findings += unanswered
     levels = {n: c.categories.tolist() for n, c in columns.items() if isinstance(c, pd.Categorical)}
     gaps = {name: gap for name, column in columns.items() if (gap := pd.isna(column)).any()}
@@ -114,17 +114,20 @@ def complete_rows(
 
 
 def _blank_non_answers(
-    frame: Frame, columns: dict[str, Column], answered: Mapping[str, Collection[object]]
+    frame: Frame,
+    columns: dict[str, Column],
+    uses: dict[str, Use],
+    answered: Mapping[str, Collection[object]],
 ) -> Iterator[Finding]:
     for name, named in answered.items():
         column, words = columns[name], frame.value_labels.get(name, {})
         if isinstance(column, np.ndarray) and (codes := non_answers(column, words, named)):
             columns[name] = np.where(np.isin(column, np.array(codes)), np.nan, column)
+            keeping = f" To keep such rows, add the term I({quoted(name)} == {codes[0]})."
             yield Finding(
                 "labelled_missing",
                 f"In {name!r}, {described(codes, words)} {'count' if codes[1:] else 'counts'} as "
-                "missing. To keep such rows, name the code in a formula, as in "
-                f"I({quoted(name)} == {codes[0]}).",
+                f"missing.{keeping if Use.TERM in uses[name] else ''}",
             )
 
 
