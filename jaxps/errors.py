@@ -1,5 +1,6 @@
 """The exceptions and the warning that jaxps raises, and the checks that every layer shares."""
 
+import contextlib
 import difflib
 import importlib
 import inspect
@@ -37,10 +38,11 @@ class JaxpsWarning(UserWarning):
 
 def warn(message: str | Finding) -> None:
     """Issue a `JaxpsWarning` that points at the caller's line, not at ours."""
-    package = os.path.dirname(__file__) + os.sep
+    # A function that a context manager decorates is called from contextlib.
+    ours = os.path.dirname(__file__) + os.sep, contextlib.__file__
     frame: FrameType | None = inspect.currentframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     warning = JaxpsWarning(message if isinstance(message, str) else message.message)
     warning._finding = None if isinstance(message, str) else message

@@ -141,7 +141,7 @@ def _uncorrected(record: Record) -> Iterator[Finding]:
         yield Finding(
             "few_events",
             f"The {record.arm_name(int(arm))} arm has {events.min() or 'no'} "
-            f"row{'s' * (events.min() != 1)} with {record.problem.outcome} = {outcome}, too few "
+            f"{'row' if events.min() == 1 else 'rows'} with {record.problem.outcome} = {outcome}, too few "
             "for this interval and p-value. ",
             *((*advice, auto) if not record.source.automatic else advice[:1]),
             " gives score intervals, which allow for that.",

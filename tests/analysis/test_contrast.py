@@ -218,7 +218,9 @@ def test_subgroups_keep_the_score_of_the_whole():
         weights = left * w * member / doses.chances(x, member, w)
         return weights @ y / weights.sum(1)
 
-    found = contrast(FRAME.assign(side=np.where(left, "left", "right")), by="side")
+    found = contrast(
+        FRAME.assign(side=np.where(left, "left", "right")), by="side", inference="analytic"
+    )
     part = found.subgroups["left"]
     np.testing.assert_allclose(part.means().estimate, means(ONES), rtol=1e-9)
     moves = np.array([means(1 + h) - means(1 - h) for h in 1e-5 * np.eye(len(y))]) / 2e-5

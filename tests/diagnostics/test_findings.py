@@ -41,6 +41,12 @@ def test_shrinking_and_capping_do_not_hide_poor_overlap():
     assert not ps.estimate(study(0.5), MODEL, "y").warnings
 
 
+def test_a_warning_points_at_the_caller_s_line():
+    with pytest.warns(ps.JaxpsWarning) as caught:
+        ps.estimate(study(2), MODEL, "y")
+    assert {warning.filename for warning in caught} == {__file__}
+
+
 def test_overlap_is_judged_for_the_target_population():
     x = special.ndtri((np.arange(2000) + 0.5) / 2000)
     p = special.expit(np.minimum(3 * x, 0))

@@ -50,7 +50,7 @@ def test_a_new_summary_gets_its_sandwich_draws_and_jackknife():
 
     members = 1.0 * (cluster == np.arange(10)[:, None])
     moves = np.array([variances(sample, 1 + h) - variances(sample, 1 - h) for h in 1e-5 * members])
-    assert_allclose(fit.covariance, moves.T @ moves / 4e-10, rtol=1e-5)
+    assert_allclose(fit.covariances[0], moves.T @ moves / 4e-10, rtol=1e-5)
 
     (deleted,) = resampling.without_clusters([fit], None)
     expected = [variances(sample, 1 - own) for own in members]

@@ -78,7 +78,7 @@ def test_a_thread_outlives_the_main_one(tmp_path):
 import sys, threading
 def work():
     threading.main_thread().join()
-    open("a.csv", "w").write("d,x,y\\n" + "".join(f"{i % 2},{i % 7},{i % 2}\\n" for i in range(60)))
+    open("a.csv", "w").write("d,x,y\\n" + "".join(f"{i % 2},{i % 7},{3 * (i % 2)}\\n" for i in range(60)))
     print(round(study(checkpoint="run")))
     from jaxps.cli import main
     sys.argv = "jaxps estimate a.csv --treatment d~x --outcome y --json".split()
@@ -86,7 +86,7 @@ def work():
 threading.Thread(target=work).start()
 """
     mean, result = printed(code, tmp_path).split("\n", 1)
-    assert (mean, json.loads(result)["effect"]) == ("1", pytest.approx(1))
+    assert (mean, json.loads(result)["effect"]) == ("1", pytest.approx(3))
 
 
 @posix

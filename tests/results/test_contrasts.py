@@ -18,7 +18,7 @@ FRAME = doses.study()
 
 @pytest.fixture(scope="module")
 def found():
-    return ps.contrast(FRAME, MODEL, "ill", reference="none")
+    return ps.contrast(FRAME, MODEL, "ill", reference="none", inference="analytic")
 
 
 def test_weights_and_scores_line_up_with_the_input():

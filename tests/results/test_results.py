@@ -71,7 +71,7 @@ def test_pair_matching_errors_are_those_of_abadie_and_imbens():
 
 def test_binary_outcomes():
     data = DATA.assign(y=np.where(DATA.y > 2, "yes", "no"), event=1.0 * (DATA.y > 2))
-    table = ps.estimate(data, "d", "y", score="p").tidy().set_index("term")
+    table = ps.estimate(data, "d", "y", score="p", inference="analytic").tidy().set_index("term")
     peer = sm.stats.Table2x2(pd.crosstab(1 - data.d, 1 - data.event).values)
     ends = ["estimate", "conf_low", "conf_high"]
     assert_allclose(table.loc["risk_ratio", ends], [peer.riskratio, *peer.riskratio_confint()])
