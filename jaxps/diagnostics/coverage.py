@@ -132,28 +132,31 @@ def _few_clusters(record: Record) -> Iterator[Finding]:
 
 def _uncorrected(record: Record) -> Iterator[Finding]:
     """The small-sample faults that the default inference would have mended."""
-    events, auto = record.events, Remedy("inference", "auto")
-    if events is not None and events.min() < _TOO_FEW_EVENTS:
-        if uncertainty.has_score_intervals(record):
-            return
-        arm, outcome = np.unravel_index(events.argmin(), events.shape)
-        advice = [remedy(record, "method", "ipw"), " with "] if record.source.terms else []
-        yield Finding(
-            "few_events",
-            f"The {record.arm_name(int(arm))} arm has {events.min() or 'no'} "
-            f"{'row' if events.min() == 1 else 'rows'} with {record.problem.outcome} = {outcome}, too few "
-            "for this interval and p-value. ",
-            *((*advice, auto) if not record.source.automatic else advice[:1]),
-            " gives score intervals, which allow for that.",
-        )
+    if record.events is not None and record.events.min() < _TOO_FEW_EVENTS:
+        if not uncertainty.has_score_intervals(record):
+            yield _few_events(record, record.events)
     elif record.corrected is not None and not record.source.automatic:
         error, better = uncertainty.std_error(record, "effect"), record.corrected[-1, -1] ** 0.5
         if better > _UNDERSTATED * error > 0:
             yield Finding(
                 "understated_error",
                 f"The analytic standard error, {error:.3g}, is likely too small for these data. ",
-                *(auto, f" corrects it to {better:.3g}."),
+                *(Remedy("inference", "auto"), f" corrects it to {better:.3g}."),
             )
+
+
+def _few_events(record: Record, events: np.ndarray) -> Finding:
+    arm, value = divmod(int(events.argmin()), 2)
+    rows = {0: "no row", 1: "1 row"}.get(events.min(), f"{events.min()} rows")
+    auto = Remedy("inference", "auto")
+    if record.source.terms:
+        auto = remedy(record, "method", "ipw", Option("inference", "auto"))
+    return Finding(
+        "few_events",
+        f"The {record.arm_name(arm)} arm has {rows} with {record.problem.outcome} = {value}, too "
+        "few for this interval and p-value. ",
+        *(auto, " gives score intervals, which allow for that."),
+    )
 
 
 def _remedy(record: Record) -> list[Part]:

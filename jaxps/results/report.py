@@ -9,6 +9,7 @@ from jaxps.render.document import Report, Summary
 from jaxps.render.plain import json_ready
 from jaxps.results import joint, plots, tables, uncertainty
 from jaxps.results.describing import contrasts, facts, layouts, story
+from jaxps.results.describing.inference import notes
 from jaxps.results.record import Record
 
 # The version of the layout that `plain` gives. Keys may be added to it, but never changed.
@@ -19,8 +20,7 @@ def summary(record: Record, level: float) -> Summary:
     if record.has_contrasts:
         return contrasts.summary(record, level)
     main = list(layouts.main(record, level))
-    notes = uncertainty.notes(record) if record.problem.outcome else []
-    return Summary(facts.title(record), main, facts.about(record), notes, record.warnings)
+    return Summary(facts.title(record), main, facts.about(record), notes(record), record.warnings)
 
 
 def whole(record: Record, level: float) -> Report:

@@ -74,11 +74,12 @@ with ThreadPoolExecutor(6) as threads:
 
 
 def test_a_thread_outlives_the_main_one(tmp_path):
+    rows = "".join(f"{i % 2},{i % 7},{3 * (i % 2)}\n" for i in range(60))
+    (tmp_path / "a.csv").write_text(f"d,x,y\n{rows}")
     code = """
 import sys, threading
 def work():
     threading.main_thread().join()
-    open("a.csv", "w").write("d,x,y\\n" + "".join(f"{i % 2},{i % 7},{3 * (i % 2)}\\n" for i in range(60)))
     print(round(study(checkpoint="run")))
     from jaxps.cli import main
     sys.argv = "jaxps estimate a.csv --treatment d~x --outcome y --json".split()

@@ -11,6 +11,7 @@ from jaxps.render.document import Fact, Summary, Table
 from jaxps.render.numbers import p_value, significant
 from jaxps.results import balance, joint, tables, uncertainty
 from jaxps.results.describing import facts
+from jaxps.results.describing.inference import notes
 from jaxps.results.record import Record
 
 
@@ -20,9 +21,8 @@ def summary(record: Record, level: float) -> Summary:
     title = f"{title} on {problem.outcome}" if problem.outcome else f"Weights for the {title}"
     main = [*(_estimates(record, level) if problem.outcome else ()), _weights(record)]
     rows = ("Rows", f"{first.n:,} in {len(problem.arms)} arms")
-    notes = uncertainty.notes(first) if problem.outcome else []
     about = [*facts.choices(first), rows, *_inference(record)]
-    return Summary(title, main, about, notes, record.warnings)
+    return Summary(title, main, about, notes(first), record.warnings)
 
 
 def _is_joint(record: Record) -> bool:

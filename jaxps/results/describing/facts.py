@@ -10,7 +10,8 @@ from jaxps.estimators.options import Options, describe
 from jaxps.inference.options import Bootstrap
 from jaxps.render.document import Fact
 from jaxps.render.numbers import significant
-from jaxps.results import tables, uncertainty
+from jaxps.results import tables
+from jaxps.results.describing.inference import described
 from jaxps.results.record import Record
 
 
@@ -106,7 +107,7 @@ def _sizes(record: Record) -> Iterator[Fact]:
 
 def inference(record: Record) -> Iterator[Fact]:
     if record.problem.outcome:
-        yield "Inference", uncertainty.described(record)
+        yield "Inference", described(record)
 
 
 def seeds(record: Record) -> list[Fact]:

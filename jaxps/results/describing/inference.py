@@ -1,4 +1,4 @@
-"""What the report says of the errors and intervals that were found."""
+"""What the summary and the report say of the errors and intervals that were found."""
 
 from collections.abc import Iterator, Sequence
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxps import references as by
 from jaxps.estimators.method import OwnVariance
+from jaxps.inference import defaults
 from jaxps.inference.jackknife import MOST_DELETIONS
 from jaxps.inference.options import Bootstrap
 from jaxps.references import Sentence, say
@@ -45,6 +46,61 @@ _INTERVALS = {
     "basic": say("Intervals are basic bootstrap intervals"),
     "bca": say("Intervals are bias-corrected and accelerated", by.EFRON_1987),
 }
+
+
+def described(record: Record) -> str:
+    """How the errors and intervals were found, in a phrase."""
+    inference, cluster = record.source.inference, record.problem.request.cluster
+    if inference is None:
+        return "none"
+    if record.lone_arm is not None:
+        return "none is possible"
+    words, freedom = (
+        uncertainty.inference_name(inference),
+        uncertainty.degrees_of_freedom(record, "effect"),
+    )
+    shape = "normal" if np.isinf(freedom) else f"t({freedom:.3g})"
+    if uncertainty.has_score_intervals(record):
+        shape = "score" if np.isinf(freedom) else f"{shape} score"
+    if isinstance(inference, Bootstrap):
+        kind = shape if inference.interval == "normal" else inference.interval
+        failed = f" ({record.n_failed_draws:,} failed)" if record.n_failed_draws else ""
+        words += f", {inference.draws:,} draws{failed}, seed {inference.seed}, {kind} interval, "
+        words += "stratified by arm" if uncertainty.within_arms(record) else "unstratified"
+    else:
+        if isinstance(method := record.estimator.method, OwnVariance):
+            phrase, _ = method.describe_errors(
+                record.fitted.fitted_score, uncertainty.is_corrected(record)
+            )
+            words += f", {phrase}"
+        elif inference == "analytic":
+            words += ", allowing for the estimated score" * record.fitted.fitted_score
+            words += ", corrected for leverage (HC3)" * uncertainty.is_corrected(record)
+        words += f", {shape} interval" * (shape != "normal")
+    return words + (f", clustered by {cluster}" if cluster else "")
+
+
+def notes(record: Record) -> list[str]:
+    """What a reader must know to interpret the inference."""
+    inference, estimator = record.source.inference, record.estimator
+    found: list[str] = []
+    if not record.problem.outcome:
+        return found
+    if isinstance(inference, Bootstrap) and inference.scheme == "generalized":
+        found.append(
+            "The generalized bootstrap centres on the unweighted regression, which is the "
+            "effect shown: all adjustment for confounding comes from the outcome covariates."
+        )
+    elif defaults.estimates_kept_rows(estimator, record.problem.score is None):
+        if inference == "analytic":
+            found.append("Analytic errors take the kept rows as given.")
+        elif record.draws is not None:
+            found.append("The kept rows are estimated too, so each draw is trimmed anew.")
+    if record.fitted.shrinkage or estimator.cap is not None:
+        found.append(
+            "Shrinking and capping trade bias for variance; the interval does not allow for bias."
+        )
+    return found
 
 
 def sentences(contrasts: Sequence[Record]) -> Iterator[Sentence]:
