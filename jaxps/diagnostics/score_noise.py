@@ -22,10 +22,11 @@ def credible_chances(record: Record, at_fit: bool) -> tuple[np.ndarray, ...]:
     problem, scores = record.problem, record.fitted.unshrunk
     assert problem.x is not None
     assert scores is not None
-    values = problem.x.matrix.values[:, problem.x.basis.kept]
-    columns = np.linalg.qr(values - values.mean(0) * (np.ptp(values, axis=0) > 0))[0]
+    columns = problem.x.matrix.values[:, problem.x.basis.kept] @ problem.x.basis.transform.T
+    columns -= columns.mean(0)
     weights, found = problem.weights, []
-    for arm, score in enumerate(scores):
+    # Of two arms, one settles the other.
+    for arm, score in enumerate(scores if len(scores) > 2 else scores[:1]):
         chance, share = score.clip(1e-12, 1 - 1e-12), np.average(problem.d == arm, weights=weights)
         curvature = weights * (chance * (1 - chance) if at_fit else share * (1 - share))
         inverse = np.linalg.pinv((columns.T * curvature) @ columns, 1e-14, hermitian=True)
@@ -35,7 +36,7 @@ def credible_chances(record: Record, at_fit: bool) -> tuple[np.ndarray, ...]:
         gap = np.log(chance / (1 - chance)) - average
         kept = np.maximum(1 - _CHANCE**2 * variance / np.maximum(gap**2, 1e-300), 0)
         found.append(1 / (1 + np.exp(-average - kept * gap)))
-    return tuple(chance / sum(found) for chance in found)
+    return tuple(one / sum(found) for one in found) if found[1:] else (found[0], 1 - found[0])
 
 
 def _design_effect(residuals: np.ndarray, cluster: np.ndarray | None) -> float:
