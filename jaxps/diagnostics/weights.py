@@ -38,7 +38,7 @@ def uneven(record: Record, poor_overlap: bool) -> Iterator[Finding]:
             yield Finding(
                 "small_effective_size",
                 f"The {name} arm has an effective size of only {size:.1f} rows, so the errors are "
-                "uncertain and the interval is likely too narrow.",
+                f"uncertain and the interval {'may be' if corrected else 'is likely'} too narrow.",
             )
 
 

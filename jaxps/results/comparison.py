@@ -10,6 +10,7 @@ from jaxps.render import pages, text
 from jaxps.render.document import Summary
 from jaxps.render.tables import estimates
 from jaxps.results import plots, uncertainty
+from jaxps.results.describing.inference import corrections
 from jaxps.results.result import Result
 from jaxps.results.weighing import record_of
 
@@ -63,6 +64,10 @@ class Comparison:
         """What all the methods share is said once, under the table."""
         table = self.tidy(level)
         table["estimand"] = table.estimand.str.upper()
+        table["inference"] = [
+            ", ".join([name, *corrections(record_of(result))])
+            for name, result in zip(table.inference, self.results.values(), strict=True)
+        ]
         shared = [name for name in ("estimand", "inference") if table[name].nunique() == 1]
         facts = [(name.title(), table[name][0]) for name in shared]
         warned: dict[str, list[str]] = {}

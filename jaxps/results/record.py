@@ -255,7 +255,7 @@ class Record:
         cluster = self.problem.cluster
         if cluster is None:
             return None
-        return effective_clusters(cluster, self.problem.d, np.abs(self.after))
+        return effective_clusters(cluster, self.problem.d, self.used)
 
     @cached_property
     def used(self) -> np.ndarray:

@@ -9,7 +9,7 @@ from jaxps.render.document import Report, Summary
 from jaxps.render.plain import json_ready
 from jaxps.results import joint, plots, tables, uncertainty
 from jaxps.results.describing import contrasts, facts, layouts, story
-from jaxps.results.describing.inference import notes
+from jaxps.results.describing.inference import corrections, notes
 from jaxps.results.record import Record
 
 # The version of the layout that `plain` gives. Keys may be added to it, but never changed.
@@ -23,9 +23,12 @@ def summary(record: Record, level: float) -> Summary:
     return Summary(facts.title(record), main, facts.about(record), notes(record), record.warnings)
 
 
+def _pairs(record: Record) -> list[Record]:
+    return list(record.contrasts.values()) if record.has_contrasts else [record]
+
+
 def whole(record: Record, level: float) -> Report:
-    several = record.has_contrasts
-    pairs = list(record.contrasts.values()) if several else [record]
+    several, pairs = record.has_contrasts, _pairs(record)
     return Report(
         summary(record, level),
         *story.tell(pairs),
@@ -60,6 +63,7 @@ def plain(record: Record, level: float = 0.95, spell: Spelling = str) -> dict[st
         values |= (_contrasts if several else _effect)(record, level) | {
             "level": level,
             "inference": uncertainty.inference_name(record.source.inference),
+            "corrections": sorted({name for pair in _pairs(record) for name in corrections(pair)}),
             "n_failed_draws": record.n_failed_draws,
             "subgroups": {
                 name: plain(part, level, spell) for name, part in record.subgroups.items()

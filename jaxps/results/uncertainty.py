@@ -16,7 +16,7 @@ from jaxps.engine.devices import run_once
 from jaxps.engine.environment import own_settings
 from jaxps.errors import InputError
 from jaxps.estimators.details import Details
-from jaxps.estimators.method import OwnVariance
+from jaxps.estimators.method import OwnVariance, SmoothMethod
 from jaxps.inference import clusters, influence
 from jaxps.inference.intervals import bootstrap_interval
 from jaxps.inference.options import Bootstrap, check_interval
@@ -59,7 +59,9 @@ def risks(record: Record) -> Risks:
     assert record.covariance is not None
     spread = record.covariance[:2, :2].copy()
     np.fill_diagonal(spread, [_variance(record, name) for name in ("mean0", "mean1")])
-    return Risks.of(record.values[:2], spread, record.row_sizes.by_arm)
+    clusters, method = record.cluster_sizes and record.cluster_sizes.by_arm, record.estimator.method
+    normalised = not isinstance(method, SmoothMethod) or method.centred
+    return Risks.of(record.values[:2], spread, record.row_sizes.by_arm, clusters, normalised)
 
 
 def _of_risks(name: str) -> Callable[[Any, Any], Any]:
@@ -199,7 +201,10 @@ def row(record: Record, name: str, level: float, kind: IntervalName | None) -> d
     normal = not record.source.terms and error > rounding
     statistic = abs(centre) / error if normal else np.nan
     if kind is None and has_score_intervals(record) and record.lone_arm is None:
-        statistic = risks(record).statistic(_of_risks(name))
+        assert record.events is not None
+        # A model leaves an arm without events a risk that is only rounding.
+        eventless = name in ("mean0", "mean1") and not record.events[int(name[-1]), 1]
+        statistic = 0.0 if eventless else risks(record).statistic(_of_risks(name))
     return {
         "estimate": scale(centre),
         "std_error": error * (np.exp(centre) if ratio else 1),

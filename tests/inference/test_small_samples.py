@@ -79,7 +79,7 @@ def test_a_small_subgroup_or_third_arm_is_corrected_alone():
     )
     result = ps.estimate(rows, MODEL, "y", by="rare")
     parts = (result, result.subgroups[False], result.subgroups[True])
-    assert ["HC3" in part.summary() for part in parts] == [False, False, True]
+    assert [part.to_dict()["corrections"] for part in parts] == [[], [], ["HC3", "t quantiles"]]
     arms = ps.contrast(rows, "arm ~ a + b", "y", reference=0)
     assert ["HC3" in arms[arm].summary() for arm in (1, 2)] == [False, True]
 
@@ -121,6 +121,25 @@ def test_no_events_in_a_small_arm_prove_nothing(options):
     assert table.p_value[0] > 0.2, "Fisher's test gives 1"
     assert result.warning_codes == ["no_ratio"] * 2
     assert "score interval" in result.summary()
+
+
+def test_clusters_without_events_count_once_each():
+    rows = trial(0, 30).assign(site=lambda f: f.index // 10)
+    table = ps.estimate(rows, "d", "y", score="p", cluster="site").tidy().set_index("term")
+    assert table.conf_high["mean1"] >= proportion.proportion_confint(0, 4, method="wilson")[1]
+
+
+def test_unnormalised_weights_find_no_effect_on_an_outcome_that_all_have():
+    results = [ps.estimate(cohort(i).assign(y=1), "d ~ x0", "y", method="ipw1") for i in range(40)]
+    assert np.mean([one.tidy().p_value[0] < 0.05 for one in results]) <= 0.1
+
+
+def test_a_risk_that_a_linear_model_puts_below_zero_keeps_its_own_error():
+    rows = trial(3).assign(a=lambda f: np.where(f.d, 1 + (f.y + f.a / 4), f.a))
+    result = ps.estimate(rows, "d ~ 1", "y ~ a", method="ra")
+    risk = result.tidy().set_index("term").loc["mean1"]
+    assert risk.conf_low == pytest.approx(risk.estimate - stats.norm.ppf(0.975) * risk.std_error)
+    assert risk.estimate < 0 < risk.conf_high
 
 
 def test_the_test_of_equal_risks_is_not_fooled_by_an_arm_without_events():

@@ -29,7 +29,7 @@ def test_a_subgroup_is_named():
     assert "whole population" not in words
     assert "HC3" in words
     assert "over the whole population (the ATE)" in told(result)
-    assert "HC3" not in told(result)
+    assert "Subgroups with a small arm or few events also get HC3, t quantiles" in told(result)
 
 
 @pytest.mark.parametrize(
@@ -38,10 +38,8 @@ def test_a_subgroup_is_named():
 def test_rows_that_were_left_out_are_counted(options):
     result = ps.estimate(DATA, MODEL, "y", **options)
     words, name = told(result), result.estimand.upper()
-    lost = (
-        f"{result.n_unmatched} unmatched" if result.n_unmatched else f"{result.n_trimmed} trimmed"
-    )
-    assert f"{lost} were left out, so this is not the {name} of all" in words
+    lost = result.n_unmatched + result.n_trimmed
+    assert f"left out {lost}, so this is not the {name} of all" in words
     assert f"(the {name})" not in words
 
 

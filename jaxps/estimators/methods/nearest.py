@@ -255,8 +255,11 @@ class Nearest(Matching, OwnVariance, ListsMatches):
         found = [reuse, say("They are corrected for the estimated score", by.ABADIE_IMBENS_2016)]
         if not floored:
             return phrase, found
-        limit = say("The correction was limited to the variance that the covariates explain")
-        return f"{phrase} as far as the covariates explain", [*found, limit]
+        limit = say(
+            "As that correction is noisy in a small sample, the variance was not allowed below "
+            "what is left after regressing the weighted residuals on the score's equation"
+        )
+        return f"{phrase}, at its variance floor", [*found, limit]
 
     def sentence_fields(self, details: Details) -> dict[str, object]:
         if not isinstance(self.k, str) or details.tuning is None:

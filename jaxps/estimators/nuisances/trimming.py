@@ -54,8 +54,8 @@ class MinMaxTrim(Trim):
 
     name = "minmax"
     sentence = say(
-        "Rows were trimmed unless their score lay strictly between the treated's lowest and the "
-        "controls' highest, counting {k} from each end",
+        "Rows were trimmed unless their score lay strictly between the k-th lowest of the treated "
+        "and the k-th highest of the controls (k = {k})",
         by.DEHEJIA_WAHBA_1999,
     )
     _static = ("k",)

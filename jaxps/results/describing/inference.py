@@ -25,13 +25,12 @@ _ERRORS = {
         by.MACKINNON,
     ),
     "ordinary bootstrap": say(
-        "Standard errors come from {draws} bootstrap draws, each of which repeats the whole "
-        "analysis",
+        "Standard errors come from {draws} bootstrap draws, each of which repeats every fit",
         by.EFRON_1979,
     ),
     "bayesian bootstrap": say(
         "Standard errors come from {draws} draws of the Bayesian bootstrap, each of which repeats "
-        "the whole analysis",
+        "every fit",
         by.RUBIN,
     ),
     "generalized bootstrap": say(
@@ -80,6 +79,19 @@ def described(record: Record) -> str:
     return words + (f", clustered by {cluster}" if cluster else "")
 
 
+def corrections(record: Record) -> list[str]:
+    """List what the default inference did beyond the one that it is named after."""
+    if record.covariance is None:
+        return []
+    own = isinstance(record.estimator.method, OwnVariance)
+    made = {
+        "variance floor" if own else "HC3": uncertainty.is_corrected(record),
+        "t quantiles": np.isfinite(uncertainty.degrees_of_freedom(record, "effect")),
+        "score intervals": uncertainty.has_score_intervals(record),
+    }
+    return [name for name, applied in made.items() if applied]
+
+
 def notes(record: Record) -> list[str]:
     """What a reader must know to interpret the inference."""
     inference, estimator = record.source.inference, record.estimator
@@ -100,7 +112,14 @@ def notes(record: Record) -> list[str]:
         found.append(
             "Shrinking and capping trade bias for variance; the interval does not allow for bias."
         )
+    if further := _in_subgroups(record):
+        found.append(f"Subgroups with a small arm or few events also get {further}.")
     return found
+
+
+def _in_subgroups(record: Record) -> str:
+    made = dict.fromkeys(name for part in record.subgroups.values() for name in corrections(part))
+    return ", ".join(name for name in made if name not in corrections(record))
 
 
 def sentences(contrasts: Sequence[Record]) -> Iterator[Sentence]:
@@ -116,6 +135,8 @@ def sentences(contrasts: Sequence[Record]) -> Iterator[Sentence]:
     if problem.request.cluster is not None:
         yield say(f"Rows that share a value of {problem.request.cluster} form one cluster")
     yield from _intervals(inferred)
+    if further := next(filter(None, map(_in_subgroups, inferred)), ""):
+        yield say(f"Subgroups with a small arm or few events also get {further}")
     if any(set(uncertainty.RATIOS) & set(uncertainty.quantities(pair)) for pair in inferred):
         yield say("Intervals and p-values of ratios are formed on the log scale")
 
@@ -125,6 +146,8 @@ def _errors(contrasts: Sequence[Record]) -> Iterator[Sentence]:
     plan, method, cluster = record.source.inference, record.estimator.method, record.problem.cluster
     if isinstance(method, OwnVariance):
         yield from method.describe_errors(record.fitted.fitted_score, corrected)[1]
+        if cluster is not None:
+            yield say("The clustering is two-way, by set and by cluster")
         return
     many = cluster is not None and cluster.max() >= MOST_DELETIONS
     units = f"each of {MOST_DELETIONS} groups of clusters" if many else "each cluster"

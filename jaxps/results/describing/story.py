@@ -93,9 +93,9 @@ def _population(record: Record, arms: list[str]) -> Iterator[Sentence]:
     stayed = ["were not trimmed"] * bool(trimmed) + ["found a match"] * bool(unmatched)
     limits.append(f"for the {asked.sum() - trimmed - unmatched:,} rows that {' and '.join(stayed)}")
     yield whole._replace(text=", ".join(limits))
-    lost = [f"{trimmed:,} trimmed"] * bool(trimmed) + [f"{unmatched:,} unmatched"] * bool(unmatched)
-    left_out = f"{' and '.join(lost)} {'was' if trimmed + unmatched == 1 else 'were'} left out"
-    yield Sentence(f"Of {asked.sum():,} target rows, {left_out}, so this is not the {name} of all")
+    causes = {"trimming": trimmed, "the lack of a match": unmatched}
+    lost = " and ".join(f"{cause} left out {count:,}" for cause, count in causes.items() if count)
+    yield Sentence(f"Of {asked.sum():,} target rows, {lost}, so this is not the {name} of all")
 
 
 def _is_balanced(record: Record) -> bool:
@@ -129,11 +129,10 @@ def _score(record: Record) -> Iterator[Sentence]:
         yield _chosen(estimator.shrink, amount=amount)
     if estimator.trim is not None:
         yield _chosen(estimator.trim)
-        yield Sentence(
-            f"That left out {record.n_trimmed:,} of the rows, and the score was not refitted"
-            if record.n_trimmed
-            else "That left out no row"
-        )
+        rows = {0: "no row", 1: "1 row"}.get(record.n_trimmed, f"{record.n_trimmed:,} rows")
+        refit = record.n_trimmed and record.fitted.fitted_score
+        after = ", and the score was not refitted" if refit else ""
+        yield Sentence(f"Over both arms, that left out {rows}{after}")
 
 
 def _method(record: Record) -> Iterator[Sentence]:
@@ -160,9 +159,11 @@ def _method(record: Record) -> Iterator[Sentence]:
     if estimator.stabilize:
         yield Sentence("The weights were stabilised by each arm's share of the sample")
     if estimator.cap is not None:
-        yield Sentence(f"The weights were capped at {significant(estimator.cap, 4)}")
-    shared = ", with the score of the whole sample" if record.fitted.fitted_score else ""
+        yield Sentence(f"Any weight above {significant(estimator.cap, 4)} was lowered to that")
+    shared = ", with the fit of the whole sample" if record.fitted.fitted_score else ""
     if record.source.subset is not None:
         yield Sentence(f"The method was applied to the subgroup's rows alone{shared}")
     elif record.subgroups:
         yield Sentence(f"The method was also applied within levels of {by}{shared}")
+        if any(isinstance(one, Balance) for one in record.source.pipeline.settings.equations):
+            yield Sentence("The balance within a level is therefore not exact")
