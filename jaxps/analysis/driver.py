@@ -14,7 +14,7 @@ from jaxps.data.terms import with_columns
 from jaxps.diagnostics import coverage, outcome_model
 from jaxps.diagnostics.assess import add_findings
 from jaxps.diagnostics.failures import raise_on_failure
-from jaxps.engine.environment import own_settings
+from jaxps.engine.environment import own_settings, without_callers_mesh
 from jaxps.engine.executors import Executor
 from jaxps.errors import EstimationError, check_choice, warn
 from jaxps.estimators.estimator import Estimator, pipeline_of
@@ -51,7 +51,7 @@ def analyse(
     for finding in problem.findings:
         warn(finding)
 
-    with jax.enable_x64(dtype == "float64"):
+    with jax.enable_x64(dtype == "float64"), without_callers_mesh():
         sample = whole_sample(problem, [source.pipeline for source in sources])
         records = _records(sources, sample, executor)
         for level in problem.groups:

@@ -123,11 +123,16 @@ def _blank_non_answers(
         column, words = columns[name], frame.value_labels.get(name, {})
         if isinstance(column, np.ndarray) and (codes := non_answers(column, words, named)):
             columns[name] = np.where(np.isin(column, np.array(codes)), np.nan, column)
-            keeping = f" To keep such rows, add the term I({quoted(name)} == {codes[0]})."
+            test = f"{quoted(name)} == {codes[0]}"
+            keeping = f"If it is a real value, write ifelse({test}, {codes[0]}, {quoted(name)})."
+            if Use.TERM in uses[name]:
+                keeping = f"To keep such rows, add I({test}) to every formula that has the column."
+            elif not uses[name] & (Use.VALUE | Use.AMOUNT):
+                keeping = ""
             yield Finding(
                 "labelled_missing",
                 f"In {name!r}, {described(codes, words)} {'count' if codes[1:] else 'counts'} as "
-                f"missing.{keeping if Use.TERM in uses[name] else ''}",
+                f"missing. {keeping}".strip(),
             )
 
 

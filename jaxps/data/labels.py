@@ -21,6 +21,7 @@ _OWN_CODE = re.compile(r"^[\[(]?-?\d+[\]).:=\s-]+(?=[^\W\d]|[(\[])")
 _NO_ANSWER = re.compile(
     r"\W*((system |user )?missing( values?| data)?|(refus(ed|al)|declined)( to (answer|say|state))?"
     r"|(do not|don.?t|does not|doesn.?t) know|unknown|dk|rf|n\.?/?a|iap|niu|inapplicable|skipped"
+    r"|(valid|legitimate|logical) skip|item non-?response|(cannot|can.?t) (choose|say|recall)|blank"
     r"|no (answer|response|reply|data|information)|non-?response|prefer not to (say|answer)"
     r"|not (applicable|answered|asked|stated|ascertained|reported|recorded|available|known"
     r"|specified|measured|in universe))\s*($|[/,;:.()\]]|- |or )",
@@ -117,6 +118,10 @@ def non_answers(column: np.ndarray, words: Words, named: Collection[object]) -> 
         # "Don't know" between "Agree" and "Disagree" is a point of the scale.
         low, high = min(map(number, rest)), max(map(number, rest))
         found = [code for code in found if not low < number(code) < high]
+        # So is "Declined" after "Improved" and "Same", though not after "Yes" and "No".
+        if all(answer(words[code]) is None for code in rest):
+            beside = [code for code in found if number(code) in (low - 1, high + 1)]
+            found = [c for c in found if c not in beside or words[c].casefold() != "declined"]
     texts = {
         label(value).casefold().removeprefix("code:").removeprefix("label:") for value in named
     }
@@ -153,6 +158,8 @@ def as_amounts(role: str, name: str, column: np.ndarray, words: Words) -> np.nda
     """Return a labelled column that is taken whole as a number, as an outcome is."""
     if (answers := as_answers(name, column, words)) is not column:
         return answers
+    if role == "outcome" and {answer(word) for word in words.values()} >= {False, True}:
+        _refuse_third_answer(name, codes_in(column), words)
     if (as_labelled_numbers(column, words) != column).any():
         remedy = (
             f"Write as.numeric({quoted(name)}) for the labels, or I({quoted(name)}) for the codes"
@@ -163,3 +170,14 @@ def as_amounts(role: str, name: str, column: np.ndarray, words: Words) -> np.nda
             f"{remedy if role == 'outcome' else 'Save it as plain numbers'}."
         )
     return column
+
+
+def _refuse_third_answer(name: str, codes: list[object], words: Words) -> None:
+    """A scale may have "Sometimes" between no and yes, but a code beyond them is no amount."""
+    said = [answer(words.get(code, "")) for code in codes]
+    if set(said) == {False, True, None} and None in (said[0], said[-1]):
+        raise InputError(
+            f"The outcome {name!r} has more than yes and no: {described(codes, words)}. Leave the "
+            f"other rows out, or write {quoted(name)} == 'Yes' to count them as no, or "
+            f"I({quoted(name)}) for the codes."
+        )

@@ -299,5 +299,8 @@ def _model(role: str, formula: Formula, columns: Columns, problem: Problem) -> M
             )
         )
     extremes = dominated(matrix.names, matrix.values.T)
+    # Rows that have an indicator of their own have no say in the column's slope.
+    flagged = [np.flatnonzero(c) for c in matrix.values.T] if extremes else []
+    extremes = [one for one in extremes if not any(np.array_equal(one.far, f) for f in flagged)]
     problem.findings += [one.finding(problem.rows) for one in extremes]
     return Model(matrix, basis, [row for one in extremes for row in one.far.tolist()])

@@ -44,6 +44,13 @@ def own_settings() -> Iterator[None]:
         yield
 
 
+def without_callers_mesh() -> contextlib.AbstractContextManager[object]:
+    """Draws and replications have a mesh of their own. This cannot be entered inside a trace."""
+    return (
+        contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+    )
+
+
 def settings() -> str:
     """JAX's settings in this thread, without those that cannot change a program."""
     values = jax.config.values

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxps.choices import SchemeName
-from jaxps.engine.environment import own_settings
+from jaxps.engine.environment import own_settings, without_callers_mesh
 from jaxps.engine.executors import Executor
 from jaxps.errors import InputError
 from jaxps.estimators.bundle import Bundle
@@ -111,7 +111,7 @@ def resample(
     if cluster is not None:
         data = data._replace(cluster=np.unique(cluster, return_inverse=True)[1].astype(np.int32))  # type: ignore[arg-type]
     seed = int(words[0]) << 32 | int(words[1])
-    with jax.enable_x64(dtype == np.float64):
+    with jax.enable_x64(dtype == np.float64), without_callers_mesh():
         fit = SampleFit(WholeSample([pipeline], padding.with_capacity(data)), pipeline)
         if scheme == "generalized":
             found = generalized_draws(fit, options.draws, seed, executor)[1]

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxps.choices import Precision
 from jaxps.engine.checkpoint import Checkpoint, checkpoint_folder, recorded_settings
-from jaxps.engine.environment import own_settings
+from jaxps.engine.environment import own_settings, without_callers_mesh
 from jaxps.engine.executors import Executor
 from jaxps.engine.memory import check_memory
 from jaxps.engine.run import chunked_map
@@ -121,7 +121,11 @@ def simulate(
         "level": experiment.level if inference else None,
         "dtype": dtype,
     }
-    with jax.enable_x64(dtype == "float64"), contextlib.ExitStack() as stack:
+    with (
+        jax.enable_x64(dtype == "float64"),
+        without_callers_mesh(),
+        contextlib.ExitStack() as stack,
+    ):
         _check_inference(experiment, list(built_in.values()))
         if executor is None:
             check_memory(n * _BYTES_PER_ROW, f"A sample of n={n:,} rows", "Use a smaller n.")

@@ -59,6 +59,39 @@ def test_a_value_means_the_same_in_every_option_and_formula(labelled, value, cod
             assert_array_equal(reading(), region == code)
 
 
+@pytest.mark.parametrize("wrapper", ["factor", "C", "as.factor"])
+def test_a_factor_that_is_compared_or_is_the_outcome_keeps_the_rule(labelled, wrapper):
+    data = labelled(region=(region, R_FACTOR))
+    assert_array_equal(last_column(f"I({wrapper}(region) == 'label:2')", data), region == 3)
+    with pytest.raises(InputError, match="could mean"):
+        problem(f"I({wrapper}(region) == 1)", data)
+    data = labelled(y=(2 - female, YES_FIRST))
+    assert_array_equal(build(data, Request("d ~ age", f"{wrapper}(y)")).y, female)
+
+
+def test_a_third_label_of_an_outcome_is_a_point_of_its_scale_or_is_refused(labelled):
+    def outcome(*words):
+        data = labelled(y=(region, dict(enumerate(words, 1))))
+        return build(data, Request("d ~ age", "y")).y
+
+    assert_array_equal(outcome("Improved", "Same", "Declined"), region)
+    assert_array_equal(outcome("No", "Sometimes", "Yes"), region)
+    assert_array_equal(outcome("No", "Yes", "Valid skip"), region[region < 3] - 1)
+    with pytest.raises(InputError, match="3 = 'Not sure'"):
+        outcome("No", "Yes", "Not sure")
+
+
+def test_given_levels_have_one_row_of_balance_each():
+    table = ps.weigh(PEOPLE, "d ~ C(region, levels=[3, 1, 2])").balance()
+    assert len(table) == 3
+
+
+def test_a_far_code_with_an_indicator_of_its_own_dominates_nothing():
+    data = PEOPLE.assign(age=age.mask(PEOPLE.index % 25 == 0, 99_999))
+    assert [one.code for one in problem("age", data).findings] == ["dominant_rows"]
+    assert not problem("age + I(age == 99999)", data).findings
+
+
 def test_a_bound_on_codes_that_are_labelled_as_other_numbers_is_refused(labelled):
     data = labelled(region=(region, R_FACTOR), before=(-region, {-1: "1", -2: "-1", -3: "x"}))
     for term in ("I(region > 0)", "region.between(1, 5)", "I(before == -1)"):

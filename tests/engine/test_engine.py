@@ -84,7 +84,8 @@ def test_four_devices_equal_one(tmp_path):
 import jax, numpy
 from tests.engine.test_engine import workloads
 assert jax.local_device_count() == 4
-numpy.save({str(tmp_path / "four.npy")!r}, workloads())
+with jax.set_mesh(jax.make_mesh((2, 2), ("the", "caller's"))):
+    numpy.save({str(tmp_path / "four.npy")!r}, workloads())
 """
     subprocess.run(
         [sys.executable, "-c", script], check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}

@@ -85,7 +85,7 @@ def column(name: str) -> Factor:
     return Factor(name, {name: Use.TERM})
 
 
-def expression(text: str, names: Collection[str]) -> Factor:
+def expression(text: str, names: Collection[str], is_response: bool = False) -> Factor:
     """Raises SyntaxError if the text is no expression."""
     hidden: dict[str, str] = {}
     pieces = re.split(f"({QUOTED})", text)
@@ -103,7 +103,12 @@ def expression(text: str, names: Collection[str]) -> Factor:
         tree = _Operators(python is not None).visit(python or _parsed("".join(from_r)))
         label = ast.unparse(tree)
         marker = _Columns(names, hidden)
-        code = marker.visit(tree)
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Compare):
+                node.left, *node.comparators = map(_unfactored, (node.left, *node.comparators))
+            elif isinstance(node, ast.Attribute) and node.attr in _NAMES_VALUES:
+                node.value = _unfactored(node.value)
+        code = marker.visit(_unfactored(tree) if is_response else tree)
     written = re.sub(
         r"_column\d+_", lambda m: f"`{hidden[m[0]]}`" if m[0] in hidden else m[0], label
     )
@@ -111,6 +116,13 @@ def expression(text: str, names: Collection[str]) -> Factor:
         return replace(column(*marker.uses), written=written)
     label = re.sub(r"_column\d+_", lambda m: frames.quoted(hidden.get(m[0], m[0])), label)
     return Factor(label, marker.uses, code, written)
+
+
+def _unfactored(node: ast.expr) -> ast.expr:
+    """Take x for factor(x) where no term is being coded, so that x's labels and levels count."""
+    if not isinstance(node, ast.Call) or len(node.args) != 1 or node.keywords:
+        return node
+    return node.args[0] if ast.unparse(node.func) in ("C", "factor", "as_factor") else node
 
 
 def _sequence(first: int, last: int) -> str:

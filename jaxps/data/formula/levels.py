@@ -28,7 +28,8 @@ def _checked_levels(data: Any, levels: Any) -> list[Any]:
             f"levels= leaves out {listing(outside.tolist())}. List every value, or leave such rows "
             "out of the data"
         )
-    return levels
+    # As the column spells them, so that a level has one name in the model and in the balance.
+    return [float(level) for level in levels] if held.dtype.kind == "f" else levels
 
 
 def factor(data: Any, second: Any = None, labels: Any = None, **options: Any) -> object:

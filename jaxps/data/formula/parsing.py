@@ -45,7 +45,7 @@ def response(text: str, names: Collection[str], findings: list[Finding]) -> Fact
                 )
             )
     try:
-        factor = expressions.expression(code, names)
+        factor = expressions.expression(code, names, is_response=True)
     except SyntaxError:
         return expressions.column(text)
     if not factor.uses:
