@@ -30,9 +30,9 @@ def corrected_covariance(fit: SampleFit) -> np.ndarray | None:
     small = small_arms(fit)
     if isinstance(fit.pipeline.method, OwnVariance):
         floor, usual = fit.own_floor, max(one[-1, -1] for one in fit.covariances)
-        if floor is None or not (small.any() or floor[-1, -1] > _CLEARLY_LARGER * usual):
+        if floor is None or not np.isfinite(floor).all():
             return None
-        return floor
+        return floor if small.any() or floor[-1, -1] > _CLEARLY_LARGER * usual else None
     if not small.any():
         return None
     data = fit.sample.data

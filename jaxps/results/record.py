@@ -100,19 +100,9 @@ class Fitted(NamedTuple):
             fit.weights, found.weights, found.target, fit.weighted.target
         )
         amount = None if found.shrinkage is None else float(found.shrinkage)
-        residuals = None if (all_rows := fit.residuals) is None else rows(all_rows)[0]
-        rest = (
-            weights,
-            kept,
-            sought,
-            target,
-            amount,
-            fit.details,
-            small_arms(fit),
-            residuals,
-            failed,
-        )
-        return cls(fit.estimates, scores, unshrunk, bool(found.indices), *rest)
+        residuals = None if (every := fit.residuals) is None else rows(every)[0]
+        own = fit.estimates, scores, unshrunk, bool(found.indices), weights, kept, sought, target
+        return cls(*own, amount, fit.details, small_arms(fit), residuals, failed)
 
 
 @dataclass

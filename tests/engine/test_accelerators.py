@@ -75,8 +75,10 @@ OPTIONS = {
 }
 
 
-@pytest.mark.parametrize("x64", [pytest.param(True, marks=SLOW), False])
-@pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize(
+    "name", [n if n == "aipw" else pytest.param(n, marks=SLOW) for n in OPTIONS]
+)
 def test_traced_programs_export_for_cuda(name, x64):
     estimator = ps.Estimator(**OPTIONS[name])
     words, numbers = schemes.key_words(0), np.zeros((2, 4), np.int32)

@@ -118,9 +118,7 @@ def _score(record: Record) -> Iterator[Sentence]:
         text = "Each arm's probability comes from a multinomial logit"
         yield Sentence(text, (references.IMBENS_2000,))
     elif isinstance(equations[0], Balance) and not _is_balanced(record):
-        yield fit.sentence._replace(
-            text=f"The propensity score was fitted for balance ({fit.short})"
-        )
+        yield Sentence(f"The score was fitted for balance: {fit.short}", fit.sentence.papers)
         yield Sentence("After the steps that follow, the arms' covariate means are no longer equal")
     else:
         yield _filled(fit.sentence, {"link": estimator.link})
