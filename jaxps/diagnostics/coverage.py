@@ -72,7 +72,7 @@ def _of_errors(record: Record) -> Iterator[Finding]:
 
 def _harmless_failures(record: Record) -> float:
     """Draws of few clusters are now and then separated. The summary counts those."""
-    if record.draws is None or record.problem.cluster is None or not record.source.chosen:
+    if record.draws is None or not uncertainty.has_cluster_quantiles(record):
         return 0
     return _FEW_FAILED * len(record.draws.status)
 
@@ -111,7 +111,7 @@ def _few_clusters(record: Record) -> Iterator[Finding]:
     problem, sizes = record.problem, record.cluster_sizes
     if sizes is None or problem.cluster is None:
         return
-    corrected = record.source.chosen and record.source.inference != "analytic"
+    corrected = uncertainty.has_cluster_quantiles(record)
     if isinstance(record.source.inference, Bootstrap):
         corrected &= record.source.inference.interval == "normal"
     least = _FEW_FOR_JACKKNIFE if record.draws is None else _FEW_FOR_BOOTSTRAP

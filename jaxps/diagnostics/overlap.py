@@ -70,9 +70,9 @@ def _sign(record: Record, *arms: int) -> str | None:
     fitted, kept = record.fitted, record.fitted.kept
     if record.n_unmatched and fitted.unshrunk is not None:
         kept = np.where((fitted.sought > 0) & (fitted.target == 0), 0, kept)
-    members = {arm: (record.problem.d == arm) & (kept > 0) for arm in arms}
-    weights = [np.abs(record.after[rows]) for rows in members.values()]
-    plain = [kept[rows] for rows in members.values()]
+    members = [(record.problem.d == arm) & (kept > 0) for arm in arms]
+    weights = [np.abs(record.after[rows]) for rows in members]
+    plain = [kept[rows] for rows in members]
 
     def beyond_noise(sign: Callable[[Scores], str | None], at_fit: bool) -> str | None:
         """The sign of the fitted scores, if it is still there without their noise."""
@@ -101,14 +101,14 @@ def _sign(record: Record, *arms: int) -> str | None:
     if heaviest > 0.25:
         return f"one row carries {heaviest:.0%} of its arm's weight"
     if fitted.unshrunk is None:
-        return _few_carriers(map(_moments, weights), plain)
+        return _few_carriers(map(weight_moments, weights), plain)
     return beyond_noise(rare, at_fit=True)
 
 
 def _few_carriers(moments: Iterable[tuple[float, float]], plain: list[np.ndarray]) -> str | None:
     """Given the moments of the arms' weights, and those weights without the score's part."""
     rows = _carriers(moments)
-    if not rows < min(_FEW_ROWS, _FEW_SHARE * _carriers(map(_moments, plain))):
+    if not rows < min(_FEW_ROWS, _FEW_SHARE * _carriers(map(weight_moments, plain))):
         return None
     return (
         "some rows are so rare in one arm that the standard error rests on the equivalent "
@@ -116,7 +116,7 @@ def _few_carriers(moments: Iterable[tuple[float, float]], plain: list[np.ndarray
     )
 
 
-def _moments(weights: np.ndarray) -> tuple[float, float]:
+def weight_moments(weights: np.ndarray) -> tuple[float, float]:
     """The sums of the squares and of the cubes of an arm's weights, scaled to add up to 1."""
     shares = weights / weights.sum()
     squares = shares * shares
@@ -126,7 +126,7 @@ def _moments(weights: np.ndarray) -> tuple[float, float]:
 def _expected_moments(
     kept: np.ndarray, tilt: np.ndarray, chance: np.ndarray
 ) -> tuple[float, float]:
-    """`_moments` on average over the assignments of the treatment.
+    """`weight_moments` on average over the assignments of the treatment.
 
     An interval misses when the heavy rows happen to be absent, so the weights that were observed
     look best just when they are not. The other arm's rows show what is absent.

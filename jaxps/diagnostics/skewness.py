@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxps.diagnostics.overlap import weight_moments
 from jaxps.findings import Finding, Remedy
 from jaxps.results.record import Record
 
@@ -40,10 +41,9 @@ def _skewness(record: Record) -> tuple[float, float]:
     fitted, squares, cubes, pooled = record.fitted, 0.0, 0.0, []
     noise = record.problem.y if fitted.residuals is None else fitted.residuals
     for sign, rows in zip((-1, 1), record.members, strict=True):
-        shares, values = record.used[rows] / record.used[rows].sum(), noise[rows]
-        squares += shares @ shares
-        cubes += sign * np.einsum("i,i,i", shares, shares, shares)
-        centred = values - values.mean()
+        own_squares, own_cubes = weight_moments(record.used[rows])
+        squares, cubes = squares + own_squares, cubes + sign * own_cubes
+        centred = noise[rows] - noise[rows].mean()
         spread = centred @ centred / len(centred)
         # Without noise, the residuals are rounding.
         if spread > 1e-18 * np.square(record.values[:2]).max():

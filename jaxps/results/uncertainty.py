@@ -110,13 +110,20 @@ def is_corrected(record: Record) -> bool:
     return bool(record.corrected[-1, -1] >= _variance(record, "effect"))
 
 
+def has_cluster_quantiles(record: Record) -> bool:
+    """Whether clusters were refitted by our own choice, which brings t quantiles with it."""
+    source = record.source
+    return source.problem.cluster is not None and source.chosen and source.inference != "analytic"
+
+
 def degrees_of_freedom(record: Record, name: str) -> float:
     """Of the t distribution behind the interval and the p-value; infinite for the normal."""
     source, sizes = record.source, record.cluster_sizes
-    if not (sizes is not None and source.chosen and source.inference != "analytic"):
-        small = source.automatic and record.fitted.small[:2].any() and not source.terms
-        if not small or (sizes is None and has_score_intervals(record)):
-            return np.inf
+    small = source.automatic and record.fitted.small[:2].any() and not source.terms
+    # A score interval allows for few rows by itself, but not for few clusters.
+    for_small_arm = small and (sizes is not None or not has_score_intervals(record))
+    if not (for_small_arm or has_cluster_quantiles(record)):
+        return np.inf
     control, treated, effect = np.sign(_gradient(record, name))
     # A ratio's gradient scales each mean by about the inverse of its spread.
     return (sizes or record.row_sizes).degrees_of_freedom((control - effect, treated + effect))
