@@ -16,6 +16,10 @@ settings.load_profile("seeded")
 os.environ["MPLBACKEND"] = "agg"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--optimized", action="store_true", help="compile as a user's process does")
+
+
 def pytest_configure(config):
     """Compile little, and once. Workers and subprocesses inherit the environment."""
     if hasattr(config, "workerinput"):
@@ -23,9 +27,9 @@ def pytest_configure(config):
     folder = tempfile.TemporaryDirectory(prefix="jaxps-tests-")
     config.add_cleanup(folder.cleanup)
     os.environ["JAXPS_CACHE_DIR"] = folder.name
-    # The quick tests spend their time compiling. The slow ones spend it running, and so they
-    # are also the test of the compiler's own defaults.
-    if config.option.markexpr == "not slow":
+    # Tests spend their time compiling, and so share programs that are compiled with little effort.
+    # The simulations spend it running.
+    if config.option.markexpr != "coverage" and not config.getoption("optimized"):
         flags = ["--xla_backend_optimization_level=0", os.environ.get("XLA_FLAGS", "")]
         if jax.__version__.startswith("0.10."):  # Later versions stop at this flag.
             flags.insert(0, "--xla_cpu_use_fusion_emitters=false")
