@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from jaxps.analysis.estimate import compare, estimate
     from jaxps.analysis.pool import pool
     from jaxps.analysis.weigh import weigh
-    from jaxps.data.outcomes import Quantiles, Statistic, Survival
     from jaxps.errors import EstimationError, InputError, JaxpsError, JaxpsWarning
     from jaxps.estimators.estimator import Estimator
     from jaxps.estimators.methods.averaging import Average
@@ -30,6 +29,7 @@ if TYPE_CHECKING:
     from jaxps.estimators.nuisances.learners import CrossFit
     from jaxps.estimators.nuisances.shrinkage import FixedShrink, MseShrink
     from jaxps.estimators.nuisances.trimming import MinMaxTrim
+    from jaxps.estimators.outcomes import Quantiles, Statistic, Survival
     from jaxps.estimators.sample import Effect, Sample
     from jaxps.inference.options import Bootstrap
     from jaxps.inference.resampling import resample
@@ -60,7 +60,7 @@ _HOMES = {
     "results.outcomes": ["Outcomes"],
     "results.e_values": ["EValue"],
     "results.sensitivity": ["Sensitivity"],
-    "data.outcomes": ["Quantiles", "Statistic", "Survival"],
+    "estimators.outcomes": ["Quantiles", "Statistic", "Survival"],
     "errors": ["EstimationError", "InputError", "JaxpsError", "JaxpsWarning"],
     "estimators.methods.averaging": ["Average"],
     "estimators.estimator": ["Estimator"],

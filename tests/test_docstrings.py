@@ -58,9 +58,9 @@ def fields(kind):
     if issubclass(kind, enum.Enum):
         return names | set(kind.__members__)
     if dataclasses.is_dataclass(kind):
-        return names | {field.name for field in dataclasses.fields(kind)}
+        return names | {field.name for field in dataclasses.fields(kind) if field.name[0] != "_"}
     if issubclass(kind, tuple):
-        return names | set(kind._fields)
+        return names | {*kind._fields, *getattr(kind, "_keywords", ())}
     for base in kind.__mro__:
         if base.__module__.startswith("jaxps.") and "__init__" in vars(base):
             names |= set(re.findall(r"\bself\.([a-z]\w*)", inspect.getsource(base.__init__)))
@@ -80,7 +80,10 @@ def faults(one):
         if signature.return_annotation is not None and not sections.get("Returns", "").strip():
             yield "no Returns"
     named = set(re.findall(r"^ {4}\**(\w+): \S", listed, re.MULTILINE))
-    yield from (f"no entry for {name}" for name in sorted(wanted - named))
+    # An attribute is explained once, by the class that brings it.
+    inherited = "".join(base.__doc__ or "" for base in getattr(one, "__mro__", [])[1:])
+    explained = named | set(re.findall(r"^ +(\w+): \S", inherited, re.MULTILINE))
+    yield from (f"no entry for {name}" for name in sorted(wanted - explained))
     yield from (f"an entry for {name}, which it lacks" for name in sorted(named - wanted))
     if ">>> " not in sections.get("Examples", ""):
         yield "no example"

@@ -6,13 +6,10 @@ from typing import Literal
 from jaxps.choices import InferenceName
 from jaxps.data.problem import Problem
 from jaxps.errors import check_choice
-from jaxps.estimators.distributions import ArmQuantiles
 from jaxps.estimators.estimator import Estimator
-from jaxps.estimators.method import OwnVariance
-from jaxps.estimators.validation import check_analytic, has_analytic_errors
+from jaxps.estimators.validation import check_analytic
 from jaxps.inference import clusters, defaults
-from jaxps.inference.options import Bootstrap
-from jaxps.results.record import Inference
+from jaxps.inference.options import Bootstrap, Inference
 
 InferenceChoice = InferenceName | Bootstrap | None
 # A request that has been checked. What it leaves open is decided once the data are known.
@@ -49,20 +46,11 @@ def decide(
 
 
 def _automatic(problem: Problem, estimator: Estimator) -> Inference:
-    method = estimator.method
-    if isinstance(method, OwnVariance):
-        return "analytic"
-    summaries = [one.summary for one in problem.listed or [problem]]
-    if not all(summary.smooth for summary in summaries):
-        # Percentiles keep to the values that a quantile can take. Clusters need t quantiles more.
-        ranked = problem.cluster is None and all(isinstance(s, ArmQuantiles) for s in summaries)
-        return Bootstrap(interval="percentile" if ranked else "normal")
-    trimmed = defaults.estimates_kept_rows(estimator, problem.score is None)
-    if trimmed or not has_analytic_errors(method):
-        return Bootstrap()
-    if problem.cluster is None:
-        return "analytic"
-    few = clusters.needs_jackknife(
-        problem.cluster, problem.d, problem.weights, range(len(problem.arms))
+    summaries, data = [one.summary for one in problem.listed or [problem]], problem.arrays
+    found = defaults.automatic(
+        estimator, summaries, problem.score is None, data.cluster is not None
     )
-    return "jackknife" if few else "analytic"
+    if found != "jackknife" or data.cluster is None:
+        return found
+    few = clusters.needs_jackknife(data.cluster, data.d, data.weights, len(problem.arms))
+    return found if few else "analytic"

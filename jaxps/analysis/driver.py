@@ -1,8 +1,9 @@
 """From a `Problem` to records: check, fit, resample and assess, the sample and its subgroups."""
 
+import contextlib
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -34,10 +35,10 @@ from jaxps.estimators.summaries import ManyMeans
 from jaxps.estimators.validation import check_bootstrap, check_missing_outcome
 from jaxps.findings import Finding
 from jaxps.inference import refits, resampling
-from jaxps.inference.options import Bootstrap
-from jaxps.inference.whole_sample import SampleFit, WholeSample
+from jaxps.inference.options import Bootstrap, Inference
+from jaxps.inference.whole_sample import HostEvaluation, WholeSample
 from jaxps.results.inferring import across, infer
-from jaxps.results.record import Fitted, Record, Source
+from jaxps.results.record import Record, Source
 
 
 class _Task(NamedTuple):
@@ -47,12 +48,16 @@ class _Task(NamedTuple):
     pipeline: Pipeline
     sources: list[Source]
 
+    @property
+    def outcome(self) -> str:
+        return self.sources[0].problem.outcome
+
     def within(self, mask: np.ndarray, level: object) -> "_Task":
         sources = [source._replace(subset=mask, level=level) for source in self.sources]
         return _Task(within(self.sample, mask), self.pipeline, sources)
 
-    def fit(self) -> SampleFit:
-        return SampleFit(self.sample, self.pipeline, self.sources[0].inference == "analytic")
+    def fit(self) -> HostEvaluation:
+        return HostEvaluation(self.sample, self.pipeline, self.sources[0].inference == "analytic")
 
 
 @own_settings()
@@ -89,9 +94,13 @@ def analyse(
 
     with jax.enable_x64(dtype == "float64"), without_callers_mesh():
         tasks = _tasks(problem, sources)
-        records = _records(tasks, executor)
+        records, failures = _records(tasks, executor)
+        tasks = [task for task in tasks if task.outcome not in failures]
         for level in problem.groups:
             _add_subgroup(records, level, tasks, executor)
+    for name, error in failures.items():
+        for record in records:
+            record.findings.append(Finding("no_effect", f"No effect is given for {name}. ", error))
     for finding in dict.fromkeys(one for record in records for one in record.findings):
         if finding not in problem.findings:
             warn(finding)
@@ -116,23 +125,32 @@ def _add_subgroup(
 ) -> None:
     problem = records[0].problem
     mask, place = problem.groups[level], f"{problem.request.by} = {level}"
-    wholes = [one for record in records for one in record.with_contrasts]
     try:
-        parts = _records([task.within(mask, level) for task in tasks], executor)
+        parts, failures = _records([task.within(mask, level) for task in tasks], executor)
     except EstimationError as error:
-        for record in wholes:
-            record.findings.append(
-                Finding("no_subgroup_effect", f"No effect is given for {place}. ", error)
-            )
-        return
-    for record, part in zip(wholes, (one for p in parts for one in p.with_contrasts), strict=True):
-        record.subgroups[level] = part
-        record.findings += [f.prefixed(place) for f in part.findings if f not in record.findings]
+        parts, failures = [], {record.problem.outcome: error for record in records}
+    found = iter(parts)
+    for whole in records:
+        if (failure := failures.get(whole.problem.outcome)) is not None:
+            finding = Finding("no_subgroup_effect", f"No effect is given for {place}. ", failure)
+            for record in whole.with_contrasts:
+                record.findings.append(finding)
+            continue
+        for record, part in zip(whole.with_contrasts, next(found).with_contrasts, strict=True):
+            record.subgroups[level] = part
+            record.findings += [
+                f.prefixed(place) for f in part.findings if f not in record.findings
+            ]
 
 
-def _records(tasks: list[_Task], executor: Executor | None) -> list[Record]:
-    """Fit the tasks. One whose default times lie beyond its weighted rows is replaced."""
-    fits = [task.fit() for task in tasks]
+def _records(
+    tasks: list[_Task], executor: Executor | None
+) -> tuple[list[Record], dict[str, EstimationError]]:
+    """Fit the tasks. One whose default times lie beyond its weighted rows is replaced.
+
+    In a list, an outcome that fails is returned with its error, unless all of them fail.
+    """
+    fits, failures = [task.fit() for task in tasks], dict[str, EstimationError]()
     # The programs run one after the other, but can compile side by side.
     for task, fit in zip(tasks, fits, strict=True):
         if not fit.score_status:
@@ -140,36 +158,43 @@ def _records(tasks: list[_Task], executor: Executor | None) -> list[Record]:
             plan = task.sources[0].inference
             if isinstance(plan, Bootstrap) and not fit.pipeline.runs_in_blocks:
                 refits.start_compiling(fit, resampling.draws_for(fit, plan, plan.seed, executor))
-    wholes, alike = [], dict[Any, list[int]]()
+    listed, wholes = tasks[0].sources[0].problem.request.in_list, dict[int, Record]()
+
+    @contextlib.contextmanager
+    def on_its_own(i: int) -> Iterator[None]:
+        try:
+            yield
+        except EstimationError as error:
+            failures[tasks[i].outcome] = error
+            wholes.pop(i, None)
+            if not listed or len(failures) == len(tasks):
+                raise next(iter(failures.values())) from None
+
+    alike = dict[Inference, list[int]]()
     for i, task in enumerate(tasks):
-        source = task.sources[0]
-        raise_on_failure(source, fits[i])
-        if earlier := follow_up.checked_times(source, fits[i]):
-            source, tasks[i] = earlier, _Task(task.sample, earlier.pipeline, [earlier])
-            fits[i] = tasks[i].fit()
-        wholes.append(Record(source, Fitted.of(fits[i], len(source.problem.d))))
-        if source.inference is not None and wholes[i].can_have_errors:
-            alike.setdefault(source.inference, []).append(i)
+        with on_its_own(i):
+            raise_on_failure(task.sources[0], fits[i])
+            if earlier := follow_up.checked_times(task.sources[0], fits[i]):
+                tasks[i] = _Task(task.sample, earlier.pipeline, [earlier])
+                fits[i] = tasks[i].fit()
+            wholes[i] = Record.of(tasks[i].sources, fits[i])
+            if (inference := task.sources[0].inference) is not None and wholes[i].can_have_errors:
+                alike.setdefault(inference, []).append(i)
     for group in alike.values():
         infer([wholes[i] for i in group], [fits[i] for i in group], executor)
-    for whole in wholes:
-        coverage.raise_if_most_failed(whole)
-        raise_without_slope(whole)
-    records = _by_outcome(tasks, wholes, fits)
+    for i, whole in list(wholes.items()):
+        with on_its_own(i):
+            coverage.raise_if_most_failed(whole)
+            raise_without_slope(whole)
+    if listed:
+        joint = across(list(wholes.values()), [fits[i] for i in wholes])
+        for whole in wholes.values():
+            whole.joint = joint
+    records = [
+        follow_up.without_unobserved(whole.by_measure(source))
+        for i, whole in wholes.items()
+        for source in tasks[i].sources
+    ]
     for record in records:
         add_findings(record)
-    return records
-
-
-def _by_outcome(tasks: list[_Task], wholes: list[Record], fits: list[SampleFit]) -> list[Record]:
-    listed = tasks[0].sources[0].problem.request.in_list
-    joint, start, records = across(wholes, fits) if listed else None, 0, []
-    for task, whole in zip(tasks, wholes, strict=True):
-        if listed:
-            whole.joint, whole.places = joint, start + np.arange(len(whole.values))
-            start += len(whole.values)
-        if isinstance(task.pipeline.summary, ManyMeans):
-            records += [whole.block(i, source) for i, source in enumerate(task.sources)]
-        else:
-            records.append(follow_up.without_unobserved(whole.by_measure()))
-    return records
+    return records, failures

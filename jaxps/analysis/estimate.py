@@ -22,7 +22,7 @@ from jaxps.data.outcomes import Outcome
 from jaxps.data.roles import Request, is_list
 from jaxps.engine.executors import Executor
 from jaxps.errors import InputError, check_choice
-from jaxps.estimators.estimator import Estimator, MethodChoice, ShrinkChoice, TrimChoice
+from jaxps.estimators.estimator import FOR_ARRAYS, Estimator, MethodChoice, ShrinkChoice, TrimChoice
 from jaxps.estimators.method import OwnVariance
 from jaxps.estimators.nuisances.learners import CrossFit
 from jaxps.inference.options import Bootstrap
@@ -216,7 +216,7 @@ def compare(
         0             Hájek     127.0      604.0
         1  Horvitz-Thompson     103.0      605.0
     """
-    shared = {f.name for f in dataclasses.fields(Estimator)} - {"method"}
+    shared = {f.name for f in dataclasses.fields(Estimator)} - {"method", *FOR_ARRAYS}
     columns = {"treated", "score", "weights", "cluster", "by", "missing", "id"}
     columns |= {"missing_outcome", "learners"}
     for name in options:
@@ -234,6 +234,11 @@ def compare(
         methods.items() if isinstance(methods, Mapping) else ((None, m) for m in methods)
     ):
         estimator = method if isinstance(method, Estimator) else _with_settings(method, settings)
+        for name in FOR_ARRAYS:
+            if getattr(estimator, name) != getattr(Estimator, name):
+                raise InputError(
+                    f"An Estimator's {name}= is for arrays. In compare, the formulas say that."
+                )
         if label is None:
             label = method if isinstance(method, str) else estimator.method.name
             label += f" #{len(estimators) + 1}" if label in estimators else ""

@@ -17,7 +17,7 @@ from jaxps.estimators.estimator import MethodChoice, ShrinkChoice, TrimChoice
 from jaxps.estimators.nuisances.learners import CrossFit
 
 
-class OfDesign(TypedDict, total=False):
+class OfWeigh(TypedDict, total=False):
     method: MethodChoice
     estimand: EstimandName | None
     link: LinkName
@@ -34,7 +34,7 @@ class OfDesign(TypedDict, total=False):
     id: str | None
 
 
-class OfEstimate(OfDesign, total=False):
+class OfEstimate(OfWeigh, total=False):
     outcome_link: OutcomeLinkName
     cluster: str | None
     by: str | None

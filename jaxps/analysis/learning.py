@@ -6,7 +6,6 @@ from typing import Any
 
 from jaxps.errors import InputError
 from jaxps.estimators.estimator import Estimator, MethodChoice
-from jaxps.estimators.methods.regression import AugmentedWeighting, CrossFitted
 from jaxps.estimators.nuisances.learners import CrossFit
 from jaxps.kernels.weights import ESTIMANDS
 
@@ -24,7 +23,7 @@ def with_learners(estimator: Estimator, learners: CrossFit | None) -> Estimator:
             f"learners must be a jaxps.CrossFit, not {type(learners).__name__}. Write "
             "learners=CrossFit(score=classifier, outcome=regressor)."
         )
-    if not isinstance(estimator.method, AugmentedWeighting):
+    if (method := estimator.method.with_learners()) is None:
         raise InputError(
             f"learners= needs method='aipw', not method={estimator.method.name!r}: only its errors "
             "stay valid when the models are learned."
@@ -37,7 +36,7 @@ def with_learners(estimator: Estimator, learners: CrossFit | None) -> Estimator:
     for name, default in _REPLACED.items():
         if getattr(estimator, name) != default:
             raise InputError(f"{name}= is for a model that learners= replaces. Leave it out.")
-    return dataclasses.replace(estimator, method=CrossFitted())
+    return dataclasses.replace(estimator, method=method)
 
 
 def for_comparison(

@@ -2,18 +2,18 @@
 
 from collections.abc import Iterable
 
-from jaxps.data.outcomes import Statistic
-from jaxps.data.problem import Model
+from jaxps.data.problem import Covariates
 from jaxps.errors import InputError, warn
 from jaxps.estimators.nuisances.learners import learner_name
 from jaxps.estimators.options import describe
+from jaxps.estimators.outcomes import Statistic
 from jaxps.results.comparison import Comparison
 from jaxps.results.contrasts import Contrasts
+from jaxps.results.interface import record_of
 from jaxps.results.outcomes import Outcomes
 from jaxps.results.pooled import Pooled
 from jaxps.results.record import Record
 from jaxps.results.result import Result
-from jaxps.results.weighing import record_of
 
 _COLUMNS = ("score", "weights", "cluster", "by", "missing", "missing_outcome")
 
@@ -96,7 +96,7 @@ def _analysis(record: Record) -> dict[str, object]:
     problem, request = record.problem, record.problem.request
     learners = request.learners if record.learned else None
 
-    def terms(model: Model | None) -> list[str]:
+    def terms(model: Covariates | None) -> list[str]:
         return sorted(":".join(sorted(key)) or "1" for key in model.matrix.terms) if model else []
 
     options = describe(record.estimator)

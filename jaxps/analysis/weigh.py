@@ -4,7 +4,7 @@ from typing import Unpack, overload
 
 from jaxps.analysis.contrast import analyse_arms
 from jaxps.analysis.driver import analyse
-from jaxps.analysis.keywords import OfDesign
+from jaxps.analysis.keywords import OfWeigh
 from jaxps.choices import EstimandName, FitName, LinkName, MissingName, Precision
 from jaxps.data.building import build
 from jaxps.data.roles import Request
@@ -16,11 +16,11 @@ from jaxps.results.weighing import Weighing
 
 @overload
 def weigh(
-    data: object, treatment: str, *, reference: None = None, **options: Unpack[OfDesign]
+    data: object, treatment: str, *, reference: None = None, **options: Unpack[OfWeigh]
 ) -> Weighing: ...
 @overload
 def weigh(
-    data: object, treatment: str, *, reference: str | float, **options: Unpack[OfDesign]
+    data: object, treatment: str, *, reference: str | float, **options: Unpack[OfWeigh]
 ) -> ArmsWeighing: ...
 
 

@@ -22,12 +22,13 @@ from jaxps.render.document import Report
 from jaxps.render.plain import json_ready
 from jaxps.results import curves, report
 from jaxps.results.contrasts import ArmsWeighing
+from jaxps.results.interface import record_of
 from jaxps.results.matches import matchers
 from jaxps.results.matches import matches as list_matches
 from jaxps.results.outcomes import Outcomes
 from jaxps.results.result import Result
 from jaxps.results.sensitivity import Sensitivity
-from jaxps.results.weighing import Weighing, record_of
+from jaxps.results.weighing import Weighing
 
 Analysis = Weighing | ArmsWeighing | Outcomes[Any]
 _FORMULA = re.compile(r"\s*(?![+-][\d.]+$)[=+\-@]")

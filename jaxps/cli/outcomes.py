@@ -7,8 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxps.cli import flags
-from jaxps.data.outcomes import Outcome, Quantiles, Statistic, parse_survival
+from jaxps.data.outcomes import Outcome, parse_survival
 from jaxps.errors import InputError
+from jaxps.estimators.outcomes import Quantiles, Statistic
 
 
 def outcome(

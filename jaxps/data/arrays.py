@@ -1,23 +1,22 @@
 """A `Problem` as the padded arrays that the stages take."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from jaxps.data.problem import Model, Problem
+from jaxps.backends.data import Data
+from jaxps.backends.padding import capacity, pad_rows
+from jaxps.data.problem import Covariates, Problem
 from jaxps.data.whitening import Basis, find_basis, whitened
-from jaxps.estimators.distributions import ArmQuantiles
 from jaxps.estimators.method import Study
 from jaxps.estimators.nuisances.fits import Balance
-from jaxps.estimators.pipeline import Pipeline, ScoreFits, needs_x, with_pooled
-from jaxps.estimators.sample import Data, Learned
+from jaxps.estimators.pipeline import Pipeline, SharedSolutions
+from jaxps.estimators.preparing import needs_x, with_derived_columns, with_outcome_design
 from jaxps.estimators.validation import check_study
-from jaxps.inference.padding import capacity, pad_rows
 from jaxps.inference.whole_sample import WholeSample
-from jaxps.kernels.fitting.design import Design
+from jaxps.kernels.arrays import as_array
+from jaxps.kernels.fitting.design import DesignMatrix
 from jaxps.kernels.fitting.links import LINKS
-from jaxps.kernels.outcomes.timeline import EVENT, timeline_of
 
 # A row whose slope in an estimating equation is below this has no say in the fit.
 _NO_SAY = 1e-20
@@ -30,23 +29,23 @@ def whole_sample(problem: Problem, pipelines: Sequence[Pipeline]) -> WholeSample
     if problem.x and (ties or needs_x(pipelines, problem.score is not None)):
         x = whitened(problem.x.matrix.values, problem.x.basis, size, ties)
 
-    def padded(values: np.ndarray | None, dtype: type, fill: float = 0) -> Any:
-        return None if values is None else pad_rows(np.asarray(values, dtype), size, fill)
-
-    d, weights = padded(problem.d, float), padded(problem.weights, float)
-    cluster, exact = (padded(codes, np.int32) for codes in (problem.cluster, problem.exact))
-    score, subset = padded(problem.score, float, 0.5), np.ones(size) if problem.groups else None
-    data = Data(d, d, weights, np.int32(0), x, None, None, score, subset, cluster, exact)  # type: ignore[arg-type]
-    calipers = {name: padded(values, float) for name, values in problem.calipers.items()}
-    data = data._replace(calipers=calipers or None)
-    data = _with_outcome(_with_outcome_model(data, problem, pipelines, x), problem)
+    given = {f"caliper {name}": values.astype(float) for name, values in problem.calipers.items()}
+    for name, codes in (("cluster", problem.cluster), ("exact", problem.exact)):
+        given |= {} if codes is None else {name: codes.astype(np.int32)}
+    columns = {name: pad_rows(values, size) for name, values in given.items()}
+    d, weights = (pad_rows(a.astype(float), size) for a in (problem.d, problem.weights))
+    data = Data(d, d, weights, as_array(np.int32(0)), {}, columns).with_designs(x=x)
+    if problem.score is not None:
+        data = data.with_columns(score=pad_rows(problem.score.astype(float), size, 0.5))
+    data = data.with_columns(subset=as_array(np.ones(size))) if problem.groups else data
+    data = _with_outcome(_with_outcome_model(data, problem, pipelines, x), problem, pipelines)
     if x is not None and problem.x and problem.x.dominant and problem.score is None:
         return _around_far_rows(problem.x, pipelines, data, ties)
     return WholeSample(pipelines, data)
 
 
 def _with_outcome_model(
-    data: Data, problem: Problem, pipelines: Sequence[Pipeline], x: Design | None
+    data: Data, problem: Problem, pipelines: Sequence[Pipeline], x: DesignMatrix | None
 ) -> Data:
     if not any(one.method.has_outcome_model for one in pipelines):
         return data
@@ -56,26 +55,22 @@ def _with_outcome_model(
         z = whitened(problem.z.matrix.values, problem.z.basis, len(data.d), False)
     else:
         z = whitened(np.ones((len(problem.d), 1)), Basis([0], np.eye(1)), len(data.d), False)
-    return with_pooled(pipelines, data._replace(z=z))
+    return with_outcome_design(pipelines, data, z)
 
 
-def _with_outcome(data: Data, problem: Problem) -> Data:
-    y, kinds, timeline = pad_rows(problem.y, len(data.d)), problem.events, None
-    if isinstance(problem.summary, ArmQuantiles):
-        kinds = np.full(len(problem.y), EVENT)
-    if kinds is not None:
-        timeline = timeline_of(y, pad_rows(kinds, len(y)), capacity(int(np.count_nonzero(kinds))))
-    data = data._replace(y=y, timeline=timeline, observed=None, observation=None)
-    if problem.observed is not None:
-        observed, design = (
-            pad_rows(1.0 * problem.observed, len(y)),
-            _observation_design(problem, len(y)),
-        )
-        data = data._replace(observed=observed, observation=design)
+def _with_outcome(data: Data, problem: Problem, pipelines: Sequence[Pipeline]) -> Data:
+    size, seen = len(data.d), problem.observed
+    data = data._replace(y=pad_rows(problem.y, size)).with_columns(
+        event=None if problem.events is None else pad_rows(problem.events.astype(np.int32), size),
+        observed=None if seen is None else pad_rows(1.0 * seen, size),
+    )
+    data = data.with_designs(
+        observation=None if seen is None else _observation_design(problem, size)
+    )
     if (learned := problem.learned) is not None:
-        scores, outcomes = pad_rows(learned.scores, len(y), 0.5), pad_rows(learned.outcomes, len(y))
-        data = data._replace(learned=Learned(scores, outcomes))
-    return data
+        scores, outcomes = pad_rows(learned.scores, size, 0.5), pad_rows(learned.outcomes, size)
+        data = data.with_columns(**{"learned scores": scores, "learned outcomes": outcomes})
+    return with_derived_columns(pipelines, problem.summary, data, capacity)
 
 
 def for_each_outcome(
@@ -86,17 +81,19 @@ def for_each_outcome(
     for problem in problems:
         if id(problem.z) not in modelled:
             modelled[id(problem.z)] = _with_outcome_model(sample.data, problem, pipelines, None)
-    return [sample.with_data(_with_outcome(modelled[id(one.z)], one)) for one in problems]
+    return [
+        sample.with_data(_with_outcome(modelled[id(one.z)], one, pipelines)) for one in problems
+    ]
 
 
 def with_all_outcomes(sample: WholeSample, problems: Sequence[Problem]) -> WholeSample:
-    columns: Any = np.ones((len(problems) + 1, len(sample.data.d)))
+    columns = np.ones((len(problems) + 1, len(sample.data.d)))
     for column, problem in zip(columns, problems, strict=False):
         column[: len(problem.y)] = problem.y
-    return sample.with_data(sample.data._replace(outcomes=columns))
+    return sample.with_data(sample.data.with_columns(outcomes=as_array(columns)))
 
 
-def _observation_design(problem: Problem, size: int) -> Design:
+def _observation_design(problem: Problem, size: int) -> DesignMatrix:
     """The chance of being observed depends on the arm and the score's covariates, if it has any."""
     model = problem.x or problem.z
     assert model is not None
@@ -106,7 +103,7 @@ def _observation_design(problem: Problem, size: int) -> Design:
 
 
 def _around_far_rows(
-    model: Model, pipelines: Sequence[Pipeline], data: Data, ties: bool
+    model: Covariates, pipelines: Sequence[Pipeline], data: Data, ties: bool
 ) -> WholeSample:
     """Fit the scores in coordinates that leave out the far rows which the others predict.
 
@@ -116,20 +113,18 @@ def _around_far_rows(
     values, size = model.matrix.values, len(data.d)
     spared = np.isin(np.arange(size), model.dominant)
     while spared.any() and any(one.settings.equations for one in pipelines):
-        counts: Any = 1.0 * ~spared
+        counts = 1.0 * ~spared
         basis = find_basis(values, np.asarray(data.weights * counts)[: len(values)])
         if basis.kept != model.basis.kept:
             break
-        moved = data._replace(x=whitened(values, basis, size, ties))
+        moved = data.with_designs(x=whitened(values, basis, size, ties))
         silent = spared.copy()
         with np.errstate(all="ignore"):
-            fits = ScoreFits(
-                pipelines, moved._replace(weights=data.weights * counts, observed=None)
+            fits = SharedSolutions(
+                pipelines, moved._replace(weights=data.weights * counts).with_columns(observed=None)
             )
-            for equation, one in fits.solved.items():
-                slope = LINKS[equation.link].derivatives(one.predictor, equation.response(data.d))[
-                    0
-                ]
+            for one in fits.solved.values():
+                slope = LINKS[one.model.link].derivatives(one.index, one.arrays.response)[0]
                 silent &= (np.atleast_2d(np.abs(slope)) < _NO_SAY).all(0) & (one.status == 0)
         if (silent == spared).all():
             return WholeSample(pipelines, moved, starts=fits.starts)
@@ -138,7 +133,9 @@ def _around_far_rows(
 
 
 def within(sample: WholeSample, mask: np.ndarray) -> WholeSample:
-    return sample.with_data(sample.data._replace(subset=pad_rows(1.0 * mask, len(sample.data.d))))
+    return sample.with_data(
+        sample.data.with_columns(subset=pad_rows(1.0 * mask, len(sample.data.d)))
+    )
 
 
 def check_problem(pipeline: Pipeline, problem: Problem) -> None:
@@ -158,7 +155,7 @@ def check_problem(pipeline: Pipeline, problem: Problem) -> None:
     check_study(pipeline, study, problem.request.reference is None)
 
 
-def _spans_constant(model: Model, problem: Problem) -> bool:
+def _spans_constant(model: Covariates, problem: Problem) -> bool:
     # The whitened columns are orthonormal, so their means are the constant's coordinates.
     means = (problem.weights @ model.matrix.values)[model.basis.kept] / problem.weights.sum()
     return bool(np.linalg.norm(model.basis.transform @ means) > 1 - 1e-6)

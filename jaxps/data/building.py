@@ -15,7 +15,7 @@ from jaxps.data.formula.terms import Formula
 from jaxps.data.frames import Column, Frame, listing
 from jaxps.data.gaps import marks_gaps
 from jaxps.data.identifiers import identifiers
-from jaxps.data.problem import Model, Problem, arm_names
+from jaxps.data.problem import Covariates, Problem, arm_names
 from jaxps.data.responses import (
     name_apart,
     numbers_of,
@@ -167,7 +167,7 @@ def _groups(name: str, column: Column) -> dict[object, np.ndarray]:
     return {frames.plain(level): codes == i for i, level in enumerate(levels.tolist())}
 
 
-def _model(role: str, formula: Formula, columns: Columns, problem: Problem) -> Model:
+def _model(role: str, formula: Formula, columns: Columns, problem: Problem) -> Covariates:
     matrix = design_matrix(formula, columns, problem.findings)
     basis = find_basis(matrix.values, problem.weights) if matrix.names else None
     if basis is None or not basis.kept:
@@ -193,4 +193,4 @@ def _model(role: str, formula: Formula, columns: Columns, problem: Problem) -> M
     flagged = [np.flatnonzero(c) for c in matrix.values.T] if extremes else []
     extremes = [one for one in extremes if not any(np.array_equal(one.far, f) for f in flagged)]
     problem.findings += [one.finding(problem.rows) for one in extremes]
-    return Model(matrix, basis, [row for one in extremes for row in one.far.tolist()])
+    return Covariates(matrix, basis, [row for one in extremes for row in one.far.tolist()])

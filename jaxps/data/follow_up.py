@@ -10,9 +10,9 @@ import pandas as pd
 from jaxps.data import frames, labels
 from jaxps.data.columns import Columns, require
 from jaxps.data.frames import Column
-from jaxps.data.outcomes import Survival
 from jaxps.errors import InputError
-from jaxps.estimators.survival import TimeToEvent
+from jaxps.estimators.outcomes import Survival, summary_of
+from jaxps.estimators.summaries import Summary
 from jaxps.findings import Finding, Remedy
 from jaxps.kernels.outcomes.timeline import CENSORED, COMPETING, EVENT
 
@@ -138,12 +138,9 @@ def _censored(
     return []
 
 
-def time_to_event(wanted: Survival, times_by_arm: list[np.ndarray]) -> TimeToEvent:
+def time_to_event(wanted: Survival, times_by_arm: list[np.ndarray]) -> Summary:
     """Return the summary, with the times that were left open."""
-    given = () if wanted.times is None else np.asarray(wanted.times)
-    horizon = wanted.horizon or max(given, default=0) or _usual_horizon(times_by_arm)
-    times = np.array(given if len(given) else [horizon], float)
-    return TimeToEvent(times, float(horizon), wanted.ties, wanted.cause is not None)
+    return summary_of(wanted, lambda: _usual_horizon(times_by_arm))
 
 
 def _usual_horizon(times_by_arm: list[np.ndarray]) -> float:

@@ -5,7 +5,9 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from jax import Array
 
+from jaxps.backends.data import Data
 from jaxps.data import labels
 from jaxps.data.formula.matrices import Matrix
 from jaxps.data.roles import Request
@@ -14,10 +16,11 @@ from jaxps.data.whitening import Basis
 from jaxps.estimators.nuisances.learners import Predictions
 from jaxps.estimators.summaries import MEANS, Summary
 from jaxps.findings import Finding
+from jaxps.kernels.arrays import as_array
 
 
 @dataclass(frozen=True)
-class Model:
+class Covariates:
     """A design matrix, its independent columns, and the positions of rows that dominate one."""
 
     matrix: Matrix
@@ -69,8 +72,8 @@ class Problem:
     cluster: np.ndarray | None = None
     exact: np.ndarray | None = None
     calipers: dict[str, np.ndarray] = field(default_factory=dict)
-    x: Model | None = None
-    z: Model | None = None
+    x: Covariates | None = None
+    z: Covariates | None = None
     groups: dict[object, np.ndarray] = field(default_factory=dict)
     findings: list[Finding] = field(default_factory=list)
     arms: tuple[object, ...] = (0, 1)
@@ -87,6 +90,20 @@ class Problem:
     observed: np.ndarray | None = None
     fold: np.ndarray | None = None
     learned: Predictions | None = None
+
+    @property
+    def arrays(self) -> Data:
+        """The rows without any design, as array functions take them."""
+        d, y, weights = map(as_array, (self.d, self.y, self.weights))
+        given = {"event": self.events, "cluster": self.cluster}
+        return Data(
+            d,
+            y,
+            weights,
+            as_array(np.int32(0)),
+            {},
+            {k: as_array(a) for k, a in given.items() if a is not None},
+        )
 
     @property
     def of_mean(self) -> bool:
@@ -123,10 +140,12 @@ class Problem:
         binary = self.request.reference is None
         return ("control", "treated")[arm] if binary else repr(self.arms[arm])
 
-    def by_arm(self, values: np.ndarray, weights: np.ndarray | None = None) -> list[np.ndarray]:
+    def by_arm(
+        self, values: np.ndarray | Array, weights: np.ndarray | Array | None = None
+    ) -> list[np.ndarray]:
         """Return the values of each arm's rows that have an outcome and any weight."""
         present = ((self.weights if weights is None else weights) > 0) & self.has_outcome
-        return [values[present & (self.d == arm)] for arm in range(len(self.arms))]
+        return [np.asarray(values)[present & (self.d == arm)] for arm in range(len(self.arms))]
 
     def arm_number(self, option: str, wanted: object) -> int:
         """Find the arm that an option names, by its code or its label."""

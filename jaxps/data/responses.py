@@ -10,12 +10,12 @@ from jaxps.data.columns import Columns, finite
 from jaxps.data.formula.evaluation import evaluate
 from jaxps.data.formula.expressions import Factor
 from jaxps.data.frames import Column, Frame
-from jaxps.data.outcomes import Quantiles, Statistic
+from jaxps.data.outcomes import outcome_name
 from jaxps.data.problem import Problem, arm_names
 from jaxps.data.roles import Response
-from jaxps.data.statistic import check_statistic
 from jaxps.errors import InputError
-from jaxps.estimators.distributions import ArmQuantiles, ArmStatistics
+from jaxps.estimators.distributions import ArmStatistics
+from jaxps.estimators.outcomes import Survival, check_statistic, summary_of
 from jaxps.findings import Finding
 from jaxps.kernels.outcomes.timeline import EVENT
 
@@ -63,16 +63,15 @@ def _reversed_outcome(name: str, y: np.ndarray, columns: Columns) -> Iterator[Fi
 def with_summary(problem: Problem, response: Response, columns: Columns) -> Problem:
     """Name the outcome, and give it the summary that is asked for."""
     wanted, name = response.request.summarized, response.outcome.label
-    problem.outcome = name if wanted is None else wanted.name(name)
+    problem.outcome = outcome_name(wanted, name)
     problem.measured = [column for factor in response.factors for column in factor.uses]
     if (gap := columns.lacking(problem.measured)) is not None:
         problem.observed = _observed(problem, gap)
-    if isinstance(wanted, Quantiles):
-        problem.summary = ArmQuantiles(np.array(wanted.levels))
-    elif isinstance(wanted, Statistic):
-        check_statistic(problem.outcome, wanted.function, len(problem.y))
-        problem.summary = ArmStatistics(wanted.function)
-    elif wanted is not None and (event := response.event):
+    if not isinstance(wanted, Survival):
+        problem.summary = summary_of(wanted)
+        if isinstance(problem.summary, ArmStatistics):
+            check_statistic(problem.outcome, problem.summary.function, len(problem.y))
+    elif event := response.event:
         follow_up.check_time(name, problem.y, columns)
         column, words = (
             response_values(event, columns, problem.findings),
@@ -82,13 +81,13 @@ def with_summary(problem: Problem, response: Response, columns: Columns) -> Prob
         problem.events, problem.causes = follow_up.read_events(
             wanted, event.label, column, words, problem.findings
         )
-        for arm, word in arm_names(problem):
-            if EVENT not in problem.by_arm(problem.events)[arm]:
-                raise InputError(
-                    f"The {word} arm has no events in {problem.outcome}, so there is no hazard "
-                    "ratio. Compare the arms in a binary outcome, such as the event by a time "
-                    "before which no row is censored."
-                )
+        if (
+            EVENT not in np.concatenate(problem.by_arm(problem.events))
+            and not response.request.in_list
+        ):
+            raise InputError(
+                f"No row has an event in {problem.outcome}. Check how {event.label!r} is coded."
+            )
         problem.summary = follow_up.time_to_event(wanted, problem.by_arm(problem.y))
     return problem
 

@@ -14,10 +14,11 @@ from jaxps.data.formula.expressions import Factor
 from jaxps.data.formula.terms import Formula, key
 from jaxps.data.frames import Frame, listing
 from jaxps.data.gaps import Gaps
-from jaxps.data.outcomes import Outcome, Summarized, Survival, read_outcome
+from jaxps.data.outcomes import Outcome, read_outcome
 from jaxps.errors import InputError
 from jaxps.estimators.method import Method, SmoothMethod
 from jaxps.estimators.nuisances.learners import CrossFit
+from jaxps.estimators.outcomes import Summarized, Survival
 from jaxps.findings import Finding, Remedy
 
 
@@ -205,7 +206,7 @@ def _response(
     left, z_text = parsing.split("outcome", formula, names)
     event = None
     if isinstance(summarized, Survival):
-        event = parsing.response(summarized.event, names, findings)
+        event = parsing.response(str(summarized.event), names, findings)
     own = dataclasses.replace(
         request, outcome=formula, summarized=summarized, in_list=is_list(request.outcome)
     )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxps.data.problem import Model, Problem, arm_names
+from jaxps.data.problem import Covariates, Problem, arm_names
 from jaxps.errors import InputError
 from jaxps.estimators.nuisances.folds import random_folds
 from jaxps.estimators.nuisances.learners import CrossFit, Training
@@ -22,7 +22,7 @@ def training_rows(problem: Problem, learners: CrossFit) -> Training:
     return Training(x, z, arm, problem.y, problem.weights, problem.has_outcome, fold, names)
 
 
-def _features(model: Model) -> np.ndarray:
+def _features(model: Covariates) -> np.ndarray:
     """Return the design's independent columns, less the intercept unless that is all."""
     intercept = model.matrix.terms.get(frozenset(), [])
     return model.matrix.values[:, [i for i in model.basis.kept if i not in intercept] or intercept]

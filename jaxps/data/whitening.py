@@ -1,11 +1,11 @@
 """Finding redundant columns and whitening the rest, on the host and always in float64."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxps.inference.padding import design_with_room
-from jaxps.kernels.fitting.design import Design
+from jaxps.backends.padding import design_with_room
+from jaxps.kernels.fitting.design import DesignMatrix
 
 _BLOCK_CELLS = 2**17
 
@@ -70,14 +70,14 @@ def _keep_independent(factor: np.ndarray, least: np.ndarray) -> list[int]:
     return kept
 
 
-def whitened(values: np.ndarray, basis: Basis, rows: int, keep_ties: bool) -> Design:
+def whitened(values: np.ndarray, basis: Basis, rows: int, keep_ties: bool) -> DesignMatrix:
     """The design, padded with zeros to `rows`.
 
     Args:
         keep_ties: sum in one order for every row, which a matrix product does not promise.
     """
     design = design_with_room(basis.transform, rows)
-    columns: Any = design.columns
+    columns = np.asarray(design.columns)
     columns[:, len(values) :] = 0
     kept = slice(None) if len(basis.kept) == values.shape[1] else basis.kept
     for block in _blocks(values):

@@ -80,6 +80,6 @@ def _add_to_contrasts(record: Record) -> None:
             arms_of[finding].append(arm)
     found += separation.by_arm(record, culprits)
     for finding, arms in arms_of.items():
-        place = f"{record.labels(arms)} against {record.arm_name(0)}"
+        place = f"{record.listed(arms)} against {record.arm_name(0)}"
         found.append(finding if len(arms) == len(record.contrasts) else finding.prefixed(place))
     record.findings = list(dict.fromkeys(found))

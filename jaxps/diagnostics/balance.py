@@ -10,10 +10,10 @@ from jaxps.diagnostics.remedies import remedy
 from jaxps.estimators.method import SmoothMethod, Uses
 from jaxps.estimators.methods.nearest_errors import Neighbors
 from jaxps.estimators.nuisances.fits import FITS
-from jaxps.estimators.nuisances.observation import inverse_chance
+from jaxps.estimators.nuisances.scores import inverse_chance
 from jaxps.findings import Finding, Part, Remedy, joined
+from jaxps.kernels.arrays import as_array
 from jaxps.kernels.weights import ESTIMANDS
-from jaxps.results import uncertainty
 from jaxps.results.record import Record
 
 # A standardised difference below this is not worth naming.
@@ -31,8 +31,8 @@ def findings(record: Record, poor_overlap: bool) -> Iterator[Finding]:
     )
     # Model averaging accepts some bias by design, and its interval allows for it.
     inferred = own_mean and source.inference is not None and not source.terms
-    spread = uncertainty.std_error(record, "effect") if inferred else np.nan
-    error = spread if np.isfinite(spread) else None
+    spread = record.uncertainty.std_error("effect") if inferred else np.nan
+    error = float(spread) if np.isfinite(spread) else None
     altered = (
         Uses.WEIGHTS in estimator.method.uses and (estimator.shrink or estimator.cap) is not None
     )
@@ -78,7 +78,9 @@ def _unaltered_weights(record: Record) -> np.ndarray | None:
     own = np.where(record.problem.d == 1, scores[1], scores[0])
     kept = record.fitted.kept
     if (log_odds := record.fitted.observation) is not None:
-        kept = kept * inverse_chance(record.problem.has_outcome, log_odds)  # type: ignore[arg-type,assignment]
+        kept = kept * np.asarray(
+            inverse_chance(as_array(record.problem.has_outcome), as_array(log_odds))
+        )
     return kept * population_tilt(record) / np.maximum(own, 1e-30)
 
 

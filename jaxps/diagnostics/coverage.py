@@ -10,6 +10,7 @@ from jaxps.estimators.method import ListsMatches, OwnVariance
 from jaxps.findings import Finding, Option, Part, Remedy
 from jaxps.inference import defaults
 from jaxps.inference.options import Bootstrap
+from jaxps.inference.quantities import RATIOS
 from jaxps.results import uncertainty
 from jaxps.results.record import Record
 
@@ -43,7 +44,7 @@ def _of_errors(record: Record) -> Iterator[Finding]:
         )
         return
     if isinstance(record.estimator.method, ListsMatches) and np.isnan(
-        uncertainty.std_error(record, "effect")
+        record.uncertainty.std_error("effect")
     ):
         yield Finding(
             "no_standard_error",
@@ -51,8 +52,9 @@ def _of_errors(record: Record) -> Iterator[Finding]:
         )
         return
     if record.draws and record.n_failed_draws > _harmless_failures(record):
-        left_out = " and are left out of the errors and intervals."
-        yield Finding("failed_draws", uncertainty.failed_draws(record.draws) + left_out)
+        own = "hazard ratio's " * (not record.draws.failed.any() and record.measure.is_log)
+        words = uncertainty.failed_draws(record.failures(record.draws), len(record.draws.status))
+        yield Finding("failed_draws", f"{words} and are left out of the {own}errors and intervals.")
     if record.n_failed_deletions:
         yield Finding(
             "failed_deletions",
@@ -68,7 +70,7 @@ def _of_errors(record: Record) -> Iterator[Finding]:
 
 def _harmless_failures(record: Record) -> float:
     """Draws of few clusters are now and then separated. The summary counts those."""
-    if record.draws is None or not uncertainty.has_cluster_quantiles(record):
+    if record.draws is None or not record.uncertainty.has_cluster_quantiles:
         return 0
     return _FEW_FAILED * len(record.draws.status)
 
@@ -104,10 +106,10 @@ def _fixed_trimming(record: Record) -> Iterator[Finding]:
 
 
 def _few_clusters(record: Record) -> Iterator[Finding]:
-    problem, sizes = record.problem, record.cluster_sizes
+    problem, sizes = record.problem, record.weights.cluster_sizes
     if sizes is None or problem.cluster is None:
         return
-    corrected = uncertainty.has_cluster_quantiles(record)
+    corrected = record.uncertainty.has_cluster_quantiles
     if isinstance(record.source.inference, Bootstrap):
         corrected &= record.source.inference.interval == "normal"
     least = _FEW_FOR_JACKKNIFE if record.draws is None else _FEW_FOR_BOOTSTRAP
@@ -129,10 +131,10 @@ def _few_clusters(record: Record) -> Iterator[Finding]:
 def _uncorrected(record: Record) -> Iterator[Finding]:
     """The small-sample faults that the default inference would have mended."""
     if record.events is not None and record.events.min() < uncertainty.TOO_FEW_EVENTS:
-        if not uncertainty.has_score_intervals(record):
+        if not record.uncertainty.by_score:
             yield _few_events(record, record.events)
     elif record.corrected is not None and not record.source.automatic:
-        error, better = uncertainty.std_error(record, "effect"), record.corrected[-1, -1] ** 0.5
+        error, better = record.uncertainty.std_error("effect"), record.corrected[-1, -1] ** 0.5
         if better > _UNDERSTATED * error > 0:
             yield Finding(
                 "understated_error",
@@ -163,7 +165,7 @@ def _remedy(record: Record) -> list[Part]:
 
 
 def _of_ratios(record: Record) -> Iterator[Finding]:
-    for name in uncertainty.RATIOS:
+    for name in RATIOS:
         words = name.replace("_", " ")
         if absent := uncertainty.lacking(record, name):
             arm, value = record.arm_name(absent[0]), f"{record.problem.outcome} = {absent[1]}"
@@ -174,8 +176,8 @@ def _of_ratios(record: Record) -> Iterator[Finding]:
             )
         elif (
             record.draws
-            and not uncertainty.has_score_intervals(record)
-            and (lost := np.isnan(uncertainty.drawn(record, name)).sum() - record.n_failed_draws)
+            and not record.uncertainty.by_score
+            and (lost := np.isnan(record.uncertainty.drawn(name)).sum() - record.n_failed_draws)
         ):
             omitted = f"The {words} is undefined in {lost} draws, which its interval omits."
             yield Finding("undefined_ratio_draws", omitted)
@@ -200,8 +202,8 @@ def lost_arms(record: Record) -> Iterator[Finding]:
 def raise_if_most_failed(record: Record) -> None:
     if record.draws is None:
         return
-    usable = len(record.draws.status) - record.n_failed_draws
-    if usable < max(record.n_failed_draws, 2):
-        failures = uncertainty.failed_draws(record.draws)
+    failed, size = np.asarray(record.draws.failure)[record.draws.failed], len(record.draws.status)
+    if size - len(failed) < max(len(failed), 2):
+        failures = uncertainty.failed_draws(failed, size)
         advice = f"{failures}. Simplify the model, or use Bootstrap(scheme='bayesian')."
         raise EstimationError(" ".join([advice, *(one.message for one in lost_arms(record))]))

@@ -6,15 +6,16 @@ from jaxps.diagnostics import feasibility
 from jaxps.diagnostics.separation import complete_cause
 from jaxps.errors import EstimationError
 from jaxps.estimators.distributions import ArmStatistics
-from jaxps.inference.whole_sample import SampleFit
+from jaxps.inference.whole_sample import HostEvaluation
 from jaxps.kernels.fitting.likelihood import misranked
 from jaxps.kernels.status import Status
 from jaxps.results.record import Record, Source
 
 
-def raise_on_failure(source: Source, fit: SampleFit) -> None:
-    status, problem = Status(int(fit.score_status or fit.estimates.status)), source.problem
-    if status is Status.CONVERGED:
+def raise_on_failure(source: Source, fit: HostEvaluation) -> None:
+    status, problem = Status(int(fit.score_status or fit.estimates.failure)), source.problem
+    # A hazard ratio that is not finite leaves the risks as they are.
+    if status in (Status.CONVERGED, Status.NO_EVENTS):
         kept, estimator = np.asarray(fit.nuisances.weights)[: len(problem.d)] > 0, source.estimator
         if shortage := estimator.method.too_few(problem.arm_sizes(kept), estimator.estimand):
             raise EstimationError(shortage)
@@ -40,8 +41,6 @@ def raise_on_failure(source: Source, fit: SampleFit) -> None:
             f"The {problem.outcome} is not finite in some arm. The function is given every row, "
             "those of weight zero too, and weights that add up to 1."
         )
-    if status is Status.NO_EVENTS:
-        raise EstimationError(f"In the rows in use, {problem.outcome} has {status.message}.")
     name = source.estimator.method.name
     raise EstimationError(f"method={name!r} gave no estimate: {status.message}.")
 
@@ -57,7 +56,7 @@ def raise_without_slope(record: Record) -> None:
         )
 
 
-def _separation(source: Source, fit: SampleFit) -> str:
+def _separation(source: Source, fit: HostEvaluation) -> str:
     problem, data = source.problem, fit.sample.data
     if problem.request.reference is None:
         return (

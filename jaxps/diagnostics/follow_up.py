@@ -2,18 +2,19 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from jaxps.data.follow_up import time_to_event
-from jaxps.data.outcomes import Survival
 from jaxps.data.problem import Problem
 from jaxps.errors import InputError
+from jaxps.estimators.outcomes import Survival
+from jaxps.estimators.survival import follow_up_ends
 from jaxps.findings import Finding
-from jaxps.inference.whole_sample import SampleFit
+from jaxps.inference.whole_sample import HostEvaluation
+from jaxps.kernels.arrays import as_array
 from jaxps.kernels.outcomes import survival
-from jaxps.kernels.outcomes.timeline import CENSORED, EVENT, risk_sets, timeline_of
+from jaxps.kernels.outcomes.timeline import EVENT, risk_sets, timeline_of
 from jaxps.results.record import Record, Source
 from jaxps.results.uncertainty import TOO_FEW_EVENTS
 
@@ -22,19 +23,12 @@ _CLEAR, _TIMES = 2.5, 20
 
 
 def _shortest(problem: Problem, weights: np.ndarray) -> tuple[float, int]:
-    """Return the last time at which every arm's curve is known, and the arm that sets it.
-
-    A curve whose last rows all have an event is known for ever.
-    """
-    ends = []
-    assert problem.events is not None
-    by_arm = (problem.by_arm(values, weights) for values in (problem.y, problem.events))
-    for times, kinds in zip(*by_arm, strict=True):
-        ends.append(times.max() if CENSORED in kinds[times == times.max()] else np.inf)
-    return float(min(ends)), int(np.argmin(ends))
+    """Return the last time at which every arm's curve is known, and the arm that sets it."""
+    ends = follow_up_ends(problem.arrays, as_array(weights), len(problem.arms))
+    return float(ends.min()), int(ends.argmin())
 
 
-def checked_times(source: Source, fit: SampleFit) -> Source | None:
+def checked_times(source: Source, fit: HostEvaluation) -> Source | None:
     """Refuse a time beyond an arm's follow-up. If it is a default, return a better source."""
     problem, wanted = source.problem, source.problem.request.summarized
     if not isinstance(wanted, Survival) or source.subset is not None:
@@ -47,6 +41,8 @@ def checked_times(source: Source, fit: SampleFit) -> Source | None:
     if wanted.times is None and wanted.horizon is None:
         summary = time_to_event(wanted, problem.by_arm(problem.y, weights))
         return source._replace(problem=dataclasses.replace(problem, summary=summary))
+    if problem.request.in_list:
+        return None
     raise InputError(
         f"The time {latest:,.10g} lies beyond the follow-up of the {problem.arm_name(arm)} arm, "
         f"whose last row in use is censored at {end:,.10g}. Choose "
@@ -55,8 +51,8 @@ def checked_times(source: Source, fit: SampleFit) -> Source | None:
 
 
 def without_unobserved(record: Record) -> Record:
-    """Leave out what a subgroup's follow-up does not reach."""
-    if record.problem.events is not None and record.source.subset is not None:
+    """Leave out what the follow-up of a subgroup, or of one outcome in a list, does not reach."""
+    if record.problem.events is not None:
         end, _ = _shortest(record.problem, record.after)
         record.others = [one for one in record.others if (one.measure.at or 0) <= end]
     return record
@@ -72,9 +68,24 @@ def findings(record: Record) -> Iterator[Finding]:
             "An arm is not followed to the times that are asked for, so no later risk or "
             "restricted mean is given.",
         )
-    counts = [np.sum(kinds == EVENT) for kinds in problem.by_arm(problem.events, record.used)[:2]]
+    counts = [
+        np.sum(kinds == EVENT) for kinds in problem.by_arm(problem.events, record.weights.used)[:2]
+    ]
     inferred = record.source.inference is not None and record.lone_arm is None
-    if min(counts) < TOO_FEW_EVENTS and inferred:
+    if np.isnan(record.values[-1]):
+        name = record.arm_name(int(np.argmin(counts)))
+        cause = (
+            f"the {name} arm has no events"
+            if not min(counts)
+            else "one arm's events all come after the other's follow-up"
+        )
+        yield Finding(
+            "no_ratio",
+            f"There is no hazard ratio of {problem.outcome}: {cause}. Compare the risks"
+            + ", whose intervals allow for few events, unlike the restricted mean's" * inferred
+            + ".",
+        )
+    elif min(counts) < TOO_FEW_EVENTS and inferred:
         arm = int(np.argmin(counts))
         yield Finding(
             "few_events",
@@ -83,7 +94,7 @@ def findings(record: Record) -> Iterator[Finding]:
             "of the hazard ratio and the restricted mean are likely too narrow. Those of the risks "
             "allow for that.",
         )
-    if _cross(record):
+    if min(counts) and _cross(record):
         yield Finding(
             "crossing_curves",
             f"The arms' curves of {problem.outcome} cross, so the hazard ratio averages benefit "
@@ -94,11 +105,10 @@ def findings(record: Record) -> Iterator[Finding]:
 
 def _cross(record: Record) -> bool:
     """Judge the gaps between the risks by Peto's variances, on the effective numbers at risk."""
-    problem, weights = record.problem, record.used
-    kinds: Any = np.where(weights > 0, problem.events, CENSORED)  # type: ignore[arg-type]
-    timeline = timeline_of(problem.y, kinds, np.count_nonzero(kinds))  # type: ignore[arg-type]
-    d: Any = problem.d.clip(0, 1)
-    sets, squares = (risk_sets(timeline, w, d, 2) for w in (weights, weights**2))  # type: ignore[arg-type]
+    data, weights = record.problem.arrays, record.weights.used
+    kinds = data.columns["event"] * (weights > 0)
+    timeline = timeline_of(data.y, kinds, int(np.count_nonzero(kinds)))
+    sets, squares = (risk_sets(timeline, w, data.d.clip(0, 1), 2) for w in (weights, weights**2))
     steps = timeline.first[np.linspace(0, len(timeline.first) - 1, _TIMES + 2)[1:-1].astype(int)]
     rises = survival.incidence_steps(timeline, sets)
     risks = survival.risks_at(timeline, rises, timeline.times[steps])

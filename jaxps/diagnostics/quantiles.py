@@ -21,7 +21,8 @@ def findings(record: Record) -> Iterator[Finding]:
 
 
 def _extreme(record: Record) -> Iterator[Finding]:
-    levels, sizes = [one.measure.at or 0 for one in record.measures], record.row_sizes.by_arm
+    levels = [float(one.measure.at or 0) for one in record.measures]
+    sizes = record.weights.row_sizes.by_arm
     level, arm = max(levels, key=lambda at: abs(at - 0.5)), int(sizes.argmin())
     if (beyond := sizes[arm] * min(level, 1 - level)) < _FEW_BEYOND:
         yield Finding(
@@ -33,10 +34,12 @@ def _extreme(record: Record) -> Iterator[Finding]:
 
 def _tied(record: Record) -> Iterator[Finding]:
     problem, tied = record.problem, []
-    values, weights = (problem.by_arm(a, record.used) for a in (problem.y, record.used))
+    values, weights = (
+        problem.by_arm(a, record.weights.used) for a in (problem.y, record.weights.used)
+    )
     for one in record.measures:
         level = one.measure.at or 0
-        for arm, size in enumerate(record.row_sizes.by_arm):
+        for arm, size in enumerate(record.weights.row_sizes.by_arm):
             at_quantile = values[arm].astype(record.source.dtype) == one.values[arm]
             share = weights[arm][at_quantile].sum() / weights[arm].sum()
             if at_quantile.sum() > 1 and share > _WIDE * (level * (1 - level) / size) ** 0.5:

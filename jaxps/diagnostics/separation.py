@@ -83,7 +83,7 @@ def findings(record: Record) -> Iterator[Finding]:
 def by_arm(record: Record, found: dict[int, str]) -> Iterator[Finding]:
     """Report the `culprits` of several contrasts, once for those that have the same."""
     for names in dict.fromkeys(filter(None, found.values())):
-        others = record.labels([arm for arm, own in found.items() if own == names])
+        others = record.listed([arm for arm, own in found.items() if own == names])
         yield Finding(
             "partial_separation",
             f"Partial separation: {names} tells the arm {record.arm_name(0)} from {others} "

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxps.estimators.pipeline import Pipeline, ScoreFits, Starts
-from jaxps.estimators.sample import Data, Estimates
+from jaxps.backends.data import Data
+from jaxps.estimators.estimates import Estimates
+from jaxps.estimators.pipeline import Pipeline, SharedSolutions, Starts
 
 _Tree = TypeVar("_Tree")
 
@@ -47,19 +48,23 @@ class Bundle:
         loads = [g.method.workload * len(m) for g, m in zip(self.groups, self.members, strict=True)]
         return sum(loads) + max(g.workload - g.method.workload for g in self.groups)
 
-    def map(self, function: Callable[[Pipeline], _Tree]) -> _Tree:
-        """Stack function(pipeline) for all on a first axis, in the original order."""
-        parts = [
-            jax.vmap(function)(group)
-            if len(members) > 1
-            else jax.tree.map(lambda a: a[None], function(group))
-            for group, members in zip(self.groups, self.members, strict=True)
-        ]
+    def map(self, function: Callable[..., _Tree], *stacked: object) -> _Tree:
+        """Stack function(pipeline, its part of `stacked`) for all, in the original order."""
+
+        def apply(group: Pipeline, members: tuple[int, ...]) -> _Tree:
+            if len(members) > 1:
+                return jax.vmap(function)(
+                    group, *jax.tree.map(lambda a: a[np.array(members)], stacked)
+                )
+            found = function(group, *jax.tree.map(lambda a: a[members[0]], stacked))
+            return jax.tree.map(lambda a: a[None], found)
+
+        parts = list(map(apply, self.groups, self.members))
         order = np.argsort(np.concatenate(self.members))
         return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[order], *parts)
 
     def estimates(
         self, data: Data, counts: Array | None = None, starts: Starts | None = None
     ) -> Estimates:
-        fits = ScoreFits(self.groups, data, counts, starts)
+        fits = SharedSolutions(self.groups, data, counts, starts)
         return self.map(lambda pipeline: fits.evaluate(pipeline).estimates)

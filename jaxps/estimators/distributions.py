@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxps import references as by
+from jaxps.backends.data import Data
+from jaxps.estimators.estimates import Measure, with_effects
 from jaxps.estimators.method import Adjustment
-from jaxps.estimators.summaries import Measure, Summary, with_effects
+from jaxps.estimators.summaries import Summary
 from jaxps.kernels.outcomes.quantiles import sorted_quantiles
-from jaxps.kernels.outcomes.timeline import event_weights
+from jaxps.kernels.outcomes.timeline import EVENT, event_weights
 from jaxps.kernels.weights import by_arm
 from jaxps.references import Sentence, say
 
@@ -21,14 +22,17 @@ from jaxps.references import Sentence, say
 class ArmQuantiles(Summary):
     """Each arm's quantiles. In their timeline every row is an event."""
 
-    levels: Any
+    levels: Array
 
     in_numpy = True
     smooth = False
 
     @property
     def measures(self) -> list[Measure]:
-        return [Measure("quantile", level) for level in self.levels.tolist()]
+        return [Measure("quantile", level) for level in self.levels]
+
+    def event_kinds(self, data: Data) -> Array:
+        return EVENT * (data.weights > 0)
 
     def summarize(self, adjustment: Adjustment, arms: int) -> Array:
         data, _, _, weights = adjustment.rows.whole

@@ -1,10 +1,13 @@
 """`Estimator`: the choices that define an estimate, as one callable pytree."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar, cast
 
 import jax
+import numpy as np
 
 from jaxps.choices import (
     EstimandName,
@@ -16,7 +19,7 @@ from jaxps.choices import (
     TrimName,
 )
 from jaxps.engine.environment import own_settings
-from jaxps.errors import check_choice
+from jaxps.errors import InputError, check_choice, check_count
 from jaxps.estimators.method import Method, Uses
 from jaxps.estimators.methods import METHODS
 from jaxps.estimators.nuisances.fits import FITS
@@ -24,10 +27,17 @@ from jaxps.estimators.nuisances.scores import Settings
 from jaxps.estimators.nuisances.shrinkage import SHRINKS, GivenShrink, Shrink
 from jaxps.estimators.nuisances.trimming import TRIMS, Between, Trim
 from jaxps.estimators.options import Options, check_number
-from jaxps.estimators.pipeline import Pipeline, evaluate, prepare
-from jaxps.estimators.sample import BINARY, Arms, Effect, Sample, as_arrays
-from jaxps.estimators.summaries import MEANS, Summary
-from jaxps.estimators.validation import check_options, refuse_misplaced
+from jaxps.estimators.outcomes import Summarized, Survival, summary_of
+from jaxps.estimators.pipeline import Pipeline, evaluate
+from jaxps.estimators.preparing import Selection, prepare
+from jaxps.estimators.sample import Arms, Effect, Sample, as_arrays
+from jaxps.estimators.summaries import Summary
+from jaxps.estimators.validation import (
+    check_options,
+    check_several_arms,
+    check_summary,
+    refuse_misplaced,
+)
 from jaxps.kernels.fitting.links import BINARY_LINKS
 from jaxps.kernels.weights import ESTIMANDS
 
@@ -35,6 +45,8 @@ MethodChoice = MethodName | Method
 ShrinkChoice = ShrinkName | float | jax.Array | Shrink | None
 TrimChoice = TrimName | tuple[float | jax.Array, float | jax.Array] | list[float] | Trim | None
 _Option = TypeVar("_Option")
+# The options that say what a sample holds. For a data frame, the formulas say that.
+FOR_ARRAYS = ("outcome", "arms", "treated", "score_columns", "outcome_columns")
 
 
 @dataclass(frozen=True, init=False)
@@ -68,6 +80,13 @@ class Estimator(Options):
         fit: How the score is fitted: `"mle"` (maximum likelihood) or `"firth"` (penalised); or
             `"entropy"` (entropy balancing), `"cbps"` (the covariate balancing propensity score) or
             `"tilting"` (inverse probability tilting), which balance the covariates' means exactly.
+        outcome: `Survival`, `Quantiles` or a `Statistic`, to compare that in place of the mean.
+        arms: The number of arms, which the sample's `d` numbers from 0, the reference. More than
+            two allow what `contrast` does.
+        treated: With more than two arms, the one whose population `estimand="att"` is about.
+        score_columns: The positions of the columns of `x` that the score uses, the intercept's
+            among them; by default all.
+        outcome_columns: The same for `z` and the outcome model.
 
     Raises:
         InputError: An option is not known, or does not go with the others.
@@ -90,8 +109,13 @@ class Estimator(Options):
     stabilize: bool
     outcome_link: OutcomeLinkName
     fit: FitName
+    outcome: Summarized | None = None
+    arms: int = 2
+    treated: int | None = None
+    score_columns: tuple[int, ...] | None = None
+    outcome_columns: tuple[int, ...] | None = None
 
-    _static = ("stabilize",)
+    _static = ("stabilize", *FOR_ARRAYS)
 
     def __init__(
         self,
@@ -105,6 +129,11 @@ class Estimator(Options):
         outcome_link: OutcomeLinkName = "identity",
         *,
         fit: FitName = "mle",
+        outcome: Summarized | None = None,
+        arms: int = 2,
+        treated: int | None = None,
+        score_columns: Sequence[int] | None = None,
+        outcome_columns: Sequence[int] | None = None,
     ) -> None:
         for option, value in (("method", method), ("fit", fit), ("link", link)):
             refuse_misplaced(option, value)
@@ -118,14 +147,32 @@ class Estimator(Options):
         self.__dict__.update(cap=cap, stabilize=stabilize, outcome_link=outcome_link, fit=fit)
         if cap is not None:
             self._positive("cap")
+        for name, columns in (
+            ("score_columns", score_columns),
+            ("outcome_columns", outcome_columns),
+        ):
+            self._set(name, _positions(name, columns))
+        self.__dict__.update(
+            outcome=_checked_outcome(outcome), arms=check_count("arms", arms, 2, 20)
+        )
+        if self.arms > 2:
+            check_several_arms(
+                self.method, fit, "", f"arms={arms}", link=link, shrink=shrink, trim=trim
+            )
+        self._set("treated", _checked_treated(treated, self.arms, self.estimand))
+        if outcome_columns is not None and (outcome or not self.method.has_outcome_model):
+            raise InputError("This estimator has no outcome model to give outcome_columns to.")
         check_options(self._pipeline(), link)
+        check_summary(self._pipeline(), type(outcome).__name__, self.arms == 2)
 
     @property
     def uses_score(self) -> bool:
         by_estimand = not ESTIMANDS[self.estimand].arms
         return Uses.SCORE in self.method.uses or self.trim is not None or by_estimand
 
-    def _pipeline(self, arms: Arms = BINARY, summary: Summary = MEANS) -> Pipeline:
+    def _pipeline(self, arms: Arms | None = None, summary: Summary | None = None) -> Pipeline:
+        arms = arms or Arms(self.arms, self.treated or 1)
+        summary = summary or summary_of(self.outcome)
         equations = FITS[self.fit].equations(self.link, self.estimand, arms)
         equations, shrink = (equations, self.shrink) if self.uses_score else ((), None)
         settings = Settings(
@@ -160,17 +207,59 @@ class Estimator(Options):
             2.0
         """
         with own_settings():
-            return _call(self._pipeline(), as_arrays(sample))
+            return _call(self._pipeline(), selection_of(self), as_arrays(sample))
 
 
-def pipeline_of(estimator: Estimator, arms: Arms = BINARY, summary: Summary = MEANS) -> Pipeline:
+def pipeline_of(
+    estimator: Estimator, arms: Arms | None = None, summary: Summary | None = None
+) -> Pipeline:
     """Return the stages of an estimator, which are no part of the public interface."""
     return estimator._pipeline(arms, summary)
 
 
-@jax.jit
-def _call(pipeline: Pipeline, sample: Sample) -> Effect:
-    return evaluate(pipeline, prepare([pipeline], sample)).estimates.effect
+def selection_of(estimator: Estimator) -> Selection:
+    columns, outcome = (estimator.score_columns, estimator.outcome_columns), estimator.outcome
+    if not isinstance(outcome, Survival):
+        return Selection(*columns, of_mean=outcome is None)
+    return Selection(*columns, False, True, outcome.cause, outcome.censoring)
+
+
+@partial(jax.jit, static_argnums=1)
+def _call(pipeline: Pipeline, selection: Selection, sample: Sample) -> Effect:
+    found = evaluate(pipeline, prepare([pipeline], selection.of(sample)))
+    return pipeline.effect(pipeline.observed(found.weighted, found.estimates))
+
+
+def _positions(option: str, columns: Sequence[int] | None) -> tuple[int, ...] | None:
+    if columns is None:
+        return None
+    given = np.asarray(columns)
+    if given.ndim != 1 or not given.size or given.dtype.kind not in "iu" or given.min() < 0:
+        raise InputError(f"{option} must list positions from 0, such as [0, 1], not {columns!r}.")
+    return tuple(given.tolist())
+
+
+def _checked_outcome(outcome: Summarized | None) -> Summarized | None:
+    if not isinstance(outcome, Summarized | None):
+        raise InputError(f"outcome must be a Survival, Quantiles or a Statistic, not {outcome!r}.")
+    if isinstance(outcome, Survival) and outcome.cause is not None:
+        for code in (outcome.cause, *outcome.censoring):
+            check_number(
+                "On arrays, each cause and censored value", code, "a number", math.isfinite
+            )
+        if outcome.cause in (outcome.censoring or (0,)):
+            raise InputError(
+                f"cause={outcome.cause!r} counts as censored. Name that value with censored=."
+            )
+    return outcome
+
+
+def _checked_treated(treated: int | None, arms: int, estimand: str) -> int | None:
+    if treated is None and estimand == "att" and arms > 2:
+        raise InputError("estimand='att' is about one arm's population. Say which with treated=.")
+    if treated is not None and estimand != "att":
+        raise InputError("treated= names the arm that is the target, so it needs estimand='att'.")
+    return None if treated is None else check_count("treated", treated, 1, arms - 1)
 
 
 def _shrink_rule(shrink: ShrinkChoice) -> Shrink | None:

@@ -9,12 +9,13 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxps.backends.data import Data
+from jaxps.backends.rows import Rows
 from jaxps.estimators.details import Details
+from jaxps.estimators.estimates import Estimates
 from jaxps.estimators.nuisances.fits import FITS
 from jaxps.estimators.nuisances.scores import Nuisances, Settings
 from jaxps.estimators.options import Options
-from jaxps.estimators.rows import Rows
-from jaxps.estimators.sample import Data, Estimates
 from jaxps.findings import Part
 from jaxps.kernels.weights import ESTIMANDS
 from jaxps.references import Sentence
@@ -37,6 +38,9 @@ class Uses(enum.Flag):
     SCORE_FOR_TIES = enum.auto()
     # Cross-fitted scores and predictions, in place of any fit of its own.
     LEARNERS = enum.auto()
+
+
+LEARNED = Uses.SCORE | Uses.WEIGHTS | Uses.LEARNERS | Uses.OUTCOME
 
 
 class Weighted(NamedTuple):
@@ -106,6 +110,7 @@ class Method(Options, ABC):
         sentence: what the report says of it.
         field_sentences: more of these, by a field and the word that it holds; None stands for any
             number, list or True. The field "outcome_model" holds whether one was given.
+        scales_outcome: it maps the outcome to 0 to 1 itself, so a logit serves any bounded one.
     """
 
     name: ClassVar[str]
@@ -114,6 +119,7 @@ class Method(Options, ABC):
     estimands: ClassVar[tuple[str, ...]] = tuple(ESTIMANDS)
     fits: ClassVar[tuple[str, ...]] = tuple(FITS)
     outcome_links: ClassVar[tuple[str, ...]] = ("identity",)
+    scales_outcome: ClassVar[bool] = False
 
     @property
     def uses(self) -> Uses:
@@ -130,16 +136,24 @@ class Method(Options, ABC):
 
     @property
     def exact_columns(self) -> tuple[str, ...]:
-        """The columns whose combinations `Data.exact` must number."""
+        """The columns whose combinations the column "exact" must number."""
         return ()
 
     @property
     def caliper_columns(self) -> tuple[str, ...]:
-        """The columns that `Data.calipers` must hold."""
+        """The columns that the data must hold as "caliper <name>"."""
         return ()
 
     @abstractmethod
     def adjust(self, rows: Rows[Nuisances], settings: Settings) -> Adjustment: ...
+
+    def columns(self, data: Data, settings: Settings) -> dict[str, Array]:
+        """Return any columns that it derives from the whole sample, and draws hold fixed."""
+        return {}
+
+    def with_learners(self) -> "Method | None":
+        """Return the method that reads cross-fitted predictions in place of its models, if any."""
+        return None
 
     def refusal(self, study: Study, estimand: str) -> str | None:
         """Say why the method cannot be applied to such data, if it cannot."""
@@ -172,7 +186,7 @@ class Method(Options, ABC):
 
 @dataclass(frozen=True)
 class SmoothMethod(Method):
-    """A method made of sums over rows and of regressions, in NumPy as in JAX.
+    """A method made of sums over rows and of named fits, in NumPy as in JAX.
 
     Its gradient in the row weights is its influence function, and its draws run in blocks.
 
@@ -218,9 +232,9 @@ class SampleMethod(Method):
 class ModelSizes(NamedTuple):
     """The rows of the smallest arm, and the columns of the score and of the outcome model."""
 
-    rows: int
-    score: int
-    outcome: int
+    rows: Array
+    score: Array | int
+    outcome: Array | int
 
 
 class OwnVariance(ABC):
@@ -228,9 +242,11 @@ class OwnVariance(ABC):
 
     Attributes:
         against_bootstrap: why, and what to use instead.
+        normal: the estimate is about normal. If not, `error_bounds` gives the effect's interval.
     """
 
     against_bootstrap: ClassVar[str]
+    normal: ClassVar[bool] = True
 
     @abstractmethod
     def variances(self, evaluation: Evaluation, contrasts: Array) -> Array:
@@ -245,7 +261,7 @@ class OwnVariance(ABC):
         """Return (candidates, m, m) covariances of any other summary, if the method `Reweights`."""
         raise NotImplementedError
 
-    def has_floor(self, sizes: ModelSizes) -> bool:
+    def has_floor(self, sizes: ModelSizes) -> Array | bool:
         """Tell whether those variances, with a fitted score, may be too small for such data."""
         return False
 
@@ -261,9 +277,9 @@ class OwnVariance(ABC):
             floored: the effect's variance is that of `variance_floor`.
         """
 
-    def error_bounds(self, details: Details, level: Array) -> tuple[Array, Array] | None:
-        """Return the range of the effect's error at this level, if it is not the normal one."""
-        return None
+    def error_bounds(self, details: Details, level: Array | float) -> tuple[Array, Array]:
+        """Return the range of the effect's error at this level."""
+        raise NotImplementedError
 
 
 class ListsMatches(ABC):

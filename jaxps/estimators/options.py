@@ -62,9 +62,11 @@ def check_number(name: str, value: Any, expected: str, holds: Callable[[float], 
 
 def describe(value: Any) -> Any:
     """Options as plain JSON values."""
-    if isinstance(value, Options):
-        fields = {name: describe(field) for name, field in value._fields().items()}
+    if dataclasses.is_dataclass(value):
+        fields = {f.name: describe(getattr(value, f.name)) for f in dataclasses.fields(value)}
         return {"kind": getattr(value, "name", type(value).__name__), **fields}
+    if callable(value):
+        return getattr(value, "__name__", type(value).__name__)
     if isinstance(value, dict):
         return {name: describe(item) for name, item in value.items()}
     if isinstance(value, tuple | list):

@@ -1,27 +1,29 @@
 """The stages in a row: a draw's counts, the nuisances, the method and the summary."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
+from jaxps.backends.data import Block, Data
+from jaxps.backends.models import ExactSolution, Solution
+from jaxps.backends.rows import Exact, Rows
 from jaxps.errors import InputError
-from jaxps.estimators.method import Adjustment, Evaluation, Method, SampleMethod, Uses
-from jaxps.estimators.nuisances.fits import Equation
-from jaxps.estimators.nuisances.observation import OBSERVATION
+from jaxps.estimators.estimates import Estimates, effect_of
+from jaxps.estimators.method import Adjustment, Evaluation, Method, SampleMethod, Uses, Weighted
+from jaxps.estimators.nuisances.fits import OBSERVATION, Equation
 from jaxps.estimators.nuisances.scores import Nuisances, Settings, nuisances_of
-from jaxps.estimators.nuisances.shrinkage import GivenShrink, RefittingShrink, Scored
+from jaxps.estimators.nuisances.shrinkage import GivenShrink, RefittingShrink, Scored, Shrink
 from jaxps.estimators.nuisances.trimming import MinMaxTrim
 from jaxps.estimators.options import Options
-from jaxps.estimators.rows import Block, Rows
-from jaxps.estimators.sample import Data, Estimates, Sample, Solved
+from jaxps.estimators.sample import Effect
 from jaxps.estimators.summaries import MEANS, SmoothSummary, Summary
 from jaxps.kernels.arrays import namespace, stop_gradient
-from jaxps.kernels.fitting.design import whiten, with_column
 from jaxps.kernels.fitting.expansion import Start
-from jaxps.kernels.inputs import valid_rows
 from jaxps.kernels.linalg import dot
 from jaxps.kernels.status import Status, first_failure, flag
 from jaxps.kernels.weights import indicators
@@ -75,9 +77,9 @@ class Pipeline(Options):
 
     def equations(self, data: Data) -> tuple[Equation, ...]:
         """List what it solves on these data: the score, unless that is given, then observation."""
-        given = data.score is not None or Uses.LEARNERS in self.method.uses
+        given = "score" in data.columns or Uses.LEARNERS in self.method.uses
         score = () if given else self.settings.equations
-        return score if data.observed is None else (*score, OBSERVATION)
+        return (*score, OBSERVATION) if "observed" in data.columns else score
 
     def replace(self, **settings: object) -> "Pipeline":
         return dataclasses.replace(self, settings=dataclasses.replace(self.settings, **settings))  # type: ignore[arg-type]
@@ -86,7 +88,8 @@ class Pipeline(Options):
         return jax.tree.map(lambda number: namespace(array).asarray(number, array.dtype), self)
 
     def nuisances(self, rows: Rows[Block]) -> Rows[Nuisances]:
-        return nuisances_of(self.settings, rows, self.keeps_ties)
+        equations = self.equations(rows.backend.data)
+        return nuisances_of(self.settings, equations, rows, self.keeps_ties)
 
     def estimate(
         self, rows: Rows[Nuisances], status: Array, large_arms: bool = False, final: bool = True
@@ -97,7 +100,7 @@ class Pipeline(Options):
             large_arms: no arm can be empty, so the rows need not be counted.
             final: a failure needs its cause. If not, an empty arm may show as a mean of 0/0.
         """
-        arms = self.settings.arms.size
+        arms, earlier = self.settings.arms.size, len(rows.backend.solutions)
         adjustment = self.method.adjust(rows, self.settings)
         values = self.summary.summarize(adjustment, arms)
         xp = namespace(values)
@@ -108,95 +111,41 @@ class Pipeline(Options):
                 "present", lambda r: [(r.typed(r.for_observed(r.weights) > 0), r.members)]
             )
             empty = present == 0
+        fits = [one.status for one in rows.backend.solutions.values()][earlier:]
         status = first_failure(
-            status,
-            flag(empty.any(), Status.EMPTY_ARM),
-            adjustment.status,
-            flag(~xp.isfinite(values).all(), self.summary.failure),
+            status, flag(empty.any(), Status.EMPTY_ARM), adjustment.status, *fits
         )
-        # A product, so that a failure's derivatives are NaN too.
-        usable = xp.where(status == 0, 1, xp.nan).astype(values.dtype)
-        return adjustment, Estimates(values * usable, status, empty)
+        finite = xp.isfinite(values)
+        # A product, so that the derivatives of a failed fit are NaN too.
+        values = xp.where(finite, values, xp.nan) * xp.where(status == 0, 1, xp.nan).astype(
+            values.dtype
+        )
+        status = first_failure(status, flag(~finite, self.summary.failure))
+        return adjustment, Estimates(values, status.astype(np.int8), empty)
 
     def evaluate(self, rows: Rows[Nuisances], status: Array) -> Evaluation:
         adjustment, estimates = self.estimate(rows, status)
         return Evaluation(rows.whole, adjustment.rows.whole, adjustment.details, estimates)
 
+    def observed(self, rows: Weighted, estimates: Estimates) -> Estimates:
+        """Withdraw the estimates that lie beyond an arm's follow-up. A draw's curves stay flat."""
+        beyond = self.summary.unobserved(rows, self.settings.arms.size)
+        if beyond is False:
+            return estimates
+        values = namespace(estimates).where(beyond, float("nan"), estimates.values)
+        status = first_failure(estimates.status, flag(beyond, Status.BEYOND_FOLLOW_UP))
+        return Estimates(values, status, estimates.empty)
 
-def needs_x(pipelines: Sequence[Pipeline], known_score: bool) -> bool:
-    return any(
-        Uses.COVARIATES in one.method.uses or (one.settings.equations and not known_score)
-        for one in pipelines
-    )
-
-
-def prepare(pipelines: Sequence[Pipeline], sample: Sample) -> Data:
-    """Whiten the designs that the pipelines need. The sample comes from `as_arrays`."""
-    xp, d, y, weights, score = namespace(sample), sample.d, sample.y, sample.weights, sample.score
-    x = z = None
-    valid = valid_rows(weights, y) & ((d == 0) | (d == 1)).all()
-    if score is not None:
-        valid &= ((score >= 0) & (score <= 1) & (xp.where(d > 0, score, 1 - score) > 0)).all()
-    if needs_x(pipelines, score is not None):
-        if sample.x is None:
-            raise InputError("The Sample needs covariates x to fit the score, or a known score.")
-        valid &= xp.isfinite(sample.x).all()
-        x = whiten(sample.x, weights, keep_ties=any(one.keeps_ties for one in pipelines))
-    if any(one.method.exact_columns for one in pipelines):
-        raise InputError("Exact matching names columns, so it needs `estimate` and a data frame.")
-    if any(one.method.caliper_columns for one in pipelines):
-        raise InputError("calipers= names columns, so it needs `estimate` and a data frame.")
-    if any(one.method.has_outcome_model for one in pipelines):
-        if sample.z is None and any(one.method.uses == Uses.Z | Uses.OUTCOME for one in pipelines):
-            raise InputError("Regression adjustment needs the outcome model's covariates, z.")
-        covariates = xp.ones_like(y)[:, None] if sample.z is None else sample.z
-        valid &= xp.isfinite(covariates).all()
-        z = whiten(covariates, weights)
-    if any(one.settings.outcome_link != "identity" for one in pipelines):
-        valid &= ((y >= 0) & (y <= 1)).all()
-    return with_pooled(
-        pipelines, Data(d, y, weights, flag(~valid, Status.INVALID), x, z, score=score)
-    )
+    def effect(self, estimates: Estimates) -> Effect:
+        return effect_of(estimates, self.summary.measures, self.settings.arms.size)
 
 
-def with_pooled(pipelines: Sequence[Pipeline], data: Data) -> Data:
-    """Add the design of a pooled regression if one is needed, and drop `z` if it is not."""
-    if data.z is not None and any(Uses.POOLED in one.method.uses for one in pipelines):
-        data = data._replace(pooled=with_column(data.z, data.d))
-    return data if any(Uses.Z in one.method.uses for one in pipelines) else data._replace(z=None)
+class SharedSolutions:
+    """The equations and the costly λs of one sample or draw, each solved once for all pipelines.
 
-
-def with_shrinkage(
-    pipeline: Pipeline, data: Data, counts: Array, solved: Sequence[Solved]
-) -> Pipeline:
-    """Replace a rule that refits the score by the λ that it chooses, which has no derivative."""
-    rule = pipeline.settings.shrink
-    if not isinstance(rule, RefittingShrink):
-        return pipeline
-    scored = Scored(pipeline.settings.equations[0], *stop_gradient((data, counts, *solved[0][:2])))
-    return pipeline.replace(shrink=GivenShrink(rule.chosen(scored)))
-
-
-def status_before_method(
-    pipeline: Pipeline, data: Data, counts: Array, solved: Sequence[Solved]
-) -> Array:
-    empty = (dot(indicators(data.d, pipeline.settings.arms.size), data.weights * counts) <= 0).any()
-    fits = [one.status for one in solved if pipeline.needs_score]
-    return first_failure(data.status, flag(empty, Status.EMPTY_ARM), *fits)
-
-
-def evaluate_solved(
-    pipeline: Pipeline, data: Data, counts: Array, solved: Sequence[Solved]
-) -> Evaluation:
-    """Run the stages that follow the fit of the score, on all rows at once."""
-    pipeline = with_shrinkage(pipeline, data, counts, solved).typed_like(data.y)
-    rows = pipeline.nuisances(Rows.of(Block.of(data, counts, solved)))
-    status = status_before_method(pipeline, data, counts, solved)
-    return pipeline.evaluate(rows, status)
-
-
-class ScoreFits:
-    """The fits and the costly λs of one sample or draw, each computed once for all pipelines."""
+    Args:
+        known: the solutions, if they were found elsewhere.
+    """
 
     def __init__(
         self,
@@ -204,43 +153,60 @@ class ScoreFits:
         data: Data,
         counts: Array | None = None,
         starts: Starts | None = None,
+        known: Mapping[Equation, Solution[Block]] | None = None,
     ) -> None:
-        self.data = data
-        self.counts = namespace(data).ones_like(data.weights) if counts is None else counts
+        ones = namespace(data).ones_like(data.weights)
+        self.block = Block(data, ones if counts is None else counts)
         ties = any(one.keeps_ties for one in pipelines)
         equations = dict.fromkeys(e for one in pipelines for e in one.equations(data))
-        if data.score is not None:
+        if "score" in data.columns:
             for one in pipelines:
                 check_known_score(one)
-        self.solved = {
-            e: e.solved(data, self.counts, (starts or {}).get(repr(e)), ties) for e in equations
+        self.solved: dict[Equation, Any] = dict(known or {}) or {
+            e: e.solve(self.block, (starts or {}).get(repr(e)), ties) for e in equations
         }
-        costly = {self._key(one): one for one in pipelines if one.refits}
-        self._shrinks = {
-            key: with_shrinkage(one, data, self.counts, self.of(one)).settings.shrink
-            for key, one in costly.items()
-        }
+        costly = dict.fromkeys(self._key(one) for one in pipelines if one.refits)
+        self._shrinks = {key: self._chosen(*key) for key in costly}
 
     @staticmethod
-    def _key(pipeline: Pipeline) -> object:
-        return pipeline.settings.equations, pipeline.settings.shrink
+    def _key(pipeline: Pipeline) -> tuple[Equation, Shrink | None]:
+        return pipeline.settings.equations[0], pipeline.settings.shrink
+
+    def _chosen(self, equation: Equation, rule: Shrink | None) -> GivenShrink:
+        """Return the λ that a rule chooses by refitting the score. It has no derivative."""
+        assert isinstance(rule, RefittingShrink)
+        fit = self.solved[equation]
+        arrays = stop_gradient((*self.block, fit.coef, fit.predictor(self.block)))
+        return GivenShrink(rule.chosen(Scored(equation, *arrays)))
+
+    @property
+    def data(self) -> Data:
+        return self.block.data
 
     @property
     def starts(self) -> Starts:
         return {repr(e): Start(stop_gradient(one.coef)) for e, one in self.solved.items()}
 
-    def of(self, pipeline: Pipeline) -> list[Solved]:
-        return [self.solved[e] for e in pipeline.equations(self.data)]
+    def of(self, pipeline: Pipeline) -> dict[Equation, ExactSolution[Block]]:
+        return {e: self.solved[e] for e in pipeline.equations(self.data)}
 
-    def shrunk(self, pipeline: Pipeline) -> Pipeline:
-        return (
-            pipeline.replace(shrink=self._shrinks[self._key(pipeline)])
-            if pipeline.refits
-            else pipeline
-        )
+    def stages(self, pipeline: Pipeline) -> Pipeline:
+        """Return the pipeline with its λ chosen, and with its numbers in the data's type."""
+        if pipeline.refits:
+            pipeline = pipeline.replace(shrink=self._shrinks[self._key(pipeline)])
+        return pipeline.typed_like(self.data.y)
+
+    def status(self, pipeline: Pipeline) -> Array:
+        """Return that of the data and of the equations, which comes before the method's."""
+        sizes = dot(indicators(self.data.d, pipeline.settings.arms.size), self.block.weights)
+        fits = [one.status for one in self.of(pipeline).values() if pipeline.needs_score]
+        return first_failure(self.data.status, flag((sizes <= 0).any(), Status.EMPTY_ARM), *fits)
+
+    def rows(self, pipeline: Pipeline) -> Rows[Nuisances]:
+        return self.stages(pipeline).nuisances(Rows.on(Exact(self.block, self.solved)))
 
     def evaluate(self, pipeline: Pipeline) -> Evaluation:
-        return evaluate_solved(self.shrunk(pipeline), self.data, self.counts, self.of(pipeline))
+        return self.stages(pipeline).evaluate(self.rows(pipeline), self.status(pipeline))
 
 
 def check_known_score(pipeline: Pipeline) -> None:
@@ -258,4 +224,4 @@ def evaluate(
     pipeline: Pipeline, data: Data, counts: Array | None = None, starts: Starts | None = None
 ) -> Evaluation:
     """Run the whole pipeline with each row taken `counts` times."""
-    return ScoreFits([pipeline], data, counts, starts).evaluate(pipeline)
+    return SharedSolutions([pipeline], data, counts, starts).evaluate(pipeline)

@@ -1,34 +1,80 @@
 """What goes into an estimator and what comes out."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxps.errors import InputError
-from jaxps.kernels.fitting.design import Design
+from jaxps.kernels.arrays import on_host
 from jaxps.kernels.inputs import check_shape, row_vectors
 from jaxps.kernels.linalg import float_type
-from jaxps.kernels.outcomes.timeline import Timeline
 from jaxps.kernels.weights import ESTIMANDS
 
 
-class Sample(NamedTuple):
+class _WithKeywords(tuple):
+    """A named tuple that also has fields by keyword alone, which unpacking passes over."""
+
+    _fields: ClassVar[tuple[str, ...]]
+    _keywords: ClassVar[tuple[str, ...]]
+
+    def __init_subclass__(cls) -> None:
+        names = (*cls._fields, *cls._keywords)
+
+        def flatten(one: Self) -> tuple[list[tuple[object, object]], None]:
+            return [(jax.tree_util.GetAttrKey(name), getattr(one, name)) for name in names], None
+
+        def unflatten(_: None, leaves: Iterable[object]) -> "_WithKeywords":
+            return cls(**dict(zip(names, leaves, strict=True)))
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def _asdict(self) -> dict[str, Any]:
+        given = {name: a for name in self._keywords if (a := getattr(self, name)) is not None}
+        return dict(zip(self._fields, self, strict=True)) | given
+
+    def _replace(self, **changes: object) -> Self:
+        return type(self)(**self._asdict() | changes)
+
+    __replace__ = _replace
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={value!r}" for name, value in self._asdict().items())
+        return f"{type(self).__name__}({fields})"
+
+
+class _SampleFields(NamedTuple):
+    x: Any = None
+    d: Any = None
+    y: Any = None
+    z: Any = None
+    weights: Any = None
+    score: Any = None
+
+
+class Sample(_WithKeywords, _SampleFields):  # type: ignore[misc]
     """A `Sample` holds the data of one study as arrays, in a named tuple.
 
-    Every field is None by default, but an `Estimator` needs `d` and `y`.
+    Every field is None by default, but an `Estimator` needs `d` and `y`. `event` and `cluster`
+    are given by keyword, and a sample unpacks into the other six.
 
     Attributes:
         x: The (n, k) covariates of the propensity score, with the intercept. They are not needed if
             `score` is given.
-        d: The (n,) treatment, 0 or 1.
-        y: The (n,) outcome.
+        d: The (n,) treatment, 0 or 1; with several arms, the arm's number from 0.
+        y: The (n,) outcome; for `Survival`, the time.
         z: The (n, m) covariates of the outcome model, with the intercept; None for the intercept
             alone.
         weights: The (n,) non-negative row weights; None for ones.
         score: The (n,) known propensity scores, used instead of a fit; None to fit them.
+        event: For `Survival`, the (n,) values that are 1 for the event and 0 if censored or, with
+            competing risks, the number of the cause.
+        cluster: The (n,) numeric labels of clusters, for errors and draws; None for independent
+            rows.
 
     Examples:
         >>> x = np.column_stack([np.ones(8), [0, 0, 0, 0, 1, 1, 1, 1]])
@@ -38,24 +84,41 @@ class Sample(NamedTuple):
         2.0
     """
 
-    x: Any = None
-    d: Any = None
-    y: Any = None
-    z: Any = None
-    weights: Any = None
-    score: Any = None
+    _keywords = ("event", "cluster")
+    event: Any = None
+    cluster: Any = None
+
+    def __new__(
+        cls, *fields: object, event: object = None, cluster: object = None, **named: object
+    ) -> Self:
+        sample = super().__new__(cls, *fields, **named)
+        sample.event, sample.cluster = event, cluster
+        return sample
 
 
-class Effect(NamedTuple):
+class _EffectFields(NamedTuple):
+    value: Array
+    mean1: Array
+    mean0: Array
+    status: Array
+
+
+class Effect(_WithKeywords, _EffectFields):  # type: ignore[misc]
     """An `Effect` is the named tuple that an `Estimator` or `resample` returns.
 
-    The three numbers are NaN unless the status is `CONVERGED`.
+    The effect is NaN unless the status is `CONVERGED`. With more than two arms, `value`, `mean1`
+    and `status` have a last axis for the arms but the reference. It unpacks into four fields.
 
     Attributes:
-        value: The treatment effect, `mean1` − `mean0`.
-        mean1: The target population's mean potential outcome if treated.
-        mean0: Its mean potential outcome if not treated.
+        value: The treatment effect, `mean1` − `mean0`. For `Survival` it is the hazard ratio, and
+            for `Quantiles` the difference at the first level.
+        mean1: The target population's mean potential outcome if treated, or its first quantile or
+            its statistic; NaN for `Survival`.
+        mean0: The same if not treated.
         status: The code of a `Status`, as an integer array.
+        measures: For `Survival`, a dict with an `Effect` for `"risk"` and for `"rmst"`, and for
+            `Quantiles` one for `"quantile"`, each with an axis for the times or levels.
+            Otherwise None.
 
     Examples:
         >>> x = np.column_stack([np.ones(8), [0, 0, 0, 0, 1, 1, 1, 1]])
@@ -68,31 +131,15 @@ class Effect(NamedTuple):
         'CONVERGED'
     """
 
-    value: Array
-    mean1: Array
-    mean0: Array
-    status: Array
+    _keywords = ("measures",)
+    measures: "dict[str, Effect] | None" = None
 
-
-class Estimates(NamedTuple):
-    """A summary's values, which are NaN unless the status is `CONVERGED`, and the empty arms."""
-
-    values: Array
-    status: Array
-    empty: Array
-
-    @property
-    def effect(self) -> Effect:
-        """The `Effect`, if these are the means of two arms."""
-        return Effect(*(self.values[..., i] for i in (2, 1, 0)), self.status)  # type: ignore[call-arg]
-
-
-class Solved(NamedTuple):
-    """An equation's coefficients on the whitened design, and each row's linear predictor."""
-
-    coef: Array
-    predictor: Array
-    status: Array
+    def __new__(
+        cls, *fields: Array, measures: "dict[str, Effect] | None" = None, **named: Array
+    ) -> Self:
+        effect = super().__new__(cls, *fields, **named)
+        effect.measures = measures
+        return effect
 
 
 class Arms(NamedTuple):
@@ -110,86 +157,37 @@ class Arms(NamedTuple):
 BINARY = Arms()
 
 
-class Learned(NamedTuple):
-    """Each row's (arms, n) chances and predicted outcomes, from learners that did not see it."""
-
-    scores: Array
-    outcomes: Array
-
-
-class Data(NamedTuple):
-    """A sample made ready to be evaluated many times, under different counts of its rows.
-
-    Attributes:
-        d: (n,) each row's arm, numbered from 0, the control or reference.
-        status: whether the values are valid.
-        x, z, pooled: the designs of the score, of the outcome model, and of that with d last.
-        subset: (n,) 1 for the rows to compare, after the score is fitted on all; None for all.
-        cluster: (n,) numbers below n that name each row's cluster; None for independent rows.
-        exact: (n,) numbers below n for the groups that matches must stay within; None for one.
-        offset: the outcome model's linear predictor in the whole sample, for a refit to add to.
-        calipers: by name, the (n,) columns on which matches must be close.
-        outcomes: (m + 1, n) several outcomes, and last a row of ones.
-        timeline: the outcome in order, for a summary that needs that.
-        observed: (n,) 1 for the rows that have an outcome; None if all have.
-        observation: the design of the model of that.
-        learned: what cross-fitted learners gave, for the methods that use them.
-    """
-
-    d: Array
-    y: Array
-    weights: Array
-    status: Array
-    x: Design | None = None
-    z: Design | None = None
-    pooled: Design | None = None
-    score: Array | None = None
-    subset: Array | None = None
-    cluster: Array | None = None
-    exact: Array | None = None
-    offset: Array | None = None
-    calipers: dict[str, Array] | None = None
-    outcomes: Array | None = None
-    timeline: Timeline | None = None
-    observed: Array | None = None
-    observation: Design | None = None
-    learned: Learned | None = None
-
-    @property
-    def designs(self) -> dict[str, Design]:
-        every = {name: getattr(self, name) for name in ("x", "z", "pooled", "observation")}
-        return {name: design for name, design in every.items() if design is not None}
-
-    @property
-    def cells(self) -> int:
-        """The numbers in the widest design, from which the cost of a fit is judged."""
-        return len(self.d) * max((a.width for a in self.designs.values()), default=1)
-
-    def map_designs(self, function: Callable[[Design], Design]) -> "Data":
-        """Apply the function once to each design, so that two which are one stay one."""
-        designs = {id(a): a for a in self.designs.values()}
-        done = {key: function(design) for key, design in designs.items()}
-        return self._replace(**{name: done[id(a)] for name, a in self.designs.items()})  # type: ignore[arg-type]
-
-    def map_rows(self, function: Callable[[Array], Array]) -> "Data":
-        """Apply the function to each array whose last axis is the rows."""
-        apart = {"status": self.status, "timeline": self.timeline, **self.designs}
-        data = jax.tree.map(function, self._replace(**dict.fromkeys(apart)))._replace(**apart)  # type: ignore[arg-type]
-        return data.map_designs(lambda design: Design(function(design.columns), design.transform))
-
-
 def as_arrays(sample: Sample) -> Sample:
-    """Return the sample in one floating-point type, with weights, and with its shapes checked."""
+    """Return the sample in one floating-point type, with weights, and with its shapes checked.
+
+    The clusters are numbered from 0.
+    """
     if not isinstance(sample, Sample):
         raise InputError(f"Expected a jaxps.Sample, not {type(sample).__name__}.")
     if sample.d is None or sample.y is None:
         raise InputError("A Sample needs a treatment d and an outcome y.")
     given = [None if field is None else jnp.asarray(field) for field in sample]
     dtype = float_type(*given)
-    sample = Sample(*(None if field is None else field.astype(dtype) for field in given))
-    *_, weights = row_vectors(d=sample.d, y=sample.y, score=sample.score, weights=sample.weights)
-    for name, matrix in (("x", sample.x), ("z", sample.z)):
+    x, d, y, z, weights, score = (None if field is None else field.astype(dtype) for field in given)
+    *_, weights = row_vectors(d=d, y=y, score=score, weights=weights)
+    for name, matrix in (("x", x), ("z", z)):
         if matrix is not None:
             expected = f"({len(weights)}, k), with the intercept as a column"
             check_shape(name, matrix, (len(weights), None), expected)
-    return sample._replace(weights=weights)
+    for name in sample._keywords:
+        if (values := getattr(sample, name)) is not None and np.shape(values) != weights.shape:
+            raise InputError(f"{name} has shape {np.shape(values)}, but must be {weights.shape}.")
+    event = None if sample.event is None else jnp.asarray(sample.event).astype(dtype)
+    return Sample(x, d, y, z, weights, score, event=event, cluster=numbered(sample.cluster))
+
+
+def numbered(labels: ArrayLike | None) -> Array | None:
+    """Number the distinct labels in their order. A NaN gets −1, which is invalid."""
+    if labels is None:
+        return None
+    # On the host, labels too large for JAX's types stay distinct.
+    xp, size = (np, {}) if on_host(labels) else (jnp, {"size": np.size(labels)})
+    labels = xp.asarray(labels)
+    return xp.where(labels == labels, xp.unique(labels, return_inverse=True, **size)[1], -1).astype(
+        np.int32
+    )

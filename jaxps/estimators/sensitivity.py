@@ -7,17 +7,18 @@ the rows below some outcome get Γ and the others 1/Γ, so running sums over sor
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxps.backends.rows import Rows
 from jaxps.estimators.method import Adjustment, Weighted
 from jaxps.estimators.methods.weighting import Hajek
 from jaxps.estimators.nuisances.scores import Nuisances, Settings
-from jaxps.estimators.rows import Rows
 from jaxps.estimators.summaries import Summary
+from jaxps.kernels.arrays import as_array
 from jaxps.kernels.linalg import dot, stored
 from jaxps.kernels.smoothing.sorted_rows import take
 
@@ -48,8 +49,8 @@ class SortedArm(NamedTuple):
         y: their outcomes, less the centre. Padding repeats the last.
     """
 
-    rows: Any
-    y: Any
+    rows: Array
+    y: Array
 
     @classmethod
     def of(cls, y: np.ndarray, members: np.ndarray) -> "SortedArm":
@@ -58,7 +59,7 @@ class SortedArm(NamedTuple):
         padding = 0, max(1 << (len(rows) - 1).bit_length(), 256) - len(rows)
         # The positions are floats, like all the numbers of a pipeline.
         padded = np.pad(1.0 * rows, padding, constant_values=-1), np.pad(y[rows], padding, "edge")
-        return cls(*(values.reshape(-1, _RUN) for values in padded))
+        return cls(*(as_array(values.reshape(-1, _RUN)) for values in padded))
 
 
 @dataclass(frozen=True)
@@ -69,10 +70,10 @@ class SensitivityBounds(Summary):
         centre: what is taken from every outcome, since a far origin would only cost digits.
     """
 
-    gammas: Any
+    gammas: Array
     control: SortedArm
     treated: SortedArm
-    centre: Any
+    centre: Array
 
     @classmethod
     def of(
@@ -82,7 +83,7 @@ class SensitivityBounds(Summary):
         padded = np.pad(gammas, (0, -len(gammas) % _GAMMAS_AT_ONCE), "edge").clip(1, _LARGEST_GAMMA)
         centre = np.median(y[used])
         control, treated = (SortedArm.of(y - centre, used & (d == arm)) for arm in (0, 1))
-        return cls(padded, control, treated, centre)
+        return cls(as_array(padded), control, treated, as_array(centre))
 
     def summarize(self, adjustment: Adjustment, arms: int) -> Array:
         rows = adjustment.rows.whole

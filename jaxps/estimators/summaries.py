@@ -8,9 +8,11 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxps.backends.data import Data
+from jaxps.backends.rows import Terms
+from jaxps.estimators.estimates import Measure, with_effects
 from jaxps.estimators.method import Adjustment, Weighted
 from jaxps.estimators.options import Options
-from jaxps.estimators.rows import Terms
 from jaxps.kernels.arrays import namespace
 from jaxps.kernels.status import Status
 from jaxps.kernels.weights import by_arm
@@ -27,23 +29,6 @@ class ErrorScales(NamedTuple):
 
     spread: np.ndarray
     level: np.ndarray
-
-
-class Measure(NamedTuple):
-    """One thing in which the arms are compared, and the time or the level that it is taken at."""
-
-    name: str = "mean"
-    at: float | None = None
-
-
-def with_effects(measures: Array) -> Array:
-    """Lay out (measures, arms) values: for each measure, the arms' and then the effects.
-
-    The effects, against the reference, are estimates in their own right. Their errors can be so
-    much smaller than those of the arms that a difference of covariances would lose them.
-    """
-    xp = namespace(measures)
-    return xp.concatenate([measures, measures[..., 1:] - measures[..., :1]], -1).ravel()
 
 
 @dataclass(frozen=True)
@@ -68,6 +53,14 @@ class Summary(Options, ABC):
 
     @abstractmethod
     def summarize(self, adjustment: Adjustment, arms: int) -> Array: ...
+
+    def event_kinds(self, data: Data) -> Array | None:
+        """Return each row's kind of event, if the summary reads the outcome in order."""
+        return None
+
+    def unobserved(self, rows: Weighted, arms: int) -> Array | bool:
+        """Return the mask of the values that lie beyond what the rows can show."""
+        return False
 
     def sentences(self) -> Iterator[Sentence]:
         """Yield what the report says of it."""
@@ -118,20 +111,18 @@ MEANS = Means()
 
 @dataclass(frozen=True)
 class ManyMeans(SmoothSummary):
-    """Each arm's weighted means of all the `outcomes`, which one matrix product gives."""
+    """Each arm's weighted means of the (m + 1, n) column "outcomes", whose last row is ones."""
 
     def summarize(self, adjustment: Adjustment, arms: int) -> Array:
         def terms(r: Weighted) -> Terms:
             assert r.weights is not None
-            assert r.data.outcomes is not None
-            return [(by_arm(r.weights, r.data.d, arms), r.data.outcomes)]
+            return [(by_arm(r.weights, r.data.d, arms), r.data.columns["outcomes"])]
 
         (totals,) = adjustment.rows.total("outcomes", terms)
         return with_effects((totals[:, :-1] / totals[:, -1:]).T)
 
     def error_scales(self, rows: Weighted, arms: int, centred: bool) -> ErrorScales:
-        assert rows.data.outcomes is not None
-        return scales_of_means(rows, rows.data.outcomes[:-1], arms, centred)
+        return scales_of_means(rows, rows.data.columns["outcomes"][:-1], arms, centred)
 
 
 def scales_of_means(rows: Weighted, outcomes: Array, arms: int, centred: bool) -> ErrorScales:

@@ -97,13 +97,15 @@ def _against_fit(pipeline: Pipeline, link: str) -> str | None:
     return None
 
 
-def check_several_arms(method: object, fit: str, scheme: str, /, **options: object) -> None:
-    """Refuse what cannot be used with a reference arm."""
+def check_several_arms(
+    method: object, fit: str, scheme: str, cause: str = "reference=", /, **options: object
+) -> None:
+    """Refuse what cannot be used with a reference arm, which the option `cause` asks for."""
 
     def refuse(name: str, value: object, advice: str) -> None:
         raise InputError(
             f"{name}={value!r} is for a binary treatment only, and cannot be used with "
-            f"reference=. {advice}"
+            f"{cause}. {advice}"
         )
 
     for name, value in options.items():
@@ -141,18 +143,23 @@ def check_without_outcome(method: Method, binary: bool) -> None:
         )
 
 
-def check_study(pipeline: Pipeline, study: Study, binary: bool) -> None:
-    """Refuse an estimator that lacks a model that it needs, or cannot honour the data."""
-    method, example = pipeline.method, f"treatment='{study.treatment} ~ age + educ'"
+def check_summary(pipeline: Pipeline, outcome: str, binary: bool) -> None:
+    method = pipeline.method
     if not isinstance(pipeline.summary, Means) and not isinstance(method, Reweights):
         able = [k for k in METHODS.values() if issubclass(k, Reweights)]
         able = [k for k in dict.fromkeys(able) if binary or issubclass(k, AnyArms)]
         names = " or ".join(f"method={kind.name!r}" for kind in able)
         raise InputError(
-            f"method={method.name!r} estimates means only, and not {study.outcome}. Use {names}, "
+            f"method={method.name!r} estimates means only, and not {outcome}. Use {names}, "
             "whose weights stand for a whole distribution. With fit='entropy' the covariates' "
             "means are balanced exactly."
         )
+
+
+def check_study(pipeline: Pipeline, study: Study, binary: bool) -> None:
+    """Refuse an estimator that lacks a model that it needs, or cannot honour the data."""
+    method, example = pipeline.method, f"treatment='{study.treatment} ~ age + educ'"
+    check_summary(pipeline, study.outcome, binary)
     if Uses.LEARNERS in method.uses and "score" in study.has:
         raise InputError("score= supplies the score that learners= would learn. Give only one.")
     if pipeline.settings.equations and not study.has & {"x", "score"}:
@@ -167,7 +174,9 @@ def check_study(pipeline: Pipeline, study: Study, binary: bool) -> None:
         raise InputError(
             f"fit={pipeline.fit!r} balances means, so the treatment formula needs its intercept."
         )
-    if pipeline.settings.outcome_link == "logit" and "risks" not in study.has:
+    if pipeline.settings.outcome_link == "logit" and not (
+        "risks" in study.has or method.scales_outcome
+    ):
         raise InputError(f"A logit outcome model needs {study.outcome!r} to lie from 0 to 1.")
     if "missing_outcome" in study.has and not isinstance(method, SmoothMethod):
         raise InputError(

@@ -4,16 +4,19 @@ A refit reports its error in its own standard errors. That moves an estimate in 
 estimate's spread under fixed weights, which can be far more than its standard error.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from jaxps.estimators.sample import Data
+from jaxps.backends import padding
+from jaxps.backends.anchors import Anchor
+from jaxps.backends.blocked import solves_directly
+from jaxps.backends.data import Data
+from jaxps.estimators.nuisances.fits import Equation
 from jaxps.estimators.summaries import SmoothSummary
-from jaxps.inference.linearization import Anchor
-from jaxps.inference.method_refits import solves_directly
-from jaxps.inference.whole_sample import SampleFit
-from jaxps.kernels.fitting.design import Design, gram, sum_over_rows
+from jaxps.inference.whole_sample import HostEvaluation
+from jaxps.kernels.fitting.design import DesignMatrix, gram, sum_over_rows
 from jaxps.kernels.fitting.likelihood import misranked
 from jaxps.kernels.linalg import by_cluster, by_precision, inverse_root
 from jaxps.kernels.weights import by_arm
@@ -47,23 +50,27 @@ class Guard(NamedTuple):
     concentrated: bool
 
     @classmethod
-    def of(cls, fit: SampleFit) -> "Guard":
+    def of(cls, fit: HostEvaluation) -> "Guard":
         pipeline, rows, arms = fit.pipeline, fit.weighted, fit.pipeline.settings.arms.size
         assert isinstance(pipeline.summary, SmoothSummary)
         scales = pipeline.summary.error_scales(
             rows, arms, getattr(pipeline.method, "centred", True)
         )
-        anchors = [*fit.sample.anchors(pipeline), *filter(None, [fit.outcome_anchor])]
+        # An estimate that the sample lacks asks for no accuracy.
+        spread, level = (np.where(fit.estimates.status == 0, scale, 0) for scale in scales)
+        anchors = [one.anchor for one in fit.solutions.values()]
         weights = rows.kept if rows.weights is None else abs(rows.weights)
         units = by_cluster(by_arm(weights, rows.data.d, arms), rows.data.cluster)
         sizes = units.sum(1) ** 2 / np.einsum("an,an->a", units, units)
-        return cls(*scales, max(map(_condition, anchors), default=1), sizes.min() < _FEW_UNITS)
+        return cls(
+            spread, level, max(map(_condition, anchors), default=1), sizes.min() < _FEW_UNITS
+        )
 
-    def tolerance(self, std_errors: np.ndarray, dtype: type) -> float:
+    def tolerance(self, std_errors: np.ndarray, dtype: DTypeLike) -> float:
         """Return the error that a fit in this type may have; negative if rounding is too much."""
         if self.concentrated and dtype == np.float32:
             return -1
-        rounding = by_precision(dtype, 1e-15, 3e-7)
+        rounding = by_precision(np.dtype(dtype), 1e-15, 3e-7)
         errors = self.floored(std_errors)
         allowed = (PROMISE * errors - rounding * self.level) / np.hypot(self.spread, errors)
         return float(allowed.min() - rounding * self.condition)
@@ -85,10 +92,12 @@ def has_outliers(data: Data) -> bool:
     """
     shares = data.weights / data.weights.sum()
     units = len(shares) if data.cluster is None else int(data.cluster.max()) + 1
-    outcome = data.z or (data.pooled and Design(data.pooled.columns[:-1], data.pooled.transform))
-    for design in {id(one): one for one in (data.x, outcome) if one}.values():
+    designs = [data.designs.get(name) for name in ("x", "z")]
+    if designs[1] is None and (pooled := data.designs.get("pooled")):
+        designs[1] = DesignMatrix(pooled.columns[:-1], pooled.transform)
+    for design in {id(one): one for one in designs if one}.values():
         # The columns are orthonormal.
-        leverage: Any = shares * np.einsum("kn,kn->n", design.columns, design.columns)
+        leverage = shares * np.einsum("kn,kn->n", design.columns, design.columns)
         if data.cluster is not None:
             leverage = by_cluster(leverage[None], data.cluster)[0, data.cluster]
         high = leverage > np.clip(4 * design.width / units, 1 / _FEW_UNITS, 0.3)
@@ -99,32 +108,30 @@ def has_outliers(data: Data) -> bool:
     return False
 
 
-def may_lose_rank(fit: SampleFit) -> bool:
-    """Tell whether a draw might leave a column of the outcome model without rows to estimate it.
+def may_lose_rank(fit: HostEvaluation) -> bool:
+    """Tell whether a draw might leave a column of a regression without rows to estimate it.
 
     If m units alone determine a coefficient, one of them has a leverage of at least 1/m. A refit
     forms no Hessian, so it shows the loss only by ending elsewhere when it sets out elsewhere.
     """
-    if fit.recording.model is None or fit.outcome_anchor is None:
-        return False
-    (name, link, weights, *_), data = fit.recording.model, fit.sample.data
-    if solves_directly(link, fit.outcome_anchor):
-        return False
-    design = getattr(data, name)
-    for present in np.atleast_2d(weights > 0):
-        own = design._replace(columns=design.columns[:, present])
-        ones, leverage = np.ones(own.columns.shape[1]), np.zeros(len(present))
-        whitened = inverse_root(sum_over_rows(gram, own, ones)) @ own.columns  # type: ignore[arg-type]
-        leverage[present] = np.einsum("kn,kn->n", whitened, whitened)
-        if by_cluster(leverage[None], data.cluster).max() > 1 / _FEW_UNITS:  # type: ignore[arg-type]
-            return True
+    for one in fit.solutions.values():
+        design, width = one.arrays.design, one.arrays.design.width
+        if one.model.design is not None:
+            own = fit.data.designs[one.model.design].width
+            width += padding.padded_width(own, len(fit.data.d), one.model.design) - own
+        if isinstance(one.model, Equation) or solves_directly(one.model.link, width):
+            continue
+        for present in np.atleast_2d(1.0 * (one.arrays.weights > 0)):
+            whitened = inverse_root(sum_over_rows(gram, design, present)) @ design.columns
+            leverage = present * np.einsum("kn,kn->n", whitened, whitened)
+            if by_cluster(leverage, fit.data.cluster).max() > 1 / _FEW_UNITS:
+                return True
     return False
 
 
-def may_separate(fit: SampleFit) -> bool:
+def may_separate(fit: HostEvaluation) -> bool:
     """Tell whether a draw might lose all the units that keep two arms from being told apart."""
-    data, index = fit.sample.data, fit.nuisances.indices[0]
-    assert data.x is not None
+    data, index = fit.data, fit.nuisances.indices[0]
     units = len(data.d) if data.cluster is None else int(data.cluster.max()) + 1
     fewest = misranked(index, data.d, data.weights).min() * units / len(data.d)
     return bool(fewest < _FEW_UNITS + 4 * data.x.width)

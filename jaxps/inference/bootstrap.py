@@ -6,13 +6,14 @@ from functools import partial
 import jax
 from jax import Array
 
+from jaxps.backends.data import Data
 from jaxps.engine.batching import ChunkRule, chunk_size, traced_map
 from jaxps.engine.devices import run_compiled
 from jaxps.estimators.bundle import Bundle
+from jaxps.estimators.estimates import Estimates
 from jaxps.estimators.estimator import Estimator, pipeline_of
 from jaxps.estimators.nuisances.scores import Nuisances
-from jaxps.estimators.pipeline import ScoreFits, Starts
-from jaxps.estimators.sample import Data, Estimates
+from jaxps.estimators.pipeline import SharedSolutions, Starts
 from jaxps.inference import schemes
 from jaxps.inference.schemes import Plan, draw_counts, key_words
 from jaxps.kernels.arrays import namespace
@@ -37,7 +38,7 @@ class Resampler:
 
     @property
     def chunk(self) -> ChunkRule:
-        load, width = self.bundle.workload, self.data.x.width if self.data.x else 1
+        load, width = self.bundle.workload, self.data.x.width if "x" in self.data.designs else 1
         # Each chunk reads the whole table of products, so a wide one needs more draws to pay.
         shared = 32 if width > 12 else 16
         return partial(chunk_size, len(self.data.d) * load, shared if load <= 8 else 1)
@@ -47,22 +48,31 @@ def generalized(nuisances: Nuisances, status: Array) -> tuple[Data, Plan]:
     """Set up Li and Lawson's draws: the weights only set the chances; a draw is `UNWEIGHTED`."""
     data, kept, xp = nuisances.data, nuisances.weights, namespace(nuisances)
     chances = xp.where(kept > 0, nuisances.balancing, 0)
-    flat = Data(data.d, data.y, kept, status, pooled=data.pooled, score=xp.full_like(kept, 0.5))
+    flat = Data(
+        data.d,
+        data.y,
+        kept,
+        status,
+        {"pooled": data.designs["pooled"]},
+        {"score": xp.full_like(kept, 0.5)},
+    )
     return flat, run_compiled(schemes.generalized_plan, len(kept), data.d, chances)
 
 
-def resampler(bundle: Bundle, fits: ScoreFits, scheme: str, stratify: Array | bool) -> Resampler:
+def resampler(
+    bundle: Bundle, fits: SharedSolutions, scheme: str, stratify: Array | bool
+) -> Resampler:
     """Set up the draws, given the whole sample's fits."""
     if scheme == "generalized":
         whole = fits.evaluate(*bundle.groups)
-        flat, plan = generalized(whole.nuisances, whole.estimates.status)
+        flat, plan = generalized(whole.nuisances, whole.estimates.failure)
         return Resampler(Bundle.of([UNWEIGHTED]), flat.map_designs(tabulate), {}, plan, scheme)
     data, starts = fits.data.map_designs(tabulate), {}
     for equation, solved in fits.solved.items():
-        assert data.x is not None
-        link, response = LINKS[equation.link], equation.response(data.d)
-        starts[repr(equation)] = start_from(link, data.x, response, data.weights, solved.coef)
-    plan = schemes.equal_plan(data.d, data.weights, data.cluster, stratify)
+        arrays = equation.arrays(fits.block._replace(data=data))
+        starts[repr(equation)] = start_from(LINKS[equation.link], *arrays[:3], solved.coef)
+    arms = bundle.groups[0].settings.arms.size
+    plan = schemes.equal_plan(data.d, data.weights, data.cluster, stratify, arms)
     return Resampler(bundle, data, starts, plan, scheme)
 
 
@@ -73,6 +83,6 @@ def one_draw(args: tuple[Resampler, Array], number: Array) -> Estimates:
     return job.bundle.estimates(job.data, counts, job.starts)
 
 
-def traced_draws(job: Resampler, key: Array, draws: int) -> Estimates:
+def traced_draws(job: Resampler, key: Array | int, draws: int) -> Estimates:
     """Return (draws, pipelines, ...) estimates, inside traced code."""
     return traced_map(partial(one_draw, (job, key_words(key))), draws, job.chunk())

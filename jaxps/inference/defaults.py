@@ -1,12 +1,15 @@
 """What is valid for an estimand, a trimming rule and clusters, where the user has not chosen."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
+from jaxps.estimators.distributions import ArmQuantiles
 from jaxps.estimators.estimator import Estimator
-from jaxps.estimators.method import Uses
+from jaxps.estimators.method import OwnVariance, Uses
 from jaxps.estimators.nuisances.trimming import Between
-from jaxps.inference.options import Bootstrap
+from jaxps.estimators.summaries import Summary
+from jaxps.estimators.validation import has_analytic_errors
+from jaxps.inference.options import Bootstrap, Inference
 from jaxps.kernels.weights import ESTIMANDS
 
 
@@ -42,3 +45,19 @@ def estimates_kept_rows(estimator: Estimator, fitted_score: bool) -> bool:
     # Learners are held fixed, like a supplied score.
     fitted_score &= Uses.LEARNERS not in estimator.method.uses
     return estimator.trim is not None and (fitted_score or not isinstance(estimator.trim, Between))
+
+
+def automatic(
+    estimator: Estimator, summaries: Sequence[Summary], fitted_score: bool, clustered: bool
+) -> Inference:
+    """Return what "auto" means. "jackknife" gives way to the sandwich if the clusters are many."""
+    method = estimator.method
+    if isinstance(method, OwnVariance):
+        return "analytic"
+    if not all(summary.smooth for summary in summaries):
+        # Percentiles keep to the values that a quantile can take. Clusters need t quantiles more.
+        ranked = not clustered and all(isinstance(one, ArmQuantiles) for one in summaries)
+        return Bootstrap(interval="percentile" if ranked else "normal")
+    if estimates_kept_rows(estimator, fitted_score) or not has_analytic_errors(method):
+        return Bootstrap()
+    return "jackknife" if clustered else "analytic"

@@ -1,18 +1,18 @@
-"""The sandwich. The gradient of an estimate in the row counts is its influence function."""
+"""Covariances. The gradient of an estimate in the row counts is its influence function."""
 
-import jax.numpy as jnp
+from typing import NamedTuple
+
 import numpy as np
 from jax import Array
 
-from jaxps.engine.batching import jacobian
 from jaxps.estimators.method import Evaluation, OwnVariance
-from jaxps.estimators.pipeline import Pipeline, Starts, evaluate
-from jaxps.estimators.sample import Data
-from jaxps.kernels.arrays import namespace
+from jaxps.estimators.pipeline import Pipeline
+from jaxps.estimators.summaries import Means
+from jaxps.kernels.arrays import for_each, namespace
 from jaxps.kernels.linalg import by_cluster, dot
 
 # The control mean, the treated mean and the effect, as contrasts of the two means.
-CONTRASTS = np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, 1.0]])
+_CONTRASTS = np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, 1.0]])
 
 
 def sandwich(influences: Array, cluster: Array | None) -> Array:
@@ -21,41 +21,48 @@ def sandwich(influences: Array, cluster: Array | None) -> Array:
     return dot(sums, sums.T)
 
 
-def acceleration(influences: Array) -> Array:
-    """Return BCa's Σ ψ³ / 6 (Σ ψ²)^1.5, for each row of influences."""
-    xp = namespace(influences)
-    scaled = influences / xp.linalg.norm(influences, axis=-1, keepdims=True)
-    return xp.nan_to_num((scaled**3).sum(-1) / 6)
+def acceleration(slope: Array, influences: Array, cluster: Array | None) -> Array:
+    """Return BCa's Σ ψ³ / 6 (Σ ψ²)^1.5, for the influences on slope · estimates."""
+    xp, own = namespace(slope, influences), by_cluster(dot(slope, influences), cluster)
+    return xp.nan_to_num(((own / xp.linalg.norm(own)) ** 3).sum() / 6)
 
 
-def from_variances(variances: np.ndarray) -> np.ndarray:
+def cross_products(moves: Array) -> tuple[Array, Array]:
+    """Return Σ m m' over the rows of (refits, m) moves, and how many rows have each pair."""
+    xp = namespace(moves)
+    known = ~xp.isnan(moves)
+    moves, known = xp.where(known, moves, 0), known.astype(moves.dtype)
+    return dot(moves.T, moves), dot(known.T, known)
+
+
+def of_draws(values: Array) -> Array:
+    """Return the covariance of (draws, m) values. A draw counts for each estimate that it has."""
+    xp = namespace(values)
+    means = xp.nansum(values, 0) / xp.maximum((~xp.isnan(values)).sum(0, dtype=values.dtype), 1)
+    products, counts = cross_products(values - means)
+    return products / xp.where(counts > 1, counts - 1, xp.nan)
+
+
+class OwnErrors(NamedTuple):
+    """The (candidates, m, m) covariances that a method gives itself, and any (m, m) floor."""
+
+    covariances: Array
+    floor: Array | None = None
+
+    @classmethod
+    def of(cls, pipeline: Pipeline, evaluation: Evaluation, floored: bool) -> "OwnErrors":
+        method, summary, target = pipeline.method, pipeline.summary, evaluation.weighted.target
+        assert isinstance(method, OwnVariance)
+        if not isinstance(summary, Means):
+            return cls(method.covariances(evaluation, lambda found: summary.summarize(found, 2)))
+        contrasts = namespace(target).asarray(_CONTRASTS, target.dtype)
+        floor = _from_variances(method.variance_floor(evaluation, contrasts)) if floored else None
+        return cls(for_each(_from_variances, method.variances(evaluation, contrasts)), floor)
+
+
+def _from_variances(variances: Array) -> Array:
     """Return the covariance of two means and their difference, given the variances of the three."""
     control, treated, effect = variances
     both = (control + treated - effect) / 2
-    with_effect = [both - control, treated - both, effect]
-    return np.array([[control, both, with_effect[0]], [both, treated, with_effect[1]], with_effect])
-
-
-def effect_influence(
-    pipeline: Pipeline, data: Data, starts: Starts | None
-) -> tuple[Array, Evaluation]:
-    """Return the (1, n) influences on the effect of two arms, inside traced code."""
-
-    def effect(counts: Array) -> tuple[Array, Evaluation]:
-        evaluation = evaluate(pipeline, data, counts, starts)
-        return evaluation.estimates.values[2:], evaluation
-
-    return jacobian(effect, jnp.ones_like(data.weights))
-
-
-def effect_variance(
-    pipeline: Pipeline, data: Data, starts: Starts | None
-) -> tuple[Array, Evaluation]:
-    """Return the analytic variance of that effect."""
-    method = pipeline.typed_like(data.y).method
-    if isinstance(method, OwnVariance):
-        evaluation = evaluate(pipeline, data, None, starts)
-        variances = method.variances(evaluation, jnp.asarray(CONTRASTS[2:], data.y.dtype))
-        return variances.max(), evaluation
-    influences, evaluation = effect_influence(pipeline, data, starts)
-    return sandwich(influences, data.cluster)[0, 0], evaluation
+    last = [both - control, treated - both, effect]
+    return namespace(variances).array([[control, both, last[0]], [both, treated, last[1]], last])

@@ -1,33 +1,51 @@
-"""Confidence intervals from draws, the same in NumPy and in traced code."""
+"""Critical values, and confidence intervals from draws, the same in NumPy and in traced code."""
 
-from types import ModuleType
-from typing import Any
+from statistics import NormalDist
+
+import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+import scipy  # Its parts load when first used, and the normal distribution needs none.
+from jax import Array
+
+from jaxps.kernels.arrays import as_array, namespace, on_host
+from jaxps.kernels.linalg import dot
+
+_SERIES_DEGREE = 48
 
 
-def normal_interval(special: ModuleType, estimate: Any, std_error: Any, level: Any) -> Any:
-    half = special.ndtri((1 + level) / 2) * std_error
-    return estimate - half, estimate + half
+def student_series(level: float) -> Array:
+    """Return the log critical value as a Chebyshev series in 2 / df − 1, which JAX can use."""
+    series = np.polynomial.chebyshev.chebinterpolate(
+        lambda u: np.log(scipy.special.stdtrit(2 / (u + 1), (1 + level) / 2)), _SERIES_DEGREE
+    )
+    return as_array(series)
+
+
+def critical_value(
+    df: Array | float, level: Array | float, series: Array | None = None
+) -> Array | float:
+    """Return Student's quantile at an interval's upper end; for infinite `df`, the normal one."""
+    upper = (1 + level) / 2
+    if on_host(df, level):
+        normal = np.isinf(df) and upper < 1
+        return NormalDist().inv_cdf(float(upper)) if normal else scipy.special.stdtrit(df, upper)
+    if series is None:
+        return jax.scipy.special.ndtri(upper)
+    return jnp.exp(dot(series, jnp.cos(jnp.arange(len(series)) * jnp.arccos(2 / df - 1))))
 
 
 def bootstrap_interval(
-    xp: ModuleType,
-    special: ModuleType,
-    kind: str,
-    estimate: Any,
-    draws: Any,
-    level: Any,
-    acceleration: Any = None,
-) -> Any:
-    """The (low, high) ends of an interval. Failed draws are NaN, and are left out.
+    kind: str, estimate: Array, draws: Array, level: Array | float, acceleration: Array | float = 0
+) -> tuple[Array, Array]:
+    """Return the ends of a "percentile", "basic" or "bca" (Efron, 1987) interval.
 
-    Args:
-        xp, special: `numpy` and `scipy.special`, or their JAX counterparts.
-        kind: "normal", "percentile", "basic" or "bca" (Efron, 1987).
+    Failed draws are NaN, and are left out.
     """
-    if kind == "normal":
-        return normal_interval(special, estimate, xp.nanstd(draws, ddof=1), level)
+    xp = namespace(estimate, draws)
     tails = xp.stack([(1 - level) / 2, (1 + level) / 2])
     if kind == "bca":
+        special = scipy.special if xp is np else jax.scipy.special
         count = (~xp.isnan(draws)).sum()
         below = ((draws < estimate).sum() + (draws <= estimate).sum()) / 2
         bias = special.ndtri(xp.clip(below, 0.5, count - 0.5) / count)

@@ -1,28 +1,48 @@
 """The cluster jackknife: refit everything without each cluster in turn."""
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
+from jaxps.estimators.bundle import Bundle
+from jaxps.estimators.pipeline import SharedSolutions
 from jaxps.inference.clusters import shares
+from jaxps.inference.influence import cross_products
+from jaxps.kernels.arrays import for_each, namespace
 
 MOST_DELETIONS = 500
 
 
-def deletion_groups(cluster: np.ndarray, d: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def deletion_groups(cluster: Array, d: Array, weights: Array, arms: int = 2) -> Array:
     """Give each row the number of the refit that leaves it out; -1 in a cluster of no weight.
 
     Beyond `MOST_DELETIONS`, clusters are dealt out like cards, the most influential first, so
     that the cost is bounded and those that matter are still left out apart.
     """
-    influence = shares(cluster, d, weights, np.unique(d).tolist()).max(0)
-    order = np.argsort(-influence, kind="stable")[: np.count_nonzero(influence)]
-    group = np.full(len(influence), -1, np.int32)
-    group[order] = np.arange(len(order)) % MOST_DELETIONS
-    return group[cluster]
+    xp, influence = namespace(cluster, d, weights), shares(cluster, d, weights, arms).max(0)
+    ranks = xp.argsort(xp.argsort(-influence, stable=True))
+    return xp.where(influence > 0, ranks % MOST_DELETIONS, -1).astype(np.int32)[cluster]
 
 
-def covariance(replicates: np.ndarray, centre: np.ndarray) -> np.ndarray:
+def covariance(replicates: Array, centre: Array) -> Array:
     """Return (G − 1) / G · Σ (θ₋ᵢ − θ)(θ₋ᵢ − θ)', from (G, m) refits. Failed ones are left out."""
-    moves = (replicates - centre)[~np.isnan(replicates).any(1)]
-    if len(moves) < 2:
-        return np.full((len(centre), len(centre)), np.nan)
-    return (len(replicates) - 1) * moves.T @ moves / len(moves)
+    return _scaled(len(replicates), *cross_products(replicates - centre))
+
+
+def _scaled(groups: Array | int, products: Array, counts: Array) -> Array:
+    return (groups - 1) * products / namespace(counts).where(counts > 1, counts, float("nan"))
+
+
+def traced_covariances(bundle: Bundle, fits: SharedSolutions, wanted: Array) -> Array:
+    """Return each pipeline's, inside traced code. If they are not wanted, nothing is refitted."""
+    data, arms = fits.data, bundle.groups[0].settings.arms.size
+    group = deletion_groups(data.columns["cluster"], data.d, data.weights, arms)
+    centres = bundle.map(lambda pipeline: fits.evaluate(pipeline).estimates.values)
+
+    def add(number: Array, totals: Array) -> Array:
+        found = bundle.estimates(data, (group != number).astype(data.y.dtype), fits.starts)
+        return totals + jnp.stack(for_each(cross_products, (found.values - centres)[:, None]))
+
+    groups = jnp.where(wanted, group.max() + 1, 0)
+    zeros = jnp.zeros((2, *centres.shape, centres.shape[1]), centres.dtype)
+    return _scaled(groups, *lax.fori_loop(jnp.int32(0), groups, add, zeros))

@@ -1,6 +1,7 @@
 """`Bootstrap`: what the user asks of the draws."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from jaxps.choices import IntervalName, SchemeName
 from jaxps.errors import InputError, check_choice, check_count
@@ -51,6 +52,10 @@ class Bootstrap:
             raise InputError(f"stratify must be True, False or None, not {self.stratify!r}.")
         if self.stratify is not None:
             object.__setattr__(self, "stratify", bool(self.stratify))
+
+
+# The inference that is run, once "auto" has been decided.
+Inference = Literal["analytic", "jackknife"] | Bootstrap | None
 
 
 def check_interval(interval: str, scheme: str) -> None:

@@ -1,7 +1,6 @@
 """The bootstrap and the cluster jackknife of a whole sample, and `resample` on plain arrays."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,25 +8,28 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxps.backends import padding
 from jaxps.choices import SchemeName
 from jaxps.engine.environment import own_settings, without_callers_mesh
 from jaxps.engine.executors import Executor
 from jaxps.errors import InputError
 from jaxps.estimators.bundle import Bundle
-from jaxps.estimators.estimator import Estimator, pipeline_of
-from jaxps.estimators.pipeline import ScoreFits, prepare
-from jaxps.estimators.sample import Effect, Estimates, Sample, as_arrays
+from jaxps.estimators.estimates import Estimates
+from jaxps.estimators.estimator import Estimator, pipeline_of, selection_of
+from jaxps.estimators.pipeline import SharedSolutions
+from jaxps.estimators.preparing import prepare
+from jaxps.estimators.sample import Effect, Sample, as_arrays
 from jaxps.estimators.validation import check_bootstrap
-from jaxps.inference import bootstrap, defaults, jackknife, padding
+from jaxps.inference import bootstrap, defaults, jackknife
 from jaxps.inference.options import Bootstrap
 from jaxps.inference.refits import Draws, refit
 from jaxps.inference.schemes import Plan, equal_plan, key_words
-from jaxps.inference.whole_sample import SampleFit, WholeSample
+from jaxps.inference.whole_sample import HostEvaluation, WholeSample
 from jaxps.kernels.arrays import is_traced
 
 
 def draws_for(
-    fit: SampleFit, options: Bootstrap, key: Array | int, executor: Executor | None
+    fit: HostEvaluation, options: Bootstrap, key: Array | int, executor: Executor | None
 ) -> Draws:
     """Plan the ordinary or the Bayesian bootstrap."""
     data, arms = fit.sample.data, fit.pipeline.settings.arms.size
@@ -36,20 +38,31 @@ def draws_for(
 
 
 def generalized_draws(
-    fit: SampleFit, draws: int, key: Array | int, executor: Executor | None
-) -> tuple[SampleFit, Estimates]:
+    fit: HostEvaluation, draws: int, key: Array | int, executor: Executor | None
+) -> tuple[HostEvaluation, Estimates]:
     """Return the unweighted regression that Li and Lawson's draws centre on, and the draws."""
-    flat, plan = bootstrap.generalized(fit.nuisances, fit.estimates.status)
-    centre = SampleFit(WholeSample([bootstrap.UNWEIGHTED], flat), bootstrap.UNWEIGHTED)
+    flat, plan = bootstrap.generalized(fit.nuisances, fit.estimates.failure)
+    centre = HostEvaluation(WholeSample([bootstrap.UNWEIGHTED], flat), bootstrap.UNWEIGHTED)
     return centre, refit([centre], Draws(plan, "generalized", key_words(key), draws, executor))[0]
 
 
-def without_clusters(fits: Sequence[SampleFit], executor: Executor | None) -> list[Estimates]:
+def without_clusters(fits: Sequence[HostEvaluation], executor: Executor | None) -> list[Estimates]:
     """Return each fit's estimates without each cluster in turn."""
-    data: Any = fits[0].sample.data
-    group: Any = jackknife.deletion_groups(data.cluster, data.d, data.weights)
+    data, arms = fits[0].data, fits[0].pipeline.settings.arms.size
+    group = jackknife.deletion_groups(data.columns["cluster"], data.d, data.weights, arms)
     plan = Plan(group, data.d[:0])
     return refit(fits, Draws(plan, "jackknife", key_words(0), int(group.max()) + 1, executor))
+
+
+def with_capacity(sample: Sample) -> Sample:
+    """Add weightless rows, so that samples of like size share their programs."""
+    size = padding.capacity(len(sample.d))
+    padded = jax.tree.map(lambda values: padding.pad_rows(values.T, size).T, sample)
+    return (
+        padded
+        if sample.score is None
+        else padded._replace(score=padding.pad_rows(sample.score, size, 0.5))
+    )
 
 
 @own_settings()
@@ -78,12 +91,13 @@ def resample(
             serves only the ATE by `"wls"` with an outcome model.
         stratify: Whether to keep each arm's size fixed. By default only where that is valid: for an
             untrimmed ATT or ATC on independent rows, and in the generalized scheme.
-        cluster: The (n,) numeric labels of clusters, which are then drawn whole.
+        cluster: The (n,) numeric labels of clusters, which are then drawn whole; by default the
+            sample's own.
         executor: A Dask client or a `concurrent.futures` executor that runs the draws. It cannot be
             used inside `jit`, `vmap` or `grad`.
 
     Returns:
-        An `Effect` whose fields have one entry for each draw. A failed draw is NaN, and its
+        An `Effect` whose fields have a first axis for the draws. A failed draw is NaN, and its
             `status` says why.
 
     Raises:
@@ -105,39 +119,37 @@ def resample(
         raise InputError(f"resample cannot run {type(estimator).__name__}'s own __call__.")
     if not isinstance(key, jax.Array | jax.core.Tracer):
         raise InputError(f"key must be a JAX key, such as jax.random.key(0), not {key!r}.")
-    sample, pipeline = as_arrays(sample), pipeline_of(estimator)
-    cluster = None if cluster is None else jnp.asarray(cluster)
-    if cluster is not None and cluster.shape != sample.d.shape:
-        raise InputError(f"cluster has shape {cluster.shape}, but must be {sample.d.shape}.")
+    if cluster is not None and isinstance(sample, Sample):
+        sample = sample._replace(cluster=cluster)
+    sample, pipeline = selection_of(estimator).of(as_arrays(sample)), pipeline_of(estimator)
+    clustered = sample.cluster is not None
     outcome_model = sample.z is not None and sample.z.shape[1] > 1
-    check_bootstrap(pipeline, scheme, outcome_model, cluster is not None)
+    check_bootstrap(pipeline, scheme, outcome_model, clustered)
     if stratify is None:
-        stratify = defaults.stratifies([estimator], clustered=cluster is not None)
+        stratify = defaults.stratifies([estimator], clustered)
     # Inside `jit`, even a constant that is computed with comes back as a tracer.
-    if is_traced(pipeline, sample, cluster, key, stratify, jnp.zeros(())):
+    if is_traced(pipeline, sample, key, stratify, jnp.zeros(())):
         if executor is not None:
             raise InputError("An executor cannot be used inside jit, vmap or grad.")
-        data = prepare([pipeline], sample)
-        if cluster is not None:
-            ids = jnp.unique(cluster, return_inverse=True, size=len(cluster))[1]
-            data = data._replace(cluster=ids.astype(jnp.int32))
-        job = bootstrap.resampler(
-            Bundle.of([pipeline]), ScoreFits([pipeline], data), scheme, stratify
-        )
-        return Effect(*(a[:, 0] for a in bootstrap.traced_draws(job, key, options.draws).effect))
+        fits = SharedSolutions([pipeline], prepare([pipeline], sample))
+        job = bootstrap.resampler(Bundle.of([pipeline]), fits, scheme, stratify)
+        found = jax.tree.map(lambda a: a[:, 0], bootstrap.traced_draws(job, key, options.draws))
+        if sample.event is not None:
+            found = pipeline.observed(fits.evaluate(pipeline).weighted, found)
+        return pipeline.effect(found)
 
     dtype, options = sample.y.dtype, Bootstrap(draws, scheme, stratify=bool(stratify))
     words = np.asarray(key_words(key))
     pipeline, host = padding.cast(jax.tree.map(np.asarray, (pipeline, sample)), float)
     with np.errstate(all="ignore"):
-        data = prepare([pipeline], host)
-    if cluster is not None:
-        data = data._replace(cluster=np.unique(cluster, return_inverse=True)[1].astype(np.int32))  # type: ignore[arg-type]
+        data = prepare([pipeline], with_capacity(host))
     seed = int(words[0]) << 32 | int(words[1])
     with jax.enable_x64(dtype == np.float64), without_callers_mesh():
-        fit = SampleFit(WholeSample([pipeline], padding.with_capacity(data)), pipeline)
+        fit = HostEvaluation(WholeSample([pipeline], data), pipeline)
         if scheme == "generalized":
             found = generalized_draws(fit, options.draws, seed, executor)[1]
         else:
             (found,) = refit([fit], draws_for(fit, options, seed, executor))
-    return jax.device_put(padding.cast(found, dtype).effect)
+        if sample.event is not None:
+            found = pipeline.observed(fit.weighted, found)
+    return jax.device_put(pipeline.effect(padding.cast(found, dtype)))

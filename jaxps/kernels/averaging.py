@@ -19,7 +19,7 @@ _CENTRES = 48
 _SIMULATIONS = 2048
 
 
-class Experiment(NamedTuple):
+class LimitExperiment(NamedTuple):
     """The limit experiment, in coordinates where Δ has the identity as its covariance.
 
     Attributes:
@@ -37,16 +37,16 @@ class Experiment(NamedTuple):
     dimension: Array
 
 
-Rule = Callable[[Experiment, Array, Array], Array]
+Rule = Callable[[LimitExperiment, Array, Array], Array]
 
 
-def _posterior_errors(experiment: Experiment, prior: Array) -> Array:
+def _posterior_errors(experiment: LimitExperiment, prior: Array) -> Array:
     """Each candidate's expected error given Δ, under the prior N(0, prior · I)."""
     common = dot(experiment.covariance, experiment.delta) / (1 + prior)
     return dot(experiment.loadings, experiment.delta) + common
 
 
-def bayes_weights(experiment: Experiment, prior: Array, ridge: Array) -> Array:
+def bayes_weights(experiment: LimitExperiment, prior: Array, ridge: Array) -> Array:
     """Equation 16, with ridge · models · variance added to the diagonal of the posterior risk."""
     errors = _posterior_errors(experiment, prior)
     models = errors.shape[0]
@@ -55,13 +55,13 @@ def bayes_weights(experiment: Experiment, prior: Array, ridge: Array) -> Array:
     return 1 / models - spread * safe_divide(errors.mean(), penalty + dot(spread, spread))
 
 
-def selection_weights(experiment: Experiment, prior: Array, ridge: Array) -> Array:
+def selection_weights(experiment: LimitExperiment, prior: Array, ridge: Array) -> Array:
     """All the weight on the candidate of least posterior risk."""
     errors = _posterior_errors(experiment, prior)
     return jax.nn.one_hot(jnp.argmin(jnp.abs(errors)), errors.shape[0], dtype=errors.dtype)
 
 
-def hjort_claeskens_weights(experiment: Experiment, prior: Array, ridge: Array) -> Array:
+def hjort_claeskens_weights(experiment: LimitExperiment, prior: Array, ridge: Array) -> Array:
     """The least unbiased estimate of the risk on the simplex (Hjort and Claeskens, 2003).
 
     The estimate is a constant plus 2 c'a + (c'b)², so at most two candidates get weight. Bisection
@@ -93,7 +93,7 @@ RULES: dict[str, Rule] = {
 
 
 def simulate_errors(
-    experiment: Experiment, weigh: Callable[[Experiment], Array], truth: Array
+    experiment: LimitExperiment, weigh: Callable[[LimitExperiment], Array], truth: Array
 ) -> Array:
     """Draws of the averaged estimate's error when the optional coefficients equal `truth`."""
     size = experiment.delta.shape[0]
@@ -123,7 +123,7 @@ def _chi_square_quantile(probability: Array, dimension: Array) -> Array:
 
 
 def two_step_errors(
-    experiment: Experiment, weigh: Callable[[Experiment], Array], level: Array
+    experiment: LimitExperiment, weigh: Callable[[LimitExperiment], Array], level: Array
 ) -> tuple[Array, Array]:
     """The lowest and highest plausible error of the averaged estimate (section 3.2).
 

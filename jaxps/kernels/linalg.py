@@ -1,6 +1,6 @@
 """Small dense algebra that stays cheap under `vmap` and tolerates lost rank."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxps.kernels.arrays import fori_loop, namespace, on_host, with_derivative
+
+_Tree = TypeVar("_Tree")
 
 
 def dot(a: Any, b: Any) -> Array:
@@ -38,12 +40,12 @@ def weighted_mean(values: Array, weights: Array) -> Array:
     return dot(values, weights) / weights.sum()
 
 
-def _stored_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+def _stored_jvp(primals: tuple[_Tree], tangents: tuple[_Tree]) -> tuple[_Tree, _Tree]:
     return stored(*primals), tangents[0]
 
 
 @with_derivative(_stored_jvp)
-def stored(values: Any) -> Any:
+def stored(values: _Tree) -> _Tree:
     """Return the same arrays, computed once and written to memory.
 
     XLA otherwise repeats a computation inside each of its uses. That is slow for a long one, and
@@ -54,7 +56,7 @@ def stored(values: Any) -> Any:
         return values
     never = jax.tree.leaves(values)[0].ravel()[0].astype(jnp.float32) > jnp.inf
 
-    def flip(state: tuple[Array, Any]) -> tuple[Array, Any]:
+    def flip(state: tuple[Array, _Tree]) -> tuple[Array, _Tree]:
         return ~state[0], jax.tree.map(lambda a: ~a if a.dtype == bool else -a, state[1])
 
     return lax.while_loop(lambda state: state[0], flip, (never, values))[1]
@@ -85,7 +87,7 @@ def _least_pivot(gram: Array, floor: float) -> Array:
     return floor + by_precision(gram.dtype, 1e-11, 1e-5) * gram.diagonal().mean()
 
 
-def invert(gram: Array, floor: float = 0.0, leniency: Any = 1) -> Array:
+def invert(gram: Array, floor: float = 0.0, leniency: Array | int = 1) -> Array:
     """Invert a positive semi-definite (k, k) matrix by sweeping.
 
     A column is aliased if its pivot is below `floor` or is lost in rounding. It gets a zero row
@@ -107,7 +109,7 @@ def invert(gram: Array, floor: float = 0.0, leniency: Any = 1) -> Array:
     return -lax.fori_loop(0, len(gram), sweep, gram)
 
 
-def inverse_root(gram: Array, floor: float = 0.0, leniency: Any = 1) -> Array:
+def inverse_root(gram: Array, floor: float = 0.0, leniency: Array | int = 1) -> Array:
     """Return the lower-triangular T with T gram T' = I. An aliased column gets a zero row."""
     xp, least = namespace(gram), _least_pivot(gram, floor) / leniency
     index = xp.arange(len(gram))

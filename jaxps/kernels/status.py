@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
         INVALID: Code 6. A value cannot be used, such as a NaN or a negative weight.
         INFEASIBLE: Code 7. No weights balance the covariates' means exactly.
         NO_EVENTS: Code 8. An arm lacks the events for a finite hazard ratio.
+        BEYOND_FOLLOW_UP: Code 9. An arm is not followed to the time of a risk or a restricted mean.
         message: The cause and its remedy, in words.
 
     Examples:
@@ -41,6 +42,7 @@ class Status(enum.IntEnum):
     INVALID = 6
     INFEASIBLE = 7
     NO_EVENTS = 8
+    BEYOND_FOLLOW_UP = 9
 
     @property
     def message(self) -> str:
@@ -67,7 +69,8 @@ _MESSAGES = {
     ),
     Status.INVALID: (
         "invalid values: the data must be finite, the treatment 0 or 1 (or an arm's number), the "
-        "weights non-negative (and for 'pairs' equal or zero), and a supplied score "
+        "events 0 or 1 (or a cause's number), times and weights non-negative "
+        "(and weights for 'pairs' equal or zero), and a supplied score "
         "strictly between 0 and 1; a balancing fit needs an intercept"
     ),
     Status.INFEASIBLE: (
@@ -75,8 +78,11 @@ _MESSAGES = {
         "or fewer or coarser covariates"
     ),
     Status.NO_EVENTS: (
-        "no finite hazard ratio: an arm has no event while another is still at risk; compare a "
-        "binary outcome instead, such as the event by a time before which no row is censored"
+        "no finite hazard ratio: an arm has no event while another is still at risk; compare the "
+        "risks or the restricted means instead"
+    ),
+    Status.BEYOND_FOLLOW_UP: (
+        "beyond the follow-up: an arm's last row is censored before then; choose an earlier time"
     ),
 }
 

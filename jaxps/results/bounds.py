@@ -7,18 +7,20 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxps.engine.executors import Executor
 from jaxps.errors import EstimationError, InputError
+from jaxps.estimators.estimates import Estimates
 from jaxps.estimators.method import Weighted
 from jaxps.estimators.methods.weighting import Hajek
-from jaxps.estimators.sample import Estimates
 from jaxps.estimators.sensitivity import InverseProbabilities, SensitivityBounds
 from jaxps.estimators.summaries import Means
 from jaxps.estimators.validation import check_bootstrap
 from jaxps.findings import Finding
 from jaxps.inference import defaults, refits
 from jaxps.inference.options import Bootstrap
+from jaxps.kernels.arrays import as_array
 from jaxps.kernels.status import Status
 from jaxps.kernels.weights import ESTIMANDS
 from jaxps.results import uncertainty
@@ -54,7 +56,7 @@ class Bounds(NamedTuple):
     def usable(self) -> np.ndarray:
         """The bounds in the draws that did not fail."""
         assert self.draws is not None
-        return np.asarray(self.draws.values[self.draws.status == 0])
+        return np.asarray(self.draws.values[self.draws.failure == 0])
 
 
 def find(
@@ -83,8 +85,8 @@ def evaluate(
     summary = SensitivityBounds.of(gammas, problem.d, problem.y, record.before > 0)
     pipeline = dataclasses.replace(source.pipeline, method=InverseProbabilities(), summary=summary)
 
-    def ends(values: Any) -> Any:
-        return np.stack(np.split(np.asarray(values, float), 2, -1), -2)[..., : len(gammas)]
+    def ends(values: Array) -> Array:
+        return as_array(np.stack(np.split(values.astype(float), 2, -1), -2)[..., : len(gammas)])
 
     wide = source._replace(dtype="float64") if len(problem.d) > _ROWS_IN_FLOAT32 else source
     with fitted_again(wide, pipeline) as fit:
@@ -94,12 +96,14 @@ def evaluate(
             plan = plan._replace(size=len(numbers), numbers=numbers)
         if plan:
             refits.start_compiling(fit, plan)
-        if fit.estimates.status:
-            cause = Status(int(fit.estimates.status)).message
+        if fit.estimates.failure:
+            cause = Status(int(fit.estimates.failure)).message
             raise EstimationError(f"The bounds could not be found: {cause}.")
         _check_weights(record, fit.weighted)
         draws = refits.refit([fit], plan)[0] if plan else None
-    return ends(fit.estimates.values), draws and draws._replace(values=ends(draws.values))
+    return np.asarray(ends(fit.estimates.values)), draws and draws._replace(
+        values=ends(draws.values)
+    )
 
 
 def _checked(gamma: Any) -> list[float]:
@@ -179,7 +183,11 @@ def _bootstrap(record: Record, inference: DrawsChoice) -> Bootstrap | None:
 
 def _shortfalls(record: Record) -> Iterator[Finding]:
     """Yield the reasons for which percentiles of the draws would be no interval, or a poor one."""
-    sizes, events, cluster = record.cluster_sizes, record.events, record.problem.request.cluster
+    sizes, events, cluster = (
+        record.weights.cluster_sizes,
+        record.events,
+        record.problem.request.cluster,
+    )
     if record.lone_arm is not None:
         yield Finding(
             "no_standard_error",
@@ -200,8 +208,9 @@ def _shortfalls(record: Record) -> Iterator[Finding]:
 
 
 def _failures(draws: Estimates) -> list[Finding]:
-    status = np.asarray(draws.status)
-    failed, words = int(np.count_nonzero(status)), uncertainty.failed_draws(draws)
+    status = np.asarray(draws.failure)
+    failed = int(np.count_nonzero(status))
+    words = uncertainty.failed_draws(status[status != 0], len(status))
     if len(status) - failed < max(failed, 2):
         raise EstimationError(f"{words}. Simplify the model, or use Bootstrap(scheme='bayesian').")
     left_out = " and are left out of the bounds' intervals."

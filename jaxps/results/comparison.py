@@ -6,20 +6,19 @@ import pandas as pd
 
 from jaxps.choices import IntervalName
 from jaxps.errors import check_level
-from jaxps.render import pages, text
 from jaxps.render import tables as shown
 from jaxps.render.document import Summary
 from jaxps.results import plots, uncertainty
 from jaxps.results.describing import estimates
 from jaxps.results.describing.inference import corrections
+from jaxps.results.interface import Printed, record_of
 from jaxps.results.result import Result
-from jaxps.results.weighing import record_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Comparison:
+class Comparison(Printed):
     """A `Comparison` holds the results of several methods, and is what `compare` returns.
 
     Attributes:
@@ -70,23 +69,6 @@ class Comparison:
             )
         return pd.DataFrame(rows)
 
-    def summary(self, level: float = 0.95) -> str:
-        """Describe each method's effect, and any warnings.
-
-        Args:
-            level: The confidence level, between 0 and 1.
-
-        Returns:
-            Text for reading, whose layout may change between versions.
-
-        Examples:
-            >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
-            >>> comparison = ps.compare(data, model, "re78", ["ipw", "ipw1"], estimand="att")
-            >>> comparison.summary(0.9).splitlines()[0]
-            'Method  Estimate  Std. error  90% low  90% high  p-value'
-        """
-        return text.summary(self._summary(level))
-
     def plot(self, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
         """Draw a forest plot of the methods' effects, which needs the extra `plot`.
 
@@ -107,12 +89,6 @@ class Comparison:
         return plots.forest(
             ax, table.method, table, records, f"on {records[0].problem.outcome}", level
         )
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        return pages.fragment(self._summary(0.95))
 
     def _summary(self, level: float) -> Summary:
         """What all the methods share is said once, under the table."""

@@ -1,19 +1,19 @@
 """Each arm's survival curve or cumulative incidence, with its bands."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxps.data.outcomes import Survival, check_times
 from jaxps.errors import InputError
+from jaxps.estimators.outcomes import Survival, check_times
 from jaxps.estimators.survival import RiskCurves
 from jaxps.inference.proportions import FEW_AT_RISK
+from jaxps.kernels.arrays import as_array
 from jaxps.kernels.outcomes.timeline import CENSORED, EVENT
 from jaxps.results import joint, uncertainty
 from jaxps.results.inferring import fitted_again, infer
-from jaxps.results.record import Fitted, Record
+from jaxps.results.record import Record
 
 # A curve has at most so many times, and fewer if their influences would exceed so many numbers.
 _MOST_TIMES, _LEAST_TIMES, _CELLS = 100, 20, 2**26
@@ -71,13 +71,13 @@ def _usual_times(record: Record) -> np.ndarray:
 def _at(record: Record, times: np.ndarray | None) -> list[Record]:
     """Return a record of the risks at each time, from the analysis's own inference and draws."""
     times = _usual_times(record) if times is None else times
-    summary = RiskCurves(np.pad(times, (0, -len(times) % _STEP), "edge"))
+    summary = RiskCurves(as_array(np.pad(times, (0, -len(times) % _STEP), "edge")))
     source = record.source._replace(problem=dataclasses.replace(record.problem, summary=summary))
     with fitted_again(source) as fit:
-        whole = Record(source, Fitted.of(fit, len(source.problem.d)))
+        whole = Record.of([source], fit)
         if source.inference is not None and whole.can_have_errors:
             infer([whole], [fit], None)
-    return whole.by_measure().measures[: len(times)]
+    return whole.by_measure(source).measures[: len(times)]
 
 
 def _of_arm(record: Record, points: list[Record], arm: int, level: float) -> pd.DataFrame:
@@ -89,10 +89,10 @@ def _of_arm(record: Record, points: list[Record], arm: int, level: float) -> pd.
     pairs = [p.contrasts[arm or 1] if p.has_contrasts else p for p in np.array(points)[known]]
     found = pd.DataFrame({"arm": [problem.arms[arm]] * len(pairs), "time": times[known]})
     found["at_risk"] = at_risk(record, arm, times[known])
-    found["estimate"] = [uncertainty.value(pair, name) for pair in pairs]
+    found["estimate"] = [pair.uncertainty.estimate(name) for pair in pairs]
     if record.source.inference is None or not pairs:
         return found
-    found["std_error"] = [uncertainty.std_error(pair, name) for pair in pairs]
+    found["std_error"] = [pair.uncertainty.std_error(name) for pair in pairs]
     ends = np.clip([uncertainty.interval(pair, name, level, None) for pair in pairs], 0, 1)
     band = ends if pairs[0].lone_arm is not None else _band(pairs, name, level, found.at_risk)
     # Before the first event, the later ones say more than the number of clusters does.
@@ -111,11 +111,11 @@ def _band(pairs: list[Record], name: str, level: float, at_risk: pd.Series) -> n
     )
     if not followed:
         return band
-    counts: list[Any] = [pair.events for pair in pairs[:followed]]
+    counts = [pair.uncertainty.events for pair in pairs[:followed]]
     early = sum(events[int(name[-1]), 1] < FEW_AT_RISK for events in counts)
     steady = pairs[early:followed] or pairs[:followed]
     wider = joint.family([(pair, name) for pair in steady]).level(level)
-    band[:followed] = [uncertainty.score_interval(pair, name, wider) for pair in pairs[:followed]]
+    band[:followed] = [pair.uncertainty.score_interval(name, wider) for pair in pairs[:followed]]
     # Outside the steady part, all that is sure is that a risk starts at zero and does not fall.
     band[:early, 0] = 0
     band[followed:, 0] = band[followed - 1, 0]

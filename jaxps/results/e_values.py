@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxps.errors import EstimationError, InputError, JaxpsError, check_choice
+from jaxps.inference.quantities import RATIOS
 from jaxps.results import joint, tables, uncertainty
 from jaxps.results.record import Record
 
@@ -117,6 +118,8 @@ def e_value(
     scale = _chosen(record, scale, list(table.index))
     term, unit = ("effect", _deviation(record)) if scale == DIFFERENCE else (scale, 1)
     row = table.loc[term]
+    if np.isnan(row.estimate):
+        raise EstimationError(f"There is no {scale.replace('_', ' ')} to give an E-value for.")
     low, high = (row[end] / unit if end in row else None for end in ("conf_low", "conf_high"))
     return convert(scale, row.estimate / unit, low, high, rare)
 
@@ -134,7 +137,7 @@ def _chosen(record: Record, scale: str | None, terms: list[str]) -> str:
     if "effect" not in terms:
         scales = [name for name in _CONVERSIONS if name in terms]
     else:
-        scales = list(uncertainty.RATIOS) if record.problem.binary else [DIFFERENCE]
+        scales = list(RATIOS) if record.problem.binary else [DIFFERENCE]
     if not scales:
         raise InputError(
             "An E-value needs a difference in means, or a risk, odds or hazard ratio, and this "

@@ -6,32 +6,34 @@ from collections.abc import Iterator, Sequence
 import jax
 import numpy as np
 import scipy
+from jax import Array
 
+from jaxps.backends.padding import pad_rows
 from jaxps.data.arrays import whole_sample, within
 from jaxps.engine.environment import own_settings, without_callers_mesh
 from jaxps.engine.executors import Executor
 from jaxps.estimators.method import OwnVariance
 from jaxps.estimators.pipeline import Pipeline
-from jaxps.inference import influence, jackknife, refits, resampling, small_samples
+from jaxps.inference import influence, jackknife, refits, resampling
 from jaxps.inference.options import Bootstrap
-from jaxps.inference.padding import pad_rows
 from jaxps.inference.schemes import equal_plan
-from jaxps.inference.whole_sample import SampleFit
-from jaxps.results.record import Record, Source
+from jaxps.inference.whole_sample import HostEvaluation
+from jaxps.kernels.arrays import as_array
+from jaxps.results.record import Joint, Record, Source
 
 
 @contextlib.contextmanager
-def fitted_again(source: Source, pipeline: Pipeline | None = None) -> Iterator[SampleFit]:
+def fitted_again(source: Source, pipeline: Pipeline | None = None) -> Iterator[HostEvaluation]:
     """Fit a result's sample once more, since a record keeps nothing that is on a device."""
     with own_settings(), jax.enable_x64(source.dtype == "float64"), without_callers_mesh():
         pipeline = pipeline or source.pipeline
         sample = whole_sample(source.problem, [pipeline])
         sample = sample if source.subset is None else within(sample, source.subset)
-        yield SampleFit(sample, pipeline, source.inference == "analytic")
+        yield HostEvaluation(sample, pipeline, source.inference == "analytic")
 
 
 def draws_of(
-    source: Source, fit: SampleFit, options: Bootstrap, executor: Executor | None
+    source: Source, fit: HostEvaluation, options: Bootstrap, executor: Executor | None
 ) -> refits.Draws:
     """Plan the draws. A contrast gets those of the whole analysis, whose arms it renumbered."""
     draws, data = resampling.draws_for(fit, options, options.seed, executor), fit.sample.data
@@ -42,7 +44,9 @@ def draws_of(
     return draws._replace(plan=plan)
 
 
-def infer(records: Sequence[Record], fits: Sequence[SampleFit], executor: Executor | None) -> None:
+def infer(
+    records: Sequence[Record], fits: Sequence[HostEvaluation], executor: Executor | None
+) -> None:
     """Give covariances to records that have one inference. If refitted, they share the draws."""
     inference = records[0].source.inference
     if inference == "jackknife":
@@ -50,7 +54,7 @@ def infer(records: Sequence[Record], fits: Sequence[SampleFit], executor: Execut
             record.add_deletions(found)
     elif not isinstance(inference, Bootstrap):
         for record, fit in zip(records, fits, strict=True):
-            record.add_analytic(fit.covariances, small_samples.corrected_covariance(fit))
+            record.add_analytic(fit.covariances, fit.corrected_covariance())
     elif inference.scheme == "generalized":
         for record, fit in zip(records, fits, strict=True):
             centre, draws = resampling.generalized_draws(
@@ -66,19 +70,28 @@ def infer(records: Sequence[Record], fits: Sequence[SampleFit], executor: Execut
             record.add_draws(draws)
 
 
-def across(records: Sequence[Record], fits: Sequence[SampleFit]) -> np.ndarray | None:
-    """Return the covariance of all the estimates of several outcomes, one after the other."""
+def across(records: Sequence[Record], fits: Sequence[HostEvaluation]) -> Joint:
+    """Return the covariance of all the estimates of several outcomes."""
+    known = [i for i, record in enumerate(records) if record.covariance is not None]
+    records, fits = [records[i] for i in known], [fits[i] for i in known]
+    labels = [label for record in records for label in record.labels]
+    return Joint.of(labels, _covariance(records, fits) if known else None)
+
+
+def _covariance(records: Sequence[Record], fits: Sequence[HostEvaluation]) -> Array | None:
     first = records[0]
-    if first.covariance is None or len(records) == 1:
+    if len(records) == 1:
         return first.covariance
     if first.draws is not None:
         drawn = np.hstack([record.draws.values for record in records if record.draws])
-        return np.cov(drawn[~np.isnan(drawn).any(1)].T)
+        return influence.of_draws(as_array(drawn))
     if first.deletions is not None:
         deleted = np.hstack([record.deletions.values for record in records if record.deletions])
-        return jackknife.covariance(deleted, np.hstack([record.values for record in records]))
+        return jackknife.covariance(
+            as_array(deleted), as_array(np.hstack([r.values for r in records]))
+        )
     if isinstance(first.estimator.method, OwnVariance):
         # Taking them as independent errs on the safe side (Šidák, 1967).
         return scipy.linalg.block_diag(*(record.covariance for record in records))
     influences = np.vstack([fit.influences for fit in fits])
-    return np.asarray(influence.sandwich(influences, fits[0].sample.data.cluster))  # type: ignore[arg-type]
+    return influence.sandwich(as_array(influences), fits[0].data.cluster)

@@ -9,8 +9,8 @@ import pandas as pd
 from jaxps.choices import IntervalName
 from jaxps.errors import InputError
 from jaxps.inference.joint import Equality, Family, wald
+from jaxps.inference.quantities import Term, terms_of
 from jaxps.results import uncertainty
-from jaxps.results.quantities import term
 from jaxps.results.record import Record
 
 # Errors this small beside the means are rounding, as for a constant outcome.
@@ -26,7 +26,7 @@ def covariance(record: Record) -> np.ndarray:
     """Return that of the estimates, with NaN for an arm that has a single row or cluster."""
     _require_inference(record)
     means = np.where(np.isin(range(len(record.problem.arms)), record.lone_arms), np.nan, 1)
-    known = np.append(means, means[1:] * means[0])
+    known = np.append(means, means[1:] * means[0]) + 0 * record.values
     return np.outer(known, known) * (np.nan if record.covariance is None else record.covariance)
 
 
@@ -43,7 +43,7 @@ class Line(NamedTuple):
 
     @property
     def term(self) -> str:
-        return term(self.record.measure, self.name)
+        return Term(self.record.measure, self.name).name
 
     @property
     def kin(self) -> str:
@@ -59,28 +59,28 @@ def lines(record: Record) -> list[Line]:
             for one in record.outcomes
             for line in lines(one)
         ]
-    if not record.has_contrasts:
-        return [Line({}, m, name) for m in record.measures for name in uncertainty.quantities(m)]
-    labels = record.problem.arms
-    return [
-        Line({"arm": labels[arm], "reference": labels[0]}, pair, name)
-        for measure in record.measures
-        for name in ("effect", *uncertainty.RATIOS)
-        for arm, pair in measure.contrasts.items()
-        if name in uncertainty.quantities(pair)
-    ]
+    found, several, labels = [], record.has_contrasts, record.problem.arms
+    for one in record.measures:
+        for term in terms_of([one.measure], len(one.pairs) + 1, several):
+            pair = one.pairs[term.arm - 1]
+            if term.quantity in uncertainty.quantities(pair):
+                arms = {"arm": labels[term.arm], "reference": labels[0]} if several else {}
+                found.append(Line(arms, pair, term.quantity))
+    return found
 
 
 def family(members: Sequence[tuple[Record, str]]) -> Family:
     """Return the joint law of quantities that were estimated together."""
     whole = members[0][0].joint
-    if whole is None:
+    if whole is None or whole.covariance is None:
         return Family(np.eye(len(members)))
-    slopes = np.zeros((len(members), len(whole)))
+    slopes = np.zeros((len(members), len(whole.covariance)))
     for row, (record, name) in zip(slopes, members, strict=True):
         if record.lone_arm is None:
-            row[record.places] = uncertainty.gradient(record, name)
-    return Family(slopes @ np.nan_to_num(whole) @ slopes.T)
+            row[[whole.positions[label] for label in record.labels]] = record.uncertainty.gradient(
+                name
+            )
+    return Family(slopes @ np.nan_to_num(whole.covariance) @ slopes.T)
 
 
 def table(
@@ -129,7 +129,7 @@ def _under_equal_risks(record: Record) -> np.ndarray:
     """Return the effects' covariance in Pearson's test, where no arm's variance can be zero."""
     if record.lone_arms:
         return np.full((len(record.contrasts),) * 2, np.nan)
-    pairs = [uncertainty.risks(pair).sizes for pair in record.contrasts.values()]
+    pairs = [pair.uncertainty.risks.sizes for pair in record.contrasts.values()]
     sizes = np.array([pairs[0][0], *(size for _, size in pairs)])
     risk = np.clip(np.average(record.values[: len(sizes)], weights=sizes), 0, 1)
     return risk * (1 - risk) * (np.diag(1 / sizes[1:]) + 1 / sizes[0])
@@ -137,11 +137,11 @@ def _under_equal_risks(record: Record) -> np.ndarray:
 
 def equality(record: Record) -> Equality:
     spread = covariance(record)[len(record.problem.arms) :, len(record.problem.arms) :]
-    found = np.array([uncertainty.value(pair, "effect") for pair in record.contrasts.values()])
-    if any(map(uncertainty.has_score_intervals, record.contrasts.values())):
+    found = np.array([pair.uncertainty.estimate("effect") for pair in record.contrasts.values()])
+    if any(pair.uncertainty.by_score for pair in record.contrasts.values()):
         spread = _under_equal_risks(record)
     freedom = min(
-        uncertainty.degrees_of_freedom(pair, "effect") for pair in record.contrasts.values()
+        pair.uncertainty.degrees_of_freedom("effect") for pair in record.contrasts.values()
     )
     if np.diag(spread).max() ** 0.5 <= _ROUNDING * np.abs(record.values).max():
         return Equality(np.nan, len(found), float(freedom), np.nan)

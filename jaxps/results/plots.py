@@ -2,20 +2,18 @@
 
 from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING, get_args
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxps import plotting
-from jaxps.choices import PlotName
 from jaxps.data.captions import variable_caption
-from jaxps.errors import check_choice
 from jaxps.estimators.methods.matching import Matching
+from jaxps.inference.quantities import is_ratio
 from jaxps.render import charts, survival_chart
 from jaxps.render.document import Chart
 from jaxps.results import balance, curves, joint, tables, uncertainty
-from jaxps.results.quantities import is_ratio
 from jaxps.results.record import Record
 
 if TYPE_CHECKING:
@@ -71,14 +69,14 @@ def available(record: Record, level: float = 0.95) -> Iterator[Chart]:
         "The weight with which each row enters its arm's mean.",
         lambda ax: charts.weights(ax, record.after, arms),
     )
-    if record.draws is not None and not several and not record.outcomes:
+    if record.draws is not None and not (several or record.outcomes or np.isnan(record.values[-1])):
         yield Chart(
             "draws",
             f"The effect in each bootstrap draw, and its {100 * level:g}% interval.",
             lambda ax: charts.draws(
                 ax,
-                uncertainty.drawn(record, "effect"),
-                uncertainty.value(record, "effect"),
+                np.asarray(record.uncertainty.drawn("effect")),
+                float(record.uncertainty.estimate("effect")),
                 uncertainty.interval(record, "effect", level, None),
                 f"{'log hazard ratio, ' * (record.measure.name == 'hazard')}"
                 f"{record.estimator.estimand.upper()} on {problem.outcome}",
@@ -141,8 +139,3 @@ def forest(
             end[ratios] = np.log(end[ratios])
     title += f" {place}" + f", with {100 * level:g}% interval" * ("conf_low" in table)
     return plotting.forest(labels, ends[0], ends[1], ends[2], title, float(ratios.all()), ax)
-
-
-def draw(record: Record, kind: str, ax: "Axes | None") -> "Axes":
-    check_choice("kind", kind, get_args(PlotName))
-    return charts.show(list(available(record)), kind, ax)

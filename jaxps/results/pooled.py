@@ -1,41 +1,29 @@
 """`Pooled`: the estimates from imputed copies of the data, combined."""
 
-import os
-from typing import TYPE_CHECKING, Any
-
 import pandas as pd
 
 from jaxps.errors import InputError, check_level
 from jaxps.findings import Spelling
-from jaxps.render import charts, pages, text
-from jaxps.render.document import Report, Summary
+from jaxps.render.document import Chart, Report, Summary
 from jaxps.render.plain import json_ready
 from jaxps.results import e_values, pooling
 from jaxps.results.describing import pooled as described
+from jaxps.results.interface import Reported, record_of
 from jaxps.results.report import FORMAT
-from jaxps.results.weighing import record_of
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
-class Pooled:
+class Pooled(Reported):
     """A `Pooled` holds the estimates that `pool` combined over multiply imputed copies of the data.
 
     Pooled `Contrasts` have an effect for each arm, in `tidy()`. For them `effect`, `std_error`,
-    `df`, `confint` and `e_value` raise an `InputError`.
+    `df`, `confint` and `e_value` raise an `InputError`. It has the copies' `method`, `estimand`
+    and `n`, and each kind of their `warnings` once.
 
     Attributes:
         effect: The pooled effect.
         std_error: Its standard error, by Rubin's rules.
         df: The degrees of freedom of its t interval.
         results: A list of the copies' results.
-        method: The method's name.
-        estimand: The estimand's name.
-        n: The number of rows used in each copy.
-        warnings: The text of each kind of warning, once, with the number of copies that have it.
-        warning_codes: For each warning, a code that stays the same when the text changes.
-        findings: For each warning, an object with its `code`, `message` and `remedies`.
 
     Examples:
         >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
@@ -45,19 +33,15 @@ class Pooled:
         ([110, 157], 134)
     """
 
+    _usual_plot = "love"
+
     def __init__(self, results: pooling.Copies) -> None:
-        self.results = list(results)
-        self.method: str = results[0].method
-        self.estimand: str = results[0].estimand
-        self.n: int = results[0].n
-        self._records = [record_of(one) for one in results]
+        self.results, self._records = list(results), [record_of(one) for one in results]
         self._table, lost = pooling.combined(results)
-        self.findings = [*pooling.findings(results), *lost]
-        self.warnings = [finding.message for finding in self.findings]
-        self.warning_codes = [finding.code for finding in self.findings]
+        super().__init__(self._records[0], [*pooling.findings(results), *lost])
 
     def _effect(self, level: float = 0.95) -> pd.Series:
-        if self._records[0].has_contrasts:
+        if self._record.has_contrasts:
             raise InputError(
                 "There is an effect for each arm. See tidy(), or pool one arm's results, as in "
                 f"pool([one[{self._table.arm.tolist()[0]!r}] for one in results])."
@@ -145,111 +129,23 @@ class Pooled:
             1.13
         """
         self._effect(level)
-        return e_values.e_value(self._records[0], level, scale, rare, self.tidy(level))
+        return e_values.e_value(self._record, level, scale, rare, self.tidy(level))
 
-    def balance(self) -> pd.DataFrame:
-        """Average the copies' balance tables.
-
-        Returns:
-            A data frame indexed by `covariate`. The columns are `smd` (the standardised mean
-                difference), `variance_ratio`, `ks` (the Kolmogorov-Smirnov statistic),
-                `mean_treated` and `mean_control`, each with the endings `_before` and `_after`. For
-                several arms the means are `mean_<arm>`, and `pair` names the arms that are most
-                often the worst.
-
-        Examples:
-            >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
-            >>> copies = [data.assign(educ=data.educ.mask(data.age > 50, x)) for x in (8, 12)]
-            >>> pooled = ps.pool([ps.estimate(c, model, "re78", estimand="att") for c in copies])
-            >>> pooled.balance().loc["age", ["smd_before", "smd_after"]].round(2).tolist()
-            [-1.04, 0.01]
-        """
+    def _balance(self) -> pd.DataFrame:
         return pooling.balance(self.results)
 
-    def plot(self, kind: str = "love", ax: "Axes | None" = None) -> "Axes":
-        """Draw the average balance, which needs the extra `plot`.
+    def _charts(self) -> list[Chart]:
+        return list(whole(self, 0.95).charts)
 
-        Args:
-            kind: `"love"`, for the absolute standardised mean differences. There is no other.
-            ax: The matplotlib axes to draw on; by default new ones.
+    def _report(self, level: float) -> Report:
+        return whole(self, level)
 
-        Returns:
-            The matplotlib axes.
-
-        Examples:
-            >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
-            >>> copies = [data.assign(educ=data.educ.mask(data.age > 50, x)) for x in (8, 12)]
-            >>> pooled = ps.pool([ps.estimate(c, model, "re78", estimand="att") for c in copies])
-            >>> pooled.plot().figure.savefig("love.pdf")
-        """
-        return charts.show(whole(self, 0.95).charts, kind, ax)
-
-    def summary(self, level: float = 0.95) -> str:
-        """Describe the pooled estimates, how they were made, and any warnings.
-
-        Args:
-            level: The confidence level, between 0 and 1.
-
-        Returns:
-            Text for reading, whose layout may change between versions.
-
-        Examples:
-            >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
-            >>> copies = [data.assign(educ=data.educ.mask(data.age > 50, x)) for x in (8, 12)]
-            >>> pooled = ps.pool([ps.estimate(c, model, "re78", estimand="att") for c in copies])
-            >>> pooled.summary().splitlines()[0]
-            'ATT of treat on re78, pooled'
-        """
-        return text.summary(self._summary(level))
-
-    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
-        """Return the pooled result as plain values for JSON.
-
-        NaN becomes None, and infinity `"inf"`. Under one `format`, keys may be added but never
-        change.
-
-        Args:
-            level: The confidence level, between 0 and 1.
-
-        Returns:
-            A dict with `format` (1), `method`, `estimand`, `imputations` (the number of copies),
-                `n`, `level`, `inference`, `e_value`, `warnings`, `warning_codes` and `findings`,
-                and the tables `estimates` and `balance` as lists of rows. For results of `estimate`
-                it also has `effect`, `std_error`, `conf_low`, `conf_high` and `df`.
-
-        Examples:
-            >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
-            >>> copies = [data.assign(educ=data.educ.mask(data.age > 50, x)) for x in (8, 12)]
-            >>> pooled = ps.pool([ps.estimate(c, model, "re78", estimand="att") for c in copies])
-            >>> pooled.to_dict()["imputations"]
-            2
-        """
+    def _plain(self, level: float) -> dict[str, object]:
         return plain(self, level)
-
-    def report(self, path: str | os.PathLike[str], level: float = 0.95) -> None:
-        """Write the pooled estimates, what was done and the balance as one HTML page.
-
-        Args:
-            path: The file to write. One that exists is replaced.
-            level: The confidence level, between 0 and 1.
-
-        Examples:
-            >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
-            >>> copies = [data.assign(educ=data.educ.mask(data.age > 50, x)) for x in (8, 12)]
-            >>> pooled = ps.pool([ps.estimate(c, model, "re78", estimand="att") for c in copies])
-            >>> pooled.report("pooled.html")
-        """
-        pages.write(whole(self, level), path)
 
     def _summary(self, level: float, spell: Spelling = str) -> Summary:
         warnings = [finding.spelled(spell) for finding in self.findings]
         return described.summary(self._records, self.tidy(level), level, warnings)
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        return pages.fragment(self._summary(0.95))
 
 
 def whole(pooled: Pooled, level: float, spell: Spelling = str) -> Report:
@@ -258,15 +154,15 @@ def whole(pooled: Pooled, level: float, spell: Spelling = str) -> Report:
     )
 
 
-def plain(pooled: Pooled, level: float, spell: Spelling = str) -> dict[str, Any]:
+def plain(pooled: Pooled, level: float, spell: Spelling = str) -> dict[str, object]:
     table, warnings = pooled.tidy(level), [one.spelled(spell) for one in pooled.findings]
     values = {"format": FORMAT, "method": pooled.method, "estimand": pooled.estimand}
-    if not pooled._records[0].has_contrasts:
+    if not pooled._record.has_contrasts:
         numbers = ("std_error", "conf_low", "conf_high", "df")
         values |= {"effect": table.estimate[0], **{name: table[name][0] for name in numbers}}
     values |= {
         "estimates": table,
-        "e_value": e_values.plain(pooled._records[0], level, table),
+        "e_value": e_values.plain(pooled._record, level, table),
         "level": level,
         "inference": "Rubin's rules",
         "imputations": len(pooled.results),

@@ -10,11 +10,10 @@ import scipy
 from jaxps.data.frames import label, listing
 from jaxps.findings import Finding
 from jaxps.inference import rubin
-from jaxps.results import uncertainty
+from jaxps.inference.quantities import QUANTITIES
 from jaxps.results.contrasts import Contrasts
-from jaxps.results.quantities import QUANTITIES
+from jaxps.results.interface import record_of
 from jaxps.results.result import Result
-from jaxps.results.weighing import record_of
 
 Copies = Sequence[Result | Contrasts]
 # Every other column of `tidy` says what a row is about.
@@ -66,7 +65,9 @@ def _freedom(copy: Result | Contrasts, row: pd.Series) -> float:
     part = copy.subgroups.get(row.get("subgroup"), copy)
     record = record_of(part[row["arm"]] if isinstance(part, Contrasts) else part)
     name = {"0": "mean0", "1": "mean1"}.get(row.term[-1], "effect")
-    return uncertainty.degrees_of_freedom(record, row.term if row.term in QUANTITIES else name)
+    return float(
+        record.uncertainty.degrees_of_freedom(row.term if row.term in QUANTITIES else name)
+    )
 
 
 def with_intervals(table: pd.DataFrame, level: float) -> pd.DataFrame:

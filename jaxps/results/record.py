@@ -1,33 +1,34 @@
 """What an analysis found. Tables, text and plots are all made from this."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, wraps
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from jax import Array
 
+from jaxps.backends import padding
+from jaxps.backends.models import in_own_arm
 from jaxps.choices import Precision
 from jaxps.data.frames import listing
 from jaxps.data.problem import Problem
 from jaxps.estimators.details import Details
+from jaxps.estimators.estimates import Estimates, Label, Measure, labels_of
 from jaxps.estimators.estimator import Estimator, pipeline_of
-from jaxps.estimators.method import Uses
+from jaxps.estimators.method import SmoothMethod, Uses
 from jaxps.estimators.nuisances.learners import Predictions
 from jaxps.estimators.pipeline import Pipeline
-from jaxps.estimators.sample import BINARY, Arms, Estimates
-from jaxps.estimators.summaries import Measure
+from jaxps.estimators.sample import BINARY, Arms
 from jaxps.findings import Finding
-from jaxps.inference import jackknife
-from jaxps.inference.clusters import ClusterSizes, effective_clusters
-from jaxps.inference.options import Bootstrap
-from jaxps.inference.small_samples import small_arms
-from jaxps.inference.whole_sample import SampleFit
-from jaxps.kernels.outcomes.timeline import EVENT
+from jaxps.inference import clusters, influence, jackknife
+from jaxps.inference.clusters import PairWeights
+from jaxps.inference.options import Inference
+from jaxps.inference.uncertainty import Rules, Uncertainty
+from jaxps.inference.whole_sample import HostEvaluation
+from jaxps.kernels.arrays import as_array
 
 _Value = TypeVar("_Value")
-# The inference that is run, once "auto" has been decided.
-Inference = Literal["analytic", "jackknife"] | Bootstrap | None
 
 
 class Source(NamedTuple):
@@ -70,7 +71,7 @@ class Source(NamedTuple):
         return None if binary else self.arms.population(self.estimator.estimand)
 
 
-class Fitted(NamedTuple):
+class PointEstimate(NamedTuple):
     """One estimator on the whole sample, as NumPy arrays with an entry for each row.
 
     Attributes:
@@ -95,28 +96,43 @@ class Fitted(NamedTuple):
     target: np.ndarray
     shrinkage: float | None
     details: Details
-    small: np.ndarray
+    small: Array
     residuals: np.ndarray | None
     score_status: int = 0
     observation: np.ndarray | None = None
 
     @classmethod
-    def of(cls, fit: SampleFit, n: int) -> "Fitted":
-        def rows(*arrays: Any) -> tuple[np.ndarray, ...]:
+    def of(cls, fit: HostEvaluation, n: int) -> "PointEstimate":
+        def rows(*arrays: Array) -> tuple[np.ndarray, ...]:
             return tuple(np.asarray(a[:n], float) for a in arrays)
 
         found, settings = fit.nuisances, fit.pipeline.settings
-        failed = max((int(one.status) for one in fit.sample.scores.of(fit.pipeline)), default=0)
+        failed = max(
+            (int(one.status) for one in fit.sample.scores.of(fit.pipeline).values()), default=0
+        )
         single = 0 < len(settings.equations) < settings.arms.size and not failed
         scores, unshrunk = (rows(*p) if single else None for p in (found.scores, found.unshrunk))
         weights, kept, sought, target = rows(
             fit.weights, found.weights, found.target, fit.weighted.target
         )
         amount = None if found.shrinkage is None else float(found.shrinkage)
-        residuals = None if (every := fit.residuals) is None else rows(every)[0]
+        residuals, model = None, fit.solutions.get("outcome")
+        if model is not None and isinstance(fit.pipeline.method, SmoothMethod):
+            (residuals,) = rows(in_own_arm(model.derivatives()[0], fit.data.d))
         own = fit.estimates, scores, unshrunk, bool(found.indices), weights, kept, sought, target
         observation = None if found.observation is None else rows(found.observation)[0]
-        return cls(*own, amount, fit.details, small_arms(fit), residuals, failed, observation)
+        return cls(*own, amount, fit.details, fit.small_arms, residuals, failed, observation)
+
+
+class Joint(NamedTuple):
+    """The covariance of all that was estimated together, and where in it each label is."""
+
+    positions: dict[Label, int]
+    covariance: Array | None
+
+    @classmethod
+    def of(cls, labels: Iterable[Label], covariance: Array | None) -> "Joint":
+        return cls({label: position for position, label in enumerate(labels)}, covariance)
 
 
 def _of_weights(compute: Callable[["Record"], _Value]) -> Callable[["Record"], _Value]:
@@ -131,32 +147,40 @@ class Record:
     Once its inference is done, a fit is split into a record for each measure of each outcome.
 
     Attributes:
+        labels: of its estimates, with the arms numbered as in the whole analysis.
         covariance: of the estimates, however it was found; None without inference.
         floors: other covariances. A quantity's variance is the largest that any of them gives.
         corrected: the one that the default inference adds to the analytic ones, if it adds any.
         is_contrast: it is one arm against the reference, which are numbered 1 and 0 here.
         others: of an outcome's first measure, the records of its other ones.
         outcomes: of a record that stands for a list of outcomes, the record of each.
-        joint, places: the covariance of all that was estimated together, and where in it this
-            record's values are.
         memo: what the records of one fit and contrast have in common, and so compute once.
     """
 
     source: Source
-    fitted: Fitted
-    covariance: np.ndarray | None = None
+    fitted: PointEstimate
+    labels: list[Label]
+    covariance: Array | None = None
     draws: Estimates | None = None
     deletions: Estimates | None = None
     is_contrast: bool = False
-    corrected: np.ndarray | None = None
-    floors: list[np.ndarray] = field(default_factory=list)
+    corrected: Array | None = None
+    floors: list[Array] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
     subgroups: dict[object, "Record"] = field(default_factory=dict)
     others: list["Record"] = field(default_factory=list)
     outcomes: list["Record"] = field(default_factory=list)
-    joint: np.ndarray | None = None
-    places: np.ndarray | None = None
+    joint: Joint | None = None
     memo: dict[object, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, sources: Sequence[Source], fit: HostEvaluation) -> "Record":
+        """Return the record of a fit, which may have given the means of several outcomes."""
+        first, labels = sources[0], []
+        for source in sources:
+            measures = range(len(source.problem.summary.measures))
+            labels += labels_of(measures, range(first.arms.size), source.problem.outcome)
+        return cls(first, PointEstimate.of(fit, len(first.problem.d)), labels)
 
     def remembered(self, key: object, compute: Callable[..., _Value], *args: object) -> _Value:
         if key not in self.memo:
@@ -165,18 +189,16 @@ class Record:
 
     def add_deletions(self, deletions: Estimates) -> None:
         self.deletions = deletions
-        self.covariance = jackknife.covariance(deletions.values, self.values)  # type: ignore[arg-type]
+        self.covariance = jackknife.covariance(deletions.values, self.values)
 
-    def add_analytic(self, covariances: list[np.ndarray], corrected: np.ndarray | None) -> None:
+    def add_analytic(self, covariances: list[Array], corrected: Array | None) -> None:
         applied = [corrected] if corrected is not None and self.source.automatic else []
         self.covariance, *self.floors = applied + covariances
         self.corrected = corrected
 
     def add_draws(self, draws: Estimates) -> None:
-        values: Any = np.asarray(draws.values, float)
-        usable = values[draws.status == 0]
-        self.draws = draws._replace(values=values)
-        self.covariance = np.cov(usable.T) if len(usable) > 1 else None
+        self.draws = padding.cast(draws, float)
+        self.covariance = influence.of_draws(self.draws.values)
 
     @property
     def problem(self) -> Problem:
@@ -191,9 +213,9 @@ class Record:
         return self.problem.learned if Uses.LEARNERS in self.estimator.method.uses else None
 
     @property
-    def values(self) -> np.ndarray:
+    def values(self) -> Array:
         """Each arm's value, and then each effect against the reference."""
-        return np.asarray(self.fitted.estimates.values, float)
+        return self.fitted.estimates.values.astype(float)
 
     @cached_property
     def measure(self) -> Measure:
@@ -225,37 +247,39 @@ class Record:
         """Its records of two arms: the contrasts, or itself."""
         return list(self.contrasts.values()) if self.has_contrasts else [self]
 
-    def by_measure(self) -> "Record":
-        """Split the record of a summary into those of its measures, and return the first."""
-        numbers = range(len(self.problem.summary.measures))
-        first, *others = (self.block(i, self.source._replace(number=i)) for i in numbers)
+    def by_measure(self, source: Source) -> "Record":
+        """Return the record of an outcome's first measure, which holds those of the others."""
+        outcome, arms = source.problem.outcome, range(source.arms.size)
+        first, *others = (
+            self._part(source._replace(number=i), labels_of([i], arms, outcome), slice(None))
+            for i in range(len(source.problem.summary.measures))
+        )
         first.others = others
         return first
 
-    def block(self, number: int, source: Source) -> "Record":
-        """Return the record of one set of the arms' values and effects."""
-        size = 2 * self.source.arms.size - 1
-        return self._part(source, number * size + np.arange(size), slice(None))
+    @cached_property
+    def _own(self) -> Joint:
+        return Joint.of(self.labels, self.covariance)
 
-    def _part(self, source: Source, chosen: np.ndarray, arms: Any) -> "Record":
-        def own(found: Any) -> Any:
-            return found and Estimates(
-                found.values[..., chosen], found.status, found.empty[..., arms]
-            )
+    def _part(self, source: Source, labels: list[Label], arms: list[int] | slice) -> "Record":
+        chosen = np.array([self._own.positions[label] for label in labels])
 
-        def square(whole: Any) -> Any:
-            return None if whole is None else whole[chosen[:, None], chosen]
+        def own(found: Estimates) -> Estimates:
+            return found.take(chosen)._replace(empty=found.empty[..., arms])
+
+        def square(whole: Array) -> Array:
+            return whole[chosen[:, None], chosen]
 
         return Record(
             source,
             self.fitted._replace(estimates=own(self.fitted.estimates)),
-            square(self.covariance),
-            own(self.draws),
-            own(self.deletions),
-            corrected=square(self.corrected),
+            labels,
+            None if self.covariance is None else square(self.covariance),
+            self.draws and own(self.draws),
+            self.deletions and own(self.deletions),
+            corrected=None if self.corrected is None else square(self.corrected),
             floors=list(map(square, self.floors)),
-            joint=self.covariance if self.places is None else self.joint,
-            places=chosen if self.places is None else self.places[chosen],
+            joint=self.joint or self._own,
             memo=self.memo,
         )
 
@@ -267,13 +291,14 @@ class Record:
             arms=Arms(size, order.index(treated)),
             order=tuple(order),
         )
-        pair = self._part(source, np.array([0, arm, size + arm - 1]), order)
+        labels = labels_of([source.number], [0, arm], self.labels[0].outcome)
+        pair = self._part(source, labels, order)
         scores = fitted.scores and tuple(fitted.scores[a] for a in order)
         aliased = fitted.details.aliased
         pair.fitted = pair.fitted._replace(
             scores=scores,
             unshrunk=scores,
-            small=fitted.small[order],
+            small=fitted.small[np.array(order)],
             weights=np.where(source.problem.d < 2, fitted.weights, 0),
             details=Details(aliased=None if aliased is None else aliased[np.array(order)]),
         )
@@ -306,14 +331,9 @@ class Record:
     @_of_weights
     def lone_arms(self) -> list[int]:
         """Those with a single row or cluster in use, which leaves no way to find an error."""
-        problem, present = self.problem, (self.fitted.kept > 0) & self.problem.has_outcome
-
-        def is_lone(rows: np.ndarray) -> bool:
-            if np.count_nonzero(rows) < 2:
-                return True
-            return problem.cluster is not None and np.ptp(problem.cluster[rows]) == 0
-
-        return [arm for arm in range(len(problem.arms)) if is_lone(present & (problem.d == arm))]
+        pair = self.weights
+        lone = clusters.lone_arms(pair.cluster, pair.d, pair.kept, len(self.problem.arms))
+        return np.flatnonzero(lone).tolist()
 
     @property
     def lone_arm(self) -> int | None:
@@ -325,49 +345,40 @@ class Record:
 
     @property
     @_of_weights
-    def cluster_sizes(self) -> ClusterSizes | None:
-        cluster = self.problem.cluster
-        if cluster is None:
-            return None
-        return effective_clusters(cluster, self.problem.d, self.used)
-
-    @property
-    @_of_weights
-    def used(self) -> np.ndarray:
-        """The sizes of the weights of arms 0 and 1, where an arm with none counts its kept rows.
-
-        A logit outcome model of an arm without events leaves no outcome any part in its mean.
-        """
-        d, weights = self.problem.d, np.nan_to_num(np.abs(self.after))
-        for arm, rows in enumerate(self.members):
-            if self.estimator.outcome_link == "logit" and not weights[rows].any():
-                weights = np.where(d == arm, self.fitted.kept * rows, weights)
-        return np.where(d < 2, weights, 0)
-
-    @property
-    @_of_weights
-    def row_sizes(self) -> ClusterSizes:
-        """The effective sizes of the arms, with each row as a cluster."""
-        return effective_clusters(np.arange(len(self.used)), self.problem.d, self.used)
+    def weights(self) -> PairWeights:
+        data, kept = self.problem.arrays, as_array(self.fitted.kept * self.problem.has_outcome)
+        by_logit = self.estimator.outcome_link == "logit"
+        return PairWeights(data.d, as_array(self.after), kept, data.cluster, by_logit)
 
     @cached_property
+    def uncertainty(self) -> Uncertainty:
+        """The errors and intervals of two arms in one measure, once inference is done."""
+        source, problem = self.source, self.problem
+        return Uncertainty(
+            self.values,
+            [] if self.covariance is None else [self.covariance, *self.floors],
+            None if self.draws is None else self.draws.values,
+            self.measure,
+            problem.arrays,
+            self.weights,
+            self.estimator.method,
+            Rules(source.inference, source.chosen, source.automatic),
+            binary=np.bool(problem.binary),
+            small=self.fitted.small[:2].any(),
+            void=np.bool(self.lone_arm is not None or np.isnan(self.values[-1])),
+            refitted=np.bool(source.inference != "analytic"),
+        )
+
+    @property
     def events(self) -> np.ndarray | None:
         """For a risk, the (2, 2) rows in use of arms 0 and 1 without the event and with it."""
-        problem, used = self.problem, self.used > 0
-        if problem.binary:
-            cells = (2 * problem.d + problem.y)[used]
-        elif self.measure.name == "risk":
-            time: Any = self.measure.at
-            had = (problem.events == EVENT) & (problem.y <= time)
-            cells = (2 * problem.d + had)[used & (had | (problem.y >= time))]
-        else:
-            return None
-        return np.bincount(cells.astype(int), minlength=4).reshape(2, 2)
+        is_risk = self.problem.binary or self.measure.name == "risk"
+        return np.asarray(self.uncertainty.events) if is_risk else None
 
     def arm_name(self, arm: int) -> str:
         return self.problem.arm_name(arm)
 
-    def labels(self, arms: list[int]) -> str:
+    def listed(self, arms: list[int]) -> str:
         return listing([self.problem.arms[arm] for arm in arms], len(arms))
 
     @property
@@ -384,13 +395,20 @@ class Record:
     def n_unmatched(self) -> int:
         return int(((self.fitted.sought > 0) & (self.fitted.target == 0)).sum())
 
+    def failures(self, refits: Estimates | None) -> np.ndarray:
+        """Return the status of each refit that lacks one of the record's own estimates."""
+        if refits is None:
+            return np.zeros(0, int)
+        status = np.asarray(refits.status)[:, self.fitted.estimates.status == 0].max(1, initial=0)
+        return status[status != 0]
+
     @property
     def n_failed_draws(self) -> int:
-        return 0 if self.draws is None else int(np.count_nonzero(self.draws.status))
+        return len(self.failures(self.draws))
 
     @property
     def n_failed_deletions(self) -> int:
-        return 0 if self.deletions is None else int(np.count_nonzero(self.deletions.status))
+        return len(self.failures(self.deletions))
 
     @property
     def tuning(self) -> dict[str, float]:

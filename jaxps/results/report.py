@@ -1,13 +1,10 @@
 """A record as text, as a web page and as plain values. Without an outcome, of its weights alone."""
 
-import os
 from collections.abc import Sequence
 
 from jaxps.data.captions import captioned
 from jaxps.findings import Spelling
 from jaxps.references import Sentence
-from jaxps.render import pages
-from jaxps.render import text as as_text
 from jaxps.render.document import Report, Summary
 from jaxps.render.plain import json_ready
 from jaxps.results import e_values, joint, plots, tables, uncertainty
@@ -60,18 +57,6 @@ def whole(
         facts.seeds(record),
         hidden,
     )
-
-
-def text(record: Record, level: float = 0.95) -> str:
-    return as_text.summary(summary(record, level))
-
-
-def page(record: Record) -> str:
-    return pages.fragment(summary(record, 0.95))
-
-
-def write(record: Record, path: str | os.PathLike[str], level: float = 0.95) -> None:
-    pages.write(whole(record, level), path)
 
 
 def plain(record: Record, level: float = 0.95, spell: Spelling = str) -> dict[str, object]:

@@ -2,29 +2,27 @@
 
 import os
 from collections.abc import Iterable
-from typing import Any
-
-import pandas as pd
-from numpy.typing import ArrayLike
 
 from jaxps.choices import IntervalName
 from jaxps.engine.executors import Executor
 from jaxps.errors import InputError, check_level, warn
 from jaxps.render import pages
-from jaxps.results import bounds, curves, e_values, report, tables, uncertainty
+from jaxps.results import bounds, e_values, report, tables, uncertainty
+from jaxps.results.interface import OfOneOutcome
 from jaxps.results.record import Record
 from jaxps.results.sensitivity import Sensitivity, is_of
 from jaxps.results.weighing import Weighing
 
 
-class Result(Weighing):
+class Result(Weighing, OfOneOutcome):
     """A `Result` holds the effect that `estimate` found, with its inference and diagnostics.
 
     It also has all that a `Weighing` has.
 
     Attributes:
         effect: The treatment effect. For a binary outcome it is the risk difference, for `Survival`
-            the hazard ratio, and for `Quantiles` the difference at the first level.
+            the hazard ratio (NaN if an arm has no events), and for `Quantiles` the difference at
+            the first level.
         std_error: Its standard error. It is None without inference, and NaN if an arm has one row
             or cluster.
         mean1: The target population's mean potential outcome if treated. With `Quantiles` or a
@@ -38,20 +36,6 @@ class Result(Weighing):
         candidates: For model averaging, a data frame of each candidate's optional `terms`,
             `effect`, `std_error`, estimated `bias` and `weight`; otherwise None.
         subgroups: With `by=`, a dict from each level to its `Result`.
-        method: The method's name.
-        estimand: The estimand's name.
-        n: The number of rows used, after dropping those with missing values and before trimming.
-        weights: An array with the final weight of each input row, in order; NaN for a dropped row.
-        ids: With `id=`, each input row's identifier; otherwise None.
-        scores: An array with the propensity score of each input row, after shrinking; NaN for a
-            dropped row. It is None if the method uses no score or the fit gives each arm its own.
-        shrinkage: The λ by which the scores were shrunk, or None.
-        n_trimmed: The number of rows left out by trimming.
-        n_unmatched: The number of rows left out for want of a match.
-        warnings: The text of each warning.
-        warning_codes: For each warning, a code that stays the same when the text changes.
-        findings: For each warning, an object with its `code`, `message` and `remedies`. A remedy is
-            a dict from options to the values that would help.
 
     Examples:
         >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
@@ -97,74 +81,6 @@ class Result(Weighing):
         ends = uncertainty.interval(self._record, "effect", check_level(level), interval)
         low, high = (float(uncertainty.as_shown(self._record, "effect", end)) for end in ends)
         return low, high
-
-    def tidy(
-        self,
-        level: float = 0.95,
-        interval: IntervalName | None = None,
-        *,
-        simultaneous: bool = False,
-    ) -> pd.DataFrame:
-        """Tabulate the estimates with their errors, intervals and p-values.
-
-        The terms are `effect`, `mean1`, `mean0` and, for a binary outcome, `risk_ratio` and
-        `odds_ratio`. `Survival`, `Quantiles` and a `Statistic` have terms of their own. Ratios get
-        their intervals and p-values on the log scale.
-
-        Args:
-            level: The confidence level, between 0 and 1.
-            interval: `"normal"` or, after a bootstrap, `"percentile"`, `"basic"` or `"bca"`. By
-                default the kind that the inference chose.
-            simultaneous: Whether to widen the intervals of each term so that they cover at all its
-                times or levels together, and to adjust the p-values to match.
-
-        Returns:
-            A data frame with the columns `term` and `estimate` and, with inference, `std_error`,
-                `conf_low`, `conf_high` and `p_value`. An outcome other than a mean adds `at`, the
-                time or the level. With `by=`, the rows of each subgroup follow, and a column
-                `subgroup` names them.
-
-        Examples:
-            >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
-            >>> result = ps.estimate(data, model, "re78", estimand="att")
-            >>> result.tidy()[["term", "estimate", "std_error"]].round()
-                 term  estimate  std_error
-            0  effect     127.0      604.0
-            1   mean1    6349.0      577.0
-            2   mean0    6222.0      224.0
-        """
-        return tables.tidy(self._record, check_level(level), interval, simultaneous)
-
-    def curves(self, level: float = 0.95, times: ArrayLike | None = None) -> pd.DataFrame:
-        """Tabulate each arm's weighted curve of a `Survival` outcome, as far as it is followed.
-
-        Args:
-            level: The confidence level of the intervals and of the bands.
-            times: The times at which to read the curves. By default those of the events, thinned to
-                at most 100.
-
-        Returns:
-            A data frame with the columns `arm`, `time`, `at_risk`, and `survival` or, with a cause,
-                `incidence`. With inference it has `std_error`, the pointwise `conf_low` and
-                `conf_high`, and `band_low` and `band_high`, which hold the arm's curve at all those
-                times together.
-
-        Raises:
-            InputError: The outcome is not a time to an event.
-
-        Examples:
-            >>> rng = np.random.default_rng(0)
-            >>> data = {"age": rng.normal(size=500), "treat": rng.integers(2, size=500)}
-            >>> time = rng.exponential(1 + data["treat"])
-            >>> data |= {"years": np.minimum(time, 2), "died": time < 2}
-            >>> outcome = ps.Survival("years", "died", times=1)
-            >>> result = ps.estimate(data, "treat ~ age", outcome, inference=None)
-            >>> result.curves(times=[1])[["arm", "time", "survival"]].round(2)
-               arm  time  survival
-            0    0   1.0      0.41
-            1    1   1.0      0.60
-        """
-        return curves.table(self._record, check_level(level), times)
 
     def e_value(
         self, level: float = 0.95, *, scale: str | None = None, rare: bool = False
@@ -243,52 +159,6 @@ class Result(Weighing):
             warn(finding)
         return Sensitivity(self._record, found, level)
 
-    def summary(self, level: float = 0.95) -> str:
-        """Describe the estimates, how they were made, and any warnings.
-
-        Args:
-            level: The confidence level, between 0 and 1.
-
-        Returns:
-            Text for reading, whose layout may change between versions.
-
-        Examples:
-            >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
-            >>> result = ps.estimate(data, model, "re78", estimand="att")
-            >>> result.summary().splitlines()[0]
-            'ATT of treat on re78'
-        """
-        return report.text(self._record, check_level(level))
-
-    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
-        """Return the result as plain values for JSON, without the rows and the draws.
-
-        This is the form to store, since a pickled `Result` may not open in another version. NaN
-        becomes None, and infinity `"inf"`. Under one `format`, keys may be added but never change.
-
-        Args:
-            level: The confidence level, between 0 and 1.
-
-        Returns:
-            A dict with `format` (1) and these keys. The estimate has `effect`, `mean1`, `mean0`,
-                `std_error`, `conf_low`, `conf_high`, `level`, `e_value`, `tuning`, `candidates` and
-                `subgroups`. What was done is in `method`, `estimand`, `fit`, `shrinkage`,
-                `learners`, `inference`, its small-sample `corrections`, and `n_failed_draws`. The
-                rows are described by `arms`, `n`, `n_trimmed`, `n_unmatched`, `n_clipped` (the
-                learned scores that were clipped), `missing`, `missing_covariates` (the gaps that
-                were kept, by column), `missing_outcome` and `n_missing_outcomes` (those weighted
-                for). Then come `warnings`, `warning_codes` and `findings`, and the tables
-                `estimates`, `balance` and `diagnostics` as lists of rows.
-
-        Examples:
-            >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
-            >>> result = ps.estimate(data, model, "re78", estimand="att")
-            >>> values = result.to_dict()
-            >>> values["format"], values["inference"], round(values["effect"])
-            (1, 'analytic', 127)
-        """
-        return report.plain(self._record, check_level(level))
-
     def report(
         self,
         path: str | os.PathLike[str],
@@ -296,9 +166,7 @@ class Result(Weighing):
         *,
         sensitivity: Sensitivity | None = None,
     ) -> None:
-        """Write the estimate, what was done, the balance and the plots as one HTML page.
-
-        The page holds no row of the data, and loads nothing. Its plots need the extra `plot`.
+        """Write the page of any analysis, to which bounds on hidden confounding can be added.
 
         Args:
             path: The file to write. One that exists is replaced.

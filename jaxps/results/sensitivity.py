@@ -49,7 +49,7 @@ class Sensitivity:
         self._record, self._bounds, self.level = record, bounds, level
         self._tipping_points: dict[float, float | None] = {}
         draws = bounds.draws
-        self.n_failed_draws = 0 if draws is None else int(np.count_nonzero(draws.status))
+        self.n_failed_draws = 0 if draws is None else int(np.count_nonzero(draws.failure))
         self.findings = list(bounds.findings)
         self.warnings = [finding.message for finding in self.findings]
         self.warning_codes = [finding.code for finding in self.findings]

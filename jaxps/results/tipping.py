@@ -32,7 +32,7 @@ def of_bounds(record: Record, bounds: Bounds) -> float:
 def of_interval(record: Record, bounds: Bounds, level: float) -> float | None:
     if bounds.draws is None:
         return None
-    usable = np.flatnonzero(bounds.draws.status == 0)
+    usable = np.flatnonzero(bounds.draws.failure == 0)
 
     def again(gammas: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         draws = evaluate(record, gammas, bounds.bootstrap, numbers=usable[chosen])[1]

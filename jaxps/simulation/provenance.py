@@ -55,7 +55,7 @@ def identify(
         numbers |= _sketch_samples(experiment)
     # The software and the processors of an executor's workers are not known here.
     installation = environment.installation() if local else None
-    approximate = isinstance(experiment.inference, Bootstrap)
+    approximate = experiment.draws > 0
     code = [environment.installation(), _digest(users_code, experiment)] if users_code else None
     return Identity(described, defaults, numbers, installation, approximate, code)
 
@@ -116,7 +116,7 @@ def _first_samples(count: int, experiment: Experiment) -> Sample:
 
 def _sketch_samples(experiment: Experiment) -> dict[str, Sketch]:
     count = min(max(_ROWS // experiment.n, 1), _SAMPLES)
-    alone = dataclasses.replace(experiment, bundle=None, functions=())
+    alone = dataclasses.replace(experiment, groups=(), functions=())
     samples = run_once(partial(_first_samples, count), count * experiment.n, alone)
     return {
         f"the samples' {field}": sketch(np.empty(0) if values is None else np.asarray(values))

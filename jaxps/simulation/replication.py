@@ -8,8 +8,8 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy import special
 from jax.typing import ArrayLike
 
 from jaxps.engine.batching import ChunkRule, chunk_size, jacobian, traced_map
@@ -17,18 +17,29 @@ from jaxps.engine.naming import name_of
 from jaxps.engine.tracing import Trace, trace
 from jaxps.errors import InputError
 from jaxps.estimators.bundle import Bundle
-from jaxps.estimators.method import OwnVariance
-from jaxps.estimators.pipeline import Pipeline, ScoreFits, Starts, prepare
-from jaxps.estimators.sample import Data, Effect, Sample, as_arrays
-from jaxps.inference import bootstrap, influence, schemes
-from jaxps.inference.intervals import bootstrap_interval, normal_interval
-from jaxps.inference.options import Bootstrap
-from jaxps.kernels.linalg import stored
+from jaxps.estimators.preparing import Selection, prepare
+from jaxps.estimators.sample import Effect, Sample, as_arrays, numbered
+from jaxps.inference import influence, schemes
+from jaxps.inference.intervals import bootstrap_interval, critical_value
+from jaxps.inference.options import Bootstrap, Inference
+from jaxps.inference.traced import Level, Row, infer
+from jaxps.inference.uncertainty import Rules
+from jaxps.kernels.arrays import is_traced
+from jaxps.kernels.linalg import by_cluster, stored
 from jaxps.kernels.status import Status, flag
 
-Row = dict[str, Array]
 DesignFunction = Callable[[Array, int], Sample]
 EstimatorFunction = Callable[..., Effect | ArrayLike]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Group:
+    """Estimators with the same columns and the same inference, which share their work."""
+
+    bundle: Bundle
+    selection: Selection = field(metadata={"static": True})
+    rules: Rules = field(metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
@@ -39,24 +50,32 @@ class Experiment:
     Attributes:
         functions: the estimators that are the user's own functions.
         seed, bootstrap_seed: two 32-bit words each.
-        inference: None, "analytic", or a `Bootstrap` whose own seed is not used.
+        inference: of the functions. No `Bootstrap` here uses its own seed.
+        effects_only: an estimator gives its effect, and no other term.
     """
 
     design: DesignFunction
-    bundle: Bundle | None
+    groups: tuple[Group, ...]
     functions: tuple[EstimatorFunction, ...]
     seed: Array
     bootstrap_seed: Array
-    level: Array
+    level: Level
     n: int = field(metadata={"static": True})
-    inference: str | Bootstrap | None = field(metadata={"static": True})
+    inference: Inference = field(metadata={"static": True})
+    effects_only: bool = field(default=False, metadata={"static": True})
+
+    @property
+    def draws(self) -> int:
+        """The most that any estimator has in a replication."""
+        kinds = [self.inference] * bool(self.functions) + [g.rules.inference for g in self.groups]
+        return max((kind.draws for kind in kinds if isinstance(kind, Bootstrap)), default=0)
 
     @property
     def chunk(self) -> ChunkRule:
-        if isinstance(self.inference, Bootstrap):
-            return partial(chunk_size, self.n * min(self.inference.draws, 512))
+        if self.draws:
+            return partial(chunk_size, self.n * min(self.draws, 512))
         load = sum(getattr(function, "_workload", 2) for function in self.functions)
-        load += self.bundle.workload if self.bundle else 0
+        load += sum(group.bundle.workload for group in self.groups)
         return partial(chunk_size, self.n * (1 + load))
 
 
@@ -71,11 +90,15 @@ def draw_sample(experiment: Experiment, number: Array) -> tuple[Array, Sample]:
     sample = experiment.design(key, experiment.n)
     if not isinstance(sample, Sample):
         raise InputError(f"A design must return a jaxps.Sample, not {type(sample).__name__}.")
-    return key, Sample(*(a if a is None else stored(jnp.asarray(a)) for a in sample))
+    # Labels are numbered first, since JAX's types may not hold them.
+    fields = sample._asdict() | {
+        "cluster": sample.cluster if is_traced(sample.cluster) else numbered(sample.cluster)
+    }
+    return key, Sample(**{k: a if a is None else stored(jnp.asarray(a)) for k, a in fields.items()})
 
 
 def replicate(experiment: Experiment, number: Array) -> Row:
-    """Fields with a column for each `Estimator`; those of function i have the suffix ".i"."""
+    """Return fields with each group's terms in turn; those of function i end in ".i"."""
     return _apply(experiment, *draw_sample(experiment, number))
 
 
@@ -88,8 +111,8 @@ def trace_users_code(experiment: Experiment) -> Trace | None:
 
 def _users_part(experiment: Experiment) -> tuple[Sample, Row]:
     """A replication without our own estimators, which take most of the time to trace."""
-    if name_of(jax.tree.structure(experiment.bundle)).complete:
-        experiment = dataclasses.replace(experiment, bundle=None)
+    if name_of(jax.tree.structure(experiment.groups)).complete:
+        experiment = dataclasses.replace(experiment, groups=())
     key, sample = draw_sample(experiment, jnp.int32(0))
     return sample, _apply(experiment, key, sample)
 
@@ -99,9 +122,10 @@ def _apply(experiment: Experiment, key: Array, sample: Sample) -> Row:
     own_key, draws_key = (jax.random.fold_in(key, 2**31 - i) for i in (1, 2))
     for word in experiment.bootstrap_seed:
         draws_key = jax.random.fold_in(draws_key, word)
-    row = {}
-    if experiment.bundle is not None:
-        row = _estimators(experiment, experiment.bundle, as_arrays(sample), draws_key)
+    parts = [
+        _estimators(experiment, group, as_arrays(sample), draws_key) for group in experiment.groups
+    ]
+    row = jax.tree.map(lambda *some: jnp.concatenate([a.ravel() for a in some]), *parts or [{}])
     for i, function in enumerate(experiment.functions):
         if _takes_key(function):
             function = partial(function, key=own_key)
@@ -117,59 +141,14 @@ def _takes_key(function: EstimatorFunction) -> bool:
         return False
 
 
-def _estimators(experiment: Experiment, bundle: Bundle, sample: Sample, key: Array) -> Row:
-    data, options = prepare(bundle.groups, sample), experiment.inference
-    fits = ScoreFits(bundle.groups, data)
-    if options == "analytic":
-        return bundle.map(partial(analytic_row, data, fits.starts, experiment.level))
-    if isinstance(options, Bootstrap) and options.scheme == "generalized":
-        return bundle.map(partial(_generalized, experiment, options, fits, key))
-    effects = bundle.map(lambda pipeline: fits.evaluate(pipeline).estimates.effect)
-    row = {"value": effects.value, "status": effects.status.astype(jnp.int8)}
-    if not isinstance(options, Bootstrap):
-        return row
-    job = bootstrap.resampler(bundle, fits, options.scheme, bool(options.stratify))
-    draws, skew = bootstrap.traced_draws(job, key, options.draws).effect.value, None
-    if options.interval == "bca":
-        influences = bundle.map(
-            lambda one: influence.effect_influence(one, data, fits.starts)[0][0]
-        )
-        skew = influence.acceleration(influences)
-    return row | _from_draws(options, experiment.level, effects.value, draws, skew)
-
-
-def analytic_row(data: Data, starts: Starts | None, level: Array, pipeline: Pipeline) -> Row:
-    variance, evaluation = influence.effect_variance(pipeline, data, starts)
-    effect, method = evaluation.estimates.effect, pipeline.method
-    value, std_error = effect.value, jnp.sqrt(variance)
-    errors = (
-        method.error_bounds(evaluation.details, level) if isinstance(method, OwnVariance) else None
-    )
-    if errors is None:
-        low, high = normal_interval(special, value, std_error, level)
-    else:
-        low, high = value - errors[1], value - errors[0]
-    status = effect.status.astype(jnp.int8)
-    return {"value": value, "status": status, "std_error": std_error, "low": low, "high": high}
-
-
-def _generalized(
-    experiment: Experiment, options: Bootstrap, fits: ScoreFits, key: Array, one: Pipeline
-) -> Row:
-    job = bootstrap.resampler(Bundle.of([one]), fits, options.scheme, True)
-    effect = job.bundle.estimates(job.data).effect
-    draws = bootstrap.traced_draws(job, key, options.draws).effect.value
-    row = {"value": effect.value, "status": effect.status.astype(jnp.int8)}
-    row |= _from_draws(options, experiment.level, effect.value, draws, None)
-    return {name: column[0] for name, column in row.items()}
-
-
-def _from_draws(
-    options: Bootstrap, level: Array, value: Array, draws: Array, skew: Array | None
-) -> Row:
-    interval = partial(bootstrap_interval, jnp, special, options.interval)
-    low, high = jax.vmap(interval, (0, 1, None, 0))(value, draws, level, skew)
-    return {"std_error": jnp.nanstd(draws, 0, ddof=1), "low": low, "high": high}
+def _estimators(experiment: Experiment, group: Group, sample: Sample, key: Array | int) -> Row:
+    sample = group.selection.of(sample)
+    if group.rules.automatic:
+        # As in `estimate`, the weights have no unit, and the draws have the default seed.
+        weights, key = sample.weights, Bootstrap.seed
+        sample = sample._replace(weights=weights * ((weights > 0).sum() / weights.sum()))
+    data = prepare(group.bundle.groups, sample)
+    return infer(group.bundle, data, group.rules, experiment.level, key, experiment.effects_only)
 
 
 def _function(
@@ -190,13 +169,15 @@ def _function(
     if options is None:
         return row
 
+    cluster, level = numbered(sample.cluster), experiment.level.value
+
     def moves() -> Array:
-        return jacobian(lambda counts: (estimate(counts)[0].ravel(), None), ones)[0]
+        found = jacobian(lambda counts: (estimate(counts)[0].ravel(), None), ones)[0]
+        return by_cluster(found, cluster)
 
     if isinstance(options, Bootstrap):
-        plan = schemes.equal_plan(
-            jnp.asarray(sample.d, float), weights, None, bool(options.stratify)
-        )
+        treated = jnp.asarray(jnp.asarray(sample.d) != 0, float)
+        plan = schemes.equal_plan(treated, weights, cluster, bool(options.stratify))
 
         def draw(number: Array) -> Array:
             words = schemes.key_words(key)
@@ -204,10 +185,16 @@ def _function(
             return estimate(counts)[0].ravel()
 
         draws = traced_map(draw, options.draws, chunk_size(len(ones)))
-        skew = influence.acceleration(moves()) if options.interval == "bca" else None
-        errors = _from_draws(options, experiment.level, value.ravel(), draws, skew)
+        std_error = jnp.nanstd(draws, 0, ddof=1)
     else:
         std_error = jnp.linalg.norm(moves(), axis=1)
-        low, high = normal_interval(special, value.ravel(), std_error, experiment.level)
-        errors = {"std_error": std_error, "low": low, "high": high}
+    half = critical_value(np.inf, level) * std_error
+    low, high = value.ravel() - half, value.ravel() + half
+    if isinstance(options, Bootstrap) and (kind := options.interval) != "normal":
+        skews = jnp.zeros(value.size)
+        if kind == "bca":
+            skews = jax.vmap(lambda own: influence.acceleration(ones[:1], own[None], None))(moves())
+        interval = jax.vmap(partial(bootstrap_interval, kind), (0, 1, None, 0))
+        low, high = interval(value.ravel(), draws, level, skews)
+    errors = {"std_error": std_error, "low": low, "high": high}
     return row | {name: column.reshape(value.shape) for name, column in errors.items()}

@@ -1,12 +1,13 @@
 """The estimates of a simulation, and their summary with Monte Carlo errors."""
 
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Generic, TypeVar
 
 import numpy as np
 
 from jaxps.errors import InputError, check_choice, suggest
+from jaxps.simulation.terms import Replications, long_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 
 _Name = TypeVar("_Name", bound=Hashable)
 Series = dict[str, np.ndarray]
-Measure = tuple[float, float]
+WithError = tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,7 +26,8 @@ class Simulation(Generic[_Name]):
     Each dict is keyed by the estimators' names, and its arrays have a row for each replication.
 
     Attributes:
-        estimates: A dict of the estimates, with NaN where a replication failed.
+        estimates: A dict of the effects, with NaN where a replication failed. For `Survival` they
+            are hazard ratios, and with several arms there is a column for each but the reference.
         status: A dict of each replication's `Status` code.
         std_errors: A dict of the standard errors; None without inference.
         intervals: A dict of the confidence intervals, whose ends are the last axis; None without
@@ -45,6 +47,51 @@ class Simulation(Generic[_Name]):
     intervals: dict[_Name, np.ndarray] | None
     truth: "dict[_Name, ArrayLike] | None"
     n: int
+    _terms: dict[_Name, Replications] = field(default_factory=dict, kw_only=True)
+    _inference: str = field(default="none", kw_only=True)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """List every term of every replication, as `tidy()` would for its sample.
+
+        Returns:
+            A data frame with the columns `n`, `estimator`, `inference`, `term`, `at` (the time or
+                the level), `rep` (from 0), `estimate`, `std_error`, `conf_low`, `conf_high`,
+                `status` and `truth`, which is known for the effect alone. Several arms add `arm`.
+                A term that a replication lacks is NaN, and its `Status` code says why.
+
+        Examples:
+            >>> study = ps.simulate(ps.designs.Pohlmeier(), {"ipw": ps.Estimator()}, 200, 100)
+            >>> study.to_frame().groupby("term", sort=False).estimate.size().to_dict()
+            {'effect': 100, 'mean1': 100, 'mean0': 100}
+        """
+        import pandas as pd
+
+        parts = []
+        for name in self.estimates:
+            if name in self._terms:
+                terms = self._terms[name].labelled(
+                    np.nan if self.truth is None else self.truth[name]
+                )
+            else:
+                terms = self._of_function(name)
+            for labels, fields in terms:
+                which = {"n": self.n, "estimator": [name] * len(fields["value"])}
+                parts.append(
+                    pd.DataFrame(long_rows(which | {"inference": self._inference} | labels, fields))
+                )
+        frame = pd.concat(parts, ignore_index=True)
+        if "arm" in frame:
+            frame.insert(5, "arm", frame.pop("arm").fillna(1).astype(int))
+        return frame.assign(truth=frame.pop("truth"))
+
+    def _of_function(self, name: _Name) -> Iterator[tuple[dict[str, object], Series]]:
+        for index, one in self._entries(name):
+            status = self.status[name].reshape(
+                len(one["value"]), *(self.status[name].shape[1:] or [1] * len(index))
+            )
+            one["status"] = np.broadcast_to(status, self.estimates[name].shape).T[index[::-1]]
+            term = f"effect{list(index)}" if index else "effect"
+            yield {"term": term, "at": np.nan, "truth": one.get("truth", np.nan)}, one
 
     def table(self, baseline: Hashable = None) -> "pd.DataFrame":
         """Summarise each estimator's performance, with Monte Carlo errors.
@@ -68,7 +115,11 @@ class Simulation(Generic[_Name]):
         """
         import pandas as pd
 
-        series = dict(self._series())
+        series: dict[Hashable, Series] = {
+            f"{name}{list(index)}" if index else name: one
+            for name in self.estimates
+            for index, one in self._entries(name)
+        }
         if baseline is not None and baseline not in series:
             raise InputError(f"No estimator is named {baseline!r}.{suggest(baseline, series)}")
         base = series[next(iter(series)) if baseline is None else baseline]
@@ -107,18 +158,18 @@ class Simulation(Generic[_Name]):
         label = f"{measure.replace('_', ' ')}, with 95% Monte Carlo interval"
         return forest(table["estimator"], value, value - margin, value + margin, label, None, ax)
 
-    def _series(self) -> Iterator[tuple[Hashable, Series]]:
-        for name, estimates in self.estimates.items():
-            for index in np.ndindex(estimates.shape[1:]):
-                column = (slice(None), *index)
-                one = {"value": estimates[column].astype(float)}
-                one["value"][~np.isfinite(one["value"])] = np.nan
-                if self.truth is not None:
-                    one["truth"] = np.broadcast_to(self.truth[name], estimates.shape[1:])[index]
-                if self.std_errors is not None and self.intervals is not None:
-                    one["std_error"] = self.std_errors[name][column]
-                    one["interval"] = self.intervals[name][column]
-                yield (f"{name}{list(index)}" if index else name), one
+    def _entries(self, name: _Name) -> Iterator[tuple[tuple[int, ...], Series]]:
+        """Yield the replications of each number in an estimator's answer."""
+        estimates = self.estimates[name]
+        for index in np.ndindex(estimates.shape[1:]):
+            one = {"value": estimates[:, *index].astype(float)}
+            one["value"][~np.isfinite(one["value"])] = np.nan
+            if self.truth is not None:
+                one["truth"] = np.broadcast_to(self.truth[name], estimates.shape[1:])[index]
+            if self.std_errors is not None and self.intervals is not None:
+                one["std_error"] = self.std_errors[name][:, *index]
+                one["low"], one["high"] = self.intervals[name][:, *index].T
+            yield index, one
 
     def __repr__(self) -> str:
         return self.table().to_string(index=False, float_format="{:.4g}".format)
@@ -127,14 +178,14 @@ class Simulation(Generic[_Name]):
         return self.table().to_html(index=False, float_format="{:.4g}".format)
 
 
-def _mean(values: np.ndarray) -> Measure:
+def _mean(values: np.ndarray) -> WithError:
     values = values[~np.isnan(values)]
     if len(values) < 2:
         return (values[0] if len(values) else np.nan), np.nan
     return values.mean(), values.std(ddof=1) / np.sqrt(len(values))
 
 
-def _measures(one: Series, base: Series) -> dict[str, Measure]:
+def _measures(one: Series, base: Series) -> dict[str, WithError]:
     good = ~np.isnan(one["value"])
     values = one["value"][good]
     mean = _mean(values)
@@ -150,8 +201,9 @@ def _measures(one: Series, base: Series) -> dict[str, Measure]:
         measures["relative_mse"] = _ratio(squares, base_squares)
     if "std_error" in one:
         if "truth" in one:
-            low, high = one["interval"][good].T
-            measures["coverage"] = _mean(1.0 * ((low <= one["truth"]) & (one["truth"] <= high)))
+            covers = (one["low"] <= one["truth"]) & (one["truth"] <= one["high"])
+            # Where the truth is not known, neither is the coverage.
+            measures["coverage"] = _mean(covers[good] + 0.0 * one["truth"])
         errors = one["std_error"][good]
         measures["mean_std_error"] = _mean(errors)
         share, error = _mean(1.0 * (errors < sd[0]))
@@ -161,7 +213,7 @@ def _measures(one: Series, base: Series) -> dict[str, Measure]:
     return measures
 
 
-def _ratio(top: np.ndarray, bottom: np.ndarray) -> Measure:
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> WithError:
     """A ratio of means over the replications where both exist, with its delta-method error."""
     both = ~np.isnan(top + bottom)
     if not both.any() or not bottom[both].any():

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import numbers
 import os
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import TypeVar, cast
 
 import jax
@@ -17,13 +17,11 @@ from jaxps.engine.environment import own_settings, without_callers_mesh
 from jaxps.engine.executors import Executor
 from jaxps.engine.memory import check_memory
 from jaxps.engine.run import chunked_map
-from jaxps.errors import InputError, check_choice, check_count, check_level, warn
-from jaxps.estimators.bundle import Bundle
+from jaxps.errors import InputError, check_choice, check_count, warn
 from jaxps.estimators.estimator import Estimator, pipeline_of
-from jaxps.estimators.validation import check_analytic, check_bootstrap
-from jaxps.inference import defaults
 from jaxps.inference.options import Bootstrap, check_seed
-from jaxps.inference.schemes import key_words
+from jaxps.inference.traced import terms_in
+from jaxps.simulation.planning import plan
 from jaxps.simulation.provenance import identify
 from jaxps.simulation.replication import (
     DesignFunction,
@@ -33,9 +31,9 @@ from jaxps.simulation.replication import (
     trace_users_code,
 )
 from jaxps.simulation.results import Simulation
+from jaxps.simulation.terms import split_terms
 
 _Name = TypeVar("_Name", bound=Hashable)
-_Function = TypeVar("_Function", bound=Callable[..., object])
 
 # The least that a replication holds: a few columns, and the temporaries of an estimator.
 _BYTES_PER_ROW = 64
@@ -68,9 +66,11 @@ def simulate(
         seed: The seed of the samples. Replication i depends on the seed and i alone, whatever
             `reps` is.
         truth: The true effect, or a dict with one for each name. By default `design.true_effect`,
-            which may be a number or a function of the estimand.
-        inference: None, `"analytic"` or a `Bootstrap`, to run in each replication. It has no
-            small-sample corrections.
+            which may be a number or a function of the estimand, and is taken to be a difference
+            in the means of two arms.
+        inference: None, `"analytic"`, `"bootstrap"` or a `Bootstrap`, to run in each replication;
+            or `"auto"` for what `estimate` would give there, with its small-sample corrections.
+            With `"auto"` a function is bootstrapped.
         level: The confidence level of the intervals whose coverage is recorded.
         dtype: The precision, `"float64"` or `"float32"`.
         executor: A Dask client or a `concurrent.futures` executor that runs the replications. By
@@ -111,37 +111,15 @@ def simulate(
     functions = {name: f for name, f in estimators.items() if name not in built_in}
     truths = _truths(design, estimators, truth)
 
-    nested = inference if isinstance(inference, Bootstrap) else None
-    if nested is not None:
-        if nested.stratify is None and folder is not None:
-            # A run that has begun goes on as it began, whatever the default is now.
-            recorded = recorded_settings(folder).get("inference")
-            if isinstance(recorded, dict):
-                nested = dataclasses.replace(nested, stratify=recorded.get("stratify"))
-        nested = defaults.settled(nested, estimators.values())
-    experiment = Experiment(
-        _as_pytree(design),
-        Bundle.of(list(map(pipeline_of, built_in.values()))) if built_in else None,
-        tuple(map(_as_pytree, functions.values())),
-        key_words(seed),
-        key_words(nested.seed if nested else 0),
-        cast(jax.Array, check_level(level)),
-        n,
-        dataclasses.replace(nested, seed=0) if nested else inference,
-    )
-    settings = {
-        "n": n,
-        "seed": seed,
-        "inference": dataclasses.asdict(nested) if nested else inference,
-        "level": experiment.level if inference else None,
-        "dtype": dtype,
-    }
     with (
         jax.enable_x64(dtype == "float64"),
         without_callers_mesh(),
         contextlib.ExitStack() as stack,
     ):
-        _check_inference(experiment, list(built_in.values()))
+        recorded = {} if folder is None else recorded_settings(folder)
+        experiment, order = plan(design, built_in, functions, n, seed, inference, level, recorded)
+        experiment = experiment if recorded else _within_memory(experiment, built_in.values(), reps)
+        settings = _settings(experiment, seed, inference, dtype)
         if executor is None:
             check_memory(n * _BYTES_PER_ROW, f"A sample of n={n:,} rows", "Use a smaller n.")
         users_code, store = trace_users_code(experiment), None
@@ -161,8 +139,11 @@ def simulate(
             users_code=users_code,
         )
 
+    pipelines = {name: pipeline_of(built_in[name]) for name in order}
+    terms = split_terms(columns, pipelines, experiment.effects_only)
+
     def by_name(field: str) -> dict[_Name, np.ndarray]:
-        found = {name: columns[field][:, i] for i, name in enumerate(built_in)}
+        found = {name: own.headline(field) for name, own in terms.items()}
         found |= {name: columns[f"{field}.{i}"] for i, name in enumerate(functions)}
         return {name: found[name] for name in estimators}
 
@@ -173,22 +154,56 @@ def simulate(
         for name in functions:
             if reps > 1 and np.nanmax(std_errors[name]) <= 1e-9 * np.nanstd(by_name("value")[name]):
                 warn(f"The errors of {name!r} are zero: for inference it must use sample.weights.")
-    return Simulation(by_name("value"), by_name("status"), std_errors, intervals, truths, n)
+    asked = "bootstrap" if isinstance(inference, Bootstrap) else inference or "none"
+    found = by_name("value"), by_name("status"), std_errors, intervals
+    return Simulation(*found, truths, n, _terms=terms, _inference=asked)
 
 
-def _as_pytree(function: _Function) -> _Function:
-    """The function in a form that can be an argument of a compiled program."""
-    if jax.tree_util.treedef_is_leaf(jax.tree.structure(function)) and jax.tree.leaves(function):
-        return cast(_Function, jax.tree_util.Partial(function))
-    return function
+def _within_memory(
+    experiment: Experiment, estimators: Iterable[Estimator], reps: int
+) -> Experiment:
+    """Keep the effects alone, if all the terms would not fit."""
+    terms = sum(len(terms_in(pipeline_of(one))) for one in estimators)
+    try:
+        check_memory(reps * terms * (18 if experiment.inference is None else 66), "", "")
+    except InputError:
+        warn(f"Only the effects are kept: all terms of {reps:,} reps would not fit in memory.")
+        return dataclasses.replace(experiment, effects_only=True)
+    return experiment
+
+
+def _settings(
+    experiment: Experiment, seed: int, inference: str | Bootstrap | None, dtype: Precision
+) -> dict[str, object]:
+    """Return what a checkpoint records of the plain arguments."""
+    described: object = inference
+    if isinstance(experiment.inference, Bootstrap) and inference != "auto":
+        described = dataclasses.asdict(experiment.inference) | {
+            "seed": getattr(inference, "seed", 0)
+        }
+    level = experiment.level.value if inference else None
+    found = {
+        "n": experiment.n,
+        "seed": seed,
+        "inference": described,
+        "level": level,
+        "dtype": dtype,
+    }
+    return found if experiment.effects_only else found | {"terms": "all"}
 
 
 def _truths(
     design: object, estimators: Mapping[_Name, object], truth: object
 ) -> dict[_Name, ArrayLike] | None:
-    truth = getattr(design, "true_effect", None) if truth is None else truth
     if truth is None:
-        return None
+        own = getattr(design, "true_effect", None)
+        of_means = {
+            name: one
+            for name, one in estimators.items()
+            if not isinstance(one, Estimator) or (one.outcome is None and one.arms == 2)
+        }
+        found = None if own is None or not of_means else _truths(design, of_means, own)
+        return found and dict.fromkeys(estimators, np.nan) | found
     if isinstance(truth, Mapping):
         missing = [name for name in estimators if name not in truth]
         if missing:
@@ -201,24 +216,3 @@ def _truths(
     if not isinstance(truth, numbers.Real | np.ndarray | jax.Array):
         raise InputError(f"truth must be a number or a dict of numbers, not {truth!r}.")
     return dict.fromkeys(estimators, cast(ArrayLike, truth))
-
-
-def _check_inference(experiment: Experiment, estimators: list[Estimator]) -> None:
-    inference = experiment.inference
-    if isinstance(inference, Bootstrap):
-        outcome_model = True
-        if inference.scheme == "generalized":
-            if experiment.functions:
-                raise InputError("The generalized bootstrap needs method='wls', not a function.")
-            z = jax.eval_shape(
-                lambda key: experiment.design(key, experiment.n), jax.random.key(0)
-            ).z
-            outcome_model = z is not None and z.shape[1] > 1
-        for estimator in estimators:
-            check_bootstrap(
-                pipeline_of(estimator), inference.scheme, outcome_model, clustered=False
-            )
-    elif inference is not None:
-        check_choice("inference", inference, ("analytic",))
-        for estimator in estimators:
-            check_analytic(estimator.method)

@@ -109,7 +109,7 @@ def test_bca_uses_the_influences_of_its_own_pair():
     low = contrast(inference=ps.Bootstrap(400))["low"]
     moves = doses.influences(*ARRAYS, ONES, np.arange(len(ONES))) @ [-1, 0, 1]
     skew = (moves**3).sum() / 6 / np.linalg.norm(moves) ** 3
-    expected = bootstrap_interval(np, special, "bca", low.effect, low.draws, 0.95, skew)
+    expected = bootstrap_interval("bca", low.effect, low.draws, 0.95, skew)
     assert low.confint(interval="bca") == pytest.approx(expected, rel=1e-6)
 
 
@@ -135,7 +135,7 @@ def test_two_arms_equal_estimate(options):
     np.testing.assert_allclose(ours.weights, binary.weights, rtol=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 def test_single_and_simultaneous_intervals_cover():
     """With enough samples to know each rate to a third of a point."""
     n, slopes, single, joint = 600, np.array([[-1, 1, 0], [-1, 0, 1]]), [], []

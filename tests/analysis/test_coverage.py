@@ -5,7 +5,7 @@ import pytest
 from bench.coverage import LEAST, measures, replicate
 from bench.coverage_designs import DESIGNS
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxps.JaxpsWarning")]
+pytestmark = [pytest.mark.coverage, pytest.mark.filterwarnings("ignore::jaxps.JaxpsWarning")]
 
 
 def cell(method, name, reps=400):

@@ -20,7 +20,7 @@ import jaxps as ps
 from bench import nuisances
 from jaxps.estimators.nuisances.folds import random_folds
 from jaxps.results.describing import learners as described
-from jaxps.results.weighing import record_of
+from jaxps.results.interface import record_of
 from tests import brute
 from tests.samples import MODEL, frame
 
@@ -204,7 +204,7 @@ def test_scikit_learn_is_not_needed():
     assert float(done.stdout or "nan") == pytest.approx(1), done.stderr
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 def test_boosting_covers_where_linear_models_do_not():
     from threadpoolctl import threadpool_limits
 

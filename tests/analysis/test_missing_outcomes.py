@@ -14,7 +14,7 @@ from bench import nuisances
 from jaxps.inference import schemes
 from jaxps.results import report
 from jaxps.results.describing import missing
-from jaxps.results.weighing import record_of
+from jaxps.results.interface import record_of
 from tests import brute
 from tests.samples import MODEL, frame
 
@@ -155,7 +155,7 @@ def test_r_on_nels(nels):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 def test_intervals_cover_where_dropping_rows_does_not():
     analyses = {"dropped": {}, "weighted": {"missing_outcome": "weight"}}
     table = nuisances.coverage(nuisances.dropout, analyses, 300)

@@ -194,3 +194,19 @@ def test_a_quantile_with_next_to_no_rows_beyond_it_is_doubted():
         "quantiles of t": [],
         "quantiles of t #2": ["extreme_quantile"],
     }
+
+
+def test_one_outcomes_failure_does_not_end_a_list():
+    rows = ROWS.assign(never=0, half=ROWS.index % 2, e=ROWS.e * (ROWS.t < 9))
+    broken = ps.Statistic("y", lambda y, w: jnp.log(-(w @ y**2)))
+    listed = ["y", broken, ps.Survival("t", "never"), ps.Survival("t", "e", [5, 40])]
+    found = ps.estimate(rows, MODEL, listed, by="half", inference="analytic")
+    alone = ps.estimate(rows, MODEL, "y", by="half", inference="analytic")
+    assert list(found) == ["y", "Surv(t, never)", "Surv(t, e)"]
+    assert_allclose(found["y"].tidy().std_error, alone.tidy().std_error)
+    assert np.isnan(found["Surv(t, never)"].effect)
+    assert set(found["Surv(t, e)"].tidy()["at"].dropna()) == {5}
+    assert {"no_effect", "no_ratio", "beyond_follow_up"} <= set(found.warning_codes)
+    assert "statistic of y" in found.summary()
+    with pytest.raises(ps.EstimationError, match="not finite"):
+        ps.estimate(rows, MODEL, [broken], inference=None)

@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxps as ps
-from jaxps.results import uncertainty
-from jaxps.results.weighing import record_of
+from jaxps.results.interface import record_of
 from tests.samples import MODEL, frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxps.JaxpsWarning")
@@ -57,7 +56,7 @@ def test_few_clusters_bound_the_degrees_of_freedom():
     results = analyses(cluster="site", inference="auto")
     errors = [one.std_error for one in results]
     _, error, large = rubin([one.effect for one in results], errors)
-    own = min(uncertainty.degrees_of_freedom(record_of(one), "effect") for one in results)
+    own = min(record_of(one).uncertainty.degrees_of_freedom("effect") for one in results)
     observed = (own + 1) / (own + 3) * own * np.mean(np.square(errors)) / error**2
     assert ps.pool(results).df == pytest.approx(large * observed / (large + observed))
     assert observed < 9

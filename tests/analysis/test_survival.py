@@ -229,8 +229,7 @@ def test_the_dot_leaves_out_the_time_and_the_event():
         ({"t": ROWS.t + ROWS.index / 99}, "Surv(e, t)", {}, "time comes first"),
         ({"t": pd.Timestamp("2020")}, OUTCOME, {}, "holds dates"),
         ({"e": ROWS.e + 1}, OUTCOME, {}, 'must be 0 or 1.*"e == 2".*cause='),
-        ({"e": ROWS.e * ROWS.d}, OUTCOME, {}, "control arm has no events"),
-        ({"t": ROWS.t + 99 * ROWS.d}, "Surv(t, e)", {}, "no finite hazard ratio"),
+        ({"e": 0}, OUTCOME, {}, "No row has an event"),
         (
             {"e": ROWS.e * (ROWS.t < 9)},
             ps.Survival("t", "e", 40),
@@ -275,7 +274,7 @@ def test_warnings_come_only_when_due():
     assert codes(coded, ps.Survival("t", "c", cause=2), inference=None) == ["none_censored"]
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 def test_intervals_and_bands_cover():
     found = outcome_coverage.coverage(1000, 150, median=False)
     assert min(found.values()) > 0.95 - 3 * (0.95 * 0.05 / 150) ** 0.5
@@ -337,3 +336,45 @@ def test_draws_of_a_long_sample_keep_their_accuracy(noise):
     for one, other in zip(quick, exact, strict=True):
         gaps = np.abs(one.draws.values - other.draws.values).max(0)
         assert (gaps <= 1e-4 * other.draws.values.std(0)).all()
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"inference": ps.Bootstrap(20)}, {"cluster": "g"}], ids=str
+)
+def test_an_arm_without_events_loses_its_hazard_ratio_alone(options, tmp_path):
+    rows = ROWS.assign(e=ROWS.e * ROWS.d, g=ROWS.index % 12)
+    result = ps.estimate(rows, MODEL, OUTCOME, **options)
+    table = result.tidy().set_index("term")
+    risk = brute.incidence(rows.t.values, rows.e.values, result.weights * rows.d.values, 5, 1)
+    assert_allclose(table.estimate[:4], [np.nan, risk, risk, 0])
+    assert table.iloc[0, 1:].isna().all()
+    assert table.conf_high["risk0"] > 0
+    assert table.std_error["risk1"] > 0
+    usual = ps.estimate(rows.assign(e=ROWS.e), MODEL, OUTCOME, **options).warning_codes
+    assert (result.warning_codes, result.n_failed_draws) == ([*usual, "no_ratio"], 0)
+    assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["effect"] is None
+    with pytest.raises(ps.EstimationError, match="no hazard ratio"):
+        result.e_value()
+    if not options:
+        result.report(tmp_path / "report.html")
+
+
+def test_a_draw_without_an_arms_events_keeps_its_risks():
+    first = ROWS.index[(ROWS.e == 1) & (ROWS.d == 0) & (ROWS.t < 5)][0]
+    rows = ROWS.assign(e=ROWS.e * ((ROWS.d == 1) | (ROWS.index == first)))
+    result = ps.estimate(rows, MODEL, OUTCOME, inference=ps.Bootstrap(20, interval="basic"))
+    treated = ps.estimate(ROWS, MODEL, OUTCOME, inference=ps.Bootstrap(20, interval="basic"))
+    assert 2 < result.n_failed_draws == np.isnan(result.draws).sum() < 15
+    # The treated are the same rows in both, so their risk has all of the same draws.
+    one, other = (r.tidy().set_index("term").std_error["risk1"] for r in (result, treated))
+    assert_allclose(one, other, rtol=1e-6)
+
+
+def test_the_other_arms_keep_their_hazard_ratios():
+    rows = ROWS.assign(arm=ROWS.d * (1 + ROWS.index % 2)).assign(e=lambda f: f.e * (f.arm < 2))
+    found = ps.contrast(rows, "arm ~ a + b", OUTCOME, reference=0)
+    weights = found.weights * (rows.arm < 2).values
+    expected = brute.cox(rows.t.values, rows.e.values == 1, rows.d.values, weights, "efron")
+    assert_allclose([np.log(found[1].effect), found[2].effect], [*expected, np.nan])
+    assert found[1].std_error > 0
+    assert "Hazard ratio" in found.summary()

@@ -70,7 +70,7 @@ def test_the_noise_of_a_fitted_score_is_no_poor_overlap():
     assert doubted <= 5
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 @pytest.mark.parametrize("method", ["ipw", "pairs", "nearest"])
 def test_chance_imbalance_in_sound_subgroups_is_seldom_reported(method):
     warned = []
@@ -176,7 +176,7 @@ def test_the_bias_that_shrinking_adds_is_reported_once_it_matters():
     assert not warned(0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 def test_matches_on_a_score_of_many_covariates_warn_of_a_bias_but_not_of_chance():
     def warns(seed, omitted=0.0):
         rng = np.random.default_rng(seed)

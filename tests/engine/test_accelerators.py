@@ -14,14 +14,13 @@ from numpy.testing import assert_allclose
 import jaxps as ps
 from jaxps.engine import batching, compiling, devices, programs, workers
 from jaxps.engine.run import chunked_map
-from jaxps.estimators.bundle import Bundle
-from jaxps.estimators.estimator import pipeline_of
 from jaxps.estimators.method import OwnVariance
 from jaxps.estimators.methods import METHODS
 from jaxps.estimators.nuisances.fits import FITS
 from jaxps.estimators.validation import has_analytic_errors
 from jaxps.inference import bootstrap, schemes
-from jaxps.simulation.replication import Experiment, replicate
+from jaxps.simulation.planning import plan
+from jaxps.simulation.replication import replicate
 from tests.engine.test_engine import resampler
 from tests.samples import MODEL, arrays, frame
 
@@ -75,20 +74,22 @@ OPTIONS = {
 }
 
 
-@pytest.mark.parametrize("x64", [True, False])
+# Each option has one precision as a traced program, and the other in an analysis.
+IN_FLOAT64 = {name: bool(number % 2) for number, name in enumerate(OPTIONS)}
+
+
 @pytest.mark.parametrize(
     "name", [n if n == "aipw" else pytest.param(n, marks=SLOW) for n in OPTIONS]
 )
-def test_traced_programs_export_for_cuda(name, x64):
-    estimator = ps.Estimator(**OPTIONS[name])
+def test_traced_programs_export_for_cuda(name):
+    estimator, x64 = ps.Estimator(**OPTIONS[name]), IN_FLOAT64[name]
     words, numbers = schemes.key_words(0), np.zeros((2, 4), np.int32)
-    inference = "analytic" if has_analytic_errors(estimator.method) else None
-    bundle = Bundle.of([pipeline_of(estimator)])
-    experiment = Experiment(
-        ps.designs.KitagawaMuris(), bundle, (), words, words, 0.9, 600, inference
-    )
-    items = [(replicate, experiment)]
+    inference = "auto" if has_analytic_errors(estimator.method) else None
     with jax.enable_x64(x64):
+        experiment, _ = plan(
+            ps.designs.KitagawaMuris(), {name: estimator}, {}, 600, 0, inference, 0.9, {}
+        )
+        items = [(replicate, experiment)]
         if not isinstance(estimator.method, OwnVariance):
             job = jax.eval_shape(resampler, estimator, arrays(n=600))
             items.append((bootstrap.one_draw, (job, words)))
@@ -97,9 +98,9 @@ def test_traced_programs_export_for_cuda(name, x64):
 
 
 @SLOW
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("name", [name for name in OPTIONS if name != "adjusted"])  # NumPy's.
-def test_the_programs_of_an_analysis_export_for_cuda(exported, name, dtype):
+def test_the_programs_of_an_analysis_export_for_cuda(exported, name):
+    dtype = "float32" if IN_FLOAT64[name] else "float64"
     data, options = frame().assign(y=lambda f: 1.0 * (f.y > 2)), OPTIONS[name]
     drawn = not isinstance(ps.Estimator(**options).method, OwnVariance)
     inference = ps.Bootstrap(8, interval="bca") if drawn else "auto"

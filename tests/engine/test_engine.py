@@ -14,7 +14,8 @@ from jaxps.engine.devices import Stage, staged
 from jaxps.engine.run import chunked_map
 from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimator import pipeline_of
-from jaxps.estimators.pipeline import ScoreFits, prepare
+from jaxps.estimators.pipeline import SharedSolutions
+from jaxps.estimators.preparing import prepare
 from jaxps.estimators.sample import as_arrays
 from jaxps.inference import bootstrap, schemes
 from jaxps.kernels.fitting import design
@@ -30,7 +31,7 @@ def workloads(executor=None):
 
 def resampler(estimator, sample):
     bundle = Bundle.of([pipeline_of(estimator)])
-    fits = ScoreFits(bundle.groups, prepare(bundle.groups, as_arrays(sample)))
+    fits = SharedSolutions(bundle.groups, prepare(bundle.groups, as_arrays(sample)))
     return bootstrap.resampler(bundle, fits, "ordinary", True)
 
 

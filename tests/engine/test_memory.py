@@ -44,7 +44,7 @@ def resample(key):
         ),
         (
             lambda: ps.estimate(frame(), MODEL, "y", inference=ps.Bootstrap(10**9)),
-            "1,000,000,000 draws would need 77.0 GB",
+            "1,000,000,000 draws would need 75.0 GB",
         ),
         (lambda: resample(jax.random.key(0)), "1,000,000,000 draws would need"),
         (lambda: jax.jit(resample)(jax.random.key(0)), "1,000,000,000 draws would need"),
@@ -77,3 +77,14 @@ resource.setrlimit(resource.RLIMIT_DATA, (limit, limit))
 assert memory_limit() == limit > 10**8
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_study_whose_terms_would_not_fit_keeps_its_effects(monkeypatch):
+    def check(needed, *words):
+        if needed > 10**5:
+            raise ps.InputError("Too large.")
+
+    monkeypatch.setattr("jaxps.simulation.runner.check_memory", check)
+    with pytest.warns(ps.JaxpsWarning, match="Only the effects"):
+        study = ps.simulate(ps.designs.Pohlmeier(), {"ipw": ps.Estimator()}, 50, 2000)
+    assert set(study.to_frame().term) == {"effect"}

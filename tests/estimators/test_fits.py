@@ -10,8 +10,10 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import jaxps as ps
+from jaxps.estimators.estimates import effect_of
 from jaxps.estimators.estimator import pipeline_of
-from jaxps.estimators.pipeline import ScoreFits, prepare
+from jaxps.estimators.pipeline import SharedSolutions
+from jaxps.estimators.preparing import prepare
 from jaxps.estimators.sample import as_arrays
 from tests.samples import LALONDE, MODEL, arrays, frame
 
@@ -31,8 +33,10 @@ ESTIMATORS = [ps.Estimator("ipw", estimand, fit=fit) for fit, estimand in CASES]
 @jax.jit
 def fitted(sample):
     pipelines = list(map(pipeline_of, ESTIMATORS))
-    fits = ScoreFits(pipelines, prepare(pipelines, as_arrays(sample)))
-    return [(one.estimates.effect, one.weighted.weights) for one in map(fits.evaluate, pipelines)]
+    fits = SharedSolutions(pipelines, prepare(pipelines, as_arrays(sample)))
+    return [
+        (effect_of(one.estimates), one.weighted.weights) for one in map(fits.evaluate, pipelines)
+    ]
 
 
 def effects(sample):
@@ -243,7 +247,7 @@ def test_lalonde_has_no_entropy_weights_for_the_ate(lalonde):
         ps.estimate(lalonde, f"treat ~ {LALONDE}", "re78", fit="entropy")
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 def test_bootstrap_errors_agree_with_the_sandwich():
     rows, options = frame(), ps.Bootstrap(400, stratify=False)
     methods = dict(zip(map(str, CASES), ESTIMATORS, strict=True))

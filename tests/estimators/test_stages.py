@@ -11,11 +11,11 @@ from numpy.testing import assert_allclose
 
 import jaxps as ps
 from jaxps.estimators.estimator import pipeline_of
-from jaxps.estimators.pipeline import prepare
+from jaxps.estimators.preparing import prepare
 from jaxps.estimators.summaries import Summary
 from jaxps.inference import refits, resampling, schemes
-from jaxps.inference.padding import with_capacity
-from jaxps.inference.whole_sample import SampleFit, WholeSample
+from jaxps.inference.resampling import with_capacity
+from jaxps.inference.whole_sample import HostEvaluation, WholeSample
 from jaxps.kernels.fitting import likelihood
 from jaxps.kernels.weights import by_arm
 from tests import brute
@@ -44,8 +44,8 @@ def variances(sample, w):
 def test_a_new_summary_gets_its_sandwich_draws_and_jackknife():
     sample, cluster = arrays(), (np.arange(150) % 10).astype(np.int32)
     pipeline = dataclasses.replace(pipeline_of(ps.Estimator()), summary=Variances())
-    data = with_capacity(prepare([pipeline], sample)._replace(cluster=cluster))
-    fit = SampleFit(WholeSample([pipeline], data), pipeline)
+    data = prepare([pipeline], with_capacity(sample._replace(cluster=cluster)))
+    fit = HostEvaluation(WholeSample([pipeline], data), pipeline)
     assert_allclose(fit.estimates.values, variances(sample, sample.weights), rtol=1e-9)
 
     members = 1.0 * (cluster == np.arange(10)[:, None])

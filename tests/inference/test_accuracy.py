@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import jaxps as ps
-from jaxps.inference import padding, refits, schemes
+from jaxps.backends import padding
+from jaxps.inference import refits, schemes
 from tests import brute
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -177,7 +178,7 @@ def test_nothing_depends_on_the_padding(method, monkeypatch):
 
     usual = analyse()
     monkeypatch.setattr("jaxps.data.arrays.capacity", lambda rows: 2304)
-    monkeypatch.setattr(padding, "padded_width", lambda width, rows, of_score: width + 21)
+    monkeypatch.setattr(padding, "padded_width", lambda width, rows, name: width + 21)
     padded = analyse()
     assert_allclose(padded.effect, usual.effect, rtol=1e-12)
     assert_allclose(padded.draws, usual.draws, rtol=0, atol=1e-4 * usual.std_error)

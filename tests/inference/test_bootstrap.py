@@ -120,11 +120,11 @@ def test_intervals_agree_with_scipy():
     for kind in ("percentile", "basic", "bca"):
         peer = stats.bootstrap([data], np.mean, n_resamples=999, method=kind, rng=0)
         draws = np.append(peer.bootstrap_distribution, np.nan)
-        ours = bootstrap_interval(np, special, kind, data.mean(), draws, 0.95, skew)
+        ours = bootstrap_interval(kind, data.mean(), draws, 0.95, skew)
         assert_allclose(ours, peer.confidence_interval, rtol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 @pytest.mark.parametrize(
     "inference",
     [

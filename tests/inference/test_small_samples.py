@@ -177,7 +177,7 @@ def test_skewed_costs_are_doubted_only_where_an_arm_is_small():
     assert not ps.estimate(even, "d ~ x0", "y").warnings
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 def test_the_error_of_nearest_does_not_collapse():
     results = []
     for seed in range(60):
@@ -201,7 +201,7 @@ def test_no_clustered_error_of_pairs_is_below_the_unclustered():
         assert (both >= sets * (1 - 1e-12)).all()
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 @pytest.mark.parametrize(("estimand", "link"), [("att", "logit"), ("atc", "probit")])
 def test_pairs_with_a_regression_allow_for_the_estimated_score(estimand, link):
     """The effect varies with a covariate that the treatment does not depend on."""

@@ -9,7 +9,7 @@ import jaxps as ps
 from jaxps.render import text
 from jaxps.results import report
 from jaxps.results.e_values import convert
-from jaxps.results.weighing import record_of
+from jaxps.results.interface import record_of
 from tests.samples import LALONDE, MODEL, followed, frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxps.JaxpsWarning")

@@ -13,7 +13,7 @@ from scipy import optimize, special
 import jaxps as ps
 from jaxps.inference import schemes
 from jaxps.results import report
-from jaxps.results.weighing import record_of
+from jaxps.results.interface import record_of
 from tests.samples import LALONDE, MODEL, frame
 
 DATA = frame(1).assign(y=lambda f: f.y + f.d, w=0.5 + np.arange(300) % 3, c=np.arange(300) // 2)
@@ -285,7 +285,7 @@ def test_the_plot_and_the_report(result, tmp_path):
         fitted().report(tmp_path / "other.html", sensitivity=found)
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 def test_the_interval_covers_under_a_confounder_of_the_stated_strength():
     """The confounder doubles or halves the odds, and nearly decides the outcome. No effect."""
     rng, covered = np.random.default_rng(0), []

@@ -254,6 +254,19 @@ def test_a_released_checkpoint_resumes_but_not_with_a_new_option(tmp_path):
         assert_array_equal(run(reps, folder)[:20], stored["value"][:, 0])
 
 
+def test_a_checkpoint_keeps_every_term_and_a_released_one_its_effects(tmp_path):
+    def terms(reps, folder):
+        return ps.simulate(
+            ps.designs.Pohlmeier(), {"ipw": ps.Estimator()}, 50, reps, checkpoint=folder
+        ).to_frame()
+
+    terms(10, tmp_path / "new")
+    resumed = terms(40, tmp_path / "new")
+    assert resumed.equals(terms(40, None))
+    old = terms(40, released("weighting", tmp_path)[0])
+    assert_allclose(old.estimate, resumed.query("term == 'effect'").estimate)
+
+
 def test_a_released_checkpoint_of_a_power_study_refuses_another_effect(tmp_path):
     folder, stored = released("power", tmp_path)
     with pytest.raises(ps.InputError, match="other results"):

@@ -16,7 +16,7 @@ from jaxps.simulation.studies.frolich_matching import PAIR, AllMatching, LinearM
 from jaxps.simulation.studies.study import Altered, Figure, beside_published, jackknife, totals
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 def test_table_3():
     estimators = {"pair": ps.Estimator("nearest", "att"), "ridge": ps.Estimator("ridge", "att")}
     for curve, pair, ridge in ((1, 1.77, 76.2), (2, 2.86, 70.1), (6, 2.15, 81.8)):
@@ -136,7 +136,7 @@ def test_every_cell_is_filled_and_the_released_checkpoints_keep_their_names(tmp_
     assert settings["estimators"] == {"study": released}
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 def test_the_altered_reading_reproduces_local_linear_matching(monkeypatch):
     monkeypatch.setattr(frolich, "_DENSITIES", frolich._DENSITIES[:1])
     rows = replicate_study("frolich", ["3"], reps=1500)

@@ -19,7 +19,7 @@ def assert_reproduced(rows, precision):
         assert row["mc_se"] < precision, row
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 def test_pohlmeier_table_7(monkeypatch):
     monkeypatch.setattr(pohlmeier, "_REPS", {100: 10_000})
     rows = replicate_study("pohlmeier", ["7"], reps=3000)
@@ -37,7 +37,7 @@ def test_the_pohlmeier_grid_equals_the_public_estimators():
     assert_allclose(found["grid"].T, [found[m] for m in methods], rtol=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 def test_li_lawson_table_2(monkeypatch):
     monkeypatch.setattr(li_lawson, "_SIZES", (1000,))
     monkeypatch.setattr(li_lawson, "_DRAWS", 100)
@@ -46,13 +46,13 @@ def test_li_lawson_table_2(monkeypatch):
     assert_reproduced([r for r in rows if "less" in r["cell"] and "under" not in r["cell"]], 0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 def test_kitagawa_muris_table_2():
     rows = replicate_study("kitagawa-muris", ["2"], reps=3000)
     assert_reproduced([row for row in rows if row["published"] is not None], 0.015)
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 def test_kitagawa_muris_table_2_with_all_submodels():
     rows = replicate_study("kitagawa-muris", ["2-all"], reps=3000)
     submodels = [row for row in rows if not row["cell"].startswith(("selected", "averaged"))]
@@ -89,7 +89,7 @@ def test_the_li_lawson_covariates_have_the_stated_moments():
     assert np.corrcoef(z[:, 1], z[:, 2])[0, 1] == pytest.approx(0.285, abs=0.004)
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 @pytest.mark.parametrize(
     ("study", "tables", "cells"),
     [("pohlmeier", ["6", "11"], 112), ("kitagawa-muris", ["mse"], 672)],

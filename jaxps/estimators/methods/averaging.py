@@ -27,12 +27,12 @@ from jaxps.estimators.method import (
 )
 from jaxps.estimators.nuisances.scores import Nuisances
 from jaxps.estimators.summaries import Means
-from jaxps.kernels.averaging import RULES, Experiment, simulate_errors, two_step_errors
+from jaxps.kernels.averaging import RULES, LimitExperiment, simulate_errors, two_step_errors
 from jaxps.kernels.fitting.design import tabulate
 from jaxps.kernels.fitting.expansion import Start, recentred
 from jaxps.kernels.fitting.likelihood import inverse_within, maximize
 from jaxps.kernels.fitting.links import LINKS
-from jaxps.kernels.fitting.newton import Solution, derivatives
+from jaxps.kernels.fitting.newton import Optimum, derivatives
 from jaxps.kernels.linalg import by_cluster, dot, orthonormalizer, weighted_mean
 from jaxps.kernels.status import Status, flag
 from jaxps.kernels.weights import arm_shares, shrink_scores
@@ -114,6 +114,7 @@ class Average(SampleMethod, OwnVariance):
         "samples. Use inference='analytic' for the two-step interval."
     )
     uses = Uses.SCORE | Uses.WEIGHTS | Uses.COVARIATES | Uses.OUTCOME
+    normal = False
     fits = ("mle",)
     estimands = ("att",)
     workload = 16
@@ -170,11 +171,10 @@ class Average(SampleMethod, OwnVariance):
         return masks, np.unique(columns)
 
     def adjust_sample(self, nuisances: Nuisances) -> Adjustment:
-        design, coef = nuisances.data.x, nuisances.coef
-        if design is None or coef is None:
+        if (coef := nuisances.coef) is None:
             raise InputError(_NEEDS_FIT)
-        masks, optional = self._masks(design.width)
-        design = tabulate(design)
+        masks, optional = self._masks(nuisances.data.x.width)
+        design = tabulate(nuisances.data.x)
         link = LINKS[nuisances.settings.equations[0].link]
         hessian = derivatives(link, design, nuisances.data.d, nuisances.fit_weights, coef)[1]
         transform = lax.stop_gradient(design.transform)
@@ -195,7 +195,7 @@ class Average(SampleMethod, OwnVariance):
             )
             start = Start(lax.stop_gradient(near))
 
-            def refit(counts: Array) -> tuple[Array, Solution]:
+            def refit(counts: Array) -> tuple[Array, Optimum]:
                 weights = nuisances.fit_weights * counts
                 solution = maximize(link, "newton", design, nuisances.data.d, weights, start, basis)
                 control, treated = _means_at(nuisances, solution.coef, counts)
@@ -247,7 +247,7 @@ class Average(SampleMethod, OwnVariance):
             details=Details(candidates=table, own=limit),
         )
 
-    def _weigh(self, experiment: Experiment) -> Array:
+    def _weigh(self, experiment: LimitExperiment) -> Array:
         prior, ridge = (
             jnp.asarray(a, experiment.delta.dtype) for a in (self.prior, self.regularization)
         )
@@ -273,8 +273,8 @@ class Average(SampleMethod, OwnVariance):
         sentence = say("The interval is the conservative two-step one", by.KITAGAWA_MURIS)
         return "two-step interval for the effect", [sentence]
 
-    def error_bounds(self, details: Details, level: Array) -> tuple[Array, Array]:
-        return two_step_errors(limit_experiment(details.own), self._weigh, level)
+    def error_bounds(self, details: Details, level: Array | float) -> tuple[Array, Array]:
+        return two_step_errors(limit_experiment(details.own), self._weigh, jnp.asarray(level))
 
 
 def _terms(terms: Iterable[Term]) -> tuple[Term, ...]:
@@ -294,10 +294,10 @@ def _column_numbers(term: Term) -> list[int]:
     return cast(list[int], columns)
 
 
-def limit_experiment(limit: Limit, contrast: Array | None = None) -> Experiment:
+def limit_experiment(limit: Limit, contrast: Array | None = None) -> LimitExperiment:
     """Return the limit experiment of contrast · (control, treated); by default, of the effect."""
     contrast = jnp.array([-1, 1], limit.delta.dtype) if contrast is None else contrast
-    return Experiment(
+    return LimitExperiment(
         limit.delta,
         -contrast[0] * limit.loadings,
         dot(contrast, limit.with_delta),
@@ -309,7 +309,6 @@ def limit_experiment(limit: Limit, contrast: Array | None = None) -> Experiment:
 def _weights_at(nuisances: Nuisances, coef: Array, counts: Array) -> Array:
     """Return the weights at other coefficients, on the rows that the largest model keeps."""
     data = nuisances.data
-    assert data.x is not None
     scores = LINKS[nuisances.settings.equations[0].link].scores(dot(coef, data.x.columns))
     if nuisances.shrinkage is not None:
         shares = arm_shares(data.d, nuisances.fit_weights * counts)

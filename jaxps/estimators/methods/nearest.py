@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxps import references as by
+from jaxps.backends.data import Data
 from jaxps.errors import InputError, check_choice
 from jaxps.estimators.details import Details, Tuning
 from jaxps.estimators.method import (
@@ -30,7 +31,6 @@ from jaxps.estimators.methods.nearest_errors import (
     variances_on_score,
 )
 from jaxps.estimators.nuisances.scores import Nuisances
-from jaxps.estimators.sample import Data
 from jaxps.findings import Part, Remedy
 from jaxps.kernels.arrays import for_each, namespace
 from jaxps.kernels.fitting.least_squares import regress, zero_aliased
@@ -155,7 +155,7 @@ class Nearest(Matching, OwnVariance, ListsMatches):
         return smoothers.neighbor_fit(donors, self.kernel, caliper=self.caliper)
 
     def runs_in_numpy(self, data: Data) -> bool:
-        return not self.on_score and data.x is not None and tree.is_faster(*data.x.columns.shape)
+        return not self.on_score and tree.is_faster(*data.x.columns.shape)
 
     def refusal(self, study: Study, estimand: str) -> str | None:
         if "weights" not in study.has:
@@ -221,10 +221,10 @@ class Nearest(Matching, OwnVariance, ListsMatches):
 
     def _match_covariates(self, nuisances: Nuisances) -> Adjustment:
         xp, data, fitted = namespace(nuisances), nuisances.data, nuisances.fit_weights
-        assert data.x is not None
         everyone = xp.ones_like(fitted)[None]
         position = mahalanobis.coordinates(data.x.columns, everyone, fitted, fitted.sum())
-        z = data.z if self.bias_adjust and data.z is not None and data.z.width > 1 else data.x
+        given = data.designs.get("z")
+        z = given if self.bias_adjust and given is not None and given.width > 1 else data.x
         values = xp.concatenate([data.y[None], z.columns]) if self.bias_adjust else data.y[None]
         k, caliper = xp.asarray(self.k), xp.inf if self.caliper is None else self.caliper
         found = search(position)(
@@ -245,7 +245,7 @@ class Nearest(Matching, OwnVariance, ListsMatches):
         shifts = xp.where(by_arm(target, 1 - data.d) > 0, dot(coef, z.columns - found.means[1:]), 0)
         neighbors = neighbors._replace(imputed=neighbors.imputed + shifts.sum(0))
         matched = _adjustment(nuisances, target, neighbors, tunings)
-        details = matched.details._replace(aliased=aliased if z is data.z else None)
+        details = matched.details._replace(aliased=aliased if z is given else None)
         predicted = weighted_mean(shifts, target)
         return matched._replace(predicted=predicted, divisor=target.sum(), details=details)
 
@@ -258,7 +258,7 @@ class Nearest(Matching, OwnVariance, ListsMatches):
         errors = variances_on_score if self.on_score else variances_on_covariates
         return errors(evaluation, contrasts)[None]
 
-    def has_floor(self, sizes: ModelSizes) -> bool:
+    def has_floor(self, sizes: ModelSizes) -> Array | bool:
         return self.on_score and sizes.rows < _ROWS_PER_COLUMN * sizes.score
 
     def variance_floor(self, evaluation: Evaluation, contrasts: Array) -> Array:

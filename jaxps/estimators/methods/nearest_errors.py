@@ -90,7 +90,6 @@ def least_variances(evaluation: Evaluation, contrasts: Array) -> Array:
     """
     nuisances, (data, _, target, weights) = evaluation.nuisances, evaluation.weighted
     (equation,), (index,), kept = nuisances.settings.equations, nuisances.indices, nuisances.weights
-    assert data.x is not None
     assert weights is not None
     near = adjacent(nuisances.scores[1], data.d, kept)
     values = jnp.vstack([data.y, data.x.columns])
@@ -132,7 +131,6 @@ def _score_correction(
     """
     nuisances, target = evaluation.nuisances, evaluation.weighted.target
     design, (q, p), (index,) = nuisances.data.x, nuisances.scores, nuisances.indices
-    assert design is not None
     (equation,), ones = nuisances.settings.equations, jnp.ones_like(index)
     fitted, (_, density) = jax.jvp(lambda index: scores_of([equation], [index]), (index,), (ones,))
     of_control, of_treated = (

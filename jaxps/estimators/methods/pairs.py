@@ -29,7 +29,7 @@ from jaxps.estimators.methods.regression import pooled_means
 from jaxps.estimators.nuisances.scores import Nuisances
 from jaxps.estimators.options import check_number
 from jaxps.findings import Part, Remedy
-from jaxps.kernels.fitting.design import Design, combine
+from jaxps.kernels.fitting.design import DesignMatrix, combine
 from jaxps.kernels.fitting.likelihood import separated_rows
 from jaxps.kernels.fitting.links import LINKS
 from jaxps.kernels.linalg import dot, safe_divide, weighted_mean
@@ -188,11 +188,11 @@ class Pairs(SampleMethod, OwnVariance, ListsMatches, Reweights):
 
     def _sets(self, nuisances: Nuisances) -> Sets:
         data, rows = nuisances.data, self._rows(nuisances)
-        traits = [] if data.x is None else [_fingerprint(data.x)]
+        traits = [_fingerprint(data.x)] if "x" in data.designs else []
         traits += [values for values, *_ in rows.windows]
         extras = [] if data.cluster is None else [data.cluster]
-        if data.z is not None and data.z.width > 1:
-            extras.append(_fingerprint(data.z))
+        if (z := data.designs.get("z")) is not None and z.width > 1:
+            extras.append(_fingerprint(z))
         order = line_up(rows, traits, data.y, extras)
         caliper, separated = self._caliper(nuisances, rows.linear)
         taker = _MATCHERS[self.order](
@@ -228,18 +228,16 @@ class Pairs(SampleMethod, OwnVariance, ListsMatches, Reweights):
         position, scale = (own, own) if self.distance == "score" else (index, jnp.ones_like(p))
         position = position[None]
         if self.distance == "mahalanobis":
-            assert data.x is not None
             fitted = (nuisances.fit_weights > 0).astype(p.dtype)
             arms = by_arm(fitted, data.d)
             position = mahalanobis.coordinates(data.x.columns, arms, fitted, fitted.sum() - 2)
-        group = data.exact if self.exact else jnp.zeros(len(p), jnp.int32)
-        assert group is not None
+        group = data.columns["exact"] if self.exact else jnp.zeros(len(p), jnp.int32)
         present, slack = nuisances.weights > 0, 4 * resolution(p) * scale
         # After a failed fit, which has its own status, the matchers still need numbers.
         index, position = (jnp.where(jnp.isfinite(a), a, 0) for a in (index, position))
         seeks = data.d == arm
-        columns, widths = data.calipers or {}, self.calipers or {}
-        windows = tuple(window(columns[name], width) for name, width in widths.items())
+        widths = (self.calipers or {}).items()
+        windows = tuple(window(data.columns[f"caliper {name}"], width) for name, width in widths)
         return Lineup(group, index, position, slack, present & seeks, present & ~seeks, windows)
 
     def variances(self, evaluation: Evaluation, contrasts: Array) -> Array:
@@ -250,7 +248,7 @@ class Pairs(SampleMethod, OwnVariance, ListsMatches, Reweights):
     ) -> Array:
         return of_summary(evaluation, summarize)
 
-    def has_floor(self, sizes: ModelSizes) -> bool:
+    def has_floor(self, sizes: ModelSizes) -> Array | bool:
         # Without a regression, estimating the score can only lower the variance of the effect.
         return self.distance != "mahalanobis" and sizes.outcome > 1
 
@@ -325,7 +323,7 @@ def _deviation(values: Array, members: Array) -> Array:
     )
 
 
-def _fingerprint(design: Design) -> Array:
+def _fingerprint(design: DesignMatrix) -> Array:
     """(n,) a number that is equal for equal rows only, whatever the columns' units."""
     # Whitening gives each column a sign that depends on the order of the rows.
     signs = jnp.sign(jnp.diagonal(design.transform))

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxps.backends.rows import Rows
 from jaxps.engine.batching import jacobian
 from jaxps.estimators.method import Adjustment, Evaluation, weighted_as
 from jaxps.estimators.methods.regression import pooled_means
 from jaxps.estimators.nuisances.fits import scores_of
 from jaxps.estimators.nuisances.scores import Nuisances
-from jaxps.estimators.rows import Rows
 from jaxps.kernels.fitting.design import gram, weighted_sum
 from jaxps.kernels.fitting.likelihood import inverse_within
 from jaxps.kernels.fitting.links import LINKS
@@ -68,7 +68,6 @@ def _through_score(nuisances: Nuisances, weights: Array | None, moves: Array) ->
     """The donors stand in for weights equal to the odds, among rows with the same score."""
     data, (equation,), (index,) = nuisances.data, nuisances.settings.equations, nuisances.indices
     (seeker,) = nuisances.settings.seekers
-    assert data.x is not None
     assert weights is not None
 
     def log_odds(index: Array) -> Array:
@@ -88,14 +87,13 @@ def _through_score(nuisances: Nuisances, weights: Array | None, moves: Array) ->
 
 def _sandwiches(evaluation: Evaluation, moves: Array, sets: Array, members: Array) -> Array:
     data, matched = evaluation.nuisances.data, evaluation.details.own.leader >= 0
-    assert data.pooled is not None
     found = [_clustered(moves, sets, members)]
     if data.cluster is not None:
         found.append(_clustered(moves, data.cluster, members))
         both = _clustered(moves, _combinations(sets, data.cluster), members)
         found.insert(0, found[0] + found[1] - both)
     rows = matched.sum(dtype=moves.dtype)
-    left = rows - (data.pooled.width - data.pooled.padding).astype(moves.dtype)
+    left = rows - data.designs["pooled"].rank.astype(moves.dtype)
     return jnp.where(left > 0, jnp.stack(found) * (rows - 1) / left, jnp.nan)
 
 

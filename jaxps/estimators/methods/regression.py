@@ -6,11 +6,21 @@ from dataclasses import dataclass
 from jax import Array
 
 from jaxps import references as by
+from jaxps.backends.models import Inputs, Regression, Solution
+from jaxps.backends.rows import Rows, Terms
 from jaxps.estimators.details import Details
-from jaxps.estimators.method import Adjustment, AnyArms, SmoothMethod, Study, Uses, Weighted
+from jaxps.estimators.method import (
+    LEARNED,
+    Adjustment,
+    AnyArms,
+    Method,
+    SmoothMethod,
+    Study,
+    Uses,
+    Weighted,
+)
 from jaxps.estimators.methods.weighting import weigh
 from jaxps.estimators.nuisances.scores import Nuisances, Settings
-from jaxps.estimators.rows import Rows, Terms
 from jaxps.kernels.arrays import namespace
 from jaxps.kernels.fitting.links import LINKS
 from jaxps.kernels.linalg import dot
@@ -20,11 +30,15 @@ from jaxps.references import say
 
 def pooled_means(rows: Rows[Weighted]) -> tuple[Array, Array]:
     """Regress y on z and d; return the target's mean predictions at d = 0 and 1, and a status."""
-    fit = rows.regress("pooled", "identity", lambda r: r.weights)  # type: ignore[arg-type,return-value]
+
+    def inputs(r: Weighted) -> Inputs:
+        assert r.weights is not None
+        return Inputs(r.data.y, r.weights)
+
+    fit = rows.solve("outcome", Regression("pooled", "identity", inputs, extrapolates=False))
 
     def terms(r: Weighted) -> Terms:
-        assert r.data.pooled is not None
-        xp, columns = namespace(r), r.data.pooled.columns
+        xp, columns = namespace(r), r.data.designs["pooled"].columns
         return [
             (r.target, xp.where(xp.arange(len(columns))[:, None] < len(columns) - 1, columns, 1))
         ]
@@ -32,7 +46,7 @@ def pooled_means(rows: Rows[Weighted]) -> tuple[Array, Array]:
     (totals,) = rows.total("target", terms)
     control, effect = dot(fit.coef[:-1], totals[:-1]) / totals[-1], fit.coef[-1]
     means = namespace(control).stack([control, control + effect])
-    return means, flag(fit.aliased[-1], Status.SINGULAR)
+    return means, flag(fit.aliased is not None and fit.aliased[-1], Status.SINGULAR)
 
 
 @dataclass(frozen=True)
@@ -53,7 +67,7 @@ class WeightedRegression(SmoothMethod):
 
 
 @dataclass(frozen=True)
-class _ArmRegressions(SmoothMethod, AnyArms):
+class ArmRegressions(SmoothMethod, AnyArms):
     """A regression in each arm, with its predictions averaged over the target population."""
 
     uses = Uses.SCORE | Uses.WEIGHTS | Uses.Z | Uses.OUTCOME
@@ -61,7 +75,7 @@ class _ArmRegressions(SmoothMethod, AnyArms):
     workload = 2
 
 
-def _unweighted(rows: Nuisances) -> Array:
+def unweighted(rows: Nuisances) -> Array:
     return rows.for_observed(rows.weights)
 
 
@@ -70,34 +84,37 @@ def _unexplained(rows: Nuisances) -> Array:
     return rows.target - rows.by_arm(rows.weights * rows.inflating)
 
 
+def predicted(link: str, fit: Solution[Nuisances], rows: Nuisances) -> Array:
+    return LINKS[link].scores(fit.predictor(rows))[1]
+
+
 def _predict(
     rows: Rows[Nuisances],
-    link: str,
+    settings: Settings,
     weighted: Rows[Weighted],
     fitting: Callable[[Nuisances], Array],
     over: Callable[[Nuisances], Array] = lambda r: r.target,
 ) -> tuple[Adjustment, Array]:
     """Fit each arm; return Σ over · ŷ / Σ target as its prediction, and the target's size."""
-    fit = rows.regress("z", link, lambda r: r.by_arm(fitting(r)))
+    link = settings.outcome_link
+    model = Regression[Nuisances](
+        "z", link, lambda r: Inputs(r.data.y, fitting(r)), settings.arms.size
+    )
+    fit = rows.solve("outcome", model)
 
     def terms(r: Nuisances) -> Terms:
-        assert r.data.z is not None
         if link == "identity":
-            return [(r.target, r.members), (over(r), r.data.z.columns)]
-        predicted = LINKS[link].scores(fit.predictor(r.data))[1]
-        return [
-            (r.target, r.members),
-            (over(r) * predicted, namespace(r).ones_like(r.data.d)[None]),
-        ]
+            return [(r.target, r.members), (over(r), r.data.designs["z"].columns)]
+        ones = namespace(r).ones_like(r.data.d)[None]
+        return [(r.target, r.members), (over(r) * predicted(link, fit, r), ones)]
 
     sizes, totals = rows.total("predictions", terms)
     means = (totals * fit.coef if link == "identity" else totals).sum(1) / sizes.sum()
-    status = flag(~fit.converged.all(), Status.NOT_CONVERGED)
-    return Adjustment(weighted, means, None, status, Details(aliased=fit.aliased)), sizes.sum()
+    return Adjustment(weighted, means, details=Details(aliased=fit.aliased)), sizes.sum()
 
 
 @dataclass(frozen=True)
-class RegressionAdjustment(_ArmRegressions):
+class RegressionAdjustment(ArmRegressions):
     """The outcome models alone, with no score."""
 
     name = "ra"
@@ -110,7 +127,7 @@ class RegressionAdjustment(_ArmRegressions):
 
     def adjust(self, rows: Rows[Nuisances], settings: Settings) -> Adjustment:
         implied = rows.map(lambda r: Weighted(r.data, r.weights, r.target, None))
-        return _predict(rows, settings.outcome_link, implied, _unweighted)[0]
+        return _predict(rows, settings, implied, unweighted)[0]
 
     def refusal(self, study: Study, estimand: str) -> str | None:
         if "z" in study.has:
@@ -119,7 +136,7 @@ class RegressionAdjustment(_ArmRegressions):
 
 
 @dataclass(frozen=True)
-class WeightedAdjustment(_ArmRegressions):
+class WeightedAdjustment(ArmRegressions):
     """For the ATE, the doubly robust estimator of Hirano and Imbens (2001)."""
 
     name = "ipwra"
@@ -131,11 +148,11 @@ class WeightedAdjustment(_ArmRegressions):
 
     def adjust(self, rows: Rows[Nuisances], settings: Settings) -> Adjustment:
         weighted = weigh(rows, lambda r: r.balancing)
-        return _predict(rows, settings.outcome_link, weighted, lambda r: r.weights * r.balancing)[0]
+        return _predict(rows, settings, weighted, lambda r: r.weights * r.balancing)[0]
 
 
 @dataclass(frozen=True)
-class AugmentedWeighting(_ArmRegressions):
+class AugmentedWeighting(ArmRegressions):
     """Regression adjustment plus the weighted residuals (Basu, Unuigbo and Masseria, A9)."""
 
     name = "aipw"
@@ -146,17 +163,20 @@ class AugmentedWeighting(_ArmRegressions):
     )
 
     def predict(
-        self, rows: Rows[Nuisances], link: str, weighted: Rows[Weighted]
+        self, rows: Rows[Nuisances], settings: Settings, weighted: Rows[Weighted]
     ) -> tuple[Adjustment, Array]:
-        return _predict(rows, link, weighted, _unweighted, _unexplained)
+        return _predict(rows, settings, weighted, unweighted, _unexplained)
 
     def adjust(self, rows: Rows[Nuisances], settings: Settings) -> Adjustment:
         weighted = weigh(rows, lambda r: r.balancing)
-        found, divisor = self.predict(rows, settings.outcome_link, weighted)
+        found, divisor = self.predict(rows, settings, weighted)
         if settings.stabilize:
             (kept,) = rows.total("unstabilised", lambda r: [(r.weights, r.members)])
             divisor = divisor * kept / kept.sum()
         return found._replace(divisor=divisor)
+
+    def with_learners(self) -> Method:
+        return CrossFitted()
 
 
 @dataclass(frozen=True)
@@ -168,15 +188,17 @@ class CrossFitted(AugmentedWeighting):
         "is double machine learning",
         by.CHERNOZHUKOV,
     )
-    uses = Uses.SCORE | Uses.WEIGHTS | Uses.LEARNERS | Uses.OUTCOME
+    uses = LEARNED
 
     def predict(
-        self, rows: Rows[Nuisances], link: str, weighted: Rows[Weighted]
+        self, rows: Rows[Nuisances], settings: Settings, weighted: Rows[Weighted]
     ) -> tuple[Adjustment, Array]:
         def terms(r: Nuisances) -> Terms:
-            assert r.data.learned is not None
             ones = namespace(r).ones_like(r.data.d)[None]
-            return [(r.target, r.members), (_unexplained(r) * r.data.learned.outcomes, ones)]
+            return [
+                (r.target, r.members),
+                (_unexplained(r) * r.data.columns["learned outcomes"], ones),
+            ]
 
         sizes, totals = rows.total("predictions", terms)
         return Adjustment(weighted, totals.sum(1) / sizes.sum()), sizes.sum()

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from jax import Array
 
 from jaxps import references as by
+from jaxps.backends.rows import Rows, Terms
 from jaxps.estimators.method import Adjustment, AnyArms, Reweights, SmoothMethod, Weighted
 from jaxps.estimators.nuisances.scores import Nuisances, Settings
-from jaxps.estimators.rows import Rows, Terms
 from jaxps.kernels.linalg import safe_divide
 from jaxps.kernels.weights import pick
 from jaxps.references import say

@@ -1,101 +1,117 @@
 """How the score is fitted: by likelihood, or so that the weights balance the covariates."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple
 
 from jax import Array
 
 from jaxps import references as by
-from jaxps.estimators.sample import Arms, Data, Solved
+from jaxps.backends.data import Block
+from jaxps.backends.models import ExactSolution, Model, ModelRows
+from jaxps.estimators.sample import Arms
 from jaxps.kernels.arrays import namespace, stop_gradient
 from jaxps.kernels.fitting import firth
-from jaxps.kernels.fitting.design import Design, combine
+from jaxps.kernels.fitting.design import combine
 from jaxps.kernels.fitting.expansion import Start
 from jaxps.kernels.fitting.likelihood import maximize, score_status
 from jaxps.kernels.fitting.links import BINARY_LINKS, LINKS, bounded_exp
-from jaxps.kernels.fitting.newton import Solution, derivatives
-from jaxps.kernels.linalg import by_precision, dot, weighted_mean
+from jaxps.kernels.fitting.newton import Optimum, derivatives
+from jaxps.kernels.linalg import by_precision, dot, inverse_root, weighted_mean
 from jaxps.kernels.status import Status, first_failure, flag
 from jaxps.kernels.weights import ESTIMANDS, Scores, indicators
 from jaxps.references import Sentence, say
 
 
 @dataclass(frozen=True)
-class Equation:
-    """Σ w slope(x'β, response) x = 0. As it stands, it is the likelihood equation of a link."""
+class Equation(Model[Block]):
+    """A model that depends on no other fit, so that pipelines share it. This one is a likelihood.
+
+    Attributes:
+        separates: it fails if the covariates tell two arms wholly apart.
+    """
 
     link: str
     arms: int
+    design: str = field(default="x", kw_only=True)
 
-    def rows(self, data: Data) -> Data:
-        """Return the data with this equation's design as `x`, and what it explains as `d`."""
-        return data
+    has_leverage = False
+    separates: ClassVar[bool] = True
 
-    def design(self, data: Data) -> Design:
-        design = self.rows(data).x
-        assert design is not None
-        return design
+    @property
+    def name(self) -> str:
+        return "score"
 
     def response(self, d: Array) -> Array:
         return indicators(d, self.arms)[1:] if self.link == "multinomial" else d
 
-    def solve(self, design: Design, data: Data, counts: Array, start: Start | None) -> Solution:
-        response, weights = self.response(data.d), data.weights * counts
-        return maximize(LINKS[self.link], "auto", design, response, weights, start, None)
+    def arrays(self, rows: Block) -> ModelRows:
+        return ModelRows(rows.data.x, self.response(rows.data.d), rows.weights)
 
-    def status(self, solution: Solution, index: Array, d: Array, weights: Array) -> Array:
-        return score_status(solution, index, d, weights)
+    def optimize(self, rows: Block, start: Start | None) -> Optimum:
+        return maximize(LINKS[self.link], "auto", *self.arrays(rows)[:3], start, None)
 
-    def linearize(self, design: Design, data: Data, coef: Array) -> tuple[Array, Array]:
-        """Return the response whose slopes are the rows' terms at a solution, and the Hessian."""
-        response = self.response(data.d)
-        return response, derivatives(LINKS[self.link], design, response, data.weights, coef)[1]
+    def status(self, optimum: Optimum, index: Array, rows: Block) -> Array:
+        return score_status(optimum, index, rows.data.d, rows.weights)
 
-    def solved(self, data: Data, counts: Array, start: Start | None, keep_ties: bool) -> Solved:
-        data = self.rows(data)
-        assert data.x is not None
-        solution = self.solve(data.x, data, counts, start)
-        index = (combine if keep_ties else dot)(solution.coef, data.x.columns)
-        status = self.status(solution, index, data.d, data.weights * counts)
-        return Solved(solution.coef, index, status)
+    def solve(
+        self, rows: Block, start: Start | None = None, keep_ties: bool = False
+    ) -> ExactSolution[Block]:
+        optimum, arrays = self.optimize(rows, start), self.arrays(rows)
+        index = (combine if keep_ties else dot)(optimum.coef, arrays.design.columns)
+        status = self.status(optimum, index, rows)
+        return ExactSolution(
+            optimum.coef, lambda _: index, status, model=self, arrays=arrays, index=index
+        )
+
+    def inverse_roots(self, solution: ExactSolution[Block]) -> Array:
+        hessian = derivatives(LINKS[self.link], *solution.arrays[:3], solution.coef)[1]
+        return inverse_root(hessian)[None]
 
 
 @dataclass(frozen=True)
 class Penalized(Equation):
     """The logit with its first-order bias removed. It is finite under separation (Firth, 1993)."""
 
-    def solve(self, design: Design, data: Data, counts: Array, start: Start | None) -> Solution:
-        weights, informing = data.weights * counts, data.weights * stop_gradient(counts)
-        return firth.maximize_penalized(design, data.d, weights, informing, start and start.coef)
+    def optimize(self, rows: Block, start: Start | None) -> Optimum:
+        data, informing = rows.data, rows.data.weights * stop_gradient(rows.counts)
+        return firth.maximize_penalized(
+            data.x, data.d, rows.weights, informing, start and start.coef
+        )
 
-    def status(self, solution: Solution, index: Array, d: Array, weights: Array) -> Array:
-        return flag(~solution.converged, Status.NOT_CONVERGED)
+    def status(self, optimum: Optimum, index: Array, rows: Block) -> Array:
+        return flag(~optimum.converged, Status.NOT_CONVERGED)
 
-    def linearize(self, design: Design, data: Data, coef: Array) -> tuple[Array, Array]:
-        response = firth.adjusted_response(design, data.d, data.weights, coef)
-        return response, firth.penalized_hessian(design, data.weights, coef)
+    def inverse_roots(self, solution: ExactSolution[Block]) -> Array:
+        design, _, weights, *_ = solution.arrays
+        return inverse_root(firth.penalized_hessian(design, weights, solution.coef))[None]
+
+    def working_response(self, solution: ExactSolution[Block]) -> Array:
+        return firth.adjusted_response(*solution.arrays[:3], solution.coef)
 
 
 @dataclass(frozen=True)
 class Balance(Equation):
     """An equation that makes weighted means equal, and has no solution if they cannot be."""
 
-    def solve(self, design: Design, data: Data, counts: Array, start: Start | None) -> Solution:
-        solution = super().solve(design, data, counts, start)
+    has_leverage = True
+    separates = False
+
+    def optimize(self, rows: Block, start: Start | None) -> Optimum:
+        optimum = super().optimize(rows, start)
         if start is not None:
-            return solution
+            return optimum
         # Without an intercept the columns' sums are balanced, but not their means.
         # The columns are orthonormal, so their means are the constant's coordinates.
-        means = weighted_mean(design.columns, data.weights)
+        means = weighted_mean(rows.data.x.columns, rows.data.weights)
         usable = (means * means).sum() > 1 - by_precision(means.dtype, 1e-6, 1e-2)
-        coef = namespace(usable).where(usable, solution.coef, float("nan"))
-        return solution._replace(coef=coef, converged=solution.converged | ~usable)
+        coef = namespace(usable).where(usable, optimum.coef, float("nan"))
+        return optimum._replace(coef=coef, converged=optimum.converged | ~usable)
 
-    def status(self, solution: Solution, index: Array, d: Array, weights: Array) -> Array:
+    def status(self, optimum: Optimum, index: Array, rows: Block) -> Array:
         return first_failure(
-            flag(~solution.converged, Status.INFEASIBLE),
-            flag(~namespace(index).isfinite(solution.coef).all(), Status.INVALID),
+            flag(~optimum.converged, Status.INFEASIBLE),
+            flag(~namespace(index).isfinite(optimum.coef).all(), Status.INVALID),
         )
 
 
@@ -106,8 +122,31 @@ class Tilt(Balance):
     arm: int
     goal: tuple[int, ...]
 
+    @property
+    def name(self) -> str:
+        return f"score of arm {self.arm}"
+
     def response(self, d: Array) -> Array:
         return sum((d == arm for arm in self.goal), 2 * (d == self.arm)).astype(d.dtype)
+
+
+@dataclass(frozen=True)
+class Observation(Equation):
+    """The logit of having an outcome. A row's weight is divided by that chance."""
+
+    name = "observation"
+    # Where every outcome is observed, a chance of 1 is right.
+    separates = False
+
+    def arrays(self, rows: Block) -> ModelRows:
+        data = rows.data
+        return ModelRows(data.designs[self.design], data.columns["observed"], rows.weights)
+
+    def status(self, optimum: Optimum, index: Array, rows: Block) -> Array:
+        return flag(~optimum.converged, Status.NOT_CONVERGED)
+
+
+OBSERVATION = Observation("logit", 2, design="observation")
 
 
 def scores_of(equations: Sequence[Equation], indices: Sequence[Array]) -> Scores:
@@ -152,7 +191,7 @@ def _to_others(arms: range) -> list[Equation]:
     return [Tilt("exponential", len(arms), a, (*arms[:a], *arms[a + 1 :])) for a in arms]
 
 
-class ScoreFit(NamedTuple):
+class Criterion(NamedTuple):
     """A way to fit the score.
 
     Attributes:
@@ -169,14 +208,14 @@ class ScoreFit(NamedTuple):
 
 
 FITS = {
-    "mle": ScoreFit(
+    "mle": Criterion(
         _likelihood,
         "{link}",
         say("The propensity score is a {link}, fitted by maximum likelihood"),
         tuple(ESTIMANDS),
         BINARY_LINKS,
     ),
-    "entropy": ScoreFit(
+    "entropy": Criterion(
         _balancing(_to_all),
         "entropy balancing",
         say(
@@ -185,7 +224,7 @@ FITS = {
             by.HAINMUELLER,
         ),
     ),
-    "cbps": ScoreFit(
+    "cbps": Criterion(
         _balancing(lambda arms: [Balance("balancing", 2)]),
         "covariate-balancing logit",
         say(
@@ -195,7 +234,7 @@ FITS = {
         ),
         any_arms=False,
     ),
-    "tilting": ScoreFit(
+    "tilting": Criterion(
         _balancing(_to_others),
         "inverse probability tilting",
         say(
@@ -204,7 +243,7 @@ FITS = {
             by.GRAHAM,
         ),
     ),
-    "firth": ScoreFit(
+    "firth": Criterion(
         lambda *_: (Penalized("logit", 2),),
         "Firth's logit",
         say("The propensity score is a logit, fitted by penalised likelihood", by.FIRTH),

@@ -1,19 +1,21 @@
 """From the fitted indices to each row's scores and propensity weights."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from jax import Array
 
-from jaxps.estimators.nuisances.fits import Equation, scores_of
-from jaxps.estimators.nuisances.observation import inverse_chance
+from jaxps.backends.data import Block, Data
+from jaxps.backends.rows import Rows
+from jaxps.estimators.nuisances.fits import OBSERVATION, Equation, scores_of
 from jaxps.estimators.nuisances.shrinkage import Shrink
 from jaxps.estimators.nuisances.trimming import Trim
 from jaxps.estimators.options import Options
-from jaxps.estimators.rows import Block, Rows
-from jaxps.estimators.sample import Arms, Data
+from jaxps.estimators.sample import Arms
 from jaxps.kernels import weights as kernels
 from jaxps.kernels.arrays import namespace, stop_gradient
+from jaxps.kernels.fitting.links import bounded_exp
 from jaxps.kernels.linalg import stored
 from jaxps.kernels.weights import Scores
 
@@ -73,9 +75,9 @@ class Nuisances(NamedTuple):
 
     def for_observed(self, weights: Array) -> Array:
         """Move weights to the rows with an outcome, each of which stands for those like it."""
-        if self.observation is None or self.data.observed is None:
+        if self.observation is None:
             return weights
-        return weights * inverse_chance(self.data.observed, self.observation)
+        return weights * inverse_chance(self.data.columns["observed"], self.observation)
 
     @property
     def target(self) -> Array:
@@ -113,26 +115,32 @@ class Nuisances(NamedTuple):
         return kernels.indicators(self.data.d, self.settings.arms.size)
 
 
-def nuisances_of(settings: Settings, rows: Rows[Block], keep_ties: bool) -> Rows[Nuisances]:
-    """Score, shrink and trim the rows. The score is not refitted after trimming."""
+def inverse_chance(observed: Array, log_odds: Array) -> Array:
+    """Return 1 / π for a row with an outcome, and 0 for a row without."""
+    return observed * (1 + bounded_exp(-log_odds))
+
+
+def nuisances_of(
+    settings: Settings, equations: Sequence[Equation], rows: Rows[Block], keep_ties: bool
+) -> Rows[Nuisances]:
+    """Solve the equations, and score, shrink and trim the rows. Trimming refits nothing."""
+    fits = {equation: rows.solve(equation.name, equation) for equation in equations}
+    observation = fits.pop(OBSERVATION, None)
+    coef = next((fit.coef for fit in fits.values()), None)
 
     def scored(block: Block) -> Nuisances:
-        data, size = block.data, settings.arms.size
-        indices, observation = block.indices, None
-        if data.observed is not None:
-            indices, observation = indices[:-1], indices[-1]
-        if indices:
+        data, size, weights = block.data, settings.arms.size, block.weights
+        if indices := tuple(fit.predictor(block) for fit in fits.values()):
             scores = scores_of(settings.equations, indices)
-        elif data.learned is not None and settings.equations:
-            scores = tuple(data.learned.scores)
-        elif data.score is not None:
-            scores = (1 - data.score, data.score)
+        elif "learned scores" in data.columns and settings.equations:
+            scores = tuple(data.columns["learned scores"])
+        elif (known := data.columns.get("score")) is not None:
+            scores = (1 - known, known)
         else:
             scores = (namespace(data.d).full_like(data.d, 1 / size),) * size
-        weights = data.weights * block.counts
-        kept = weights if data.subset is None else weights * data.subset
-        found = Nuisances(settings, data, scores, scores, kept, weights, indices, block.coef)
-        return found._replace(observation=observation)
+        kept = weights * data.columns["subset"] if "subset" in data.columns else weights
+        found = Nuisances(settings, data, scores, scores, kept, weights, indices, coef)
+        return found._replace(observation=observation.predictor(block) if observation else None)
 
     found = rows.map(scored)
     if settings.shrink is not None:

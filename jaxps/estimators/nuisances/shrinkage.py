@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxps import references as by
+from jaxps.backends.data import Block, Data
 from jaxps.engine.batching import MOST_PADDING, chunk_size, traced_map
 from jaxps.engine.devices import run_compiled
 from jaxps.errors import check_count
 from jaxps.estimators.nuisances.fits import Balance, Equation, scores_of
 from jaxps.estimators.options import Options
-from jaxps.estimators.sample import Data
 from jaxps.kernels.arrays import namespace
-from jaxps.kernels.fitting.design import Design, tabulate
+from jaxps.kernels.fitting.design import DesignMatrix, tabulate
 from jaxps.kernels.fitting.expansion import start_from
 from jaxps.kernels.fitting.likelihood import inverse_within
 from jaxps.kernels.fitting.links import LINKS
@@ -51,8 +51,7 @@ class Scored:
         return self.data.weights * self.counts
 
     @property
-    def design(self) -> Design:
-        assert self.data.x is not None
+    def design(self) -> DesignMatrix:
         return self.data.x
 
     def chance(self, index: Array) -> Array:
@@ -65,7 +64,7 @@ class Scored:
         start = start_from(LINKS[equation.link], design, response, self.weights, self.coef)
 
         def refit(counts: Array) -> Array:
-            solution = equation.solve(design, self.data, counts, start)
+            solution = equation.optimize(Block(self.data.with_designs(x=design), counts), start)
             usable = solution.converged | (not isinstance(equation, Balance))
             return jnp.where(usable, solution.coef, start.coef)
 
@@ -93,7 +92,7 @@ class RefittingShrink(Shrink):
     def choose(self, scored: Scored) -> Array: ...
 
     def chosen(self, scored: Scored) -> Array:
-        bare = Data(*scored.data[:4], Design(*scored.design[:2]))
+        bare = Data(*scored.data[:4], {"x": DesignMatrix(*scored.design[:2])}, {})
         return run_compiled(_choose, 512 * bare.cells, self, dataclasses.replace(scored, data=bare))
 
 

@@ -21,7 +21,7 @@ _BLOCK_ROWS = 4096
 _Sums = TypeVar("_Sums")
 
 
-class Design(NamedTuple):
+class DesignMatrix(NamedTuple):
     """Whitened columns, so that Hessians are well conditioned whatever the units.
 
     Attributes:
@@ -31,24 +31,34 @@ class Design(NamedTuple):
         products: (n, k(k+1)/2) column products, which turn the Hessians of a whole batch of draws
             into one matrix product. None for a single fit, or where they would be too large.
         room: in NumPy, a wider array whose last rows are `columns`, and whose others are zero.
+        offset: (n,) a known part of the linear predictor.
     """
 
     columns: Array
     transform: Array
     products: Array | None = None
     room: Array | None = None
+    offset: Array | None = None
 
     @property
     def width(self) -> int:
         return self.columns.shape[0]
 
     @property
+    def rank(self) -> Array:
+        return (self.transform.diagonal() != 0).sum()
+
+    @property
     def padding(self) -> Array:
         """The number of columns that only pad the width."""
         return (self.transform.diagonal() != 0).argmax()
 
+    def predictor(self, coef: Array) -> Array:
+        index = dot(coef, self.columns)
+        return index if self.offset is None else self.offset + index
 
-def whiten(x: Array, weights: Array, *, keep_ties: bool = False) -> Design:
+
+def whiten(x: Array, weights: Array, *, keep_ties: bool = False) -> DesignMatrix:
     """Rotate the (n, k) design to unit weighted second moments. Fitted values do not change."""
     xp = namespace(x, weights)
     scaled = stop_gradient(x * xp.sqrt(weights / weights.sum())[:, None])
@@ -57,24 +67,24 @@ def whiten(x: Array, weights: Array, *, keep_ties: bool = False) -> Design:
     transform = orthonormalizer(scaled.T)
     narrow = x.shape[1] <= 4
     columns = combine(transform, x.T) if keep_ties or narrow else dot(transform, x.T)
-    return Design(columns, transform)
+    return DesignMatrix(columns, transform)
 
 
-def with_column(design: Design, column: Array) -> Design:
-    """Append a column of about unit scale, as it is."""
-    xp, last = namespace(design, column), np.arange(design.width + 1) == design.width
-    transform = xp.where(np.diag(last), 1, xp.pad(design.transform, (0, 1)))
-    return Design(xp.vstack([design.columns, column]), transform)
+def with_columns(design: DesignMatrix, columns: Array) -> DesignMatrix:
+    """Append (j, n) columns of about unit scale, as they are."""
+    xp, added = namespace(design, columns), np.arange(design.width + len(columns)) >= design.width
+    transform = xp.where(np.diag(added), 1, xp.pad(design.transform, (0, len(columns))))
+    return DesignMatrix(xp.vstack([design.columns, columns]), transform)
 
 
-def tabulate(design: Design) -> Design:
+def tabulate(design: DesignMatrix) -> DesignMatrix:
     """Add the table of column products where it pays, for a design that many fits will share."""
     width, rows = design.columns.shape
     if design.products is not None or width > NEWTON_WIDTH:
         return design
     if rows * width * (width + 1) // 2 > _TABLE_ENTRIES:
         return design
-    return Design(design.columns, design.transform, column_products(design.columns).T)
+    return DesignMatrix(design.columns, design.transform, column_products(design.columns).T)
 
 
 def combine(coef: Array, columns: Array) -> Array:
@@ -93,7 +103,7 @@ def weighted_sum(columns: Array, weights: Array) -> Array:
     return dot(weights, columns.T)
 
 
-def gram(design: Design, weights: Array) -> Array:
+def gram(design: DesignMatrix, weights: Array) -> Array:
     """Return Σ w x x', (k, k). For (m, m, n) weights, return the (mk, mk) matrix of such blocks."""
     width = design.width
     if weights.ndim == 3:
@@ -120,26 +130,28 @@ def unpack(upper: Array, width: int) -> Array:
 
 
 def sum_over_rows(
-    total: Callable[..., _Sums], design: Design, weights: Array, *rest: Array
+    total: Callable[..., _Sums], design: DesignMatrix, weights: Array, *rest: Array
 ) -> _Sums:
     """Compute total(design, weights, *rest), a sum over rows, in blocks that stay in cache."""
     if design.products is not None:
         return total(design, weights, *rest)
 
-    def part(weights: Array, columns: Array, *rest: Array) -> _Sums:
-        return total(design._replace(columns=columns), weights, *rest)
+    def part(weights: Array, columns: Array, offset: Array | None, *rest: Array) -> _Sums:
+        return total(design._replace(columns=columns, offset=offset), weights, *rest)
 
-    return sum_in_blocks(part, _BLOCK_ROWS, weights, design.columns, *rest)
+    return sum_in_blocks(part, _BLOCK_ROWS, weights, design.columns, design.offset, *rest)
 
 
-def sum_in_blocks(total: Callable[..., _Sums], least: int, weights: Array, *rest: Array) -> _Sums:
+def sum_in_blocks(
+    total: Callable[..., _Sums], least: int, weights: Array, *rest: Array | None
+) -> _Sums:
     """Compute total(weights, *rest), a weighted sum over the last axis, in blocks of rows."""
     rows = weights.shape[-1]
     if rows < 2 * least:
         return total(weights, *rest)
     if on_host(weights, rest):
         parts = (
-            total(*(a[..., first : first + least] for a in (weights, *rest)))
+            total(*(a if a is None else a[..., first : first + least] for a in (weights, *rest)))
             for first in range(0, rows, least)
         )
         return functools.reduce(functools.partial(jax.tree.map, np.add), parts)
@@ -149,8 +161,8 @@ def sum_in_blocks(total: Callable[..., _Sums], least: int, weights: Array, *rest
     def block(number: Array) -> _Sums:
         # The last block slides back to fit, and the rows that it repeats get no weight.
         first = jnp.minimum(number * size, rows - size)
-        w, *others = (
-            lax.dynamic_slice_in_dim(a, first, size, a.ndim - 1) for a in (weights, *rest)
+        w, *others = jax.tree.map(
+            lambda a: lax.dynamic_slice_in_dim(a, first, size, a.ndim - 1), (weights, *rest)
         )
         fresh = first + jnp.arange(size) >= number * size
         return total(jnp.where(fresh, w, 0), *others)

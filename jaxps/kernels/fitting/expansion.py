@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxps.kernels.fitting.design import Design, column_products, unpack
+from jaxps.kernels.fitting.design import DesignMatrix, column_products, unpack
 from jaxps.kernels.fitting.links import Link
 from jaxps.kernels.fitting.newton import derivatives
 from jaxps.kernels.linalg import by_precision, dot, inverse_root, invert, weighted_mean
@@ -35,7 +35,9 @@ class Start(NamedTuple):
     third: Array | None = None
 
 
-def start_from(link: Link, design: Design, response: Array, weights: Array, coef: Array) -> Start:
+def start_from(
+    link: Link, design: DesignMatrix, response: Array, weights: Array, coef: Array
+) -> Start:
     design, response, weights, coef = lax.stop_gradient((design, response, weights, coef))
     shares = weights / weights.sum()
     hessian = derivatives(link, design, response, shares, coef)[1]
@@ -76,7 +78,7 @@ def chebyshev_step(start: Start, weights: Array) -> tuple[Array, Array]:
 
 
 def recentred(
-    link: Link, design: Design, d: Array, weights: Array, coef: Array, basis: Array
+    link: Link, design: DesignMatrix, d: Array, weights: Array, coef: Array, basis: Array
 ) -> Array:
     """Move a submodel's intercept so that the mean score is near the mean of d.
 

@@ -1,48 +1,53 @@
 """The logit with the penalty of Firth (1993): half the log-determinant of the information."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax import Array
 
 from jaxps.kernels.arrays import for_each, namespace, no_tangents, with_derivative
-from jaxps.kernels.fitting.design import Design, gram, sum_over_rows
+from jaxps.kernels.fitting.design import DesignMatrix, gram, sum_over_rows
 from jaxps.kernels.fitting.likelihood import inverse_within
 from jaxps.kernels.fitting.links import LINKS
-from jaxps.kernels.fitting.newton import Solution, newton
+from jaxps.kernels.fitting.newton import Optimum, newton
 from jaxps.kernels.linalg import dot, solve
 
+_Arguments = tuple[DesignMatrix, Array, Array, Array, Array | None]
 
-def _gram(design: Design, weights: Array) -> Array:
+
+def _gram(design: DesignMatrix, weights: Array) -> Array:
     return sum_over_rows(gram, design, weights)
 
 
-def _fitted(design: Design, informing: Array, coef: Array) -> tuple[Array, Array, Array, Array]:
+def _fitted(
+    design: DesignMatrix, informing: Array, coef: Array
+) -> tuple[Array, Array, Array, Array]:
     """Return p, p(1 − p), the inverse information, and the leverage of one copy of each row."""
     q, p = LINKS["logit"].scores(dot(coef, design.columns))
     inverse = inverse_within(_gram(design, informing * p * q), None)
     return p, p * q, inverse, p * q * (design.columns * dot(inverse, design.columns)).sum(0)
 
 
-def adjusted_response(design: Design, d: Array, informing: Array, coef: Array) -> Array:
+def adjusted_response(design: DesignMatrix, d: Array, informing: Array, coef: Array) -> Array:
     """Return d + leverage · (1/2 − p), whose ordinary logit equation is Firth's."""
     p, _, _, leverage = _fitted(design, informing, coef)
     return d + leverage * (0.5 - p)
 
 
-def _gradient(design: Design, d: Array, weights: Array, informing: Array, coef: Array) -> Array:
+def _gradient(
+    design: DesignMatrix, d: Array, weights: Array, informing: Array, coef: Array
+) -> Array:
     p = LINKS["logit"].scores(dot(coef, design.columns))[1]
     return dot(design.columns, weights * (adjusted_response(design, d, informing, coef) - p))
 
 
-def _approximate_hessian(design: Design, weights: Array, coef: Array) -> Array:
+def _approximate_hessian(design: DesignMatrix, weights: Array, coef: Array) -> Array:
     """Hold the leverages fixed, which is cheap, always positive, and exact if saturated."""
     _, variance, _, leverage = _fitted(design, weights, coef)
     return _gram(design, weights * variance * (1 + leverage))
 
 
-def penalized_hessian(design: Design, weights: Array, coef: Array) -> Array:
+def penalized_hessian(design: DesignMatrix, weights: Array, coef: Array) -> Array:
     p, variance, inverse, leverage = _fitted(design, weights, coef)
     skew = weights * variance * (1 - 2 * p)
     changes = for_each(lambda x: dot(inverse, _gram(design, skew * x)), design.columns, False)
@@ -50,12 +55,14 @@ def penalized_hessian(design: Design, weights: Array, coef: Array) -> Array:
     return _gram(design, weights * (variance - leverage * (0.5 - 3 * variance))) + crossed / 2
 
 
-def _maximize_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
+def _maximize_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Optimum, Optimum]:
     design, d, weights, informing, _ = primals
     solution = maximize_penalized(*primals)
 
     def gradient(columns: Array, weights: Array, informing: Array) -> Array:
-        return _gradient(Design(columns, design.transform), d, weights, informing, solution.coef)
+        return _gradient(
+            DesignMatrix(columns, design.transform), d, weights, informing, solution.coef
+        )
 
     moving = (tangents[0].columns, tangents[2], tangents[3])
     _, pull = jax.jvp(gradient, (design.columns, weights, informing), moving)
@@ -65,8 +72,8 @@ def _maximize_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
 
 @with_derivative(_maximize_jvp)
 def maximize_penalized(
-    design: Design, d: Array, weights: Array, informing: Array, start: Array | None
-) -> Solution:
+    design: DesignMatrix, d: Array, weights: Array, informing: Array, start: Array | None
+) -> Optimum:
     """Solve Σ w (d − p + leverage · (1/2 − p)) x = 0 on a whitened design.
 
     Args:
@@ -76,7 +83,7 @@ def maximize_penalized(
     """
     total = weights.sum()
 
-    def solve_with(hessian: Callable[[Design, Array, Array], Array], start: Array) -> Solution:
+    def solve_with(hessian: Callable[[DesignMatrix, Array, Array], Array], start: Array) -> Optimum:
         def mean_derivatives(coef: Array) -> tuple[Array, Array]:
             gradient = _gradient(design, d, weights, weights, coef)
             return gradient / total, hessian(design, weights, coef) / total

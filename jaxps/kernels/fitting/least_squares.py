@@ -1,13 +1,15 @@
 """Weighted least squares, with implicit derivatives."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jax import Array
 
 from jaxps.kernels.arrays import namespace, no_tangents, with_derivative
-from jaxps.kernels.fitting.design import Design, gram, sum_over_rows
+from jaxps.kernels.fitting.design import DesignMatrix, gram, sum_over_rows
 from jaxps.kernels.linalg import dot, invert, safe_divide, solve
+
+_Arguments = tuple[DesignMatrix, Array, Array]
 
 
 class LeastSquares(NamedTuple):
@@ -23,11 +25,11 @@ class LeastSquares(NamedTuple):
         return self.inverse.diagonal(axis1=-2, axis2=-1) == 0
 
 
-def _cross_products(design: Design, weights: Array, y: Array) -> tuple[Array, Array]:
+def _cross_products(design: DesignMatrix, weights: Array, y: Array) -> tuple[Array, Array]:
     return gram(design, weights), dot(design.columns * y, weights)
 
 
-def _regress_jvp(primals: Any, tangents: Any) -> tuple[LeastSquares, LeastSquares]:
+def _regress_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[LeastSquares, LeastSquares]:
     design, y, weights = primals
     matrix, moments = sum_over_rows(_cross_products, design, weights, y)
     inverse = solve(matrix, namespace(matrix).eye(len(matrix), dtype=matrix.dtype))
@@ -41,14 +43,14 @@ def _regress_jvp(primals: Any, tangents: Any) -> tuple[LeastSquares, LeastSquare
 
 
 @with_derivative(_regress_jvp)
-def regress(design: Design, y: Array, weights: Array) -> LeastSquares:
+def regress(design: DesignMatrix, y: Array, weights: Array) -> LeastSquares:
     """Solve Σ w (y − x'β) x = 0."""
     matrix, moments = sum_over_rows(_cross_products, design, weights, y)
     inverse = invert(matrix)
     return LeastSquares(dot(inverse, moments), matrix, inverse)
 
 
-def zero_aliased(design: Design, fit: LeastSquares, coef: Array) -> Array:
+def zero_aliased(design: DesignMatrix, fit: LeastSquares, coef: Array) -> Array:
     """Among fits as good as (..., k) `coef`, pick the one with zero on each aliased column of x.
 
     Such fits agree on the weighted rows and differ elsewhere; this is the one that R and Stata

@@ -1,37 +1,38 @@
 """Solving any link's estimating equation, with implicit derivatives, and telling separation."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jax import Array
 
-from jaxps.kernels.arrays import namespace, no_tangents, stop_gradient, with_derivative
+from jaxps.kernels.arrays import as_array, namespace, no_tangents, stop_gradient, with_derivative
 from jaxps.kernels.fitting import design as designs
 from jaxps.kernels.fitting.bfgs import MAX_PASSES, bfgs
-from jaxps.kernels.fitting.design import Design, sum_over_rows, weighted_sum
+from jaxps.kernels.fitting.design import DesignMatrix, sum_over_rows, weighted_sum
 from jaxps.kernels.fitting.expansion import Start, chebyshev_step
 from jaxps.kernels.fitting.links import LINKS, Link
-from jaxps.kernels.fitting.newton import Solution, derivatives, newton
+from jaxps.kernels.fitting.newton import Optimum, derivatives, newton
 from jaxps.kernels.linalg import by_precision, dot, inverse_root, invert, solve
 from jaxps.kernels.status import Status, first_failure, flag
 from jaxps.kernels.weights import indicators, pick
 
 # A design with more numbers than this is first fitted on every so-many-th row.
 _PILOT_CELLS, _PILOT_STRIDE = 2**21, 13
+_Arguments = tuple[DesignMatrix, Array, Array, Start | None, Array | None]
 
 
-def _maximize_jvp(link: Link, solver: str, primals: Any, tangents: Any) -> tuple[Solution, Any]:
+def _maximize_jvp(
+    link: Link, solver: str, primals: _Arguments, tangents: _Arguments
+) -> tuple[Optimum, Optimum]:
     """Move the coefficients by H⁻¹ times the change in the gradient."""
     design, response, weights, _, basis = primals
     solution = maximize(link, solver, *primals)
     coef = solution.coef
 
-    def gradient(columns: Array, response: Array, weights: Array) -> Array:
-        return weighted_sum(columns, weights * link.derivatives(dot(coef, columns), response)[0])
+    def gradient(design: DesignMatrix, response: Array, weights: Array) -> Array:
+        slope = link.derivatives(design.predictor(coef), response)[0]
+        return weighted_sum(design.columns, weights * slope)
 
-    moving = (tangents[0].columns, *tangents[1:3])
-    _, pull = jax.jvp(gradient, (design.columns, response, weights), moving)
+    _, pull = jax.jvp(gradient, primals[:3], tangents[:3])
     inverse = inverse_within(derivatives(link, design, response, weights, coef)[1], basis)
     moved = dot(inverse, pull.ravel()).reshape(coef.shape)
     return solution, no_tangents(solution)._replace(coef=moved)
@@ -41,12 +42,12 @@ def _maximize_jvp(link: Link, solver: str, primals: Any, tangents: Any) -> tuple
 def maximize(
     link: Link,
     solver: str,
-    design: Design,
+    design: DesignMatrix,
     response: Array,
     weights: Array,
     start: Start | None,
     basis: Array | None,
-) -> Solution:
+) -> Optimum:
     """Solve Σ w slope(x'β, response) x = 0, in the whole model or in the one that `basis` spans."""
     xp, scale = namespace(design, response, weights), 1 / weights.sum()
 
@@ -73,8 +74,8 @@ def maximize(
         return coef + dot(position, root).reshape(coef.shape)
 
     def mean_gradient(position: Array, passes: Array) -> Array:
-        def total(part: Design, w: Array, response: Array) -> Array:
-            slope = link.derivatives(dot(coef_at(position), part.columns), response)[0]
+        def total(part: DesignMatrix, w: Array, response: Array) -> Array:
+            slope = link.derivatives(part.predictor(coef_at(position)), response)[0]
             return weighted_sum(part.columns, w * slope).ravel()
 
         return scale * dot(root, sum_over_rows(total, design, weights, response))
@@ -90,19 +91,21 @@ def maximize(
     return polished._replace(steps=polished.steps + search.passes)
 
 
-def _needs_pilot(design: Design, coef: Array) -> bool:
+def _needs_pilot(design: DesignMatrix, coef: Array) -> bool:
     # A Hessian's cost grows with the square of the number of classes.
     return design.columns.size * (coef.size // design.width) ** 2 > _PILOT_CELLS
 
 
-def _pilot(link: Link, design: Design, response: Any, weights: Any, zeros: Any) -> tuple[Any, Any]:
+def _pilot(
+    link: Link, design: DesignMatrix, response: Array, weights: Array, zeros: Array
+) -> tuple[Array, Array]:
     """Return a start and the root of an inverse Hessian, from a part of the rows."""
     columns, response, weights = (
-        np.ascontiguousarray(a[..., ::_PILOT_STRIDE]) for a in (design.columns, response, weights)
+        as_array(a[..., ::_PILOT_STRIDE].copy()) for a in (design.columns, response, weights)
     )
-    part, identity = Design(columns, design.transform), np.eye(zeros.size)  # type: ignore[arg-type]
+    part, identity = DesignMatrix(columns, design.transform), as_array(np.eye(zeros.size))
 
-    def mean_derivatives(coef: Any) -> tuple[Any, Any]:
+    def mean_derivatives(coef: Array) -> tuple[Array, Array]:
         # A ridge of one row keeps the fit finite where the part lacks a rare category.
         gradient, hessian = derivatives(link, part, response, weights / weights.mean(), coef)
         return (gradient - coef.ravel() / 4) / len(weights), (hessian + identity / 4) / len(weights)
@@ -132,7 +135,7 @@ def misranked(index: Array, d: Array, weights: Array) -> Array:
     return counts + counts.T
 
 
-def score_status(solution: Solution, index: Array, d: Array, weights: Array) -> Array:
+def score_status(solution: Optimum, index: Array, d: Array, weights: Array) -> Array:
     """Tell whether the fitted probabilities can be used, as they can under partial separation."""
     xp, coef = namespace(index), solution.coef
     if index.ndim == 1:
@@ -147,7 +150,7 @@ def score_status(solution: Solution, index: Array, d: Array, weights: Array) -> 
     )
 
 
-def separated_rows(design: Design | None, other_chance: Array, present: Array) -> Array:
+def separated_rows(design: DesignMatrix | None, other_chance: Array, present: Array) -> Array:
     """Find the rows whose index has no finite maximum, as in a category that one arm lacks.
 
     They are predicted perfectly, and lie outside the span of the rows that are not. An index

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxps.kernels.arrays import namespace, while_loop
-from jaxps.kernels.fitting.design import Design, gram, sum_over_rows, weighted_sum
+from jaxps.kernels.fitting.design import DesignMatrix, gram, sum_over_rows, weighted_sum
 from jaxps.kernels.fitting.links import Link
 from jaxps.kernels.linalg import by_precision, dot, invert
 
@@ -21,7 +21,7 @@ _LONG = 30
 _FAR = 1000
 
 
-class Solution(NamedTuple):
+class Optimum(NamedTuple):
     """Where the iterations stopped.
 
     Attributes:
@@ -48,12 +48,12 @@ class _State(NamedTuple):
 
 
 def derivatives(
-    link: Link, design: Design, response: Array, weights: Array, coef: Array
+    link: Link, design: DesignMatrix, response: Array, weights: Array, coef: Array
 ) -> tuple[Array, Array]:
     """Return the gradient Σ w slope x and the Hessian Σ w curvature x x', in flat coefficients."""
 
-    def total(part: Design, w: Array, response: Array) -> tuple[Array, Array]:
-        slope, curvature = link.derivatives(dot(coef, part.columns), response)
+    def total(part: DesignMatrix, w: Array, response: Array) -> tuple[Array, Array]:
+        slope, curvature = link.derivatives(part.predictor(coef), response)
         return weighted_sum(part.columns, w * slope).ravel(), gram(part, w * curvature)
 
     return sum_over_rows(total, design, weights, response)
@@ -75,7 +75,7 @@ def newton(
     solved: Array | bool = False,
     first: tuple[Array, Array] | None = None,
     refit: bool = False,
-) -> Solution:
+) -> Optimum:
     """Maximise a concave mean over rows from `start`, by steps of (H + damping)⁻¹ gradient.
 
     Args:
@@ -127,4 +127,4 @@ def newton(
     step, slope = first or (xp.zeros_like(start), xp.zeros((), dtype))
     state = _State(start, step, slope, xp.int32(0), xp.asarray(solved), xp.int32(len(start)))
     last = while_loop(unfinished, advance, state)
-    return Solution((last.coef + last.step).reshape(shape), last.steps, last.converged, last.rank)
+    return Optimum((last.coef + last.step).reshape(shape), last.steps, last.converged, last.rank)

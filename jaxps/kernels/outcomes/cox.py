@@ -1,12 +1,12 @@
 """The weighted Cox (1972) model with the arms as its only terms."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxps.kernels.arrays import namespace, while_loop, with_derivative
+from jaxps.kernels.arrays import namespace, no_tangents, while_loop, with_derivative
 from jaxps.kernels.linalg import by_precision, running_sum, safe_divide, solve, sum_at
 from jaxps.kernels.outcomes.timeline import EVENT, RiskSets, Timeline
 
@@ -14,6 +14,7 @@ TIES = ("efron", "breslow")
 # A log hazard ratio beyond this is on its way to infinity, as when an arm has no events.
 _UNBOUNDED = 12
 _MOST_STEPS = 40
+_Answer = tuple[Array, Array]
 
 
 class _Terms(NamedTuple):
@@ -30,7 +31,7 @@ class _Terms(NamedTuple):
 
 
 def log_hazard_ratios(timeline: Timeline, sets: RiskSets, ties: str) -> Array:
-    """Return (arms,) log hazards against the first arm's; NaN if the likelihood has no maximum."""
+    """Return (arms,) log hazards against the first arm's; NaN for one that is not finite."""
     xp, first = namespace(sets), timeline.first
     events = xp.where(timeline.kinds == EVENT, sets.events, 0)
     weights, exposed = events.sum(0), sets.at_risk[:, first]
@@ -41,8 +42,10 @@ def log_hazard_ratios(timeline: Timeline, sets: RiskSets, ties: str) -> Array:
         tied, count = (sum_at(a, first, len(first))[..., first] for a in (events, present))
         each = safe_divide(tied, count)
         weights, exposed = present * each.sum(0), exposed - (earlier - earlier[first]) * each
-    coef = _maximize(_Terms(events.sum(1), weights, exposed))
-    return xp.concatenate([xp.zeros(1, coef.dtype), coef])
+    # The hazard of an arm without events tends to zero, and with it its part in the risk sets.
+    exposed = xp.where(events.any(1)[:, None], exposed, 0)
+    coef, found = _maximize(_Terms(events.sum(1), weights, exposed))
+    return xp.concatenate([xp.zeros(1, coef.dtype), xp.where(found, coef, xp.nan)])
 
 
 def _derivatives(terms: _Terms, coef: Array) -> tuple[Array, Array]:
@@ -51,35 +54,37 @@ def _derivatives(terms: _Terms, coef: Array) -> tuple[Array, Array]:
     risks = terms.exposed[1:] * xp.exp(coef)[:, None]
     shares = risks * safe_divide(1, terms.exposed[0] + risks.sum(0))
     weighted, total = terms.weights * shares, terms.observed.sum()
+    total = xp.where(total > 0, total, 1)
     expected = weighted.sum(1)
     information = xp.diag(expected) - (weighted[:, None] * shares).sum(2)
     return (terms.observed[1:] - expected) / total, information / total
 
 
-def _maximize_jvp(primals: tuple[_Terms], tangents: tuple[_Terms]) -> tuple[Array, Array]:
-    coef = _maximize(*primals)
+def _maximize_jvp(primals: tuple[_Terms], tangents: tuple[_Terms]) -> tuple[_Answer, _Answer]:
+    coef, found = _maximize(*primals)
     (_, information), (change, _) = jax.jvp(lambda t: _derivatives(t, coef), primals, tangents)
-    return coef, solve(information, change)
+    return (coef, found), (solve(information, change), no_tangents(found))
 
 
 @with_derivative(_maximize_jvp)
-def _maximize(terms: _Terms) -> Array:
+def _maximize(terms: _Terms) -> _Answer:
+    """Return the coefficients and the mask of those found. A NaN would spoil all derivatives."""
     xp, dtype = namespace(terms), terms.weights.dtype
     tolerance = by_precision(dtype, 1e-7, 3e-4)
 
-    def going(state: tuple[Any, ...]) -> Any:
+    def going(state: tuple[Array, ...]) -> Array:
         return (state[1] > tolerance) & (state[2] < _MOST_STEPS)
 
-    def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
         coef, _, count, _ = state
         gradient, information = _derivatives(terms, coef)
         step = solve(information, gradient)
         # The curvature changes by at most exp(length), so a step of log(1 + length) always gains.
         length = xp.maximum(step.max(), 0) - xp.minimum(step.min(), 0)
-        identified = (solve(information, information).diagonal() > 0.5).all()
+        identified = xp.abs(solve(information, information) - np.eye(len(coef))).max(1) < 0.01
         return coef + step * safe_divide(xp.log1p(length), length), length, count + 1, identified
 
-    start = xp.zeros_like(terms.observed[1:]), xp.ones((), dtype), np.int32(0), np.False_
+    zeros = xp.zeros_like(terms.observed[1:])
+    start: tuple[Array, ...] = zeros, xp.ones((), dtype), xp.int32(0), zeros > 0
     coef, length, _, identified = while_loop(going, improve, start)
-    found = identified & (length <= tolerance) & (xp.abs(coef).max() < _UNBOUNDED)
-    return xp.where(found, coef, xp.nan)
+    return coef, identified & (length <= tolerance) & (xp.abs(coef) < _UNBOUNDED)

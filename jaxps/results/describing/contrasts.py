@@ -8,7 +8,7 @@ import pandas as pd
 from jaxps.render import tables as shown
 from jaxps.render.document import Fact, Summary, Table
 from jaxps.render.numbers import p_value, significant
-from jaxps.results import balance, joint, tables, uncertainty
+from jaxps.results import balance, joint, tables
 from jaxps.results.describing import facts
 from jaxps.results.describing.inference import notes
 from jaxps.results.record import Record
@@ -38,9 +38,7 @@ def _weights(record: Record) -> Table:
 def _inference(record: Record) -> Iterator[Fact]:
     # Clusters give each contrast its own degrees of freedom; the fewest are shown.
     pairs = record.contrasts.values()
-    yield from facts.inference(
-        min(pairs, key=lambda p: uncertainty.degrees_of_freedom(p, "effect"))
-    )
+    yield from facts.inference(min(pairs, key=lambda p: p.uncertainty.degrees_of_freedom("effect")))
     if record.source.inference is None or len(pairs) == 1 or record.outcomes:
         return
     test, name = joint.equality(record), record.measure.name

@@ -57,11 +57,11 @@ def described(record: Record) -> str:
         return "none is possible"
     words, freedom = (
         uncertainty.inference_name(inference),
-        uncertainty.degrees_of_freedom(record, "effect"),
+        record.uncertainty.degrees_of_freedom("effect"),
     )
     words += learners.phrase(record)
     shape = "normal" if np.isinf(freedom) else f"t({freedom:.3g})"
-    if uncertainty.has_score_intervals(record):
+    if record.uncertainty.by_score:
         shape = "score" if np.isinf(freedom) else f"{shape} score"
     if isinstance(inference, Bootstrap):
         kind = shape if inference.interval == "normal" else inference.interval
@@ -88,8 +88,8 @@ def corrections(record: Record) -> list[str]:
     own = isinstance(record.estimator.method, OwnVariance)
     made = {
         "variance floor" if own else "HC3": uncertainty.is_corrected(record),
-        "t quantiles": np.isfinite(uncertainty.degrees_of_freedom(record, "effect")),
-        "score intervals": uncertainty.has_score_intervals(record),
+        "t quantiles": np.isfinite(record.uncertainty.degrees_of_freedom("effect")),
+        "score intervals": record.uncertainty.by_score,
     }
     return [name for name, applied in made.items() if applied]
 
@@ -181,9 +181,7 @@ def _intervals(contrasts: Sequence[Record]) -> Iterator[Sentence]:
         yield _INTERVALS[plan.interval]
         return
     by_score = [
-        uncertainty.has_score_intervals(line.record)
-        for pair in contrasts
-        for line in joint.lines(pair)
+        line.record.uncertainty.by_score for pair in contrasts for line in joint.lines(pair)
     ]
     if any(by_score):
         yield say(
@@ -191,7 +189,7 @@ def _intervals(contrasts: Sequence[Record]) -> Iterator[Sentence]:
             "effective size",
             by.NEWCOMBE,
         )
-    freedom = [uncertainty.degrees_of_freedom(pair, "effect") for pair in contrasts]
+    freedom = [pair.uncertainty.degrees_of_freedom("effect") for pair in contrasts]
     if len(freedom) == 1 and np.isfinite(freedom[0]):
         yield say(f"Intervals use the t distribution, with {freedom[0]:.3g} degrees of freedom")
     elif np.isfinite(freedom).any():

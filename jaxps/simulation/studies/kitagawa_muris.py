@@ -11,7 +11,8 @@ from jax import Array
 from jaxps.estimators.estimator import Estimator, pipeline_of
 from jaxps.estimators.methods.averaging import Average, limit_experiment
 from jaxps.estimators.options import Options
-from jaxps.estimators.pipeline import evaluate, prepare
+from jaxps.estimators.pipeline import evaluate
+from jaxps.estimators.preparing import prepare
 from jaxps.estimators.sample import Sample, as_arrays
 from jaxps.kernels.averaging import RULES
 from jaxps.kernels.linalg import dot
@@ -73,7 +74,7 @@ def _combine(
         among = experiment._replace(loadings=experiment.loadings[chosen])
         weights = RULES[rule](among, jnp.asarray(prior), jnp.asarray(ridge))
         combined.append(dot(weights, effects[chosen]))
-    return jnp.where(estimates.status == 0, jnp.append(jnp.stack(combined), effects), jnp.nan)
+    return jnp.where(estimates.failure == 0, jnp.append(jnp.stack(combined), effects), jnp.nan)
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxps import datasets
+from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimator import Estimator, pipeline_of
 from jaxps.estimators.methods.averaging import Average
-from jaxps.estimators.pipeline import prepare
+from jaxps.estimators.preparing import prepare
 from jaxps.estimators.sample import Sample, as_arrays
+from jaxps.inference.traced import Level, Row, infer
+from jaxps.inference.uncertainty import Rules
 from jaxps.kernels.fitting.array_interface import fit_logit
-from jaxps.simulation.replication import Row, analytic_row
 from jaxps.simulation.studies.study import Figure
 
 if TYPE_CHECKING:
@@ -39,13 +41,14 @@ def _columns(frame: "pd.DataFrame", names: tuple[str, ...]) -> np.ndarray:
 @jax.jit
 def _analyse(estimator: Estimator, sample: Sample) -> Row:
     pipeline = pipeline_of(estimator)
-    return analytic_row(prepare([pipeline], sample), None, jnp.asarray(_LEVEL), pipeline)
+    data, level = prepare([pipeline], sample), Level(jnp.asarray(_LEVEL))
+    return infer(Bundle.of([pipeline]), data, Rules("analytic"), level, 0, effects_only=True)
 
 
 def _effect(name: str, estimator: Estimator, sample: Sample) -> dict[str, float]:
     row = _analyse(estimator, as_arrays(sample))
     fields = {name: "value", f"{name}, 90% low": "low", f"{name}, 90% high": "high"}
-    return {cell: float(row[field]) for cell, field in fields.items()}
+    return {cell: row[field].item() for cell, field in fields.items()}
 
 
 def _experiment() -> dict[str, float]:

@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxps.estimators.bundle import Bundle
+from jaxps.estimators.estimates import effect_of
 from jaxps.estimators.estimator import Estimator, pipeline_of
 from jaxps.estimators.options import Options
-from jaxps.estimators.pipeline import ScoreFits, evaluate, prepare
+from jaxps.estimators.pipeline import SharedSolutions, evaluate
+from jaxps.estimators.preparing import prepare
 from jaxps.estimators.sample import Sample, as_arrays
 from jaxps.inference.bootstrap import resampler, traced_draws
 from jaxps.simulation.studies.li_lawson_design import EFFECT, LiLawson
@@ -67,7 +69,7 @@ class ThreeBootstraps(Options):
 
         def one_outcome(y: Array) -> Array:
             data = prepare(plain.groups, as_arrays(sample._replace(y=y)))
-            fits = ScoreFits(plain.groups, data)
+            fits = SharedSolutions(plain.groups, data)
             jobs = (
                 resampler(plain, fits, "generalized", stratify=True),
                 resampler(refitted, fits, "ordinary", stratify=True),
@@ -75,7 +77,7 @@ class ThreeBootstraps(Options):
             keys = jax.random.split(key)
             draws = jnp.hstack(
                 [
-                    traced_draws(job, k, self.draws).effect.value
+                    effect_of(traced_draws(job, k, self.draws)).value
                     for job, k in zip(jobs, keys, strict=True)
                 ]
             )

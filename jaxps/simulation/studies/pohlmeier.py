@@ -12,9 +12,11 @@ from jax import Array
 
 from jaxps.choices import MethodName, ShrinkName
 from jaxps.engine.batching import traced_map
+from jaxps.estimators.estimates import effect_of
 from jaxps.estimators.estimator import Estimator, pipeline_of
 from jaxps.estimators.options import Options
-from jaxps.estimators.pipeline import ScoreFits, prepare
+from jaxps.estimators.pipeline import SharedSolutions
+from jaxps.estimators.preparing import prepare
 from jaxps.estimators.sample import Sample, as_arrays
 from jaxps.kernels.fitting.array_interface import fit_probit
 from jaxps.kernels.fitting.links import LINKS
@@ -46,11 +48,11 @@ def _designs(eta: float, kappa: float) -> list[Pohlmeier]:
 _REALISTIC = _designs(*_TREATMENTS[-1])[-1]
 
 
-def _effect(fits: ScoreFits, estimator: Estimator) -> Array:
-    return fits.evaluate(pipeline_of(estimator)).estimates.effect.value
+def _effect(fits: SharedSolutions, estimator: Estimator) -> Array:
+    return effect_of(fits.evaluate(pipeline_of(estimator)).estimates).value
 
 
-def _estimates(fits: ScoreFits, amounts: Array, trimmed: Array) -> Array:
+def _estimates(fits: SharedSolutions, amounts: Array, trimmed: Array) -> Array:
     """(pairs, methods) estimates for pairs of λ and whether to apply the rule of Crump et al."""
 
     def estimate(amount: Array, trim: Array) -> Array:
@@ -89,7 +91,7 @@ class AllVariants(Options):
         ruled = [pipeline_of(Estimator("ipwra", link="probit", shrink=rule)) for rule in self.rules]
 
         def one_outcome(y: Array) -> Array:
-            fits = ScoreFits(ruled, prepare(ruled, as_arrays(sample._replace(y=y))))
+            fits = SharedSolutions(ruled, prepare(ruled, as_arrays(sample._replace(y=y))))
             amounts = jnp.array([0.0, *(fits.evaluate(e).nuisances.shrinkage for e in ruled)] * 2)
             trimmed = jnp.repeat(jnp.array([0.0, 1.0]), len(amounts) // 2)
             supported = (Estimator(m, link="probit", trim="minmax") for m in _METHODS.values())

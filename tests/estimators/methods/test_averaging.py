@@ -6,9 +6,11 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jaxps as ps
+from jaxps.estimators.estimates import effect_of
 from jaxps.estimators.estimator import pipeline_of
 from jaxps.estimators.methods.averaging import limit_experiment
-from jaxps.estimators.pipeline import evaluate, prepare
+from jaxps.estimators.pipeline import evaluate
+from jaxps.estimators.preparing import prepare
 from jaxps.estimators.sample import as_arrays
 from jaxps.kernels.averaging import RULES
 from tests import brute
@@ -22,7 +24,7 @@ AVERAGE = ps.Estimator(ps.Average(optional=(2, 3)))
 def details(sample):
     pipeline = pipeline_of(AVERAGE)
     found = evaluate(pipeline, prepare([pipeline], as_arrays(sample)))
-    return found.estimates.effect.value, found.details
+    return effect_of(found.estimates).value, found.details
 
 
 @pytest.fixture(scope="module")
@@ -111,7 +113,7 @@ def test_too_many_candidates_are_refused_at_once():
         ps.Average(optional=range(1, 60))
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 def test_the_estimated_covariance_and_bias_match_the_simulated():
     n, drift = 4000, np.array([0.12, -0.08])
 
@@ -140,7 +142,7 @@ def test_the_estimated_covariance_and_bias_match_the_simulated():
     assert_allclose(rows[:, 1, 2:].mean(0), effects - effects[-1], atol=0.005)
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 def test_the_two_step_interval_covers():
     for gamma in (0.0, 0.5, 1.5):
         design = ps.designs.KitagawaMuris(gamma=gamma, sigma=1.0)
@@ -150,7 +152,7 @@ def test_the_two_step_interval_covers():
         assert table.coverage[0] >= 0.9
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 @pytest.mark.parametrize(
     ("k", "n", "gamma", "sigma", "most"),
     [(3, 100, 1, 2, 0.95), (6, 100, 1, 2, 0.95), (3, 5000, 1, 1, 1.1), (3, 5000, 2, 0.5, 1.1)],

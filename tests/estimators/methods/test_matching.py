@@ -7,10 +7,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxps as ps
+from jaxps.estimators.estimates import effect_of
 from jaxps.estimators.estimator import pipeline_of
-from jaxps.estimators.pipeline import prepare
+from jaxps.estimators.preparing import prepare
 from jaxps.estimators.sample import as_arrays
-from jaxps.inference.whole_sample import SampleFit, WholeSample
+from jaxps.inference.whole_sample import HostEvaluation, WholeSample
 from tests import brute
 from tests.samples import arrays, good_overlap
 
@@ -61,8 +62,8 @@ CASES = [
 
 def outcome(estimator, sample):
     pipeline, sample = pipeline_of(estimator), jax.device_get(as_arrays(sample))
-    fit = SampleFit(WholeSample([pipeline], prepare([pipeline], sample)), pipeline)
-    return fit.estimates.effect.value, fit.weights, fit.weighted.target.sum()
+    fit = HostEvaluation(WholeSample([pipeline], prepare([pipeline], sample)), pipeline)
+    return effect_of(fit.estimates).value, fit.weights, fit.weighted.target.sum()
 
 
 @pytest.mark.parametrize(
@@ -119,7 +120,7 @@ def test_no_match_is_a_status():
     assert effect.status == ps.Status.NO_MATCH
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 def test_nearest_neighbour_intervals_cover():
     design = ps.designs.KitagawaMuris(gamma=0.7, sigma=0.7)
     estimators = {
@@ -133,14 +134,14 @@ def test_nearest_neighbour_intervals_cover():
     assert_allclose(table.mean_std_error, table.sd, rtol=0.06)
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 def test_ridge_intervals_cover():
     estimators, inference = {"ridge": ps.Estimator("ridge")}, ps.Bootstrap(99)
     table = ps.simulate(good_overlap, estimators, 200, 1500, truth=1.0, inference=inference).table()
     assert 0.93 <= table.coverage[0] <= 0.97, table
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 @pytest.mark.parametrize(
     "method", [ps.Radius(0.01), ps.Ridge(), ps.LocalLinear(span=0.2)], ids=repr
 )

@@ -145,7 +145,7 @@ def test_the_matching_package_on_lalonde(lalonde, adjust, effect):
     assert_allclose(result.effect, effect, rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 def test_intervals_cover_on_covariates_and_on_a_balancing_score():
     estimators = {
         "mahalanobis": ps.Estimator(ps.Nearest(distance="mahalanobis", bias_adjust=True)),

@@ -304,7 +304,7 @@ def test_matchit_on_lalonde(lalonde, method, effect, error):
     assert_allclose([result.effect, result.std_error], [effect, error], rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 def test_intervals_cover_in_a_simulation():
     def constant_effect(key, n):
         sample = good_overlap(key, n)

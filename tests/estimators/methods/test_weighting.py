@@ -8,9 +8,11 @@ from numpy.testing import assert_allclose
 
 import jaxps as ps
 from jaxps.estimators.bundle import Bundle
+from jaxps.estimators.estimates import effect_of
 from jaxps.estimators.estimator import pipeline_of
 from jaxps.estimators.nuisances.shrinkage import Scored, leave_one_out_index
-from jaxps.estimators.pipeline import ScoreFits, evaluate, prepare
+from jaxps.estimators.pipeline import SharedSolutions, evaluate
+from jaxps.estimators.preparing import prepare
 from jaxps.estimators.sample import as_arrays
 from tests import brute
 from tests.samples import arrays
@@ -24,7 +26,7 @@ def bundle_of(estimators):
 
 @jax.jit
 def effects(bundle, sample):
-    return bundle.estimates(prepare(bundle.groups, as_arrays(sample))).effect
+    return effect_of(bundle.estimates(prepare(bundle.groups, as_arrays(sample))))
 
 
 @jax.jit
@@ -84,9 +86,9 @@ def test_cross_validated_shrinkage_leaves_out_all_copies_of_a_row():
 def test_leave_one_out_in_a_large_sample_is_close_to_refitting():
     x, d, *_ = sample = arrays(n=1500)
     pipelines = [pipeline_of(ps.Estimator())]
-    fits = ScoreFits(pipelines, prepare(pipelines, sample))
+    fits = SharedSolutions(pipelines, prepare(pipelines, sample))
     ((equation, solved),) = fits.solved.items()
-    index = jax.jit(leave_one_out_index)(Scored(equation, fits.data, fits.counts, *solved[:2]))
+    index = jax.jit(leave_one_out_index)(Scored(equation, *fits.block, solved.coef, solved.index))
     exact = [x[i] @ brute.binary_fit(np.delete(x, i, 0), np.delete(d, i)).params for i in range(40)]
     assert_allclose(index[:40], exact, atol=2e-5)
     assert np.abs(x[:40] @ brute.binary_fit(x, d).params - exact).max() > 2e-3

@@ -1,0 +1,226 @@
+"""The errors and intervals of one measure in two arms, with the rules for small samples.
+
+They are array functions, which a result reads in NumPy and a simulation traces.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxps.backends.data import Data
+from jaxps.estimators.estimates import Measure
+from jaxps.estimators.method import Method, OwnVariance, SmoothMethod
+from jaxps.inference.clusters import PairWeights
+from jaxps.inference.intervals import bootstrap_interval, critical_value
+from jaxps.inference.options import Inference
+from jaxps.inference.proportions import Risks, sizes_in_tail
+from jaxps.inference.quantities import Name, Quantity, for_quantity
+from jaxps.kernels.arrays import as_array, choose, namespace
+from jaxps.kernels.linalg import dot
+from jaxps.kernels.outcomes.timeline import EVENT
+
+# With fewer events than this in an arm, or fewer rows without one, a normal interval falls short.
+_FEW_EVENTS = 30
+# A draw's risk this far below the estimate is a logit's way of saying zero.
+_VANISHED = 1e-3
+Flag = Array | np.bool
+Ends = tuple[Array, Array]
+
+
+class Rules(NamedTuple):
+    """The inference that is run, and how much of it the user left for us to choose.
+
+    Attributes:
+        chosen: the inference or the bootstrap's strata. Refitted clusters then get t quantiles.
+        automatic: all of it, and so the corrections for small samples too.
+    """
+
+    inference: Inference
+    chosen: bool = False
+    automatic: bool = False
+
+    @property
+    def interval(self) -> str:
+        return getattr(self.inference, "interval", "normal")
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """What is known of a measure in arms 0 and 1. A ratio is on the log scale throughout.
+
+    Attributes:
+        values: (3,) in the control arm, in the treated arm, and the effect.
+        covariances: of those. A quantity's variance is the largest that any of them gives.
+        binary: the measure is the mean of an outcome that is 0 or 1.
+        small: one of the arms has too few rows for asymptotic errors.
+        void: there can be no error, as when an arm has one row or cluster.
+        refitted: the errors come from draws or the jackknife.
+    """
+
+    values: Array
+    covariances: list[Array]
+    draws: Array | None
+    measure: Measure
+    data: Data
+    weights: PairWeights
+    method: Method
+    rules: Rules
+    binary: Flag
+    small: Flag
+    void: Flag
+    refitted: Flag
+
+    @property
+    def is_normal(self) -> bool:
+        return not isinstance(self.method, OwnVariance) or self.method.normal
+
+    @cached_property
+    def events(self) -> Array:
+        """For a risk, the (2, 2) rows in use of each arm without the event and with it."""
+        y, at, xp = self.data.y, self.measure.at, namespace(self.data)
+        had, spared = y == 1, y == 0
+        if self.measure.name == "risk" and at is not None:
+            had = (self.data.columns["event"] == EVENT) & (y <= at)
+            spared = ~had & (y >= at)
+        arms = [(self.weights.used > 0) & (self.weights.d == arm) for arm in (0, 1)]
+        return xp.array([[xp.count_nonzero(arm & own) for own in (spared, had)] for arm in arms])
+
+    def lacks_events(self, name: Name) -> Array:
+        """Tell whether a ratio is undefined. A model may still give an arm a risk of 1e-12."""
+        empty = (self.events == 0).any(0)
+        return for_quantity(name, lambda one: (empty & np.isin((0, 1), one.needs)).any())
+
+    @cached_property
+    def by_score(self) -> Flag:
+        """Whether the intervals are score intervals, as they are for a risk with few events."""
+        wanted = self.rules.automatic and self.is_normal and self.measure.name == "mean"
+        is_risk = self.binary if wanted else np.False_
+        if self.measure.name == "risk":
+            is_risk = np.bool(self.rules.interval == "normal")
+        if not self.covariances:
+            return np.False_
+        return choose(is_risk, lambda: self.events.min() < _FEW_EVENTS, lambda: as_array(False))
+
+    @cached_property
+    def risks(self) -> Risks:
+        rows, sizes = self.weights.row_sizes.by_arm, self.weights.cluster_sizes
+        xp, clusters = namespace(self.values), rows if sizes is None else sizes.by_arm
+        if self.measure.name == "risk" and self.measure.at is not None:
+            rows = xp.minimum(rows, sizes_in_tail(self.measure.at, self.data, self.weights))
+            clusters = xp.minimum(clusters, rows)
+        variances = xp.diag(xp.stack([self.variance("mean0"), self.variance("mean1")]))
+        spread = xp.where(np.eye(2, dtype=bool), variances, self.covariances[0][:2, :2])
+        normalised = not isinstance(self.method, SmoothMethod) or self.method.centred
+        return Risks.of(self.values[:2], spread, rows, clusters, normalised)
+
+    def estimate(self, name: Name) -> Array:
+        return for_quantity(name, lambda one: one.value(*self.values))
+
+    def gradient(self, name: Name) -> Array:
+        xp, dtype = namespace(self.values), self.values.dtype
+        return for_quantity(name, lambda one: xp.array(one.gradient(*self.values[:2]), dtype))
+
+    def drawn(self, name: Name) -> Array:
+        """Return the quantity in each draw."""
+        assert self.draws is not None
+        xp, draws, means, whole = (
+            namespace(self.draws),
+            self.draws,
+            self.draws[:, :2],
+            self.values[:2],
+        )
+        risks = xp.where(means < _VANISHED * whole, 0, means)
+        risks = xp.where((risks < 1) & (1 - risks < _VANISHED * (1 - whole)), 1, risks)
+
+        def of(quantity: Quantity) -> Array:
+            control, treated = (risks if quantity.needs else means).T
+            return quantity.value(control, treated, draws[:, 2])
+
+        return for_quantity(name, of)
+
+    def variance(self, name: Name) -> Array:
+        xp, slope = namespace(self.values), self.gradient(name)
+        return xp.stack([dot(dot(slope, one), slope) for one in self.covariances]).max()
+
+    def std_error(self, name: Name) -> Array:
+        xp = namespace(self.values)
+
+        def of_variance() -> Array:
+            return xp.sqrt(xp.maximum(self.variance(name), 0))
+
+        def error() -> Array:
+            if self.draws is None:
+                return of_variance()
+            return choose(self.by_score, of_variance, lambda: xp.nanstd(self.drawn(name), ddof=1))
+
+        return choose(self.void, lambda: xp.nan, error)
+
+    @property
+    def has_cluster_quantiles(self) -> Flag:
+        return (
+            self.refitted if self.weights.cluster is not None and self.rules.chosen else np.False_
+        )
+
+    def degrees_of_freedom(self, name: Name) -> Array:
+        """Of the t distribution behind the interval and the p-value; infinite for the normal."""
+        xp, small = (
+            namespace(self.values),
+            self.small if self.rules.automatic and self.is_normal else np.False_,
+        )
+        # A score interval allows for few rows by itself, but not for few clusters.
+        small = small if self.weights.cluster is not None else small & ~self.by_score
+
+        def satterthwaite() -> Array:
+            # A ratio's gradient scales each mean by about the inverse of its spread.
+            control, treated, effect = xp.sign(self.gradient(name))
+            sizes = self.weights.cluster_sizes or self.weights.row_sizes
+            return sizes.degrees_of_freedom((control - effect, treated + effect))
+
+        return choose(small | self.has_cluster_quantiles, satterthwaite, lambda: xp.inf)
+
+    def of_risks(self, name: Name) -> Callable[[Array, Array], Array]:
+        """Return the quantity as a function of the two risks."""
+        return lambda m0, m1: for_quantity(name, lambda q: q.value(m0, m1, m1 - m0) + 0 * (m0 + m1))
+
+    def score_interval(self, name: Name, level: Array | float, series: Array | None = None) -> Ends:
+        z = critical_value(self.degrees_of_freedom(name), level, series)
+        return self.risks.limits(self.of_risks(name), z)
+
+    def interval(
+        self,
+        name: Name,
+        level: Array | float,
+        acceleration: Callable[[Array], Array],
+        kind: str | None = None,
+        series: Array | None = None,
+    ) -> Ends:
+        """Return the interval of this kind; by default, of the one that the rules choose.
+
+        Args:
+            acceleration: from the gradient to BCa's constant. It is called only if needed.
+            series: in traced code, the level's `student_series`.
+        """
+        centre, nan, own = (
+            self.estimate(name),
+            namespace(self.values).nan,
+            kind or self.rules.interval,
+        )
+
+        def usual() -> Ends:
+            if own != "normal":
+                skew = acceleration(self.gradient(name)) if own == "bca" else 0.0
+                return bootstrap_interval(own, centre, self.drawn(name), level, skew)
+            half = critical_value(self.degrees_of_freedom(name), level, series) * self.std_error(
+                name
+            )
+            return centre - half, centre + half
+
+        def found() -> Ends:
+            by_score = kind is None and self.by_score
+            return choose(by_score, lambda: self.score_interval(name, level, series), usual)
+
+        return choose(self.void, lambda: (nan, nan), found)
