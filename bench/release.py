@@ -26,7 +26,7 @@ from jaxps.engine import devices
 WORKLOADS = ["main_workloads", "other_draws"]
 
 ROOT = Path(__file__).parents[1]
-REVISION = os.environ.get("JAXPS_BENCH_REVISION", "ae96608")
+REVISION = os.environ.get("JAXPS_BENCH_REVISION", "fc6aacf")
 # Short workloads get more rounds than the least, until they have run for this long.
 ROUNDS, SECONDS = 5, 2.5
 

@@ -11,6 +11,7 @@ MethodName = Literal[
     "ra",
     "ipwra",
     "aipw",
+    "tmle",
     "stratify",
     "nearest",
     "pairs",

@@ -94,7 +94,7 @@ def contrast(
             `Statistic`; or a list of these.
         reference: The label of the arm that the others are compared with. It must be given.
         method: `"ipw"` (Hájek) or `"ipw1"` (Horvitz-Thompson) for weighting, `"ra"` for regression
-            adjustment, or `"ipwra"` or `"aipw"`, which are doubly robust.
+            adjustment, or `"ipwra"`, `"aipw"` or `"tmle"`, which are doubly robust.
         estimand: The target population: `"ate"` for all rows (the default), `"att"` for the arm
             named by `treated`, `"atc"` for the reference arm, `"ato"` for overlap weights, or
             `"atm"` for matching weights.
@@ -103,7 +103,7 @@ def contrast(
         stabilize: Whether to multiply each weight by its arm's share of the sample, before the cap.
             Stabilised weights are for the ATE only.
         outcome_link: The link of the outcome model: `"identity"`, or `"logit"` for `"ra"`,
-            `"ipwra"` and `"aipw"`.
+            `"ipwra"`, `"aipw"` and `"tmle"`.
         weights: A column of sampling weights, whose unit does not matter.
         cluster: A column of labels. Rows that share one may be dependent.
         by: A column of subgroups within which to estimate as well. The score is fitted on all rows.
@@ -121,7 +121,7 @@ def contrast(
         id: A column that names the rows in `ids`. It has no part in the estimates.
         missing_outcome: `"weight"` keeps the rows that lack the outcome, and divides the others'
             weights by a fitted chance of being observed. `"drop"` leaves them to `missing`.
-        learners: For `"aipw"`, a `CrossFit` whose learners replace the score and the outcome model.
+        learners: For `"aipw"` or `"tmle"`, a `CrossFit` whose learners replace both models.
         **binary_only: `link`, `shrink`, `trim` and `score`, which need a binary treatment. Each is
             refused unless it has its default: `"logit"` for `link`, and None for the others.
 

@@ -89,10 +89,10 @@ def estimate(
             `Statistic`; or a list of these.
         method: `"ipw"` (or `"ipw2"`) for Hájek's weighted means, `"ipw1"` for Horvitz-Thompson's
             weighted sums, or `"ipw3"` for their least-variance blend; `"wls"` for one weighted
-            regression; `"ra"` for regression adjustment; `"ipwra"` or `"aipw"`, which are doubly
-            robust; `"nearest"`, `"pairs"`, `"radius"`, `"kernel"`, `"local_linear"` or `"ridge"`
-            for matching; `"stratify"`; `"average"` for model averaging; or an object with the
-            method's settings, such as `Nearest(k=4)`.
+            regression; `"ra"` for regression adjustment; `"ipwra"`, `"aipw"` or `"tmle"`, which are
+            doubly robust; `"nearest"`, `"pairs"`, `"radius"`, `"kernel"`, `"local_linear"` or
+            `"ridge"` for matching; `"stratify"`; `"average"` for model averaging; or an object with
+            the method's settings, such as `Nearest(k=4)`.
         estimand: The target population: `"ate"` (everyone), `"att"` (the treated), `"atc"` (the
             controls), `"ato"` (overlap weights) or `"atm"` (matching weights). By default the ATE;
             for `"pairs"` and `"average"`, the ATT.
@@ -106,7 +106,7 @@ def estimate(
         stabilize: Whether to multiply each weight by its arm's share of the sample, before the cap.
             Stabilised weights are for the ATE only.
         outcome_link: The link of the outcome model: `"identity"`, or `"logit"` for `"ra"`,
-            `"ipwra"` and `"aipw"`.
+            `"ipwra"`, `"aipw"` and `"tmle"`.
         treated: The label of the treated, if the treatment is not 0/1, boolean or yes/no.
         score: A column of known propensity scores, which are held fixed.
         weights: A column of sampling weights, whose unit does not matter.
@@ -128,7 +128,7 @@ def estimate(
         id: A column that names the rows in `matches()` and `ids`. It has no part in the estimate.
         missing_outcome: `"weight"` keeps the rows that lack the outcome, and divides the others'
             weights by a fitted chance of being observed. `"drop"` leaves them to `missing`.
-        learners: For `"aipw"`, a `CrossFit` whose learners replace the score and the outcome model.
+        learners: For `"aipw"` or `"tmle"`, a `CrossFit` whose learners replace both models.
 
     Returns:
         A `Result`, or `Outcomes` for a list of outcomes.
@@ -198,7 +198,7 @@ def compare(
             methods), `link`, `fit`, `shrink`, `trim`, `cap`, `stabilize` and `outcome_link`, in
             place of which an `Estimator` keeps its own; the columns `score`, `weights`, `cluster`,
             `by` and `id`; the label `treated`; the rules `missing` and `missing_outcome`; and
-            `learners`, which serve `"aipw"` while the other methods fit their own models.
+            `learners`, which serve `"aipw"` and `"tmle"` while the others fit their own models.
 
     Returns:
         A `Comparison`, with a `Result` for each method.

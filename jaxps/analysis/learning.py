@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxps.errors import InputError
 from jaxps.estimators.estimator import Estimator, MethodChoice
+from jaxps.estimators.methods import METHODS
 from jaxps.estimators.nuisances.learners import CrossFit
 from jaxps.kernels.weights import ESTIMANDS
 
@@ -25,8 +26,8 @@ def with_learners(estimator: Estimator, learners: CrossFit | None) -> Estimator:
         )
     if (method := estimator.method.with_learners()) is None:
         raise InputError(
-            f"learners= needs method='aipw', not method={estimator.method.name!r}: only its errors "
-            "stay valid when the models are learned."
+            f"learners= needs method='aipw' or 'tmle', not method={estimator.method.name!r}: only "
+            "their errors stay valid when the models are learned."
         )
     if not ESTIMANDS[estimator.estimand].arms:
         raise InputError(
@@ -42,13 +43,18 @@ def with_learners(estimator: Estimator, learners: CrossFit | None) -> Estimator:
 def for_comparison(
     methods: _Methods, settings: Mapping[str, Any], learners: CrossFit | None
 ) -> _Methods:
-    """Give the learners to each method named "aipw". The models' options are for the others."""
+    """Give the learners to each named method that takes them. Model options are for the rest."""
     if learners is None:
         return methods
-    if "aipw" not in (methods.values() if isinstance(methods, Mapping) else methods):
-        raise InputError("learners= serves the method named 'aipw', which is not among these.")
     own = {name: value for name, value in settings.items() if name not in _REPLACED}
-    learning = with_learners(Estimator("aipw", **own), learners)
-    if isinstance(methods, Mapping):
-        return {label: learning if one == "aipw" else one for label, one in methods.items()}
-    return [learning if one == "aipw" else one for one in methods]
+    given = list(methods.values() if isinstance(methods, Mapping) else methods)
+    takes = [isinstance(m, str) and m in METHODS and METHODS[m]().with_learners() for m in given]
+    if not any(takes):
+        raise InputError(
+            "learners= serves the methods named 'aipw' and 'tmle', and neither is here."
+        )
+    found = [
+        with_learners(Estimator(one, **own), learners) if learns and isinstance(one, str) else one
+        for one, learns in zip(given, takes, strict=True)
+    ]
+    return dict(zip(methods, found, strict=True)) if isinstance(methods, Mapping) else found

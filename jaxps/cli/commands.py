@@ -64,8 +64,9 @@ def estimate(
         str,
         common(
             "NAME",
-            "Weighting: ipw, ipw1, ipw3. With an outcome model: aipw, ipwra, wls, ra. Matching: "
-            "pairs, nearest, radius, kernel, local_linear, ridge. Others: stratify, average.",
+            "Weighting: ipw, ipw1, ipw3. With an outcome model: aipw, ipwra, tmle, wls, ra. "
+            "Matching: pairs, nearest, radius, kernel, local_linear, ridge. Others: stratify, "
+            "average.",
         ),
     ] = "ipw",
     design: flags.Design,

@@ -59,10 +59,10 @@ class Estimator(Options):
     Args:
         method: `"ipw"` (or `"ipw2"`) for Hájek's weighted means, `"ipw1"` for Horvitz-Thompson's
             weighted sums, or `"ipw3"` for their least-variance blend; `"wls"` for one weighted
-            regression; `"ra"` for regression adjustment; `"ipwra"` or `"aipw"`, which are doubly
-            robust; `"nearest"`, `"pairs"`, `"radius"`, `"kernel"`, `"local_linear"` or `"ridge"`
-            for matching; `"stratify"`; `"average"` for model averaging; or an object with the
-            method's settings, such as `Nearest(k=4)`.
+            regression; `"ra"` for regression adjustment; `"ipwra"`, `"aipw"` or `"tmle"`, which are
+            doubly robust; `"nearest"`, `"pairs"`, `"radius"`, `"kernel"`, `"local_linear"` or
+            `"ridge"` for matching; `"stratify"`; `"average"` for model averaging; or an object with
+            the method's settings, such as `Nearest(k=4)`.
         estimand: The target population: `"ate"` (everyone), `"att"` (the treated), `"atc"` (the
             controls), `"ato"` (overlap weights) or `"atm"` (matching weights). By default the ATE;
             for `"pairs"` and `"average"`, the ATT.
@@ -76,7 +76,7 @@ class Estimator(Options):
         stabilize: Whether to multiply each weight by its arm's share of the sample, before the cap.
             Stabilised weights are for the ATE only.
         outcome_link: The link of the outcome model: `"identity"`, or `"logit"` for `"ra"`,
-            `"ipwra"` and `"aipw"`.
+            `"ipwra"`, `"aipw"` and `"tmle"`.
         fit: How the score is fitted: `"mle"` (maximum likelihood) or `"firth"` (penalised); or
             `"entropy"` (entropy balancing), `"cbps"` (the covariate balancing propensity score) or
             `"tilting"` (inverse probability tilting), which balance the covariates' means exactly.

@@ -60,7 +60,7 @@ def check_options(pipeline: Pipeline, link: str) -> None:
             f"Use estimand={method.estimands[0]!r}, or {others}."
         )
     if settings.outcome_link not in method.outcome_links:
-        raise InputError(f"{name} has no logit outcome model; use 'ra', 'ipwra' or 'aipw'.")
+        raise InputError(f"{name} has no logit outcome model; use 'ra', 'ipwra', 'aipw' or 'tmle'.")
     if (settings.cap is not None or settings.stabilize) and Uses.WEIGHTS not in method.uses:
         raise InputError(f"{name} has no propensity weights to cap or stabilise.")
     check_stabilize(settings.stabilize, estimand)

@@ -7,6 +7,7 @@ from jaxps.estimators.methods.matching import Kernel, LocalLinear, Radius, Ridge
 from jaxps.estimators.methods.nearest import Nearest
 from jaxps.estimators.methods.pairs import Pairs
 from jaxps.estimators.methods.stratification import Stratify
+from jaxps.estimators.methods.targeting import Targeted
 
 METHODS: dict[str, type[Method]] = {
     "ipw1": weighting.HorvitzThompson,
@@ -17,6 +18,7 @@ METHODS: dict[str, type[Method]] = {
     "ra": regression.RegressionAdjustment,
     "ipwra": regression.WeightedAdjustment,
     "aipw": regression.AugmentedWeighting,
+    "tmle": Targeted,
     "stratify": Stratify,
     "nearest": Nearest,
     "pairs": Pairs,

@@ -14,7 +14,7 @@ from jaxps.estimators.options import check_number
 
 @dataclass(frozen=True)
 class CrossFit:
-    """Give `method="aipw"` its propensity score and outcome model from learners, as `learners=`.
+    """Give `"aipw"` or `"tmle"` its score and its outcome model from learners, as `learners=`.
 
     This is double machine learning. Each row is predicted by copies of the learners that were
     fitted on the other folds, and inference holds the predictions fixed. Any objects with
