@@ -29,38 +29,38 @@ if TYPE_CHECKING:
     from jaxps.estimators.nuisances.learners import CrossFit
     from jaxps.estimators.nuisances.shrinkage import FixedShrink, MseShrink
     from jaxps.estimators.nuisances.trimming import MinMaxTrim
-    from jaxps.estimators.outcomes import Quantiles, Statistic, Survival
     from jaxps.estimators.sample import Effect, Sample
+    from jaxps.estimators.summaries.outcomes import Quantiles, Statistic, Survival
+    from jaxps.inference.draws.resampling import resample
     from jaxps.inference.options import Bootstrap
-    from jaxps.inference.resampling import resample
     from jaxps.kernels.status import Status
-    from jaxps.results.comparison import Comparison
-    from jaxps.results.contrasts import ArmsWeighing, Contrasts
-    from jaxps.results.e_values import EValue
-    from jaxps.results.outcomes import Outcomes
-    from jaxps.results.pooled import Pooled
-    from jaxps.results.result import Result
-    from jaxps.results.sensitivity import Sensitivity
-    from jaxps.results.weighing import Weighing
+    from jaxps.results.hidden.e_values import EValue
+    from jaxps.results.hidden.sensitivity import Sensitivity
+    from jaxps.results.objects.comparison import Comparison
+    from jaxps.results.objects.contrasts import ArmsWeighing, Contrasts
+    from jaxps.results.objects.outcomes import Outcomes
+    from jaxps.results.objects.pooled import Pooled
+    from jaxps.results.objects.result import Result
+    from jaxps.results.objects.weighing import Weighing
     from jaxps.simulation.results import Simulation
     from jaxps.simulation.runner import simulate
 
 __version__ = "0.2.0"
 
 _HOMES = {
-    "results.comparison": ["Comparison"],
+    "results.objects.comparison": ["Comparison"],
     "analysis.estimate": ["compare", "estimate"],
     "analysis.contrast": ["contrast"],
-    "results.contrasts": ["ArmsWeighing", "Contrasts"],
+    "results.objects.contrasts": ["ArmsWeighing", "Contrasts"],
     "analysis.weigh": ["weigh"],
     "analysis.pool": ["pool"],
-    "results.pooled": ["Pooled"],
-    "results.weighing": ["Weighing"],
-    "results.result": ["Result"],
-    "results.outcomes": ["Outcomes"],
-    "results.e_values": ["EValue"],
-    "results.sensitivity": ["Sensitivity"],
-    "estimators.outcomes": ["Quantiles", "Statistic", "Survival"],
+    "results.objects.pooled": ["Pooled"],
+    "results.objects.weighing": ["Weighing"],
+    "results.objects.result": ["Result"],
+    "results.objects.outcomes": ["Outcomes"],
+    "results.hidden.e_values": ["EValue"],
+    "results.hidden.sensitivity": ["Sensitivity"],
+    "estimators.summaries.outcomes": ["Quantiles", "Statistic", "Survival"],
     "errors": ["EstimationError", "InputError", "JaxpsError", "JaxpsWarning"],
     "estimators.methods.averaging": ["Average"],
     "estimators.estimator": ["Estimator"],
@@ -72,7 +72,7 @@ _HOMES = {
     "estimators.methods.stratification": ["Stratify"],
     "estimators.nuisances.learners": ["CrossFit"],
     "estimators.nuisances.trimming": ["MinMaxTrim"],
-    "inference.resampling": ["resample"],
+    "inference.draws.resampling": ["resample"],
     "inference.options": ["Bootstrap"],
     "kernels.status": ["Status"],
     "simulation.results": ["Simulation"],

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import settings
 
 from jaxps import datasets
-from jaxps.engine import compiling, programs
+from jaxps.engine.compiled import compiling, programs
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")

@@ -18,9 +18,9 @@ from jaxps.choices import (
     Precision,
 )
 from jaxps.data.building import build
-from jaxps.data.frames import listing
 from jaxps.data.outcomes import Outcome
 from jaxps.data.problem import Problem
+from jaxps.data.reading.frames import listing
 from jaxps.data.roles import Request
 from jaxps.engine.executors import Executor
 from jaxps.errors import InputError
@@ -28,8 +28,8 @@ from jaxps.estimators.estimator import Estimator, MethodChoice
 from jaxps.estimators.nuisances.learners import CrossFit
 from jaxps.estimators.sample import Arms
 from jaxps.estimators.validation import check_several_arms
-from jaxps.results.contrasts import Contrasts
-from jaxps.results.outcomes import Outcomes
+from jaxps.results.objects.contrasts import Contrasts
+from jaxps.results.objects.outcomes import Outcomes
 from jaxps.results.record import Record
 
 

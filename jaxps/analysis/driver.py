@@ -31,10 +31,10 @@ from jaxps.estimators.method import Reweights
 from jaxps.estimators.nuisances.learners import cross_fit
 from jaxps.estimators.pipeline import Pipeline
 from jaxps.estimators.sample import BINARY, Arms
-from jaxps.estimators.summaries import ManyMeans
+from jaxps.estimators.summaries.means import ManyMeans
 from jaxps.estimators.validation import check_bootstrap, check_missing_outcome
 from jaxps.findings import Finding
-from jaxps.inference import refits, resampling
+from jaxps.inference.draws import refits, resampling
 from jaxps.inference.options import Bootstrap, Inference
 from jaxps.inference.whole_sample import HostEvaluation, WholeSample
 from jaxps.results.inferring import across, infer

@@ -26,9 +26,9 @@ from jaxps.estimators.estimator import FOR_ARRAYS, Estimator, MethodChoice, Shri
 from jaxps.estimators.method import OwnVariance
 from jaxps.estimators.nuisances.learners import CrossFit
 from jaxps.inference.options import Bootstrap
-from jaxps.results.comparison import Comparison
-from jaxps.results.outcomes import Outcomes
-from jaxps.results.result import Result
+from jaxps.results.objects.comparison import Comparison
+from jaxps.results.objects.outcomes import Outcomes
+from jaxps.results.objects.result import Result
 
 
 @overload

@@ -6,14 +6,14 @@ from jaxps.data.problem import Covariates
 from jaxps.errors import InputError, warn
 from jaxps.estimators.nuisances.learners import learner_name
 from jaxps.estimators.options import describe
-from jaxps.estimators.outcomes import Statistic
-from jaxps.results.comparison import Comparison
-from jaxps.results.contrasts import Contrasts
-from jaxps.results.interface import record_of
-from jaxps.results.outcomes import Outcomes
-from jaxps.results.pooled import Pooled
+from jaxps.estimators.summaries.outcomes import Statistic
+from jaxps.results.objects.comparison import Comparison
+from jaxps.results.objects.contrasts import Contrasts
+from jaxps.results.objects.interface import record_of
+from jaxps.results.objects.outcomes import Outcomes
+from jaxps.results.objects.pooled import Pooled
+from jaxps.results.objects.result import Result
 from jaxps.results.record import Record
-from jaxps.results.result import Result
 
 _COLUMNS = ("score", "weights", "cluster", "by", "missing", "missing_outcome")
 

@@ -10,8 +10,8 @@ from jaxps.data.building import build
 from jaxps.data.roles import Request
 from jaxps.estimators.estimator import Estimator, MethodChoice, ShrinkChoice, TrimChoice
 from jaxps.estimators.validation import check_several_arms, check_without_outcome
-from jaxps.results.contrasts import ArmsWeighing
-from jaxps.results.weighing import Weighing
+from jaxps.results.objects.contrasts import ArmsWeighing
+from jaxps.results.objects.weighing import Weighing
 
 
 @overload

@@ -7,7 +7,7 @@ from jaxps.analysis.estimate import compare
 from jaxps.inference.options import Bootstrap
 from jaxps.render import text
 from jaxps.results.describing import layouts
-from jaxps.results.interface import record_of
+from jaxps.results.objects.interface import record_of
 
 COVARIATES = "age + I(age**2) + educ + black + hisp + marr + nodegree + re74 + re75"
 

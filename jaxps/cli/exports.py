@@ -21,14 +21,14 @@ from jaxps.render import charts, pages, text
 from jaxps.render.document import Report
 from jaxps.render.plain import json_ready
 from jaxps.results import curves, report
-from jaxps.results.contrasts import ArmsWeighing
-from jaxps.results.interface import record_of
+from jaxps.results.hidden.sensitivity import Sensitivity
 from jaxps.results.matches import matchers
 from jaxps.results.matches import matches as list_matches
-from jaxps.results.outcomes import Outcomes
-from jaxps.results.result import Result
-from jaxps.results.sensitivity import Sensitivity
-from jaxps.results.weighing import Weighing
+from jaxps.results.objects.contrasts import ArmsWeighing
+from jaxps.results.objects.interface import record_of
+from jaxps.results.objects.outcomes import Outcomes
+from jaxps.results.objects.result import Result
+from jaxps.results.objects.weighing import Weighing
 
 Analysis = Weighing | ArmsWeighing | Outcomes[Any]
 _FORMULA = re.compile(r"\s*(?![+-][\d.]+$)[=+\-@]")

@@ -8,11 +8,11 @@ from typing import Any
 from jaxps.analysis.pool import pool
 from jaxps.cli import flags
 from jaxps.cli.messages import as_flag
-from jaxps.data.copies import Stack
+from jaxps.data.reading.copies import Stack
 from jaxps.errors import InputError, JaxpsError, warn
 from jaxps.render import charts, pages, text
-from jaxps.results import pooled
-from jaxps.results.pooled import Pooled
+from jaxps.results.objects import pooled
+from jaxps.results.objects.pooled import Pooled
 
 # Stata, SPSS and R's mice stack the data before imputation under this number.
 _ORIGINAL = "0"

@@ -9,7 +9,7 @@ from typing import Any
 from jaxps.cli import flags
 from jaxps.data.outcomes import Outcome, parse_survival
 from jaxps.errors import InputError
-from jaxps.estimators.outcomes import Quantiles, Statistic
+from jaxps.estimators.summaries.outcomes import Quantiles, Statistic
 
 
 def outcome(

@@ -7,15 +7,15 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from jaxps.data import frames, labels
-from jaxps.data.columns import Columns, complete_rows, doubts, require
-from jaxps.data.extremes import dominated
 from jaxps.data.formula.matrices import design_matrix
 from jaxps.data.formula.terms import Formula
-from jaxps.data.frames import Column, Frame, listing
-from jaxps.data.gaps import marks_gaps
-from jaxps.data.identifiers import identifiers
 from jaxps.data.problem import Covariates, Problem, arm_names
+from jaxps.data.reading import frames, labels
+from jaxps.data.reading.columns import Columns, complete_rows, doubts, require
+from jaxps.data.reading.extremes import dominated
+from jaxps.data.reading.frames import Column, Frame, listing
+from jaxps.data.reading.gaps import marks_gaps
+from jaxps.data.reading.identifiers import identifiers
 from jaxps.data.responses import (
     name_apart,
     numbers_of,

@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxps.data.formula.expressions import Factor, column_name
 from jaxps.data.formula.spelling import QUOTED
-from jaxps.data.frames import label, truth
-from jaxps.data.gaps import MISSING_LEVEL, indicator_name
 from jaxps.data.problem import Problem
+from jaxps.data.reading.frames import label, truth
+from jaxps.data.reading.gaps import MISSING_LEVEL, indicator_name
 
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 _WHOLE_POWER = re.compile(r" \*\* ([0-9]+)(?![\w.]| \*\*)")

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxps.data import frames, labels
-from jaxps.data.columns import Columns, require
-from jaxps.data.frames import Column
+from jaxps.data.reading import frames, labels
+from jaxps.data.reading.columns import Columns, require
+from jaxps.data.reading.frames import Column
 from jaxps.errors import InputError
-from jaxps.estimators.outcomes import Survival, summary_of
-from jaxps.estimators.summaries import Summary
+from jaxps.estimators.summaries.means import Summary
+from jaxps.estimators.summaries.outcomes import Survival, summary_of
 from jaxps.findings import Finding, Remedy
 from jaxps.kernels.outcomes.timeline import CENSORED, COMPETING, EVENT
 

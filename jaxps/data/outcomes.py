@@ -5,9 +5,9 @@ from collections.abc import Collection
 
 from jaxps.data.formula.parsing import split
 from jaxps.data.formula.spelling import QUOTED
-from jaxps.data.frames import label
+from jaxps.data.reading.frames import label
 from jaxps.errors import InputError
-from jaxps.estimators.outcomes import Statistic, Summarized, Survival
+from jaxps.estimators.summaries.outcomes import Statistic, Summarized, Survival
 
 Outcome = str | Summarized
 

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxps.backends.data import Data
-from jaxps.data import labels
 from jaxps.data.formula.matrices import Matrix
+from jaxps.data.reading import labels
 from jaxps.data.roles import Request
 from jaxps.data.treatments import arm_number
 from jaxps.data.whitening import Basis
 from jaxps.estimators.nuisances.learners import Predictions
-from jaxps.estimators.summaries import MEANS, Summary
+from jaxps.estimators.summaries.means import MEANS, Summary
 from jaxps.findings import Finding
 from jaxps.kernels.arrays import as_array
 

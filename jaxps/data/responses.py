@@ -5,17 +5,18 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from jaxps.data import follow_up, frames, labels
-from jaxps.data.columns import Columns, finite
+from jaxps.data import follow_up
 from jaxps.data.formula.evaluation import evaluate
 from jaxps.data.formula.expressions import Factor
-from jaxps.data.frames import Column, Frame
 from jaxps.data.outcomes import outcome_name
 from jaxps.data.problem import Problem, arm_names
+from jaxps.data.reading import frames, labels
+from jaxps.data.reading.columns import Columns, finite
+from jaxps.data.reading.frames import Column, Frame
 from jaxps.data.roles import Response
 from jaxps.errors import InputError
-from jaxps.estimators.distributions import ArmStatistics
-from jaxps.estimators.outcomes import Survival, check_statistic, summary_of
+from jaxps.estimators.summaries.distributions import ArmStatistics
+from jaxps.estimators.summaries.outcomes import Survival, check_statistic, summary_of
 from jaxps.findings import Finding
 from jaxps.kernels.outcomes.timeline import EVENT
 

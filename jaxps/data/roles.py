@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxps.choices import MissingName, MissingOutcomeName
-from jaxps.data.columns import Use, merged
 from jaxps.data.formula import parsing
 from jaxps.data.formula.expressions import Factor
 from jaxps.data.formula.terms import Formula, key
-from jaxps.data.frames import Frame, listing
-from jaxps.data.gaps import Gaps
 from jaxps.data.outcomes import Outcome, read_outcome
+from jaxps.data.reading.columns import Use, merged
+from jaxps.data.reading.frames import Frame, listing
+from jaxps.data.reading.gaps import Gaps
 from jaxps.errors import InputError
 from jaxps.estimators.method import Method, SmoothMethod
 from jaxps.estimators.nuisances.learners import CrossFit
-from jaxps.estimators.outcomes import Summarized, Survival
+from jaxps.estimators.summaries.outcomes import Summarized, Survival
 from jaxps.findings import Finding, Remedy
 
 

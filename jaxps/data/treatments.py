@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxps.data.frames import Column, listing, plain, truth
-from jaxps.data.labels import Words, answer, described, meaning
+from jaxps.data.reading.frames import Column, listing, plain, truth
+from jaxps.data.reading.labels import Words, answer, described, meaning
 from jaxps.errors import InputError
 
 MAX_ARMS = 20

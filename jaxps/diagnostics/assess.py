@@ -3,18 +3,8 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 
-from jaxps.diagnostics import (
-    balance,
-    coverage,
-    follow_up,
-    nuisances,
-    outcome_model,
-    overlap,
-    quantiles,
-    separation,
-    skewness,
-    weights,
-)
+from jaxps.diagnostics import coverage, follow_up, nuisances, outcome_model, quantiles, skewness
+from jaxps.diagnostics.design import balance, overlap, separation, weights
 from jaxps.findings import Finding
 from jaxps.results.record import Record
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxps.diagnostics.remedies import remedy
+from jaxps.diagnostics.design.remedies import remedy
 from jaxps.errors import EstimationError
 from jaxps.estimators.method import ListsMatches, OwnVariance
 from jaxps.findings import Finding, Option, Part, Remedy

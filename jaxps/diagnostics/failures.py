@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxps.diagnostics import feasibility
-from jaxps.diagnostics.separation import complete_cause
+from jaxps.diagnostics.design import feasibility
+from jaxps.diagnostics.design.separation import complete_cause
 from jaxps.errors import EstimationError
-from jaxps.estimators.distributions import ArmStatistics
+from jaxps.estimators.summaries.distributions import ArmStatistics
 from jaxps.inference.whole_sample import HostEvaluation
 from jaxps.kernels.fitting.likelihood import misranked
 from jaxps.kernels.status import Status

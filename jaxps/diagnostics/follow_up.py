@@ -8,8 +8,8 @@ import numpy as np
 from jaxps.data.follow_up import time_to_event
 from jaxps.data.problem import Problem
 from jaxps.errors import InputError
-from jaxps.estimators.outcomes import Survival
-from jaxps.estimators.survival import follow_up_ends
+from jaxps.estimators.summaries.outcomes import Survival
+from jaxps.estimators.summaries.survival import follow_up_ends
 from jaxps.findings import Finding
 from jaxps.inference.whole_sample import HostEvaluation
 from jaxps.kernels.arrays import as_array

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxps.diagnostics.overlap import population_tilt
+from jaxps.diagnostics.design.overlap import population_tilt
 from jaxps.findings import Finding, Remedy
 from jaxps.results import tables
 from jaxps.results.record import Record

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxps.data.frames import listing
 from jaxps.data.problem import Problem
+from jaxps.data.reading.frames import listing
 from jaxps.estimators.estimator import Estimator
 from jaxps.findings import Finding, Option, Remedy
 from jaxps.results import tables

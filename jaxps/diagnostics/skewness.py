@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxps.diagnostics.overlap import weight_moments
+from jaxps.diagnostics.design.overlap import weight_moments
 from jaxps.findings import Finding, Remedy
 from jaxps.results.record import Record
 

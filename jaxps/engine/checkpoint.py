@@ -16,8 +16,13 @@ from typing import IO, NoReturn
 
 import numpy as np
 
-from jaxps.engine.identity import Identity, changed_items, changed_numbers, changed_settings
-from jaxps.engine.locking import locked
+from jaxps.engine.resuming.identity import (
+    Identity,
+    changed_items,
+    changed_numbers,
+    changed_settings,
+)
+from jaxps.engine.resuming.locking import locked
 from jaxps.errors import InputError, warn
 
 FORMAT = 1

@@ -12,11 +12,11 @@ from jax import Array, ShapeDtypeStruct, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxps.engine.batching import ChunkRule, batched, chunk_here
-from jaxps.engine.compiling import LITTLE_DATA, options_for
+from jaxps.engine.compiled.compiling import LITTLE_DATA, options_for
+from jaxps.engine.compiled.programs import Program, program_for, shape_of
+from jaxps.engine.compiled.tracing import Trace
 from jaxps.engine.environment import own_settings
 from jaxps.engine.memory import check_memory, how_many_fit
-from jaxps.engine.programs import Program, program_for, shape_of
-from jaxps.engine.tracing import Trace
 from jaxps.errors import InputError
 from jaxps.kernels.arrays import is_traced, on_host
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import jax
 
+from jaxps.engine.compiled.tracing import trace
 from jaxps.engine.devices import Job
 from jaxps.engine.environment import own_settings
-from jaxps.engine.sketches import alike, sketch
-from jaxps.engine.tracing import trace
+from jaxps.engine.resuming.sketches import alike, sketch
 from jaxps.errors import InputError
 from jaxps.process.threads import Threads
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from jaxps.engine.batching import ChunkRule, chunk_here
 from jaxps.engine.checkpoint import Checkpoint
+from jaxps.engine.compiled.tracing import Trace
 from jaxps.engine.devices import Item, Job, StagedProgram, Stages, chunk_program
 from jaxps.engine.executors import Executor, Pool, WorkersLostError, open_pool
 from jaxps.engine.memory import check_results
-from jaxps.engine.tracing import Trace
 
 # Long enough to spread the cost of a call, and short enough for Ctrl-C.
 _TASK_SECONDS = 1.0

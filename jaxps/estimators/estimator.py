@@ -27,11 +27,11 @@ from jaxps.estimators.nuisances.scores import Settings
 from jaxps.estimators.nuisances.shrinkage import SHRINKS, GivenShrink, Shrink
 from jaxps.estimators.nuisances.trimming import TRIMS, Between, Trim
 from jaxps.estimators.options import Options, check_number
-from jaxps.estimators.outcomes import Summarized, Survival, summary_of
 from jaxps.estimators.pipeline import Pipeline, evaluate
 from jaxps.estimators.preparing import Selection, prepare
 from jaxps.estimators.sample import Arms, Effect, Sample, as_arrays
-from jaxps.estimators.summaries import Summary
+from jaxps.estimators.summaries.means import Summary
+from jaxps.estimators.summaries.outcomes import Summarized, Survival, summary_of
 from jaxps.estimators.validation import (
     check_options,
     check_several_arms,

@@ -21,7 +21,7 @@ from jaxps.estimators.nuisances.shrinkage import GivenShrink, RefittingShrink, S
 from jaxps.estimators.nuisances.trimming import MinMaxTrim
 from jaxps.estimators.options import Options
 from jaxps.estimators.sample import Effect
-from jaxps.estimators.summaries import MEANS, SmoothSummary, Summary
+from jaxps.estimators.summaries.means import MEANS, SmoothSummary, Summary
 from jaxps.kernels.arrays import namespace, stop_gradient
 from jaxps.kernels.fitting.expansion import Start
 from jaxps.kernels.linalg import dot

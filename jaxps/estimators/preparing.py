@@ -8,12 +8,12 @@ from jax import Array
 
 from jaxps.backends.data import Data
 from jaxps.errors import InputError
-from jaxps.estimators.distributions import ArmStatistics
 from jaxps.estimators.method import Uses
-from jaxps.estimators.outcomes import check_statistic
 from jaxps.estimators.pipeline import Pipeline
 from jaxps.estimators.sample import Sample
-from jaxps.estimators.summaries import Summary
+from jaxps.estimators.summaries.distributions import ArmStatistics
+from jaxps.estimators.summaries.means import Summary
+from jaxps.estimators.summaries.outcomes import check_statistic
 from jaxps.kernels.arrays import namespace
 from jaxps.kernels.fitting.design import DesignMatrix, whiten, with_columns
 from jaxps.kernels.inputs import valid_rows

@@ -17,7 +17,7 @@ from jaxps.backends.rows import Rows
 from jaxps.estimators.method import Adjustment, Weighted
 from jaxps.estimators.methods.weighting import Hajek
 from jaxps.estimators.nuisances.scores import Nuisances, Settings
-from jaxps.estimators.summaries import Summary
+from jaxps.estimators.summaries.means import Summary
 from jaxps.kernels.arrays import as_array
 from jaxps.kernels.linalg import dot, stored
 from jaxps.kernels.smoothing.sorted_rows import take

@@ -15,7 +15,7 @@ from jaxps.estimators.method import (
 from jaxps.estimators.methods import METHODS
 from jaxps.estimators.nuisances.fits import FITS, Balance
 from jaxps.estimators.pipeline import Pipeline
-from jaxps.estimators.summaries import Means
+from jaxps.estimators.summaries.means import Means
 from jaxps.kernels.fitting.links import BINARY_LINKS
 from jaxps.kernels.weights import ESTIMANDS, check_stabilize
 

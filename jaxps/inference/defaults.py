@@ -3,11 +3,11 @@
 import dataclasses
 from collections.abc import Iterable, Sequence
 
-from jaxps.estimators.distributions import ArmQuantiles
 from jaxps.estimators.estimator import Estimator
 from jaxps.estimators.method import OwnVariance, Uses
 from jaxps.estimators.nuisances.trimming import Between
-from jaxps.estimators.summaries import Summary
+from jaxps.estimators.summaries.distributions import ArmQuantiles
+from jaxps.estimators.summaries.means import Summary
 from jaxps.estimators.validation import has_analytic_errors
 from jaxps.inference.options import Bootstrap, Inference
 from jaxps.kernels.weights import ESTIMANDS

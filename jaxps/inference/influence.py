@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxps.estimators.method import Evaluation, OwnVariance
 from jaxps.estimators.pipeline import Pipeline
-from jaxps.estimators.summaries import Means
+from jaxps.estimators.summaries.means import Means
 from jaxps.kernels.arrays import for_each, namespace
 from jaxps.kernels.linalg import by_cluster, dot
 

@@ -15,7 +15,8 @@ from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimates import Estimates, Measure, pair_positions
 from jaxps.estimators.method import Evaluation, OwnVariance
 from jaxps.estimators.pipeline import Pipeline, SharedSolutions, evaluate
-from jaxps.inference import bootstrap, clusters, influence, jackknife
+from jaxps.inference import clusters, influence
+from jaxps.inference.draws import bootstrap, jackknife
 from jaxps.inference.influence import OwnErrors
 from jaxps.inference.options import Bootstrap
 from jaxps.inference.quantities import QUANTITIES, RATIOS, Term, is_ratio, terms_of

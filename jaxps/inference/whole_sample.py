@@ -19,7 +19,7 @@ from jaxps.backends.linearized import Linearized, anchored
 from jaxps.backends.models import ExactSolution
 from jaxps.backends.rows import Backend, Rows
 from jaxps.engine.batching import chunk_size, jacobian, traced_map
-from jaxps.engine.compiling import LITTLE_DATA
+from jaxps.engine.compiled.compiling import LITTLE_DATA
 from jaxps.engine.devices import prepare_once, run_once
 from jaxps.estimators.details import Details
 from jaxps.estimators.estimates import Estimates
@@ -35,7 +35,7 @@ from jaxps.estimators.nuisances.fits import OBSERVATION
 from jaxps.estimators.nuisances.scores import Nuisances
 from jaxps.estimators.nuisances.shrinkage import GivenShrink
 from jaxps.estimators.pipeline import Pipeline, SharedSolutions, Starts
-from jaxps.estimators.summaries import Means
+from jaxps.estimators.summaries.means import Means
 from jaxps.inference.influence import OwnErrors
 from jaxps.inference.small_samples import Analytic, leverages_in
 from jaxps.kernels.fitting.design import DesignMatrix

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxps.data.frames import label
 from jaxps.data.problem import Problem
+from jaxps.data.reading.frames import label
 
 # A weight this many times its arm's mean counts as extreme.
 _EXTREME = 10

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxps.errors import InputError
-from jaxps.estimators.outcomes import Survival, check_times
-from jaxps.estimators.survival import RiskCurves
+from jaxps.estimators.summaries.outcomes import Survival, check_times
+from jaxps.estimators.summaries.survival import RiskCurves
 from jaxps.inference.proportions import FEW_AT_RISK
 from jaxps.kernels.arrays import as_array
 from jaxps.kernels.outcomes.timeline import CENSORED, EVENT

@@ -14,9 +14,10 @@ from jaxps.engine.environment import own_settings, without_callers_mesh
 from jaxps.engine.executors import Executor
 from jaxps.estimators.method import OwnVariance
 from jaxps.estimators.pipeline import Pipeline
-from jaxps.inference import influence, jackknife, refits, resampling
+from jaxps.inference import influence
+from jaxps.inference.draws import jackknife, refits, resampling
+from jaxps.inference.draws.schemes import equal_plan
 from jaxps.inference.options import Bootstrap
-from jaxps.inference.schemes import equal_plan
 from jaxps.inference.whole_sample import HostEvaluation
 from jaxps.kernels.arrays import as_array
 from jaxps.results.record import Joint, Record, Source

@@ -11,8 +11,8 @@ from jax import Array
 from jaxps.backends import padding
 from jaxps.backends.models import in_own_arm
 from jaxps.choices import Precision
-from jaxps.data.frames import listing
 from jaxps.data.problem import Problem
+from jaxps.data.reading.frames import listing
 from jaxps.estimators.details import Details
 from jaxps.estimators.estimates import Estimates, Label, Measure, labels_of
 from jaxps.estimators.estimator import Estimator, pipeline_of
@@ -21,8 +21,9 @@ from jaxps.estimators.nuisances.learners import Predictions
 from jaxps.estimators.pipeline import Pipeline
 from jaxps.estimators.sample import BINARY, Arms
 from jaxps.findings import Finding
-from jaxps.inference import clusters, influence, jackknife
+from jaxps.inference import clusters, influence
 from jaxps.inference.clusters import PairWeights
+from jaxps.inference.draws import jackknife
 from jaxps.inference.options import Inference
 from jaxps.inference.uncertainty import Rules, Uncertainty
 from jaxps.inference.whole_sample import HostEvaluation

@@ -7,7 +7,7 @@ from jaxps.findings import Spelling
 from jaxps.references import Sentence
 from jaxps.render.document import Report, Summary
 from jaxps.render.plain import json_ready
-from jaxps.results import e_values, joint, plots, tables, uncertainty
+from jaxps.results import joint, plots, tables, uncertainty
 from jaxps.results.describing import (
     confounding,
     contrasts,
@@ -19,8 +19,9 @@ from jaxps.results.describing import (
     story,
 )
 from jaxps.results.describing.inference import corrections, notes
+from jaxps.results.hidden import e_values
+from jaxps.results.hidden.sensitivity import Sensitivity, chart_of, summary_of
 from jaxps.results.record import Record
-from jaxps.results.sensitivity import Sensitivity, chart_of, summary_of
 
 # The version of the layout that `plain` gives. Keys may be added to it, but never changed.
 FORMAT = 1

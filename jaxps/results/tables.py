@@ -6,8 +6,8 @@ import pandas as pd
 
 from jaxps.choices import IntervalName
 from jaxps.data.captions import captions
-from jaxps.data.frames import label, truth
 from jaxps.data.problem import Problem
+from jaxps.data.reading.frames import label, truth
 from jaxps.kernels.weights import ESTIMANDS
 from jaxps.results import joint
 from jaxps.results.balance import compare_arms, spread

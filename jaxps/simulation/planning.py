@@ -14,9 +14,9 @@ from jaxps.estimators.preparing import Selection
 from jaxps.estimators.sample import Sample
 from jaxps.estimators.validation import check_analytic, check_bootstrap
 from jaxps.inference import defaults
+from jaxps.inference.draws.schemes import key_words
 from jaxps.inference.intervals import student_series
 from jaxps.inference.options import Bootstrap, Inference
-from jaxps.inference.schemes import key_words
 from jaxps.inference.traced import Level
 from jaxps.inference.uncertainty import Rules
 from jaxps.simulation.replication import (

@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxps.engine import environment
+from jaxps.engine.compiled.naming import name_of
+from jaxps.engine.compiled.tracing import Trace, as_numpy
 from jaxps.engine.devices import run_once
-from jaxps.engine.identity import Identity
-from jaxps.engine.naming import name_of
-from jaxps.engine.sketches import Sketch, sketch
-from jaxps.engine.tracing import Trace, as_numpy
+from jaxps.engine.resuming.identity import Identity
+from jaxps.engine.resuming.sketches import Sketch, sketch
 from jaxps.estimators.options import Options, describe
 from jaxps.estimators.sample import Sample
 from jaxps.inference.options import Bootstrap

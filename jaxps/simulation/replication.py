@@ -13,13 +13,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxps.engine.batching import ChunkRule, chunk_size, jacobian, traced_map
-from jaxps.engine.naming import name_of
-from jaxps.engine.tracing import Trace, trace
+from jaxps.engine.compiled.naming import name_of
+from jaxps.engine.compiled.tracing import Trace, trace
 from jaxps.errors import InputError
 from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.preparing import Selection, prepare
 from jaxps.estimators.sample import Effect, Sample, as_arrays, numbered
-from jaxps.inference import influence, schemes
+from jaxps.inference import influence
+from jaxps.inference.draws import schemes
 from jaxps.inference.intervals import bootstrap_interval, critical_value
 from jaxps.inference.options import Bootstrap, Inference
 from jaxps.inference.traced import Level, Row, infer

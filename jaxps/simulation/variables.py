@@ -13,8 +13,8 @@ from types import CodeType, FunctionType, MethodType, ModuleType
 import jax
 import numpy as np
 
-from jaxps.engine.sketches import Sketch, sketch
-from jaxps.engine.tracing import as_numpy
+from jaxps.engine.compiled.tracing import as_numpy
+from jaxps.engine.resuming.sketches import Sketch, sketch
 
 _DEEPEST = 8
 _MOST = 200

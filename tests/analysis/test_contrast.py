@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 import jaxps as ps
-from jaxps.inference import schemes
+from jaxps.inference.draws import schemes
 from jaxps.inference.intervals import bootstrap_interval
 from jaxps.inference.joint import Family
 from tests import doses

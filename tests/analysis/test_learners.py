@@ -20,7 +20,7 @@ import jaxps as ps
 from bench import nuisances
 from jaxps.estimators.nuisances.folds import random_folds
 from jaxps.results.describing import learners as described
-from jaxps.results.interface import record_of
+from jaxps.results.objects.interface import record_of
 from tests import brute
 from tests.samples import MODEL, frame
 

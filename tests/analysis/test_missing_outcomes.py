@@ -11,10 +11,10 @@ from scipy.special import expit
 
 import jaxps as ps
 from bench import nuisances
-from jaxps.inference import schemes
+from jaxps.inference.draws import schemes
 from jaxps.results import report
 from jaxps.results.describing import missing
-from jaxps.results.interface import record_of
+from jaxps.results.objects.interface import record_of
 from tests import brute
 from tests.samples import MODEL, frame
 

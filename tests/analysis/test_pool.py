@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxps as ps
-from jaxps.results.interface import record_of
+from jaxps.results.objects.interface import record_of
 from tests.samples import MODEL, frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxps.JaxpsWarning")

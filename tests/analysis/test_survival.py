@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxps as ps
 from bench import outcome_coverage
-from jaxps.inference import schemes
+from jaxps.inference.draws import schemes
 from tests import brute
 from tests.samples import MODEL, followed
 

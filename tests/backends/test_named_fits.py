@@ -14,7 +14,7 @@ from jaxps.backends.models import Inputs, Regression
 from jaxps.estimators.method import Adjustment
 from jaxps.estimators.methods.regression import ArmRegressions, predicted
 from jaxps.estimators.methods.weighting import weigh
-from jaxps.inference import refits, schemes
+from jaxps.inference.draws import refits, schemes
 from jaxps.kernels.arrays import namespace
 from jaxps.references import say
 from tests import brute

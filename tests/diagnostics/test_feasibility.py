@@ -11,7 +11,7 @@ from scipy import optimize
 import jaxps as ps
 from jaxps.data.building import build
 from jaxps.data.roles import Request
-from jaxps.diagnostics.feasibility import explain
+from jaxps.diagnostics.design.feasibility import explain
 from tests.samples import MODEL, frame
 
 ROWS = frame()

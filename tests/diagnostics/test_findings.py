@@ -12,7 +12,7 @@ from scipy import special
 
 import jaxps as ps
 from jaxps.cli.messages import as_flag
-from jaxps.diagnostics.imbalance import COARSE, find_imbalance
+from jaxps.diagnostics.design.imbalance import COARSE, find_imbalance
 from tests.samples import MODEL, arrays, frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxps.JaxpsWarning")

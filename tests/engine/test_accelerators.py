@@ -12,13 +12,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxps as ps
-from jaxps.engine import batching, compiling, devices, programs, workers
+from jaxps.engine import batching, devices, workers
+from jaxps.engine.compiled import compiling, programs
 from jaxps.engine.run import chunked_map
 from jaxps.estimators.method import OwnVariance
 from jaxps.estimators.methods import METHODS
 from jaxps.estimators.nuisances.fits import FITS
 from jaxps.estimators.validation import has_analytic_errors
-from jaxps.inference import bootstrap, schemes
+from jaxps.inference.draws import bootstrap, schemes
 from jaxps.simulation.planning import plan
 from jaxps.simulation.replication import replicate
 from tests.engine.test_engine import resampler

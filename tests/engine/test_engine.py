@@ -17,7 +17,7 @@ from jaxps.estimators.estimator import pipeline_of
 from jaxps.estimators.pipeline import SharedSolutions
 from jaxps.estimators.preparing import prepare
 from jaxps.estimators.sample import as_arrays
-from jaxps.inference import bootstrap, schemes
+from jaxps.inference.draws import bootstrap, schemes
 from jaxps.kernels.fitting import design
 from tests.samples import MODEL, arrays, frame, good_overlap
 

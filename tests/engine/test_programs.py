@@ -13,10 +13,11 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxps as ps
-from jaxps.engine import compiling, environment, memory, programs, store
+from jaxps.engine import environment, memory, store
 from jaxps.engine.batching import Capacities
+from jaxps.engine.compiled import compiling, programs
+from jaxps.engine.compiled.naming import name_of
 from jaxps.engine.devices import prepare_once, run_once
-from jaxps.engine.naming import name_of
 from jaxps.engine.run import chunked_map, prepare_map
 from jaxps.kernels.linalg import safe_divide
 from tests.samples import MODEL, frame

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxps.engine.sketches import alike, sketch
+from jaxps.engine.resuming.sketches import alike, sketch
 
 
 @given(seed=st.integers(0, 10**6), size=st.integers(2, 5000), scale=st.sampled_from([1e-9, 1, 1e9]))

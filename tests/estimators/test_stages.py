@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose
 import jaxps as ps
 from jaxps.estimators.estimator import pipeline_of
 from jaxps.estimators.preparing import prepare
-from jaxps.estimators.summaries import Summary
-from jaxps.inference import refits, resampling, schemes
-from jaxps.inference.resampling import with_capacity
+from jaxps.estimators.summaries.means import Summary
+from jaxps.inference.draws import refits, resampling, schemes
+from jaxps.inference.draws.resampling import with_capacity
 from jaxps.inference.whole_sample import HostEvaluation, WholeSample
 from jaxps.kernels.fitting import likelihood
 from jaxps.kernels.weights import by_arm

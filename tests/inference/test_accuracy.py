@@ -12,7 +12,7 @@ from scipy import special
 
 import jaxps as ps
 from jaxps.backends import padding
-from jaxps.inference import refits, schemes
+from jaxps.inference.draws import refits, schemes
 from tests import brute
 
 pytestmark = pytest.mark.usefixtures("x64")

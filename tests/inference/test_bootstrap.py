@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxps as ps
-from jaxps.inference import schemes
+from jaxps.inference.draws import schemes
 from jaxps.inference.intervals import bootstrap_interval
 from tests import brute
 from tests.samples import arrays, good_overlap

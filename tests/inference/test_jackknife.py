@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxps as ps
-from jaxps.inference import clusters, jackknife
+from jaxps.inference import clusters
+from jaxps.inference.draws import jackknife
 from tests import brute
 from tests.samples import MODEL, frame
 

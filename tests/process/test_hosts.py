@@ -46,7 +46,7 @@ def test_an_upgrade_under_a_running_process_spoils_no_later_one(doubling_release
     (tmp_path / "new").write_text(text, "utf-8")
     upgrade = f"shutil.copy({str(tmp_path / 'new')!r}, {str(file)!r})"
     cache = {"JAXPS_CACHE_DIR": str(tmp_path / "cache")}
-    first = f"import shutil, jaxps.estimators.summaries; {upgrade}; print(study())"
+    first = f"import shutil, jaxps.estimators.summaries.means; {upgrade}; print(study())"
     old, new = (float(printed(code, folder, **cache)) for code in (first, "print(study())"))
     assert old == pytest.approx(2 * new)
 

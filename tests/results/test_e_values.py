@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 import jaxps as ps
 from jaxps.render import text
 from jaxps.results import report
-from jaxps.results.e_values import convert
-from jaxps.results.interface import record_of
+from jaxps.results.hidden.e_values import convert
+from jaxps.results.objects.interface import record_of
 from tests.samples import LALONDE, MODEL, followed, frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxps.JaxpsWarning")

@@ -21,7 +21,7 @@ from jaxps.inference.options import SCHEMES
 from jaxps.kernels.weights import ESTIMANDS
 from jaxps.results import report
 from jaxps.results.describing import inference, story
-from jaxps.results.interface import record_of
+from jaxps.results.objects.interface import record_of
 from tests.samples import MODEL, frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxps.JaxpsWarning")

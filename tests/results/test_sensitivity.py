@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import jaxps as ps
-from jaxps.inference import schemes
+from jaxps.inference.draws import schemes
 from jaxps.results import report
-from jaxps.results.interface import record_of
+from jaxps.results.objects.interface import record_of
 from tests.samples import LALONDE, MODEL, frame
 
 DATA = frame(1).assign(y=lambda f: f.y + f.d, w=0.5 + np.arange(300) % 3, c=np.arange(300) // 2)

@@ -40,7 +40,7 @@ def test_on_a_disk_without_locks_a_dead_run_s_file_is_named(tmp_path, monkeypatc
         raise OSError(code, "No locks")
 
     monkeypatch.setattr("fcntl.flock", flock)
-    monkeypatch.setattr("jaxps.engine.locking._WAIT_SECONDS", 0.1)
+    monkeypatch.setattr("jaxps.engine.resuming.locking._WAIT_SECONDS", 0.1)
     first = run(10, tmp_path)
     assert list(tmp_path.glob("part-*"))
     (tmp_path / ".lock").write_text("1234\nanother-node\n")
@@ -52,7 +52,7 @@ def test_on_a_disk_without_locks_a_dead_run_s_file_is_named(tmp_path, monkeypatc
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_run_resumes_to_the_same_result(tmp_path, stop, monkeypatch):
-    monkeypatch.setattr("jaxps.engine.locking._WAIT_SECONDS", 0.2)
+    monkeypatch.setattr("jaxps.engine.resuming.locking._WAIT_SECONDS", 0.2)
     run(10)  # The other process then finds the program on disk.
     with subprocess.Popen(
         [sys.executable, "-c", RUN, tmp_path], stderr=subprocess.DEVNULL

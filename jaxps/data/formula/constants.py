@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxps.data import dates, labels
-from jaxps.data.columns import Columns
-from jaxps.data.frames import label, listing
+from jaxps.data.reading import dates, labels
+from jaxps.data.reading.columns import Columns
+from jaxps.data.reading.frames import label, listing
 from jaxps.errors import suggest
 from jaxps.findings import Finding
 

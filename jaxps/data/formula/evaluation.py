@@ -7,12 +7,12 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxps.data import frames, labels
-from jaxps.data.columns import Columns
 from jaxps.data.formula import functions
 from jaxps.data.formula.constants import Need, absent_code, as_held
 from jaxps.data.formula.expressions import Factor, column_name, not_too_deep
-from jaxps.data.library_warnings import as_findings
+from jaxps.data.reading import frames, labels
+from jaxps.data.reading.columns import Columns
+from jaxps.data.reading.library_warnings import as_findings
 from jaxps.errors import InputError, JaxpsError
 from jaxps.findings import Finding
 

@@ -7,10 +7,10 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
-from jaxps.data import frames
-from jaxps.data.columns import Use, merged
 from jaxps.data.formula import functions
 from jaxps.data.formula.spelling import QUOTED
+from jaxps.data.reading import frames
+from jaxps.data.reading.columns import Use, merged
 from jaxps.errors import InputError
 
 # Python's words bind as loosely as R's symbols do, so `a > 0 & b > 0` needs no brackets.

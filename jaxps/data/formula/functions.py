@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxps.data import dates
 from jaxps.data.formula.levels import coded, factor
 from jaxps.data.formula.splines import natural_spline
-from jaxps.data.frames import quoted, truth
+from jaxps.data.reading import dates
+from jaxps.data.reading.frames import quoted, truth
 
 # These take their first argument as labels, not as numbers.
 OF_LABELS = {"C", "factor", "as_factor", "hashed", "dmy", "mdy"}

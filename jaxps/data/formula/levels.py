@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxps.data.frames import listing
+from jaxps.data.reading.frames import listing
 
 
 def coded(data: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> object:

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxps.data.columns import Columns
 from jaxps.data.formula.evaluation import evaluate
 from jaxps.data.formula.expressions import Factor
 from jaxps.data.formula.terms import MAX_COLUMNS, Formula, Term, TermKey, key, label
-from jaxps.data.gaps import indicator_name, with_missing_level
-from jaxps.data.library_warnings import as_findings
+from jaxps.data.reading.columns import Columns
+from jaxps.data.reading.gaps import indicator_name, with_missing_level
+from jaxps.data.reading.library_warnings import as_findings
 from jaxps.errors import InputError
 from jaxps.findings import Finding
 

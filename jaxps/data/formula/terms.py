@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from jaxps.data.columns import Use, merged
 from jaxps.data.formula.expressions import Factor
+from jaxps.data.reading.columns import Use, merged
 from jaxps.findings import Finding
 
 MAX_COLUMNS = 2_000

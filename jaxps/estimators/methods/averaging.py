@@ -26,7 +26,7 @@ from jaxps.estimators.method import (
     weighted_as,
 )
 from jaxps.estimators.nuisances.scores import Nuisances
-from jaxps.estimators.summaries import Means
+from jaxps.estimators.summaries.means import Means
 from jaxps.kernels.averaging import RULES, LimitExperiment, simulate_errors, two_step_errors
 from jaxps.kernels.fitting.design import tabulate
 from jaxps.kernels.fitting.expansion import Start, recentred

@@ -11,9 +11,9 @@ from jaxps.render import tables as shown
 from jaxps.render.document import Column, Fact, Summary, Table
 from jaxps.render.numbers import decimals, fixed, largest
 from jaxps.results import joint, tables
-from jaxps.results.bounds import GRID
 from jaxps.results.describing import facts
-from jaxps.results.e_values import e_value
+from jaxps.results.hidden.bounds import GRID
+from jaxps.results.hidden.e_values import e_value
 from jaxps.results.record import Record
 
 E_VALUES = say(

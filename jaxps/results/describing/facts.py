@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxps.data.frames import label
+from jaxps.data.reading.frames import label
 from jaxps.estimators.method import Uses
 from jaxps.estimators.methods.matching import Matching
 from jaxps.estimators.nuisances.fits import FITS

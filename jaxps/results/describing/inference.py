@@ -7,7 +7,7 @@ import numpy as np
 from jaxps import references as by
 from jaxps.estimators.method import OwnVariance
 from jaxps.inference import defaults
-from jaxps.inference.jackknife import MOST_DELETIONS
+from jaxps.inference.draws.jackknife import MOST_DELETIONS
 from jaxps.inference.options import Bootstrap
 from jaxps.references import Sentence, say
 from jaxps.results import joint, uncertainty

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from jaxps import references as by
-from jaxps.data.frames import label
+from jaxps.data.reading.frames import label
 from jaxps.render import charts
 from jaxps.render import tables as shown
 from jaxps.render.document import Chart, Report, Summary, Table
 from jaxps.results import joint, report, tables, uncertainty
 from jaxps.results.describing import confounding, contrasts, estimates, facts, layouts
-from jaxps.results.pooling import NUMBERS
+from jaxps.results.objects.pooling import NUMBERS
 from jaxps.results.record import Record
 
 # More degrees of freedom than this are not worth printing.

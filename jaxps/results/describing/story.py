@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxps import references
 from jaxps.data.captions import level_caption
-from jaxps.data.frames import label
+from jaxps.data.reading.frames import label
 from jaxps.estimators.method import Method, Uses
 from jaxps.estimators.nuisances.fits import FITS, Balance
 from jaxps.estimators.nuisances.shrinkage import Shrink

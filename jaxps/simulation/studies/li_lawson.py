@@ -16,7 +16,7 @@ from jaxps.estimators.options import Options
 from jaxps.estimators.pipeline import SharedSolutions, evaluate
 from jaxps.estimators.preparing import prepare
 from jaxps.estimators.sample import Sample, as_arrays
-from jaxps.inference.bootstrap import resampler, traced_draws
+from jaxps.inference.draws.bootstrap import resampler, traced_draws
 from jaxps.simulation.studies.li_lawson_design import EFFECT, LiLawson
 from jaxps.simulation.studies.study import Figure, Run, group_numbers, jackknife, totals
 

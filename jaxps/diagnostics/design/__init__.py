@@ -1,0 +1,1 @@
+"""The findings that need no outcome: overlap, balance and the weights."""

@@ -1,0 +1,162 @@
+"""The finding about covariates that are left out of balance, and what would balance them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxps.diagnostics.design.imbalance import COARSE, CONSISTENT, ScoreMatching, find_imbalance
+from jaxps.diagnostics.design.overlap import population_tilt
+from jaxps.diagnostics.design.remedies import remedy
+from jaxps.estimators.method import SmoothMethod, Uses
+from jaxps.estimators.methods.nearest_errors import Neighbors
+from jaxps.estimators.nuisances.fits import FITS
+from jaxps.estimators.nuisances.scores import inverse_chance
+from jaxps.findings import Finding, Part, Remedy, joined
+from jaxps.kernels.arrays import as_array
+from jaxps.kernels.weights import ESTIMANDS
+from jaxps.results.record import Record
+
+# A standardised difference below this is not worth naming.
+_ALIKE = 0.01
+
+
+def findings(record: Record, poor_overlap: bool) -> Iterator[Finding]:
+    problem, source, estimator = record.problem, record.source, record.estimator
+    if (covariates := _covariates(record)) is None:
+        return
+    names, values, modelled = covariates
+    # Weights that serve a list of outcomes, or more than a mean, are judged as if they had none.
+    own_mean = problem.of_one_mean or (
+        problem.of_mean and problem.has_outcome_covariates and estimator.method.has_outcome_model
+    )
+    # Model averaging accepts some bias by design, and its interval allows for it.
+    inferred = own_mean and source.inference is not None and not source.terms
+    spread = record.uncertainty.std_error("effect") if inferred else np.nan
+    error = float(spread) if np.isfinite(spread) else None
+    altered = (
+        Uses.WEIGHTS in estimator.method.uses and (estimator.shrink or estimator.cap) is not None
+    )
+    unaltered = _unaltered_weights(record) if altered else None
+    consistent = isinstance(estimator.method, SmoothMethod) and not (altered and unaltered is None)
+    own_target = source.focal is None or source.focal < 2
+    unit_arms = (ESTIMANDS[estimator.estimand].arms if own_target else ()) or (0, 1)
+    tolerance = CONSISTENT if consistent else COARSE
+    found = find_imbalance(
+        values,
+        record.members,
+        record.after,
+        record.fitted.target,
+        unit_arms,
+        tolerance if source.subset is None else tolerance.among(len(problem.groups)),
+        problem.y if own_mean else None,
+        error,
+        problem.cluster,
+        modelled,
+        unaltered,
+        None if poor_overlap else _score_matching(record),
+    )
+    if found is None:
+        return
+    message = (
+        f"Imbalance remains: {names[found.column]} has a standardised difference of "
+        f"{found.difference:.2g} after the adjustment."
+    )
+    if abs(found.difference) < _ALIKE < abs(found.drift):
+        message = (
+            f"Imbalance remains: the adjusted arms agree on {names[found.column]}, but both lie "
+            f"{abs(found.drift):.2g} standard deviations from the target population's mean."
+        )
+    if found.bias is not None:
+        size = f", or {abs(found.bias) / error:.1f} standard errors" if error else ""
+        message += f" The covariates' differences imply a bias of about {found.bias:.2g}{size}."
+    yield Finding("imbalance", f"{message} ", *_advice(record, names[found.column], poor_overlap))
+
+
+def _unaltered_weights(record: Record) -> np.ndarray | None:
+    if (scores := record.fitted.unshrunk) is None:
+        return None
+    own = np.where(record.problem.d == 1, scores[1], scores[0])
+    kept = record.fitted.kept
+    if (log_odds := record.fitted.observation) is not None:
+        kept = kept * np.asarray(
+            inverse_chance(as_array(record.problem.has_outcome), as_array(log_odds))
+        )
+    return kept * population_tilt(record) / np.maximum(own, 1e-30)
+
+
+def _score_matching(record: Record) -> ScoreMatching | None:
+    uses, scores = record.estimator.method.uses, record.fitted.unshrunk
+    if scores and record.source.subset is not None:
+        return ScoreMatching(scores[1], None)
+    if not isinstance(record.fitted.details.own, Neighbors) or Uses.SCORE not in uses or not scores:
+        return None
+    weights = _unaltered_weights(record)
+    if weights is None or not all(weights[record.problem.d == arm].any() for arm in (0, 1)):
+        return None
+    return ScoreMatching(scores[1], weights)
+
+
+def _covariates(record: Record) -> tuple[list[str], np.ndarray, int] | None:
+    """The names and values of both models' columns, and how many of the first are modelled."""
+    x, z = (model.matrix if model else None for model in (record.problem.x, record.problem.z))
+    adjusted = record.estimator.method.has_outcome_model
+    if (
+        adjusted
+        and isinstance(record.fitted.details.own, Neighbors)
+        and (not z or len(z.names) < 2)
+    ):
+        # The bias adjustment of nearest neighbours falls back on the treatment's covariates.
+        z = x
+    z = z or (x if record.learned else None)
+    adjusted &= z is not None
+    first, second = (z, x) if adjusted or x is None else (x, z)
+    if first is None:
+        return None
+    modelled = len(first.names) if adjusted else 0
+    known = set(first.names)
+    extra = [i for i, name in enumerate(second.names) if name not in known] if second else []
+    if second is None or not extra:
+        return None if adjusted else (list(first.names), first.values, 0)
+    names = [*first.names, *(second.names[i] for i in extra)]
+    return names, np.hstack([first.values, second.values[:, extra]]), modelled
+
+
+def _advice(record: Record, name: str, poor_overlap: bool) -> list[Part]:
+    estimator, method, x = record.estimator, record.estimator.method, record.problem.x
+    if method.has_outcome_model and Uses.OUTCOME in method.uses:
+        return [f"Add {name} to the outcome formula."]
+    if record.problem.score is None and (x is None or name not in x.matrix.names):
+        return [f"Add {name} to the treatment formula."]
+    if record.fitted.score_status:
+        # Every other remedy needs the score.
+        return ["Match on that covariate exactly, or within a caliper of its own."]
+    if Uses.WEIGHTS not in method.uses:
+        clustered = record.problem.cluster is not None
+        remedies = [
+            [remedy(record, p.name, p.value) if isinstance(p, Remedy) else p for p in phrase]
+            for phrase in method.balance_remedies(clustered, bool(record.problem.outcome))
+            if record.problem.request.summarized is None or not any(map(_is_method, phrase))
+        ]
+    elif (estimator.shrink or estimator.cap) is not None:
+        remedies = [["less shrinking or capping, which trade bias for variance"]]
+    # Where overlap is poor, exact balance is often impossible.
+    elif _can_balance_exactly(record) and not poor_overlap:
+        remedies = [[Remedy("fit", "entropy"), ", which balances the means exactly"]]
+    else:
+        remedies = [["a richer model of the score"]]
+    if record.problem.of_one_mean and not method.has_outcome_model:
+        remedies.append([remedy(record, "method", "aipw"), " with an outcome model"])
+    return ["Try ", *joined(", or ", remedies), "."]
+
+
+def _is_method(part: Part) -> bool:
+    return isinstance(part, Remedy) and part.name == "method"
+
+
+def _can_balance_exactly(record: Record) -> bool:
+    estimator, fit = record.estimator, FITS["entropy"]
+    allowed = estimator.estimand in fit.estimands and estimator.link in fit.links
+    # Trimming and subgroups take rows out after the fit, which undoes its balance.
+    whole = estimator.trim is None and record.source.subset is None
+    whole &= record.problem.observed is None
+    return allowed and whole and record.fitted.fitted_score and "entropy" in estimator.method.fits

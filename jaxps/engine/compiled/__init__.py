@@ -1,0 +1,1 @@
+"""Programs: how they are named, traced and compiled."""

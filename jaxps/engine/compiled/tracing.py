@@ -1,0 +1,130 @@
+"""What a user's function does at this moment, found by tracing it."""
+
+import contextlib
+import hashlib
+import uuid
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Literal, Primitive, primitives
+
+from jaxps.engine.compiled.naming import name_of
+
+# JAX reuses a trace only under the same value of this context.
+_scope = jax.make_user_context()
+
+# The operations that a printed trace describes in full. Any other, such as a callback or a
+# library's own primitive, may run code that the trace does not show.
+_PLAIN = {
+    operation.name
+    for module in (primitives, jax.lax, jax.lax.linalg, jax.random)
+    for operation in vars(module).values()
+    if isinstance(operation, Primitive)
+} | {
+    *("broadcast_to", "empty", "geqp3", "geqrf", "iota_2x32_shape", "platform_index"),
+    *("random_clone", "random_gamma_grad", "random_poisson", "random_unwrap", "random_wrap"),
+}
+
+
+class Trace(NamedTuple):
+    """A function as it was traced, with the values that it read then.
+
+    Attributes:
+        digest: equal for two traces only if they are known to compute the same.
+        outline: a digest of its operations without their constants, the same in every process.
+        constants: the numbers and arrays that are built into it.
+        content: a digest of their values at the time.
+        token: under which JAX keeps the traces of its inner functions.
+    """
+
+    function: Callable[..., object]
+    digest: str
+    outline: str
+    constants: list[np.ndarray]
+    content: str
+    token: str
+
+    def is_intact(self) -> bool:
+        """Return whether its arrays are unchanged. A program may share their memory."""
+        return _content(self.constants) == self.content
+
+    def scope(self) -> contextlib.AbstractContextManager[object]:
+        """A context in which tracing the function again gives this trace, and no older one."""
+        return _scope(self.token)
+
+
+def trace(function: Callable[..., object], *args: object) -> Trace:
+    """Trace afresh, where JAX would reuse its last trace of any function that it has seen."""
+    leaves, tree = jax.tree.flatten(args)
+    token = uuid.uuid4().hex
+    with _scope(token):
+        program, shapes = jax.make_jaxpr(
+            lambda leaves: function(*jax.tree.unflatten(tree, leaves)), return_shape=True
+        )(leaves)
+    parts, outline = list(_programs(program)), _outline(program)
+    constants = [as_numpy(value) for part in parts for value in _constants(part)]
+    # The printed program leaves out the values of its arrays.
+    content, digest = _content(constants), token
+    if all(step.primitive.name in _PLAIN for part in parts for step in part.eqns):
+        text = f"{program}{outline}{content}{jax.tree.structure(shapes)}"
+        digest = hashlib.sha256(text.encode()).hexdigest()
+    return Trace(function, digest, outline, constants, content, token)
+
+
+def _content(constants: list[np.ndarray]) -> str:
+    digest = hashlib.sha256()
+    for constant in constants:
+        digest.update(constant.tobytes())
+    return digest.hexdigest()
+
+
+def as_numpy(values: object) -> np.ndarray:
+    if isinstance(values, jax.Array) and jax.dtypes.issubdtype(values.dtype, jax.dtypes.prng_key):
+        values = jax.random.key_data(values)
+    return np.asarray(values)
+
+
+def _programs(program: object) -> Iterator[ClosedJaxpr]:
+    """The program, and then those of its loops, branches and calls."""
+    if isinstance(program, tuple | list):
+        for part in program:
+            yield from _programs(part)
+    elif hasattr(program, "eqns"):
+        yield program  # type: ignore[misc]
+        for equation in program.eqns:
+            yield from _programs(list(equation.params.values()))
+
+
+def _outline(program: ClosedJaxpr) -> str:
+    """Not from the printed program, which has the names and addresses of Python's functions."""
+    # This setting changes every random number, and shows in no trace.
+    steps: list[object] = [jax.config.values.get("jax_threefry_partitionable")]
+    for part in _programs(program):
+        steps += _steps(part)
+    return hashlib.sha256(repr(steps).encode()).hexdigest()
+
+
+def _steps(program: ClosedJaxpr) -> Iterator[object]:
+    places: dict[object, int] = {}
+
+    def placed(*atoms: object) -> list[int | None]:
+        return [
+            None if isinstance(a, Literal) else places.setdefault(a, len(places)) for a in atoms
+        ]
+
+    inner = getattr(program, "jaxpr", program)
+    yield placed(*inner.constvars, *inner.invars)
+    for equation in program.eqns:
+        options = sorted((k, name_of(v).text) for k, v in equation.params.items() if k != "name")
+        yield equation.primitive.name, options, placed(*equation.invars, *equation.outvars)
+    yield placed(*inner.outvars)
+
+
+def _constants(program: ClosedJaxpr) -> Iterator[object]:
+    yield from getattr(program, "consts", ())
+    inputs = [atom for equation in program.eqns for atom in equation.invars]
+    for atom in (*inputs, *getattr(program, "jaxpr", program).outvars):
+        if isinstance(atom, Literal):
+            yield atom.val

@@ -1,0 +1,1 @@
+"""What lets a checkpoint tell its own run from any other."""

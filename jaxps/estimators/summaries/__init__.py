@@ -1,0 +1,1 @@
+"""The fourth stage: from the weighted outcomes to a vector of estimates."""

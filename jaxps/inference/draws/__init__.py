@@ -1,0 +1,1 @@
+"""The bootstrap and the jackknife: their counts, and the refits under them."""

@@ -1,0 +1,1 @@
+"""What hidden confounding could do to an effect."""

@@ -1,0 +1,116 @@
+"""`Comparison`: several methods side by side."""
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from jaxps.choices import IntervalName
+from jaxps.errors import check_level
+from jaxps.render import tables as shown
+from jaxps.render.document import Summary
+from jaxps.results import plots, uncertainty
+from jaxps.results.describing import estimates
+from jaxps.results.describing.inference import corrections
+from jaxps.results.objects.interface import Printed, record_of
+from jaxps.results.objects.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Comparison(Printed):
+    """A `Comparison` holds the results of several methods, and is what `compare` returns.
+
+    Attributes:
+        results: A dict from each label to its `Result`, which `comparison[label]` gives too.
+            Bootstrap draws line up across them, so their differences are draws of the difference
+            between two methods.
+
+    Examples:
+        >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
+        >>> comparison = ps.compare(data, model, "re78", ["ipw", "ipw1"], estimand="att")
+        >>> list(comparison.results), round(comparison["ipw"].effect)
+        (['ipw', 'ipw1'], 127)
+    """
+
+    def __init__(self, results: dict[str, Result]) -> None:
+        self.results = results
+
+    def __getitem__(self, label: str) -> Result:
+        return self.results[label]
+
+    def tidy(self, level: float = 0.95, interval: IntervalName | None = None) -> pd.DataFrame:
+        """Tabulate each method's effect.
+
+        Args:
+            level: The confidence level, between 0 and 1.
+            interval: `"normal"` or, after a bootstrap, `"percentile"`, `"basic"` or `"bca"`. By
+                default the kind that the inference chose.
+
+        Returns:
+            A data frame with the columns `method` (the label), `estimand`, `estimate` and
+                `inference` and, with inference, `std_error`, `conf_low`, `conf_high` and `p_value`.
+
+        Examples:
+            >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
+            >>> comparison = ps.compare(data, model, "re78", ["ipw", "ipw1"], estimand="att")
+            >>> comparison.tidy()[["method", "estimate", "inference"]].round()
+              method  estimate inference
+            0    ipw     127.0  analytic
+            1   ipw1     103.0  analytic
+        """
+        rows = []
+        for label, result in self.results.items():
+            record = record_of(result)
+            row = uncertainty.row(record, "effect", check_level(level), interval)
+            inference = uncertainty.inference_name(record.source.inference)
+            rows.append(
+                {"method": label, "estimand": result.estimand, **row, "inference": inference}
+            )
+        return pd.DataFrame(rows)
+
+    def plot(self, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+        """Draw a forest plot of the methods' effects, which needs the extra `plot`.
+
+        Args:
+            level: The confidence level, between 0 and 1.
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The matplotlib axes.
+
+        Examples:
+            >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
+            >>> comparison = ps.compare(data, model, "re78", ["ipw", "ipw1"], estimand="att")
+            >>> comparison.plot().figure.savefig("methods.pdf")
+        """
+        table = self.tidy(level)
+        records = list(map(record_of, self.results.values()))
+        return plots.forest(
+            ax, table.method, table, records, f"on {records[0].problem.outcome}", level
+        )
+
+    def _summary(self, level: float) -> Summary:
+        """What all the methods share is said once, under the table."""
+        table = self.tidy(level)
+        table["estimand"] = table.estimand.str.upper()
+        table["inference"] = [
+            ", ".join([name, *corrections(record_of(result))])
+            for name, result in zip(table.inference, self.results.values(), strict=True)
+        ]
+        shared = [name for name in ("estimand", "inference") if table[name].nunique() == 1]
+        facts = [(name.title(), table[name][0]) for name in shared]
+        first = record_of(next(iter(self.results.values())))
+        if not first.problem.of_mean:
+            facts.insert(0, ("Estimate", estimates.words(first, "effect")))
+        warned: dict[str, list[str]] = {}
+        for label, result in self.results.items():
+            for warning in result.warnings:
+                warned.setdefault(warning, []).append(str(label))
+        warnings = [
+            warning if len(labels) == len(self.results) else f"For {', '.join(labels)}: {warning}"
+            for warning, labels in warned.items()
+        ]
+        return Summary(
+            "", [shown.estimates(table.drop(columns=shared), level)], facts, [], warnings
+        )
