@@ -5,6 +5,7 @@ the array interface runs without pandas.
 """
 
 import importlib
+import itertools
 import threading
 from typing import TYPE_CHECKING, Any
 
@@ -14,36 +15,53 @@ import jaxps.process.source
 import jaxps.process.threads  # noqa: F401
 
 if TYPE_CHECKING:
-    from jaxps import datasets, designs, kernels
-    from jaxps.analysis.contrast import contrast
-    from jaxps.analysis.estimate import compare, estimate
-    from jaxps.analysis.pool import pool
-    from jaxps.analysis.weigh import weigh
-    from jaxps.errors import EstimationError, InputError, JaxpsError, JaxpsWarning
-    from jaxps.estimators.estimator import Estimator
-    from jaxps.estimators.methods.averaging import Average
-    from jaxps.estimators.methods.matching import Kernel, LocalLinear, Radius, Ridge
-    from jaxps.estimators.methods.nearest import Nearest
-    from jaxps.estimators.methods.pairs import Pairs
-    from jaxps.estimators.methods.stratification import Stratify
-    from jaxps.estimators.nuisances.learners import CrossFit
-    from jaxps.estimators.nuisances.shrinkage import FixedShrink, MseShrink
-    from jaxps.estimators.nuisances.trimming import MinMaxTrim
-    from jaxps.estimators.sample import Effect, Sample
-    from jaxps.estimators.summaries.outcomes import Quantiles, Statistic, Survival
-    from jaxps.inference.draws.resampling import resample
-    from jaxps.inference.options import Bootstrap
-    from jaxps.kernels.status import Status
-    from jaxps.results.hidden.e_values import EValue
-    from jaxps.results.hidden.sensitivity import Sensitivity
-    from jaxps.results.objects.comparison import Comparison
-    from jaxps.results.objects.contrasts import ArmsWeighing, Contrasts
-    from jaxps.results.objects.outcomes import Outcomes
-    from jaxps.results.objects.pooled import Pooled
-    from jaxps.results.objects.result import Result
-    from jaxps.results.objects.weighing import Weighing
-    from jaxps.simulation.results import Simulation
-    from jaxps.simulation.runner import simulate
+    from jaxps import datasets as datasets, designs as designs, kernels as kernels
+    from jaxps.analysis.contrast import contrast as contrast
+    from jaxps.analysis.estimate import compare as compare, estimate as estimate
+    from jaxps.analysis.pool import pool as pool
+    from jaxps.analysis.weigh import weigh as weigh
+    from jaxps.errors import (
+        EstimationError as EstimationError,
+        InputError as InputError,
+        JaxpsError as JaxpsError,
+        JaxpsWarning as JaxpsWarning,
+    )
+    from jaxps.estimators.estimator import Estimator as Estimator
+    from jaxps.estimators.methods.averaging import Average as Average
+    from jaxps.estimators.methods.matching import (
+        Kernel as Kernel,
+        LocalLinear as LocalLinear,
+        Radius as Radius,
+        Ridge as Ridge,
+    )
+    from jaxps.estimators.methods.nearest import Nearest as Nearest
+    from jaxps.estimators.methods.pairs import Pairs as Pairs
+    from jaxps.estimators.methods.stratification import Stratify as Stratify
+    from jaxps.estimators.nuisances.learners import CrossFit as CrossFit
+    from jaxps.estimators.nuisances.shrinkage import (
+        FixedShrink as FixedShrink,
+        MseShrink as MseShrink,
+    )
+    from jaxps.estimators.nuisances.trimming import MinMaxTrim as MinMaxTrim
+    from jaxps.estimators.sample import Effect as Effect, Sample as Sample
+    from jaxps.estimators.summaries.outcomes import (
+        Quantiles as Quantiles,
+        Statistic as Statistic,
+        Survival as Survival,
+    )
+    from jaxps.inference.draws.resampling import resample as resample
+    from jaxps.inference.options import Bootstrap as Bootstrap
+    from jaxps.kernels.status import Status as Status
+    from jaxps.results.hidden.e_values import EValue as EValue
+    from jaxps.results.hidden.sensitivity import Sensitivity as Sensitivity
+    from jaxps.results.objects.comparison import Comparison as Comparison
+    from jaxps.results.objects.contrasts import ArmsWeighing as ArmsWeighing, Contrasts as Contrasts
+    from jaxps.results.objects.outcomes import Outcomes as Outcomes
+    from jaxps.results.objects.pooled import Pooled as Pooled
+    from jaxps.results.objects.result import Result as Result
+    from jaxps.results.objects.weighing import Weighing as Weighing
+    from jaxps.simulation.results import Simulation as Simulation
+    from jaxps.simulation.runner import simulate as simulate
 
 __version__ = "0.2.0"
 
@@ -79,52 +97,7 @@ _HOMES = {
     "simulation.runner": ["simulate"],
 }
 
-__all__ = [
-    "ArmsWeighing",
-    "Average",
-    "Bootstrap",
-    "Comparison",
-    "Contrasts",
-    "CrossFit",
-    "EValue",
-    "Effect",
-    "EstimationError",
-    "Estimator",
-    "FixedShrink",
-    "InputError",
-    "JaxpsError",
-    "JaxpsWarning",
-    "Kernel",
-    "LocalLinear",
-    "MinMaxTrim",
-    "MseShrink",
-    "Nearest",
-    "Outcomes",
-    "Pairs",
-    "Pooled",
-    "Quantiles",
-    "Radius",
-    "Result",
-    "Ridge",
-    "Sample",
-    "Sensitivity",
-    "Simulation",
-    "Statistic",
-    "Status",
-    "Stratify",
-    "Survival",
-    "Weighing",
-    "compare",
-    "contrast",
-    "datasets",
-    "designs",
-    "estimate",
-    "kernels",
-    "pool",
-    "resample",
-    "simulate",
-    "weigh",
-]
+__all__ = sorted(["datasets", "designs", "kernels", *itertools.chain(*_HOMES.values())])
 
 
 # Threads that enter JAX's circles of imports at different places get half-made modules.

@@ -100,27 +100,19 @@ def contrast(
             `"atm"` for matching weights.
         treated: The label of the arm whose population `estimand="att"` is about.
         cap: The largest propensity weight allowed. Larger ones are truncated to it.
-        stabilize: Whether to multiply each weight by its arm's share of the sample, before the cap.
-            Stabilised weights are for the ATE only.
-        outcome_link: The link of the outcome model: `"identity"`, or `"logit"` for `"ra"`,
-            `"ipwra"`, `"aipw"` and `"tmle"`.
+        stabilize: Whether to multiply each weight by its arm's share, for the ATE only.
+        outcome_link: The link of the outcome model, `"identity"` or `"logit"`.
         weights: A column of sampling weights, whose unit does not matter.
         cluster: A column of labels. Rows that share one may be dependent.
         by: A column of subgroups within which to estimate as well. The score is fitted on all rows.
-        inference: `"analytic"`, `"bootstrap"`, a `Bootstrap` that is ordinary or Bayesian, None for
-            the estimates alone, or `"auto"`. That is the bootstrap for `Quantiles` and a
-            `Statistic`, the jackknife for few or uneven clusters, and otherwise analytic errors,
-            with corrections for a small arm or few events.
-        missing: What to do with rows that lack a value: `"drop"` them, with a warning; `"raise"` an
-            error; or keep those that lack a covariate, with an `"indicator"` of the gap.
+        inference: As in `estimate`. A `Bootstrap` must be ordinary or Bayesian.
+        missing: `"drop"`, `"raise"` or `"indicator"`, for rows that lack a value, as in `estimate`.
         dtype: The precision, `"float64"` or `"float32"`.
-        executor: A Dask client or a `concurrent.futures` executor that runs the draws. By default
-            they run in this process.
+        executor: A Dask client or a `concurrent.futures` executor that runs the draws.
         fit: How the score is fitted: `"mle"` (maximum likelihood); or `"entropy"` or `"tilting"`,
             which give each arm the target's covariate means.
         id: A column that names the rows in `ids`. It has no part in the estimates.
-        missing_outcome: `"weight"` keeps the rows that lack the outcome, and divides the others'
-            weights by a fitted chance of being observed. `"drop"` leaves them to `missing`.
+        missing_outcome: `"drop"` or `"weight"`, for rows that lack the outcome, as in `estimate`.
         learners: For `"aipw"` or `"tmle"`, a `CrossFit` whose learners replace both models.
         **binary_only: `link`, `shrink`, `trim` and `score`, which need a binary treatment. Each is
             refused unless it has its default: `"logit"` for `link`, and None for the others.

@@ -1,5 +1,6 @@
 """`weigh`: the design of a study, made before anyone sees its outcomes."""
 
+import dataclasses
 from typing import Unpack, overload
 
 from jaxps.analysis.contrast import analyse_arms
@@ -58,27 +59,19 @@ def weigh(
         method: `"ipw"` for inverse probability of treatment weighting (IPTW); `"pairs"` or
             `"nearest"` for matching; `"stratify"`; or an object such as `Pairs(k=2)` or
             `Kernel(bandwidth=0.05)`.
-        estimand: The target population: `"ate"` (everyone), `"att"` (the treated), `"atc"` (the
-            controls), `"ato"` (overlap weights) or `"atm"` (matching weights). By default the ATE;
-            for `"pairs"`, the ATT.
+        estimand: The target population: `"ate"`, `"att"`, `"atc"`, `"ato"` or `"atm"`. By default
+            the ATE; for `"pairs"`, the ATT.
         link: The link of the propensity score, `"logit"` or `"probit"`.
-        fit: How the score is fitted: `"mle"` (maximum likelihood) or `"firth"` (penalised); or
-            `"entropy"` (entropy balancing), `"cbps"` (the covariate balancing propensity score) or
-            `"tilting"` (inverse probability tilting), which balance the covariates' means exactly.
-        shrink: Replaces the score p by (1 − λ) p + λ mean(d). It is a λ from 0 to 1, `"fixed"` for
-            1/√n, `"mse"` for the score's least mean squared error, `"cv"` for cross-validation, a
-            `FixedShrink` or an `MseShrink`.
-        trim: Keeps the rows whose score, after shrinking, lies in a range: `"crump"` for 0.1 to
-            0.9, `"minmax"` or a `MinMaxTrim` for the common support, or a pair `(low, high)`.
+        fit: How the score is fitted: `"mle"`, `"firth"`, `"entropy"`, `"cbps"` or `"tilting"`.
+        shrink: How far to pull the score towards the treated share, as in `estimate`.
+        trim: The range of scores whose rows are kept, as in `estimate`.
         cap: The largest propensity weight allowed. Larger ones are truncated to it.
-        stabilize: Whether to multiply each weight by its arm's share of the sample, before the cap.
-            Stabilised weights are for the ATE only.
+        stabilize: Whether to multiply each weight by its arm's share, for the ATE only.
         treated: The label of the treated, if the treatment is not 0/1, boolean or yes/no. With
             `reference`, the label of the arm whose population `estimand="att"` is about.
         score: A column of known propensity scores, which are held fixed.
         weights: A column of sampling weights, whose unit does not matter.
-        missing: What to do with rows that lack a value: `"drop"` them, with a warning; `"raise"` an
-            error; or keep those that lack a covariate, with an `"indicator"` of the gap.
+        missing: `"drop"`, `"raise"` or `"indicator"`, for rows that lack a value, as in `estimate`.
         dtype: The precision, `"float64"` or `"float32"`.
         reference: The label of a reference arm, for a treatment with 2 to 20 arms. The weights are
             then those of `contrast`, which refuses matching, strata, a probit, `shrink`, `trim`,
@@ -103,12 +96,10 @@ def weigh(
         check_several_arms(method, fit, "", link=link, shrink=shrink, trim=trim, score=score)
     estimator = Estimator(method, estimand, link, shrink, trim, cap, stabilize, fit=fit)
     check_without_outcome(estimator.method, reference is None)
+    request = Request(treatment, None, weights=weights, missing=missing, reference=reference, id=id)
     if reference is not None:
-        request = Request(
-            treatment, None, weights=weights, missing=missing, reference=reference, id=id
-        )
         (record,) = analyse_arms(build(data, request), estimator, treated, None, dtype, None)
         return ArmsWeighing(record, data)
-    request = Request(treatment, None, treated, score, weights, missing=missing, id=id)
+    request = dataclasses.replace(request, treated=treated, score=score)
     problem = build(data, request.matched_by([estimator.method]))
     return Weighing(analyse(problem, [estimator], [None], dtype, None)[0])

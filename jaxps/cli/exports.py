@@ -22,8 +22,7 @@ from jaxps.render.document import Report
 from jaxps.render.plain import json_ready
 from jaxps.results import curves, report
 from jaxps.results.hidden.sensitivity import Sensitivity
-from jaxps.results.matches import matchers
-from jaxps.results.matches import matches as list_matches
+from jaxps.results.matches import matchers, matches as list_matches
 from jaxps.results.objects.contrasts import ArmsWeighing
 from jaxps.results.objects.interface import record_of
 from jaxps.results.objects.outcomes import Outcomes

@@ -93,12 +93,9 @@ def effect_of(
 
     def of(numbers: int | list[int]) -> Effect:
         control, treated, effect = np.moveaxis(pairs[numbers], -1, 0)
-        means = (
-            estimates.values[..., i] for i in (treated, control if arms == 2 else control[..., 0])
-        )
-        return Effect(
-            estimates.values[..., effect], *means, estimates.status[..., effect].astype(np.int32)
-        )
+        values, status = estimates.values, estimates.status[..., effect].astype(np.int32)
+        reference = values[..., control if arms == 2 else control[..., 0]]
+        return Effect(values[..., effect], values[..., treated], reference, status)
 
     first, timed = of(0), dict[str, list[int]]()
     if measures[0].is_log:

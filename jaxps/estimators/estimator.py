@@ -57,29 +57,16 @@ class Estimator(Options):
     argument is kept as the field of the same name, with `method`, `shrink` and `trim` as objects.
 
     Args:
-        method: `"ipw"` (or `"ipw2"`) for Hájek's weighted means, `"ipw1"` for Horvitz-Thompson's
-            weighted sums, or `"ipw3"` for their least-variance blend; `"wls"` for one weighted
-            regression; `"ra"` for regression adjustment; `"ipwra"`, `"aipw"` or `"tmle"`, which are
-            doubly robust; `"nearest"`, `"pairs"`, `"radius"`, `"kernel"`, `"local_linear"` or
-            `"ridge"` for matching; `"stratify"`; `"average"` for model averaging; or an object with
-            the method's settings, such as `Nearest(k=4)`.
-        estimand: The target population: `"ate"` (everyone), `"att"` (the treated), `"atc"` (the
-            controls), `"ato"` (overlap weights) or `"atm"` (matching weights). By default the ATE;
-            for `"pairs"` and `"average"`, the ATT.
+        method: The method, by its name or as an object with its settings, as in `estimate`.
+        estimand: The target population: `"ate"`, `"att"`, `"atc"`, `"ato"` or `"atm"`. By default
+            the ATE; for `"pairs"` and `"average"`, the ATT.
         link: The link of the propensity score, `"logit"` or `"probit"`.
-        shrink: Replaces the score p by (1 − λ) p + λ mean(d). It is a λ from 0 to 1, `"fixed"` for
-            1/√n, `"mse"` for the score's least mean squared error, `"cv"` for cross-validation, a
-            `FixedShrink` or an `MseShrink`.
-        trim: Keeps the rows whose score, after shrinking, lies in a range: `"crump"` for 0.1 to
-            0.9, `"minmax"` or a `MinMaxTrim` for the common support, or a pair `(low, high)`.
+        shrink: How far to pull the score towards the treated share, as in `estimate`.
+        trim: The range of scores whose rows are kept, as in `estimate`.
         cap: The largest propensity weight allowed. Larger ones are truncated to it.
-        stabilize: Whether to multiply each weight by its arm's share of the sample, before the cap.
-            Stabilised weights are for the ATE only.
-        outcome_link: The link of the outcome model: `"identity"`, or `"logit"` for `"ra"`,
-            `"ipwra"`, `"aipw"` and `"tmle"`.
-        fit: How the score is fitted: `"mle"` (maximum likelihood) or `"firth"` (penalised); or
-            `"entropy"` (entropy balancing), `"cbps"` (the covariate balancing propensity score) or
-            `"tilting"` (inverse probability tilting), which balance the covariates' means exactly.
+        stabilize: Whether to multiply each weight by its arm's share, for the ATE only.
+        outcome_link: The link of the outcome model, `"identity"` or `"logit"`.
+        fit: How the score is fitted: `"mle"`, `"firth"`, `"entropy"`, `"cbps"` or `"tilting"`.
         outcome: `Survival`, `Quantiles` or a `Statistic`, to compare that in place of the mean.
         arms: The number of arms, which the sample's `d` numbers from 0, the reference. More than
             two allow what `contrast` does.
@@ -147,45 +134,23 @@ class Estimator(Options):
         self.__dict__.update(cap=cap, stabilize=stabilize, outcome_link=outcome_link, fit=fit)
         if cap is not None:
             self._positive("cap")
-        for name, columns in (
-            ("score_columns", score_columns),
-            ("outcome_columns", outcome_columns),
-        ):
-            self._set(name, _positions(name, columns))
-        self.__dict__.update(
-            outcome=_checked_outcome(outcome), arms=check_count("arms", arms, 2, 20)
-        )
+        self._set("score_columns", _positions("score_columns", score_columns))
+        self._set("outcome_columns", _positions("outcome_columns", outcome_columns))
+        self._set("outcome", _checked_outcome(outcome))
+        self._set("arms", check_count("arms", arms, 2, 20))
         if self.arms > 2:
-            check_several_arms(
-                self.method, fit, "", f"arms={arms}", link=link, shrink=shrink, trim=trim
-            )
+            cause = f"arms={arms}"
+            check_several_arms(self.method, fit, "", cause, link=link, shrink=shrink, trim=trim)
         self._set("treated", _checked_treated(treated, self.arms, self.estimand))
         if outcome_columns is not None and (outcome or not self.method.has_outcome_model):
             raise InputError("This estimator has no outcome model to give outcome_columns to.")
-        check_options(self._pipeline(), link)
-        check_summary(self._pipeline(), type(outcome).__name__, self.arms == 2)
+        check_options(pipeline_of(self), link)
+        check_summary(pipeline_of(self), type(outcome).__name__, self.arms == 2)
 
     @property
     def uses_score(self) -> bool:
         by_estimand = not ESTIMANDS[self.estimand].arms
         return Uses.SCORE in self.method.uses or self.trim is not None or by_estimand
-
-    def _pipeline(self, arms: Arms | None = None, summary: Summary | None = None) -> Pipeline:
-        arms = arms or Arms(self.arms, self.treated or 1)
-        summary = summary or summary_of(self.outcome)
-        equations = FITS[self.fit].equations(self.link, self.estimand, arms)
-        equations, shrink = (equations, self.shrink) if self.uses_score else ((), None)
-        settings = Settings(
-            arms,
-            self.estimand,
-            equations,
-            shrink,
-            self.trim,
-            self.cap,
-            self.stabilize,
-            self.outcome_link,
-        )
-        return Pipeline(settings, self.method, self.fit, summary)
 
     def __call__(self, sample: Sample) -> Effect:
         """Estimate the effect in a sample.
@@ -207,14 +172,20 @@ class Estimator(Options):
             2.0
         """
         with own_settings():
-            return _call(self._pipeline(), selection_of(self), as_arrays(sample))
+            return _call(pipeline_of(self), selection_of(self), as_arrays(sample))
 
 
 def pipeline_of(
     estimator: Estimator, arms: Arms | None = None, summary: Summary | None = None
 ) -> Pipeline:
     """Return the stages of an estimator, which are no part of the public interface."""
-    return estimator._pipeline(arms, summary)
+    arms = arms or Arms(estimator.arms, estimator.treated or 1)
+    equations = FITS[estimator.fit].equations(estimator.link, estimator.estimand, arms)
+    equations, shrink = (equations, estimator.shrink) if estimator.uses_score else ((), None)
+    weighting = estimator.trim, estimator.cap, estimator.stabilize, estimator.outcome_link
+    settings = Settings(arms, estimator.estimand, equations, shrink, *weighting)
+    summary = summary or summary_of(estimator.outcome)
+    return Pipeline(settings, estimator.method, estimator.fit, summary)
 
 
 def selection_of(estimator: Estimator) -> Selection:
@@ -244,12 +215,10 @@ def _checked_outcome(outcome: Summarized | None) -> Summarized | None:
         raise InputError(f"outcome must be a Survival, Quantiles or a Statistic, not {outcome!r}.")
     if isinstance(outcome, Survival) and outcome.cause is not None:
         for code in (outcome.cause, *outcome.censoring):
-            check_number(
-                "On arrays, each cause and censored value", code, "a number", math.isfinite
-            )
+            check_number("On arrays, a cause or a censored value", code, "a number", math.isfinite)
         if outcome.cause in (outcome.censoring or (0,)):
             raise InputError(
-                f"cause={outcome.cause!r} counts as censored. Name that value with censored=."
+                f"cause={outcome.cause!r} counts as censored. Name that with censored=."
             )
     return outcome
 

@@ -4,14 +4,13 @@ import enum
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxps.backends.data import Data
 from jaxps.backends.rows import Rows
-from jaxps.estimators.details import Details
 from jaxps.estimators.estimates import Estimates
 from jaxps.estimators.nuisances.fits import FITS
 from jaxps.estimators.nuisances.scores import Nuisances, Settings
@@ -41,6 +40,37 @@ class Uses(enum.Flag):
 
 
 LEARNED = Uses.SCORE | Uses.WEIGHTS | Uses.LEARNERS | Uses.OUTCOME
+
+
+class Tuning(NamedTuple):
+    """A bandwidth, radius, span or k and, if it was cross-validated, the criterion on the grid."""
+
+    value: Array
+    criterion: Array | None = None
+
+
+class Candidates(NamedTuple):
+    """The estimates that are averaged, with one entry for each."""
+
+    effect: Array
+    std_error: Array
+    bias: Array
+    weight: Array
+
+
+class Details(NamedTuple):
+    """What a method chose on the way to its weights. A field is None unless the method has it.
+
+    Attributes:
+        tuning: by the name of the arm that gave the matches.
+        aliased: (arms, m) the outcome model's columns that each arm cannot estimate.
+        own: arrays that only the method itself reads.
+    """
+
+    tuning: dict[str, Tuning] | None = None
+    aliased: Array | None = None
+    candidates: Candidates | None = None
+    own: Any = None
 
 
 class Weighted(NamedTuple):

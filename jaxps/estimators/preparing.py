@@ -40,12 +40,8 @@ class Selection(NamedTuple):
     def of(self, sample: Sample) -> Sample:
         """Return the sample with those columns, and with `event` as a `Timeline` has it."""
         x = _columns("score_columns", self.score_columns, "x", sample.x)
-        z = (
-            _columns("outcome_columns", self.outcome_columns, "z", sample.z)
-            if self.of_mean
-            else None
-        )
-        return sample._replace(x=x, z=z, event=self._kinds(sample.event))
+        z = _columns("outcome_columns", self.outcome_columns, "z", sample.z)
+        return sample._replace(x=x, z=z if self.of_mean else None, event=self._kinds(sample.event))
 
     def _kinds(self, event: Array | None) -> Array | None:
         if not self.timed:
@@ -66,9 +62,7 @@ def _columns(
         return matrix
     if matrix is None or max(chosen) >= matrix.shape[1]:
         has = f"no {name}" if matrix is None else f"only {matrix.shape[1]} columns in {name}"
-        raise InputError(
-            f"{option} asks for column {max(chosen)} (from 0), but the Sample has {has}."
-        )
+        raise InputError(f"{option} has {max(chosen)}, from 0, but the Sample has {has}.")
     return matrix[:, np.array(chosen)]
 
 
@@ -103,9 +97,7 @@ def prepare(pipelines: Sequence[Pipeline], sample: Sample) -> Data:
         covariates = xp.ones_like(y)[:, None] if sample.z is None else sample.z
         valid &= xp.isfinite(covariates).all()
         z = whiten(covariates, weights)
-    if any(
-        p.settings.outcome_link != "identity" and not p.method.scales_outcome for p in pipelines
-    ):
+    if any(p.settings.outcome_link == "logit" and not p.method.scales_outcome for p in pipelines):
         valid &= ((y >= 0) & (y <= 1)).all()
     if sample.event is not None:
         valid &= (xp.isin(sample.event, xp.asarray([CENSORED, EVENT, COMPETING])) & (y >= 0)).all()
@@ -124,9 +116,8 @@ def prepare(pipelines: Sequence[Pipeline], sample: Sample) -> Data:
 def with_outcome_design(pipelines: Sequence[Pipeline], data: Data, z: DesignMatrix) -> Data:
     """Add the outcome model's covariates in each form that is read: alone, and with d last."""
     pooled, alone = (any(use in p.method.uses for p in pipelines) for use in (Uses.POOLED, Uses.Z))
-    return data.with_designs(
-        z=z if alone else None, pooled=with_columns(z, data.d[None]) if pooled else None
-    )
+    data = data.with_designs(pooled=with_columns(z, data.d[None]) if pooled else None)
+    return data.with_designs(z=z if alone else None)
 
 
 def with_derived_columns(

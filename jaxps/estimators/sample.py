@@ -1,5 +1,6 @@
 """What goes into an estimator and what comes out."""
 
+from collections import namedtuple
 from collections.abc import Iterable
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -47,16 +48,7 @@ class _WithKeywords(tuple):
         return f"{type(self).__name__}({fields})"
 
 
-class _SampleFields(NamedTuple):
-    x: Any = None
-    d: Any = None
-    y: Any = None
-    z: Any = None
-    weights: Any = None
-    score: Any = None
-
-
-class Sample(_WithKeywords, _SampleFields):  # type: ignore[misc]
+class Sample(_WithKeywords, namedtuple("Sample", "x d y z weights score")):  # type: ignore[misc]
     """A `Sample` holds the data of one study as arrays, in a named tuple.
 
     Every field is None by default, but an `Estimator` needs `d` and `y`. `event` and `cluster`
@@ -89,11 +81,23 @@ class Sample(_WithKeywords, _SampleFields):  # type: ignore[misc]
     cluster: Any = None
 
     def __new__(
-        cls, *fields: object, event: object = None, cluster: object = None, **named: object
+        cls,
+        x: object = None,
+        d: object = None,
+        y: object = None,
+        z: object = None,
+        weights: object = None,
+        score: object = None,
+        *,
+        event: object = None,
+        cluster: object = None,
     ) -> Self:
-        sample = super().__new__(cls, *fields, **named)
+        sample = tuple.__new__(cls, (x, d, y, z, weights, score))
         sample.event, sample.cluster = event, cluster
         return sample
+
+
+_Measures = dict[str, "Effect"] | None
 
 
 class _EffectFields(NamedTuple):
@@ -132,12 +136,12 @@ class Effect(_WithKeywords, _EffectFields):  # type: ignore[misc]
     """
 
     _keywords = ("measures",)
-    measures: "dict[str, Effect] | None" = None
+    measures: _Measures = None
 
     def __new__(
-        cls, *fields: Array, measures: "dict[str, Effect] | None" = None, **named: Array
+        cls, value: Array, mean1: Array, mean0: Array, status: Array, *, measures: _Measures = None
     ) -> Self:
-        effect = super().__new__(cls, *fields, **named)
+        effect = tuple.__new__(cls, (value, mean1, mean0, status))
         effect.measures = measures
         return effect
 

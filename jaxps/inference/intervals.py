@@ -1,6 +1,7 @@
 """Critical values, and confidence intervals from draws, the same in NumPy and in traced code."""
 
 from statistics import NormalDist
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import jax.scipy.special
@@ -11,28 +12,38 @@ from jax import Array
 from jaxps.kernels.arrays import as_array, namespace, on_host
 from jaxps.kernels.linalg import dot
 
-_SERIES_DEGREE = 48
+_DEGREE = 48
 
 
-def student_series(level: float) -> Array:
-    """Return the log critical value as a Chebyshev series in 2 / df − 1, which JAX can use."""
-    series = np.polynomial.chebyshev.chebinterpolate(
-        lambda u: np.log(scipy.special.stdtrit(2 / (u + 1), (1 + level) / 2)), _SERIES_DEGREE
-    )
-    return as_array(series)
+class Level(NamedTuple):
+    """A confidence level.
 
+    Attributes:
+        series: the logarithm of Student's critical value, as a Chebyshev series in 2 / df − 1.
+            JAX has no such quantile, so traced code without it gets the normal one.
+    """
 
-def critical_value(
-    df: Array | float, level: Array | float, series: Array | None = None
-) -> Array | float:
-    """Return Student's quantile at an interval's upper end; for infinite `df`, the normal one."""
-    upper = (1 + level) / 2
-    if on_host(df, level):
-        normal = np.isinf(df) and upper < 1
-        return NormalDist().inv_cdf(float(upper)) if normal else scipy.special.stdtrit(df, upper)
-    if series is None:
-        return jax.scipy.special.ndtri(upper)
-    return jnp.exp(dot(series, jnp.cos(jnp.arange(len(series)) * jnp.arccos(2 / df - 1))))
+    value: Array | float
+    series: Array | None = None
+
+    @classmethod
+    def with_series(cls, level: float) -> "Level":
+        def logarithm(u: np.ndarray) -> np.ndarray:
+            return np.log(scipy.special.stdtrit(2 / (u + 1), (1 + level) / 2))
+
+        return cls(level, as_array(np.polynomial.chebyshev.chebinterpolate(logarithm, _DEGREE)))
+
+    def critical_value(self, df: Array | float = np.inf) -> Array | float:
+        """Return Student's quantile at the upper end; for infinite `df`, the normal one."""
+        upper = (1 + self.value) / 2
+        if on_host(df, upper):
+            normal = np.isinf(df) and upper < 1
+            return (
+                NormalDist().inv_cdf(float(upper)) if normal else scipy.special.stdtrit(df, upper)
+            )
+        if self.series is None:
+            return jax.scipy.special.ndtri(upper)
+        return jnp.exp(dot(self.series, jnp.cos(jnp.arange(_DEGREE + 1) * jnp.arccos(2 / df - 1))))
 
 
 def bootstrap_interval(

@@ -19,11 +19,13 @@ class Quantity(NamedTuple):
     Attributes:
         gradient: in those three, given the two means.
         needs: for a ratio, the values of a binary outcome that each arm must have.
+        place: that of the one among the three which fails whenever it does.
     """
 
     value: Callable[[Array, Array, Array], Array]
     gradient: Callable[[Array, Array], tuple[Array | int, ...]]
     needs: tuple[int, ...] = ()
+    place: int = 2
 
 
 def _log(values: Array, upper: float = float("inf")) -> Array:
@@ -37,8 +39,8 @@ def _log_odds(risk: Array) -> Array:
 
 QUANTITIES = {
     "effect": Quantity(lambda m0, m1, effect: effect, lambda m0, m1: (0, 0, 1)),
-    "mean1": Quantity(lambda m0, m1, effect: m1, lambda m0, m1: (0, 1, 0)),
-    "mean0": Quantity(lambda m0, m1, effect: m0, lambda m0, m1: (1, 0, 0)),
+    "mean1": Quantity(lambda m0, m1, effect: m1, lambda m0, m1: (0, 1, 0), place=1),
+    "mean0": Quantity(lambda m0, m1, effect: m0, lambda m0, m1: (1, 0, 0), place=0),
     "risk_ratio": Quantity(
         lambda m0, m1, effect: _log(m1) - _log(m0), lambda m0, m1: (-1 / m0, 1 / m1, 0), (1,)
     ),

@@ -15,7 +15,7 @@ from jaxps.backends.data import Data
 from jaxps.estimators.estimates import Measure
 from jaxps.estimators.method import Method, OwnVariance, SmoothMethod
 from jaxps.inference.clusters import PairWeights
-from jaxps.inference.intervals import bootstrap_interval, critical_value
+from jaxps.inference.intervals import Level, bootstrap_interval
 from jaxps.inference.options import Inference
 from jaxps.inference.proportions import Risks, sizes_in_tail
 from jaxps.inference.quantities import Name, Quantity, for_quantity
@@ -29,6 +29,8 @@ _FEW_EVENTS = 30
 _VANISHED = 1e-3
 Flag = Array | np.bool
 Ends = tuple[Array, Array]
+# From a quantity's gradient to BCa's acceleration. It is called only if that is needed.
+Skew = Callable[[Array], Array]
 
 
 class Rules(NamedTuple):
@@ -78,6 +80,10 @@ class Uncertainty:
     def is_normal(self) -> bool:
         return not isinstance(self.method, OwnVariance) or self.method.normal
 
+    @property
+    def _is_corrected(self) -> bool:
+        return self.rules.automatic and self.is_normal
+
     @cached_property
     def events(self) -> Array:
         """For a risk, the (2, 2) rows in use of each arm without the event and with it."""
@@ -97,8 +103,7 @@ class Uncertainty:
     @cached_property
     def by_score(self) -> Flag:
         """Whether the intervals are score intervals, as they are for a risk with few events."""
-        wanted = self.rules.automatic and self.is_normal and self.measure.name == "mean"
-        is_risk = self.binary if wanted else np.False_
+        is_risk = self.binary if self._is_corrected and self.measure.name == "mean" else np.False_
         if self.measure.name == "risk":
             is_risk = np.bool(self.rules.interval == "normal")
         if not self.covariances:
@@ -127,12 +132,8 @@ class Uncertainty:
     def drawn(self, name: Name) -> Array:
         """Return the quantity in each draw."""
         assert self.draws is not None
-        xp, draws, means, whole = (
-            namespace(self.draws),
-            self.draws,
-            self.draws[:, :2],
-            self.values[:2],
-        )
+        xp, draws, whole = namespace(self.draws), self.draws, self.values[:2]
+        means = draws[:, :2]
         risks = xp.where(means < _VANISHED * whole, 0, means)
         risks = xp.where((risks < 1) & (1 - risks < _VANISHED * (1 - whole)), 1, risks)
 
@@ -161,16 +162,12 @@ class Uncertainty:
 
     @property
     def has_cluster_quantiles(self) -> Flag:
-        return (
-            self.refitted if self.weights.cluster is not None and self.rules.chosen else np.False_
-        )
+        wanted = self.weights.cluster is not None and self.rules.chosen
+        return self.refitted if wanted else np.False_
 
     def degrees_of_freedom(self, name: Name) -> Array:
         """Of the t distribution behind the interval and the p-value; infinite for the normal."""
-        xp, small = (
-            namespace(self.values),
-            self.small if self.rules.automatic and self.is_normal else np.False_,
-        )
+        xp, small = namespace(self.values), self.small if self._is_corrected else np.False_
         # A score interval allows for few rows by itself, but not for few clusters.
         small = small if self.weights.cluster is not None else small & ~self.by_score
 
@@ -186,41 +183,23 @@ class Uncertainty:
         """Return the quantity as a function of the two risks."""
         return lambda m0, m1: for_quantity(name, lambda q: q.value(m0, m1, m1 - m0) + 0 * (m0 + m1))
 
-    def score_interval(self, name: Name, level: Array | float, series: Array | None = None) -> Ends:
-        z = critical_value(self.degrees_of_freedom(name), level, series)
+    def score_interval(self, name: Name, level: Level) -> Ends:
+        z = level.critical_value(self.degrees_of_freedom(name))
         return self.risks.limits(self.of_risks(name), z)
 
-    def interval(
-        self,
-        name: Name,
-        level: Array | float,
-        acceleration: Callable[[Array], Array],
-        kind: str | None = None,
-        series: Array | None = None,
-    ) -> Ends:
-        """Return the interval of this kind; by default, of the one that the rules choose.
-
-        Args:
-            acceleration: from the gradient to BCa's constant. It is called only if needed.
-            series: in traced code, the level's `student_series`.
-        """
-        centre, nan, own = (
-            self.estimate(name),
-            namespace(self.values).nan,
-            kind or self.rules.interval,
-        )
+    def interval(self, name: Name, level: Level, skew: Skew, kind: str | None = None) -> Ends:
+        """Return the interval of this kind; by default, of the one that the rules choose."""
+        centre, own = self.estimate(name), kind or self.rules.interval
 
         def usual() -> Ends:
             if own != "normal":
-                skew = acceleration(self.gradient(name)) if own == "bca" else 0.0
-                return bootstrap_interval(own, centre, self.drawn(name), level, skew)
-            half = critical_value(self.degrees_of_freedom(name), level, series) * self.std_error(
-                name
-            )
+                constant = skew(self.gradient(name)) if own == "bca" else 0.0
+                return bootstrap_interval(own, centre, self.drawn(name), level.value, constant)
+            half = level.critical_value(self.degrees_of_freedom(name)) * self.std_error(name)
             return centre - half, centre + half
 
         def found() -> Ends:
             by_score = kind is None and self.by_score
-            return choose(by_score, lambda: self.score_interval(name, level, series), usual)
+            return choose(by_score, lambda: self.score_interval(name, level), usual)
 
-        return choose(self.void, lambda: (nan, nan), found)
+        return choose(self.void, lambda: (centre * np.nan, centre * np.nan), found)

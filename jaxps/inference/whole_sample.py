@@ -21,9 +21,9 @@ from jaxps.backends.rows import Backend, Rows
 from jaxps.engine.batching import chunk_size, jacobian, traced_map
 from jaxps.engine.compiled.compiling import LITTLE_DATA
 from jaxps.engine.devices import prepare_once, run_once
-from jaxps.estimators.details import Details
 from jaxps.estimators.estimates import Estimates
 from jaxps.estimators.method import (
+    Details,
     Evaluation,
     OwnVariance,
     SampleMethod,
@@ -258,15 +258,12 @@ def _influences(pipeline: Pipeline, data: Data, anchors: dict[str, Anchor]) -> A
     if (outcomes := data.columns.get("outcomes")) is not None:
         # Together, each derivative would read every outcome.
         alone = dataclasses.replace(pipeline, summary=Means())
+        rest, rows = data.with_columns(outcomes=None), len(data.d)
 
         def of_one(i: Array) -> Array:
-            return _influences(
-                alone, data._replace(y=outcomes[i]).with_columns(outcomes=None), anchors
-            )
+            return _influences(alone, rest._replace(y=outcomes[i]), anchors)
 
-        return traced_map(of_one, len(outcomes) - 1, chunk_size(len(data.d), 4)).reshape(
-            -1, len(data.d)
-        )
+        return traced_map(of_one, len(outcomes) - 1, chunk_size(rows, 4)).reshape(-1, rows)
 
     def estimates(counts: Array) -> tuple[Array, None]:
         return _linearized(pipeline, data, anchors, counts), None

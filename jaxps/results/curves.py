@@ -8,6 +8,7 @@ import pandas as pd
 from jaxps.errors import InputError
 from jaxps.estimators.summaries.outcomes import Survival, check_times
 from jaxps.estimators.summaries.survival import RiskCurves
+from jaxps.inference.intervals import Level
 from jaxps.inference.proportions import FEW_AT_RISK
 from jaxps.kernels.arrays import as_array
 from jaxps.kernels.outcomes.timeline import CENSORED, EVENT
@@ -105,17 +106,16 @@ def _of_arm(record: Record, points: list[Record], arm: int, level: float) -> pd.
 
 def _band(pairs: list[Record], name: str, level: float, at_risk: pd.Series) -> np.ndarray:
     """Return score intervals of the risks, at the level at which they all cover together."""
-    band, followed = (
-        np.tile([0.0, 1.0], (len(pairs), 1)),
-        int((at_risk >= FEW_AT_RISK).sum()),
-    )
+    band, followed = np.tile([0.0, 1.0], (len(pairs), 1)), int((at_risk >= FEW_AT_RISK).sum())
     if not followed:
         return band
     counts = [pair.uncertainty.events for pair in pairs[:followed]]
     early = sum(events[int(name[-1]), 1] < FEW_AT_RISK for events in counts)
     steady = pairs[early:followed] or pairs[:followed]
     wider = joint.family([(pair, name) for pair in steady]).level(level)
-    band[:followed] = [pair.uncertainty.score_interval(name, wider) for pair in pairs[:followed]]
+    band[:followed] = [
+        pair.uncertainty.score_interval(name, Level(wider)) for pair in pairs[:followed]
+    ]
     # Outside the steady part, all that is sure is that a risk starts at zero and does not fall.
     band[:early, 0] = 0
     band[followed:, 0] = band[followed - 1, 0]

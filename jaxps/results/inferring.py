@@ -58,12 +58,10 @@ def infer(
             record.add_analytic(fit.covariances, fit.corrected_covariance())
     elif inference.scheme == "generalized":
         for record, fit in zip(records, fits, strict=True):
-            centre, draws = resampling.generalized_draws(
-                fit, inference.draws, inference.seed, executor
-            )
-            record.fitted = record.fitted._replace(
-                estimates=centre.estimates, weights=record.fitted.kept
-            )
+            centre, draws = resampling.generalized_draws(fit, inference, inference.seed, executor)
+            kept = record.fitted.kept
+            record.fitted = record.fitted._replace(estimates=centre.estimates, weights=kept)
+            record.memo.clear()  # It was of the weights that are now replaced.
             record.add_draws(draws)
     else:
         plan = draws_of(records[0].source, fits[0], inference, executor)
@@ -88,9 +86,8 @@ def _covariance(records: Sequence[Record], fits: Sequence[HostEvaluation]) -> Ar
         return influence.of_draws(as_array(drawn))
     if first.deletions is not None:
         deleted = np.hstack([record.deletions.values for record in records if record.deletions])
-        return jackknife.covariance(
-            as_array(deleted), as_array(np.hstack([r.values for r in records]))
-        )
+        values = np.hstack([record.values for record in records])
+        return jackknife.covariance(as_array(deleted), as_array(values))
     if isinstance(first.estimator.method, OwnVariance):
         # Taking them as independent errs on the safe side (Šidák, 1967).
         return scipy.linalg.block_diag(*(record.covariance for record in records))

@@ -77,9 +77,8 @@ def family(members: Sequence[tuple[Record, str]]) -> Family:
     slopes = np.zeros((len(members), len(whole.covariance)))
     for row, (record, name) in zip(slopes, members, strict=True):
         if record.lone_arm is None:
-            row[[whole.positions[label] for label in record.labels]] = record.uncertainty.gradient(
-                name
-            )
+            own = [whole.positions[label] for label in record.labels]
+            row[own] = record.uncertainty.gradient(name)
     return Family(slopes @ np.nan_to_num(whole.covariance) @ slopes.T)
 
 
@@ -137,12 +136,11 @@ def _under_equal_risks(record: Record) -> np.ndarray:
 
 def equality(record: Record) -> Equality:
     spread = covariance(record)[len(record.problem.arms) :, len(record.problem.arms) :]
-    found = np.array([pair.uncertainty.estimate("effect") for pair in record.contrasts.values()])
-    if any(pair.uncertainty.by_score for pair in record.contrasts.values()):
+    pairs = [pair.uncertainty for pair in record.pairs]
+    found = np.array([pair.estimate("effect") for pair in pairs])
+    if any(pair.by_score for pair in pairs):
         spread = _under_equal_risks(record)
-    freedom = min(
-        pair.uncertainty.degrees_of_freedom("effect") for pair in record.contrasts.values()
-    )
+    freedom = min(pair.degrees_of_freedom("effect") for pair in pairs)
     if np.diag(spread).max() ** 0.5 <= _ROUNDING * np.abs(record.values).max():
         return Equality(np.nan, len(found), float(freedom), np.nan)
     return wald(found, spread, float(freedom))

@@ -13,10 +13,9 @@ from jaxps.backends.models import in_own_arm
 from jaxps.choices import Precision
 from jaxps.data.problem import Problem
 from jaxps.data.reading.frames import listing
-from jaxps.estimators.details import Details
 from jaxps.estimators.estimates import Estimates, Label, Measure, labels_of
 from jaxps.estimators.estimator import Estimator, pipeline_of
-from jaxps.estimators.method import SmoothMethod, Uses
+from jaxps.estimators.method import Details, SmoothMethod, Uses
 from jaxps.estimators.nuisances.learners import Predictions
 from jaxps.estimators.pipeline import Pipeline
 from jaxps.estimators.sample import BINARY, Arms
@@ -108,14 +107,12 @@ class PointEstimate(NamedTuple):
             return tuple(np.asarray(a[:n], float) for a in arrays)
 
         found, settings = fit.nuisances, fit.pipeline.settings
-        failed = max(
-            (int(one.status) for one in fit.sample.scores.of(fit.pipeline).values()), default=0
-        )
+        solved = fit.sample.scores.of(fit.pipeline).values()
+        failed = max((int(one.status) for one in solved), default=0)
         single = 0 < len(settings.equations) < settings.arms.size and not failed
         scores, unshrunk = (rows(*p) if single else None for p in (found.scores, found.unshrunk))
-        weights, kept, sought, target = rows(
-            fit.weights, found.weights, found.target, fit.weighted.target
-        )
+        weights, kept = rows(fit.weights, found.weights)
+        sought, target = rows(found.target, fit.weighted.target)
         amount = None if found.shrinkage is None else float(found.shrinkage)
         residuals, model = None, fit.solutions.get("outcome")
         if model is not None and isinstance(fit.pipeline.method, SmoothMethod):

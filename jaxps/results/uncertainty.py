@@ -13,10 +13,10 @@ from jax.typing import ArrayLike
 from jaxps.choices import IntervalName
 from jaxps.engine.devices import run_once
 from jaxps.errors import InputError
-from jaxps.estimators.details import Details
 from jaxps.estimators.estimates import pair_positions
-from jaxps.estimators.method import OwnVariance
+from jaxps.estimators.method import Details, OwnVariance
 from jaxps.inference import clusters, influence
+from jaxps.inference.intervals import Level
 from jaxps.inference.options import Bootstrap, Inference, check_interval
 from jaxps.inference.quantities import QUANTITIES, RATIOS, is_ratio, names_in
 from jaxps.kernels.status import Status
@@ -109,7 +109,7 @@ def interval(
     elif kind not in (None, "normal"):
         raise InputError(f"interval={kind!r} needs draws; estimate with inference='bootstrap'.")
     if found.is_normal or found.void or name != "effect" or kind is not None:
-        low, high = found.interval(name, level, partial(_acceleration, record), kind)
+        low, high = found.interval(name, Level(level), partial(_acceleration, record), kind)
         return float(low), float(high)
     with jax.enable_x64(record.source.dtype == "float64"):
         least, most = run_once(_error_bounds, record.n, found.method, record.fitted.details, level)
@@ -118,34 +118,24 @@ def interval(
 
 def row(record: Record, name: str, level: float, kind: IntervalName | None) -> dict[str, float]:
     """The quantity's numbers in `tidy`."""
-    centre, ratio = float(record.uncertainty.estimate(name)), is_ratio(record.measure, name)
-    scale = np.exp if ratio else float
+    found, ratio = record.uncertainty, is_ratio(record.measure, name)
+    centre, scale = float(found.estimate(name)), np.exp if ratio else float
     if record.source.inference is None:
         return {"estimate": scale(centre)}
-    error, (low, high) = (
-        float(record.uncertainty.std_error(name)),
-        interval(record, name, level, kind),
-    )
+    error, (low, high) = float(found.std_error(name)), interval(record, name, level, kind)
     # After averaging the estimate is not normal, so no p-value follows from its error. Nor does
     # one from the rounding that a constant outcome leaves.
-    rounding = (
-        4 * np.finfo(record.source.dtype).eps * (1 if ratio else np.abs(record.values[:2]).max())
-    )
-    normal = not record.source.terms and error > rounding
+    size = 1 if ratio else np.abs(record.values[:2]).max()
+    normal = found.is_normal and error > 4 * np.finfo(record.source.dtype).eps * size
     statistic = abs(centre) / error if normal else np.nan
-    if kind is None and record.uncertainty.by_score and record.lone_arm is None:
-        assert record.events is not None
+    if kind is None and found.by_score and not found.void:
         # A model leaves an arm without events a risk that is only rounding.
-        eventless = name in ("mean0", "mean1") and not record.events[int(name[-1]), 1]
-        statistic = (
-            0.0
-            if eventless
-            else record.uncertainty.risks.statistic(record.uncertainty.of_risks(name))
-        )
-    p_value = 2 * _below(float(record.uncertainty.degrees_of_freedom(name)), -statistic)
-    by_ranks = (kind or getattr(record.source.inference, "interval", None)) == "percentile"
-    if by_ranks and record.measure.name == "quantile" and record.lone_arm is None:
-        p_value = _percentile_p_value(record.uncertainty.drawn(name))
+        eventless = name in ("mean0", "mean1") and not found.events[int(name[-1]), 1]
+        statistic = 0.0 if eventless else found.risks.statistic(found.of_risks(name))
+    p_value = 2 * _below(float(found.degrees_of_freedom(name)), -statistic)
+    by_ranks = (kind or found.rules.interval) == "percentile"
+    if by_ranks and record.measure.name == "quantile" and not found.void:
+        p_value = _percentile_p_value(found.drawn(name))
     return {
         "estimate": scale(centre),
         "std_error": error * (np.exp(centre) if ratio else 1),

@@ -15,9 +15,8 @@ from jaxps.estimators.sample import Sample
 from jaxps.estimators.validation import check_analytic, check_bootstrap
 from jaxps.inference import defaults
 from jaxps.inference.draws.schemes import key_words
-from jaxps.inference.intervals import student_series
+from jaxps.inference.intervals import Level
 from jaxps.inference.options import Bootstrap, Inference
-from jaxps.inference.traced import Level
 from jaxps.inference.uncertainty import Rules
 from jaxps.simulation.replication import (
     DesignFunction,
@@ -65,25 +64,20 @@ def plan(
     shapes, rules = Sample(), Rules(asked)
     if isinstance(asked, Bootstrap):
         shapes = jax.eval_shape(lambda: draw_sample(experiment, jnp.int32(0))[1])
-        clustered, chosen, begun = (
-            shapes.cluster is not None,
-            asked.stratify is None,
-            recorded.get("inference"),
-        )
-        if chosen and isinstance(begun, dict):
+        clustered, chosen = shapes.cluster is not None, asked.stratify is None
+        if chosen and isinstance(begun := recorded.get("inference"), dict):
             asked = dataclasses.replace(asked, stratify=begun.get("stratify"))
         if asked.scheme == "generalized" and functions:
             raise InputError("The generalized bootstrap needs method='wls', not a function.")
         asked = defaults.settled(asked, [*estimators.values(), *functions.values()], clustered)
         rules = Rules(dataclasses.replace(asked, seed=0), chosen)
         if automatic or (clustered and chosen):
-            experiment = dataclasses.replace(experiment, level=Level(level, student_series(level)))
+            experiment = dataclasses.replace(experiment, level=Level.with_series(level))
     alike: dict[tuple[Selection, Rules, object], list[_Name]] = {}
     for name, one in estimators.items():
         own = _automatic(one, shapes) if automatic else rules
         _check(one, own.inference, shapes)
-        pipeline = pipeline_of(one)
-        layout = one.arms, *(measure.name for measure in pipeline.summary.measures)
+        layout = one.arms, *(measure.name for measure in pipeline_of(one).summary.measures)
         alike.setdefault((selection_of(one), own, layout), []).append(name)
     groups = tuple(
         Group(Bundle.of([pipeline_of(estimators[name]) for name in names]), selection, own)

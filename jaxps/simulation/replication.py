@@ -8,7 +8,6 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -21,9 +20,9 @@ from jaxps.estimators.preparing import Selection, prepare
 from jaxps.estimators.sample import Effect, Sample, as_arrays, numbered
 from jaxps.inference import influence
 from jaxps.inference.draws import schemes
-from jaxps.inference.intervals import bootstrap_interval, critical_value
+from jaxps.inference.intervals import Level, bootstrap_interval
 from jaxps.inference.options import Bootstrap, Inference
-from jaxps.inference.traced import Level, Row, infer
+from jaxps.inference.traced import Row, infer
 from jaxps.inference.uncertainty import Rules
 from jaxps.kernels.arrays import is_traced
 from jaxps.kernels.linalg import by_cluster, stored
@@ -91,11 +90,10 @@ def draw_sample(experiment: Experiment, number: Array) -> tuple[Array, Sample]:
     sample = experiment.design(key, experiment.n)
     if not isinstance(sample, Sample):
         raise InputError(f"A design must return a jaxps.Sample, not {type(sample).__name__}.")
-    # Labels are numbered first, since JAX's types may not hold them.
-    fields = sample._asdict() | {
-        "cluster": sample.cluster if is_traced(sample.cluster) else numbered(sample.cluster)
-    }
-    return key, Sample(**{k: a if a is None else stored(jnp.asarray(a)) for k, a in fields.items()})
+    if not is_traced(sample.cluster):
+        sample = sample._replace(cluster=numbered(sample.cluster))  # JAX may not hold the labels.
+    fields = sample._asdict().items()
+    return key, Sample(**{name: a if a is None else stored(jnp.asarray(a)) for name, a in fields})
 
 
 def replicate(experiment: Experiment, number: Array) -> Row:
@@ -123,9 +121,7 @@ def _apply(experiment: Experiment, key: Array, sample: Sample) -> Row:
     own_key, draws_key = (jax.random.fold_in(key, 2**31 - i) for i in (1, 2))
     for word in experiment.bootstrap_seed:
         draws_key = jax.random.fold_in(draws_key, word)
-    parts = [
-        _estimators(experiment, group, as_arrays(sample), draws_key) for group in experiment.groups
-    ]
+    parts = [_estimators(experiment, group, sample, draws_key) for group in experiment.groups]
     row = jax.tree.map(lambda *some: jnp.concatenate([a.ravel() for a in some]), *parts or [{}])
     for i, function in enumerate(experiment.functions):
         if _takes_key(function):
@@ -143,7 +139,7 @@ def _takes_key(function: EstimatorFunction) -> bool:
 
 
 def _estimators(experiment: Experiment, group: Group, sample: Sample, key: Array | int) -> Row:
-    sample = group.selection.of(sample)
+    sample = group.selection.of(as_arrays(sample))
     if group.rules.automatic:
         # As in `estimate`, the weights have no unit, and the draws have the default seed.
         weights, key = sample.weights, Bootstrap.seed
@@ -170,7 +166,7 @@ def _function(
     if options is None:
         return row
 
-    cluster, level = numbered(sample.cluster), experiment.level.value
+    cluster, level = numbered(sample.cluster), experiment.level
 
     def moves() -> Array:
         found = jacobian(lambda counts: (estimate(counts)[0].ravel(), None), ones)[0]
@@ -189,13 +185,13 @@ def _function(
         std_error = jnp.nanstd(draws, 0, ddof=1)
     else:
         std_error = jnp.linalg.norm(moves(), axis=1)
-    half = critical_value(np.inf, level) * std_error
+    half = level.critical_value() * std_error
     low, high = value.ravel() - half, value.ravel() + half
     if isinstance(options, Bootstrap) and (kind := options.interval) != "normal":
         skews = jnp.zeros(value.size)
         if kind == "bca":
             skews = jax.vmap(lambda own: influence.acceleration(ones[:1], own[None], None))(moves())
         interval = jax.vmap(partial(bootstrap_interval, kind), (0, 1, None, 0))
-        low, high = interval(value.ravel(), draws, level, skews)
+        low, high = interval(value.ravel(), draws, level.value, skews)
     errors = {"std_error": std_error, "low": low, "high": high}
     return row | {name: column.reshape(value.shape) for name, column in errors.items()}

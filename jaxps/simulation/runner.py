@@ -176,19 +176,10 @@ def _settings(
     experiment: Experiment, seed: int, inference: str | Bootstrap | None, dtype: Precision
 ) -> dict[str, object]:
     """Return what a checkpoint records of the plain arguments."""
-    described: object = inference
-    if isinstance(experiment.inference, Bootstrap) and inference != "auto":
-        described = dataclasses.asdict(experiment.inference) | {
-            "seed": getattr(inference, "seed", 0)
-        }
-    level = experiment.level.value if inference else None
-    found = {
-        "n": experiment.n,
-        "seed": seed,
-        "inference": described,
-        "level": level,
-        "dtype": dtype,
-    }
+    found = dict[str, object](n=experiment.n, seed=seed, inference=inference, dtype=dtype)
+    if isinstance(options := experiment.inference, Bootstrap) and inference != "auto":
+        found["inference"] = dataclasses.asdict(options) | {"seed": getattr(inference, "seed", 0)}
+    found["level"] = experiment.level.value if inference else None
     return found if experiment.effects_only else found | {"terms": "all"}
 
 

@@ -1,8 +1,7 @@
 import json
 
 import numpy as np
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from jaxps.engine.resuming.sketches import alike, sketch
 

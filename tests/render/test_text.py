@@ -3,8 +3,7 @@ from decimal import Decimal
 
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from jaxps.render import numbers, tables, text
 from jaxps.render.document import Column, Summary, Table

@@ -7,13 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxps as ps
-from jaxps.inference.intervals import critical_value, student_series
+from jaxps.inference.intervals import Level
 
 pytestmark = [
     pytest.mark.usefixtures("x64"),
@@ -103,7 +102,7 @@ def test_a_replication_is_the_analysis_of_its_sample(design, options, inference)
 
 @given(df=st.floats(1, 1e9), level=st.sampled_from([0.5, 0.95, 0.9999]))
 def test_the_traced_critical_value_is_students(df, level):
-    found = critical_value(jnp.asarray(df), level, student_series(level))
+    found = Level.with_series(level).critical_value(jnp.asarray(df))
     assert_allclose(found, stats.t.ppf((1 + level) / 2, df), rtol=1e-9)
 
 

@@ -15,9 +15,10 @@ from jax import Array, lax
 from jaxps import references as by
 from jaxps.engine.batching import chunk_size, traced_map
 from jaxps.errors import InputError, check_choice
-from jaxps.estimators.details import Candidates, Details
 from jaxps.estimators.method import (
     Adjustment,
+    Candidates,
+    Details,
     Evaluation,
     OwnVariance,
     SampleMethod,

@@ -13,10 +13,11 @@ from jax import Array, lax
 
 from jaxps import references as by
 from jaxps.errors import InputError, check_choice
-from jaxps.estimators.details import Details, Tuning
 from jaxps.estimators.method import (
     Adjustment,
+    Details,
     SampleMethod,
+    Tuning,
     Uses,
     weighted_as,
 )
@@ -244,10 +245,8 @@ class Ridge(_Smoothing):
 
     Attributes:
         kernel: `"epanechnikov"` (the default) or `"gaussian"`.
-        bandwidth: A positive number on the scale of the score, infinity, or `"cv"` (the default) to
-            choose it by leave-one-out cross-validation.
-        density_trim: The share of the target rows to drop where the other arm's scores are
-            sparsest, from 0 to below 1; by default none. It is given by keyword.
+        bandwidth: A positive number, infinity, or `"cv"` (the default), as in `Kernel`.
+        density_trim: The share of the target rows to drop, as in `Kernel`.
 
     Examples:
         >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
@@ -271,12 +270,10 @@ class LocalLinear(_Smoothing):
 
     Attributes:
         kernel: `"epanechnikov"` (the default) or `"gaussian"`.
-        bandwidth: A positive number on the scale of the score, infinity, or `"cv"` (the default) to
-            choose it by leave-one-out cross-validation.
+        bandwidth: A positive number, infinity, or `"cv"` (the default), as in `Kernel`.
         span: In place of a bandwidth, the share of the other arm's rows in each window, above 0 and
             at most 1. By default the bandwidth is used.
-        density_trim: The share of the target rows to drop where the other arm's scores are
-            sparsest, from 0 to below 1; by default none. It is given by keyword.
+        density_trim: The share of the target rows to drop, as in `Kernel`.
 
     Examples:
         >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"

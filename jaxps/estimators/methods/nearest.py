@@ -11,14 +11,15 @@ from jax import Array
 from jaxps import references as by
 from jaxps.backends.data import Data
 from jaxps.errors import InputError, check_choice
-from jaxps.estimators.details import Details, Tuning
 from jaxps.estimators.method import (
     Adjustment,
+    Details,
     Evaluation,
     ListsMatches,
     ModelSizes,
     OwnVariance,
     Study,
+    Tuning,
     Uses,
     weighted_as,
 )

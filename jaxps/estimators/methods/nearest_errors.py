@@ -45,11 +45,7 @@ def search(position: Array) -> Callable[..., mahalanobis.Found]:
 def variances_on_covariates(evaluation: Evaluation, contrasts: Array) -> Array:
     """A row's noise is the sample variance over it and its nearest rows in its own arm."""
     data, weights = evaluation.nuisances.data, evaluation.nuisances.weights
-    xp, position, shares = (
-        namespace(data),
-        evaluation.details.own.position,
-        evaluation.details.own.shares,
-    )
+    xp, (position, *_, shares, _) = namespace(data), evaluation.details.own
     y = data.y - weighted_mean(data.y, weights)
     powers = xp.stack([y, y * y])
     near = search(position)(position, data.d, weights, shares, powers, 1, xp.inf, own_arm=True)

@@ -11,9 +11,9 @@ from jax import Array, lax
 
 from jaxps import references as by
 from jaxps.errors import InputError, check_choice
-from jaxps.estimators.details import Details
 from jaxps.estimators.method import (
     Adjustment,
+    Details,
     Evaluation,
     ListsMatches,
     ModelSizes,
@@ -256,10 +256,8 @@ class Pairs(SampleMethod, OwnVariance, ListsMatches, Reweights):
         return with_estimated_score(evaluation, contrasts)
 
     def describe_errors(self, fitted_score: bool, floored: bool) -> tuple[str, list[Sentence]]:
-        phrase, words = (
-            "clustered on the matched sets",
-            "Standard errors are clustered by matched set",
-        )
+        phrase = "clustered on the matched sets"
+        words = "Standard errors are clustered by matched set"
         if floored:
             return f"{phrase}, allowing for the estimated score", [
                 say(words, by.ABADIE_SPIESS),

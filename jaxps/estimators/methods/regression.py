@@ -8,11 +8,11 @@ from jax import Array
 from jaxps import references as by
 from jaxps.backends.models import Inputs, Regression, Solution
 from jaxps.backends.rows import Rows, Terms
-from jaxps.estimators.details import Details
 from jaxps.estimators.method import (
     LEARNED,
     Adjustment,
     AnyArms,
+    Details,
     Method,
     SmoothMethod,
     Study,

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 
 from jaxps import references as by
 from jaxps.errors import check_count
-from jaxps.estimators.details import Details
 from jaxps.estimators.method import (
     Adjustment,
+    Details,
     Reweights,
     SampleMethod,
     Uses,

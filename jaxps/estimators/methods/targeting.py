@@ -9,8 +9,7 @@ from jaxps import references as by
 from jaxps.backends.data import Data
 from jaxps.backends.models import Inputs, Regression
 from jaxps.backends.rows import Rows, Terms
-from jaxps.estimators.details import Details
-from jaxps.estimators.method import LEARNED, Adjustment, Method
+from jaxps.estimators.method import LEARNED, Adjustment, Details, Method
 from jaxps.estimators.methods.regression import ArmRegressions, predicted, unweighted
 from jaxps.estimators.methods.weighting import weigh
 from jaxps.estimators.nuisances.scores import Nuisances, Settings
@@ -51,9 +50,8 @@ class Targeted(ArmRegressions):
         # A logit of a risk or a proportion takes it as it is.
         known = (low >= 0) & (high <= 1) & (settings.outcome_link == "logit")
         ends = xp.where(known, 0, low), xp.where(known | (high == low), 1, high - low)
-        return {
-            f"range for {settings.outcome_link}": xp.stack(ends)[:, None] * xp.ones_like(data.y)
-        }
+        column = xp.stack(ends)[:, None] * xp.ones_like(data.y)
+        return {f"range for {settings.outcome_link}": column}
 
     def initial(self, rows: Rows[Nuisances], settings: Settings) -> tuple[_Predictions, Details]:
         """Return each arm's predictions of the scaled outcome, before they are targeted."""
@@ -76,15 +74,12 @@ class Targeted(ArmRegressions):
         fit = rows.solve("fluctuation", Regression(None, "logit", inputs, settings.arms.size))
 
         def terms(r: Nuisances) -> Terms:
-            both = _range(r)
-            return [
-                (r.target, r.members),
-                (r.target, both),
-                (r.target * predicted("logit", fit, r), both),
-            ]
+            low, span = _range(r)
+            updated = r.target * (low + span * predicted("logit", fit, r))
+            return [(r.target, r.members), (updated, r.members)]
 
-        sizes, (low, _), shares = rows.total("predictions", terms)
-        means = (low + shares[:, 1]) / sizes.sum()
+        sizes, totals = rows.total("predictions", terms)
+        means = totals.sum(1) / sizes.sum()
         return Adjustment(weigh(rows, lambda r: r.balancing), means, details=details)
 
     def with_learners(self) -> Method:

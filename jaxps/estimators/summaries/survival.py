@@ -96,10 +96,8 @@ class TimeToEvent(RiskCurves):
         timeline, sets = _follow_up(adjustment, arms)
         parts = [cox.log_hazard_ratios(timeline, sets, self.ties)[None]]
         if self.horizon is not None:
-            rises, horizon = (
-                survival.incidence_steps(timeline, sets),
-                namespace(sets).asarray(self.horizon),
-            )
+            rises = survival.incidence_steps(timeline, sets)
+            horizon = namespace(sets).asarray(self.horizon)
             parts.append(survival.risks_at(timeline, rises, self.times).T)
             parts.append(survival.restricted_means(timeline, rises, horizon[None]).T)
         return with_effects(namespace(sets).concatenate(parts))
@@ -112,10 +110,8 @@ class TimeToEvent(RiskCurves):
 
     def error_scales(self, rows: Weighted, arms: int, centred: bool) -> ErrorScales:
         """Each is about as sensitive as a mean: a log hazard, as the relative number of events."""
-        seen, d = (
-            _seen_by(rows.data, as_array(np.append(np.inf, self.times))),
-            rows.data.d.astype(int),
-        )
+        seen = _seen_by(rows.data, as_array(np.append(np.inf, self.times)))
+        d = rows.data.d.astype(int)
         assert rows.weights is not None
         shares = np.bincount(d, rows.weights * seen[0]) / np.bincount(d, rows.weights)
         restricted = (

@@ -39,12 +39,13 @@ def draws_for(
 
 
 def generalized_draws(
-    fit: HostEvaluation, draws: int, key: Array | int, executor: Executor | None
+    fit: HostEvaluation, options: Bootstrap, key: Array | int, executor: Executor | None
 ) -> tuple[HostEvaluation, Estimates]:
     """Return the unweighted regression that Li and Lawson's draws centre on, and the draws."""
     flat, plan = bootstrap.generalized(fit.nuisances, fit.estimates.failure)
     centre = HostEvaluation(WholeSample([bootstrap.UNWEIGHTED], flat), bootstrap.UNWEIGHTED)
-    return centre, refit([centre], Draws(plan, "generalized", key_words(key), draws, executor))[0]
+    draws = Draws(plan, "generalized", key_words(key), options.draws, executor)
+    return centre, refit([centre], draws)[0]
 
 
 def without_clusters(fits: Sequence[HostEvaluation], executor: Executor | None) -> list[Estimates]:
@@ -148,7 +149,7 @@ def resample(
     with jax.enable_x64(dtype == np.float64), without_callers_mesh():
         fit = HostEvaluation(WholeSample([pipeline], data), pipeline)
         if scheme == "generalized":
-            found = generalized_draws(fit, options.draws, seed, executor)[1]
+            found = generalized_draws(fit, options, seed, executor)[1]
         else:
             (found,) = refit([fit], draws_for(fit, options, seed, executor))
         if sample.event is not None:

@@ -8,8 +8,7 @@ import pandas as pd
 
 from jaxps import references as by
 from jaxps.data.reading.frames import label
-from jaxps.render import charts
-from jaxps.render import tables as shown
+from jaxps.render import charts, tables as shown
 from jaxps.render.document import Chart, Report, Summary, Table
 from jaxps.results import joint, report, tables, uncertainty
 from jaxps.results.describing import confounding, contrasts, estimates, facts, layouts

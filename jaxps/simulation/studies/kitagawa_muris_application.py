@@ -13,7 +13,8 @@ from jaxps.estimators.estimator import Estimator, pipeline_of
 from jaxps.estimators.methods.averaging import Average
 from jaxps.estimators.preparing import prepare
 from jaxps.estimators.sample import Sample, as_arrays
-from jaxps.inference.traced import Level, Row, infer
+from jaxps.inference.intervals import Level
+from jaxps.inference.traced import Row, infer
 from jaxps.inference.uncertainty import Rules
 from jaxps.kernels.fitting.array_interface import fit_logit
 from jaxps.simulation.studies.study import Figure
