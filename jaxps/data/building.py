@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from jaxps.data import responses
 from jaxps.data.formula.matrices import design_matrix
 from jaxps.data.formula.terms import Formula
 from jaxps.data.problem import Covariates, Problem, arm_names
@@ -15,14 +16,6 @@ from jaxps.data.reading.columns import Columns, complete_rows, doubts, require
 from jaxps.data.reading.extremes import dominated
 from jaxps.data.reading.frames import Column, Frame, listing
 from jaxps.data.reading.gaps import marks_gaps
-from jaxps.data.reading.identifiers import identifiers
-from jaxps.data.responses import (
-    name_apart,
-    numbers_of,
-    outcome_values,
-    response_values,
-    with_summary,
-)
 from jaxps.data.roles import Request, Roles, assign_roles, is_list
 from jaxps.data.treatments import find_arms
 from jaxps.data.whitening import find_basis
@@ -41,36 +34,30 @@ def build(data: object, request: Request) -> Problem:
     findings += _value_findings(roles, columns)
     values, rows = columns.values, columns.rows
 
-    numbers = partial(numbers_of, columns)
+    numbers = partial(responses.numbers_of, columns)
     treatment = roles.treatment.label
-    is_column = roles.treatment.code is None
-    if request.reference is not None and is_column:
-        _refuse_lost_arms(treatment, columns, roles.answered[treatment])
+    if roles.treatment.code is None:
+        if request.reference is not None:
+            _refuse_lost_arms(treatment, columns, roles.answered[treatment])
+        assigned = columns.labels(treatment)
+    else:
+        assigned = responses.response_values(roles.treatment, columns, findings)
+    words, declared_order = columns.words(treatment), treatment not in frame.text
     d, arms, codes = find_arms(
-        treatment,
-        columns.labels(treatment)
-        if is_column
-        else response_values(roles.treatment, columns, findings),
-        request.treated,
-        request.reference,
-        columns.words(treatment),
-        declared_order=treatment not in frame.text,
+        treatment, assigned, request.treated, request.reference, words, declared_order
     )
-    outcomes = [outcome_values(one, columns, findings) for one in roles.responses]
+    outcomes = [responses.outcome_values(one, columns, findings) for one in roles.responses]
     names = [one.outcome.label for one in roles.responses]
     findings += [one.finding(rows) for one in dominated(names, np.array(outcomes))] if names else []
     zeros, ones = np.zeros(len(d)), np.ones(len(d))
-    problem = Problem(
-        request, frame.names, len(columns.places), rows, treatment, "", d, zeros, ones
-    )
-    problem.findings, problem.skipped_rows = (
-        findings,
-        int(columns.places[-1]) + 1 - problem.input_rows,
-    )
+    input_rows = len(columns.places)
+    problem = Problem(request, frame.names, input_rows, rows, treatment, "", d, zeros, ones)
+    problem.findings = findings
+    problem.skipped_rows = int(columns.places[-1]) + 1 - input_rows
     problem.arms, problem.codes = arms, codes
     problem.variable_labels, problem.value_labels = frame.variable_labels, frame.value_labels
     if request.id is not None:
-        problem.ids = identifiers(request.id, columns, request.cluster, findings)
+        problem.ids = _identifiers(request.id, columns, request.cluster, findings)
     if request.weights is not None:
         weights = numbers("weight", request.weights, values[request.weights])
         problem.weights = _weights(problem, weights)
@@ -95,26 +82,23 @@ def build(data: object, request: Request) -> Problem:
         if response.z is not None and id(response.z) not in models:
             models[id(response.z)] = _model("outcome", response.z, columns, problem)
         own = replace(problem, request=response.request, y=y, z=models[id(response.z)])
-        problems.append(with_summary(own, response, columns))
+        problems.append(responses.with_summary(own, response, columns))
     findings[:] = dict.fromkeys(findings)
     if not is_list(request.outcome):
         return problems[0] if problems else problem
-    name_apart(problems)
+    responses.name_apart(problems)
     return replace(problems[0], listed=problems)
 
 
 def _value_findings(roles: Roles, columns: Columns) -> Iterator[Finding]:
-    responses = {roles.treatment.label, *(f.label for one in roles.responses for f in one.factors)}
+    left_sides = {roles.treatment.label, *(f.label for one in roles.responses for f in one.factors)}
     for name, column in columns.values.items():
         levels = column.categories if isinstance(column, pd.Categorical) else ()
         if name in roles.covariates and len(levels) == 1:
-            yield Finding(
-                "single_level",
-                f"The factor {name!r} has a single level, so it adjusts for nothing.",
-            )
-        is_response = name in responses
+            message = f"The factor {name!r} has a single level, so it adjusts for nothing."
+            yield Finding("single_level", message)
         # In a response, the spellings of yes and of no are merged.
-        if not (is_response and all(frames.truth(level) is not None for level in levels)):
+        if not (name in left_sides and all(frames.truth(level) is not None for level in levels)):
             yield from doubts(name, roles.uses[name], columns)
 
 
@@ -122,9 +106,8 @@ def _refuse_lost_arms(name: str, columns: Columns, named: list[object]) -> None:
     if len(columns.rows) == len(columns.places) or name in columns.frame.dates:
         return
     as_labels = [name] if isinstance(columns.values[name], pd.Categorical) else []
-    values = (
-        pd.Series(columns.frame.read([name], as_labels, [name])[name]).dropna().unique().tolist()
-    )
+    column = columns.frame.read([name], as_labels, [name])[name]
+    values = pd.Series(column).dropna().unique().tolist()
     left = set(pd.unique(columns.values[name]).tolist())
     words = columns.words(name)
     if words and not as_labels:
@@ -136,6 +119,27 @@ def _refuse_lost_arms(name: str, columns: Columns, named: list[object]) -> None:
             f"Every row of the arm {listing(lost)} of {name!r} has a missing value. Fill them in, "
             "or leave that arm's rows out."
         )
+
+
+def _identifiers(
+    name: str, columns: Columns, cluster: str | None, findings: list[Finding]
+) -> np.ndarray:
+    """Line the identifiers up with the input. A row that lacks one is analysed all the same."""
+    read, ids = columns.frame.identifiers(name), np.full(columns.places[-1] + 1, None)
+    if len(read) != len(columns.places):
+        raise InputError(f"The id {name!r} has {len(read)} rows, not {len(columns.places)}.")
+    ids[columns.places] = read
+    used = pd.Series(ids[columns.rows], columns.rows + 1, object)
+    # An id that also names the clusters is expected to repeat.
+    repeated = used.duplicated() & (name != cluster)
+    if len(unclear := used[used.isna() | repeated]):
+        found = "none" if unclear.iloc[0] is None else f"{listing([unclear.iloc[0]])} again"
+        message = (
+            f"The id {name!r} is missing or repeated in {len(unclear):,} of the rows used: "
+            f"data row {unclear.index[0]} has {found}. Only row numbers tell such rows apart."
+        )
+        findings.append(Finding("unclear_ids", message))
+    return ids
 
 
 def _weights(problem: Problem, weights: np.ndarray) -> np.ndarray:
@@ -181,15 +185,13 @@ def _model(role: str, formula: Formula, columns: Columns, problem: Problem) -> C
     # Columns that are missing together have the same indicator, which is no fault of the formula.
     dropped = [name for name in dropped if not marks_gaps(name)]
     if dropped:
-        problem.findings.append(
-            Finding(
-                "dropped_columns",
-                f"Dropped {listing(dropped, 10)} from the {role} model: constant, or collinear "
-                "with earlier columns.",
-            )
+        message = (
+            f"Dropped {listing(dropped, 10)} from the {role} model: constant, or collinear "
+            "with earlier columns."
         )
+        problem.findings.append(Finding("dropped_columns", message))
     extremes = dominated(matrix.names, matrix.values.T)
-    # Rows that have an indicator of their own have no say in the column's slope.
+    # Outliers that have a dummy of their own do not affect the column's slope.
     flagged = [np.flatnonzero(c) for c in matrix.values.T] if extremes else []
     extremes = [one for one in extremes if not any(np.array_equal(one.far, f) for f in flagged)]
     problem.findings += [one.finding(problem.rows) for one in extremes]

@@ -55,19 +55,17 @@ def level_caption(problem: Problem, column: str | None, level: object) -> str:
 
 class _Captions:
     def __init__(self, problem: Problem) -> None:
-        self.problem, matrices = problem, problem.matrices
-        self.factors = {factor.shown: factor for one in matrices for factor in one.made_of}
-        self.gaps = {indicator_name(name): name for one in matrices for name in one.gaps}
-        self.levels = {
-            name: {str(level): level for level in values.categories.tolist()}
-            for one in matrices
-            for name, values in one.factors.items()
-        }
-        self.columns = {
-            name: column
-            for one in matrices
-            for name, column in zip(one.names, one.values.T, strict=True)
-        }
+        self.problem = problem
+        self.factors: dict[str, Factor] = {}
+        self.gaps: dict[str, str] = {}
+        self.levels: dict[str, dict[str, object]] = {}
+        self.columns: dict[str, np.ndarray] = {}
+        for matrix in problem.matrices:
+            self.factors |= {factor.shown: factor for factor in matrix.made_of}
+            self.gaps |= {indicator_name(name): name for name in matrix.gaps}
+            self.columns.update(zip(matrix.names, matrix.values.T, strict=True))
+            for name, values in matrix.factors.items():
+                self.levels[name] = {str(level): level for level in values.categories.tolist()}
         # Names and levels may hold colons and brackets, so only a factor's name ends a part.
         known = "|".join(map(re.escape, sorted(self.factors, key=len, reverse=True)))
         self.part = re.compile(rf"({known})(?:\[(.*?)\])?(?:\Z|:(?={known}))", re.S)
@@ -113,7 +111,7 @@ class _Captions:
         return f" ({', '.join(f'{label(code)} = {words[code]}' for code in codes)})"
 
     def _expression(self, code: ast.expr | None) -> str:
-        """Write code as mathematics. Names and strings wait outside while the signs change."""
+        """Write code as mathematics. Placeholders protect names while operators are replaced."""
         assert code is not None
         code, held = copy.deepcopy(code), list[str]()
 

@@ -91,11 +91,10 @@ def read_events(
             f"no event with censored=; it holds {shown}."
         )
     kinds = [EVENT if v == cause else CENSORED if v in censored else COMPETING for v in values]
-    parts = {
-        part: [value for value, own in zip(values, kinds, strict=True) if own == kind]
-        for part, kind in (("event", EVENT), ("competing", COMPETING), ("censored", CENSORED))
-    }
-    reading = [f"{part}: {labels.described(own, words) or 'none'}" for part, own in parts.items()]
+    reading = []
+    for part, kind in (("event", EVENT), ("competing", COMPETING), ("censored", CENSORED)):
+        of_kind = [value for value, own in zip(values, kinds, strict=True) if own == kind]
+        reading.append(f"{part}: {labels.described(of_kind, words) or 'none'}")
     return Events(np.array(kinds)[codes], "; ".join(reading))
 
 
@@ -127,19 +126,17 @@ def _censored(
             "or write censored=0 if no row is censored."
         )
     other = next((value for value in values if value != cause), 0)
-    findings.append(
-        Finding(
-            "none_censored",
-            f"No row of {name!r} is 0, so none is censored, and {shown} all count as events. Name "
-            "the value for no event, as in ",
-            *(Remedy("censored", other), ", or confirm this with ", Remedy("censored", 0), "."),
-        )
+    start = (
+        f"No row of {name!r} is 0, so none is censored, and {shown} all count as events. Name the "
+        "value for no event, as in "
     )
+    ways = Remedy("censored", other), ", or confirm this with ", Remedy("censored", 0)
+    findings.append(Finding("none_censored", start, *ways, "."))
     return []
 
 
 def time_to_event(wanted: Survival, times_by_arm: list[np.ndarray]) -> Summary:
-    """Return the summary, with the times that were left open."""
+    """Return the summary, with a default horizon for the times that the user did not give."""
     return summary_of(wanted, lambda: _usual_horizon(times_by_arm))
 
 

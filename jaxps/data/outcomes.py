@@ -30,16 +30,13 @@ def read_outcome(outcome: object, names: Collection[str]) -> tuple[str, Summariz
 
 
 def _values_of(outcome: Summarized) -> str:
-    timed = isinstance(outcome, Survival)
-    columns = {
-        role: getattr(outcome, role) for role in (("time", "event") if timed else ("outcome",))
-    }
-    for role, column in columns.items():
-        if column is None:
+    roles = ("time", "event") if isinstance(outcome, Survival) else ("outcome",)
+    for role in roles:
+        if getattr(outcome, role) is None:
             raise InputError(
                 f"For a data frame, {type(outcome).__name__} needs {role}=, the name of a column."
             )
-    return next(iter(columns.values()))
+    return getattr(outcome, roles[0])
 
 
 def outcome_name(outcome: Summarized | None, values: str) -> str:

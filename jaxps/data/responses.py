@@ -74,18 +74,13 @@ def with_summary(problem: Problem, response: Response, columns: Columns) -> Prob
             check_statistic(problem.outcome, problem.summary.function, len(problem.y))
     elif event := response.event:
         follow_up.check_time(name, problem.y, columns)
-        column, words = (
-            response_values(event, columns, problem.findings),
-            columns.words(event.label),
-        )
+        column = response_values(event, columns, problem.findings)
         problem.y = follow_up.with_ties_mended(problem.y, wanted)
         problem.events, problem.causes = follow_up.read_events(
-            wanted, event.label, column, words, problem.findings
+            wanted, event.label, column, columns.words(event.label), problem.findings
         )
-        if (
-            EVENT not in np.concatenate(problem.by_arm(problem.events))
-            and not response.request.in_list
-        ):
+        has_event = EVENT in np.concatenate(problem.by_arm(problem.events))
+        if not has_event and not response.request.in_list:
             raise InputError(
                 f"No row has an event in {problem.outcome}. Check how {event.label!r} is coded."
             )
@@ -104,10 +99,8 @@ def name_apart(problems: list[Problem]) -> None:
     """Number the outcomes that share a name, as two sets of quantiles of one column do."""
     asked: dict[str, list[object]] = {}
     for one in problems:
-        earlier, own = (
-            asked.setdefault(one.outcome, []),
-            (one.request.outcome, one.request.summarized),
-        )
+        earlier = asked.setdefault(one.outcome, [])
+        own = (one.request.outcome, one.request.summarized)
         if own in earlier:
             raise InputError(f"The list of outcomes has {one.outcome!r} more than once.")
         earlier.append(own)

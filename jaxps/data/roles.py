@@ -134,18 +134,15 @@ def assign_roles(request: Request, frame: Frame, findings: list[Finding]) -> Rol
     named = merged(named, dict.fromkeys(request.calipers, Use.VALUE))
     of_design = {*request.exact, *request.calipers, *(x.uses if x else ())}
     for one in outcomes:
+        adjusted_for = {*of_design, *(one.z.uses if one.z else ())}
         for factor in one.factors:
-            _refuse_outcome_elsewhere(
-                factor, treatment, {*of_design, *(one.z.uses if one.z else ())}
-            )
+            _refuse_outcome_elsewhere(factor, treatment, adjusted_for)
     if not outcomes and x and x.has_dot and not x.removed:
-        findings.append(
-            Finding(
-                "dot_without_outcome",
-                f"The dot stands for {listing(others, 10)}. If an outcome is among them, leave "
-                f"it out, as in '{treatment.label} ~ . - y'.",
-            )
+        message = (
+            f"The dot stands for {listing(others, 10)}. If an outcome is among them, leave it out, "
+            f"as in '{treatment.label} ~ . - y'."
         )
+        findings.append(Finding("dot_without_outcome", message))
     uses = merged(responses, covariates, named)
     answered: dict[str, list[object]] = {
         name: [] for name, use in uses.items() if use != Use.LABEL or name == request.cluster
@@ -159,9 +156,8 @@ def assign_roles(request: Request, frame: Frame, findings: list[Finding]) -> Rol
     for one in outcomes:
         if one.event and isinstance(wanted := one.request.summarized, Survival):
             answered.get(one.event.label, []).extend([wanted.cause, *wanted.censoring])
-    gaps = _gaps(
-        request, {*treatment.uses, *named}, covariates, [n for f in factors for n in f.uses]
-    )
+    measured = [name for factor in factors for name in factor.uses]
+    gaps = _gaps(request, {*treatment.uses, *named}, covariates, measured)
     return Roles(treatment, outcomes, x, covariates, uses, answered, gaps)
 
 
@@ -179,10 +175,8 @@ def _gaps(
         if getattr(request, option.name) != option.value:
             for name in lacking.keys() & set(names):
                 lacking[name].append(option)
-    allowed, listed = (
-        {n for n in lacking if not lacking[n]},
-        outcomes if is_list(request.outcome) else (),
-    )
+    allowed = {name for name in lacking if not lacking[name]}
+    listed = outcomes if is_list(request.outcome) else ()
     return Gaps(request.missing == "raise", allowed, lacking, listed)
 
 
@@ -201,15 +195,14 @@ def _listed(outcome: Any) -> list[object]:
 def _response(
     request: Request, outcome: object, names: set[str], findings: list[Finding]
 ) -> tuple[Response, str | None]:
-    """Read an outcome, but for its model, whose text is returned beside it."""
+    """Parse one outcome, and return the right-hand side of its formula unparsed."""
     formula, summarized = read_outcome(outcome, names)
     left, z_text = parsing.split("outcome", formula, names)
     event = None
     if isinstance(summarized, Survival):
         event = parsing.response(str(summarized.event), names, findings)
-    own = dataclasses.replace(
-        request, outcome=formula, summarized=summarized, in_list=is_list(request.outcome)
-    )
+    in_list = is_list(request.outcome)
+    own = dataclasses.replace(request, outcome=formula, summarized=summarized, in_list=in_list)
     return Response(own, parsing.response(left, names, findings), event, None), z_text
 
 
@@ -232,12 +225,8 @@ def _without_treatment(formula: Formula, treatment: str, findings: list[Finding]
             f"Leave the treatment {treatment!r} out of the outcome formula. For separate slopes in "
             "each arm, use method='ipwra', 'aipw' or 'ra'."
         )
-    findings.append(
-        Finding(
-            "treatment_in_outcome_model",
-            f"{treatment!r} was dropped from the outcome formula: each method adds it.",
-        )
-    )
+    message = f"{treatment!r} was dropped from the outcome formula: each method adds it."
+    findings.append(Finding("treatment_in_outcome_model", message))
     return rest
 
 

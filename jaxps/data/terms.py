@@ -31,17 +31,15 @@ def with_columns(estimator: Estimator, problem: Problem) -> tuple[Estimator, lis
             raise InputError(f"The optional term {term!r} is collinear with earlier terms.")
         return columns[key]
 
-    optional = (
-        list(map(resolve, method.optional))
-        if method.optional
-        else list(filter(None, columns.values()))
-    )
+    if method.optional:
+        optional = list(map(resolve, method.optional))
+    else:
+        optional = list(filter(None, columns.values()))
     candidates = method.candidates
     if not isinstance(candidates, str):
         candidates = [list(map(resolve, terms)) for terms in candidates]
     method = dataclasses.replace(method, optional=optional, candidates=candidates)
     named: dict[object, str] = {members: labels[key] for key, members in columns.items()}
-    names = [
-        tuple(named[t] for t in terms) for terms in method.specifications(method.optional or ())
-    ]
+    specifications = method.specifications(method.optional or ())
+    names = [tuple(named[t] for t in terms) for terms in specifications]
     return dataclasses.replace(estimator, method=method), names

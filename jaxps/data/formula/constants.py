@@ -73,9 +73,8 @@ def _level(columns: Columns, name: str, value: str | float, need: Need) -> Any:
     if (found := labels.meaning(value, name, levels, words)) is not None:
         return found
     is_text = isinstance(levels[0], str)
-    if (need is Need.LISTED and is_text == isinstance(value, str)) or (
-        need is Need.BOUND and not is_text
-    ):
+    same_type = is_text == isinstance(value, str)
+    if (need is Need.LISTED and same_type) or (need is Need.BOUND and not is_text):
         return value
     held = f"{'text' if is_text else 'levels'}, such as {labels.described(levels[:5], words)}"
     raise ValueError(f"{name} holds {held}, and never {value!r}.{suggest(value, levels)}")

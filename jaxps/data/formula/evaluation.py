@@ -85,13 +85,11 @@ class _Meaning(ast.NodeTransformer):
                 method.value = self._as_written(method.value)
         elif (called := getattr(node.func, "id", None)) in functions.OF_LABELS and node.args:
             node.args[0] = self._as_written(node.args[0])
-            for i, option in enumerate(
-                [*node.args[1:], *node.keywords] if called != "hashed" else ()
-            ):
+            options = [] if called == "hashed" else [*node.args[1:], *node.keywords]
+            for i, option in enumerate(options):
                 text = ast.unparse(option).casefold()
-                if text.startswith("levels=") or (
-                    i == 0 and called != "C" and text.startswith(("c(", "[", "("))
-                ):
+                lists_levels = i == 0 and called != "C" and text.startswith(("c(", "[", "("))
+                if lists_levels or text.startswith("levels="):
                     self._match(node.args[0], option, Need.LISTED)
                 elif "treatment" in text and not text.startswith(("labels=", "c(", "[")):
                     self._match(node.args[0], option, Need.LEVEL)
@@ -137,9 +135,8 @@ class _Meaning(ast.NodeTransformer):
             if need is Need.LEVEL:
                 self.findings += absent_code(self.columns, name, other.value)
         elif isinstance(other, ast.UnaryOp) and isinstance(other.op, ast.USub):
-            if isinstance(size := other.operand, ast.Constant) and isinstance(
-                size.value, int | float
-            ):
+            size = other.operand
+            if isinstance(size, ast.Constant) and isinstance(size.value, int | float):
                 # Without its sign, which may not apply to what the value turns out to mean.
                 held = as_held(self.columns, name, -size.value, need)
                 other.op, other.operand = ast.UAdd(), ast.Constant(held)
@@ -155,21 +152,18 @@ class _Meaning(ast.NodeTransformer):
 
 def evaluate(factor: Factor, columns: Columns, findings: list[Finding]) -> object:
     """A vector, a matrix, or one of formulaic's marked values."""
+    values, words = columns.values, columns.words
     if factor.code is None:
-        return columns.values[next(iter(factor.uses))]
+        return values[next(iter(factor.uses))]
     scope: dict[str, object] = {
-        f"`{name}`": pd.Series(columns.values[name], name=name, copy=False) for name in factor.uses
+        f"`{name}`": pd.Series(values[name], name=name, copy=False) for name in factor.uses
     }
     scope |= {"_logical": functions.logical, "_number": functions.as_number, "np": np}
     scope |= {"_in": functions.is_in, "_timed": functions.timed, "_amount": functions.amount}
     scope["_real"] = functions.as_real
     scope["_labels"] = lambda name: pd.Series(columns.labels(name), name=name)
-    scope["_answers"] = lambda name: pd.Series(
-        labels.as_answers(name, columns.values[name], columns.words(name))
-    )
-    scope["_spelled"] = lambda name: labels.as_labelled_numbers(
-        columns.values[name], columns.words(name)
-    )
+    scope["_answers"] = lambda name: pd.Series(labels.as_answers(name, values[name], words(name)))
+    scope["_spelled"] = lambda name: labels.as_labelled_numbers(values[name], words(name))
     for node in ast.walk(factor.code):
         if isinstance(node, ast.Name) and node.id not in scope:
             if (found := functions.find(node.id, columns.rows)) is not None:
@@ -188,6 +182,6 @@ def evaluate(factor: Factor, columns: Columns, findings: list[Finding]) -> objec
             raise
         except Exception as error:  # The expression is the user's code, and may raise anything.
             for name in factor.uses.keys() & columns.frame.text:
-                frames.refuse_numbers_as_text(name, columns.values[name], columns.rows)
+                frames.refuse_numbers_as_text(name, values[name], columns.rows)
             hint = functions.hint(factor.code, error)
             raise InputError(f"Cannot evaluate {factor.label!r}: {error}{hint}") from error

@@ -2,6 +2,7 @@
 
 import ast
 import copy
+import functools
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -63,9 +64,8 @@ class Factor:
     @property
     def handles_gaps(self) -> bool:
         """Whether it asks where values are missing, or fills them in itself."""
-        return (
-            any(_method(node) in _OF_GAPS for node in ast.walk(self.code)) if self.code else False
-        )
+        nodes = ast.walk(self.code) if self.code else ()
+        return any(_method(node) in _OF_GAPS for node in nodes)
 
     @property
     def named_values(self) -> Iterator[tuple[str, object]]:
@@ -73,11 +73,8 @@ class Factor:
         for node in ast.walk(self.code) if self.code else ():
             if isinstance(node, ast.Compare) or _method(node) in _NAMES_VALUES:
                 parts = list(ast.walk(node))
-                negated = [
-                    p.operand
-                    for p in parts
-                    if isinstance(p, ast.UnaryOp) and isinstance(p.op, ast.USub)
-                ]
+                unary = [part for part in parts if isinstance(part, ast.UnaryOp)]
+                negated = [part.operand for part in unary if isinstance(part.op, ast.USub)]
                 for name in filter(None, map(column_name, parts)):
                     for part in parts:
                         if isinstance(part, ast.Constant):
@@ -183,7 +180,7 @@ def not_too_deep(text: str) -> Iterator[None]:
 
 
 class _Operators(ast.NodeTransformer):
-    """Logic by rows, with the symbols that Python has for it."""
+    """Rewrites `and`, `or`, `not` and chained comparisons as elementwise `&`, `|` and `~`."""
 
     def __init__(self, is_python: bool) -> None:
         self.is_python = is_python
@@ -213,10 +210,7 @@ class _Operators(ast.NodeTransformer):
 
 
 def _chained(operator: ast.operator, values: list[ast.expr]) -> ast.expr:
-    total, *rest = values
-    for value in rest:
-        total = ast.BinOp(total, operator, value)
-    return total
+    return functools.reduce(lambda left, right: ast.BinOp(left, operator, right), values)
 
 
 class _Columns(ast.NodeTransformer):

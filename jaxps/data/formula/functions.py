@@ -4,15 +4,15 @@ import ast
 import builtins
 import functools
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxps.data.formula.levels import coded, factor
 from jaxps.data.formula.splines import natural_spline
 from jaxps.data.reading import dates
-from jaxps.data.reading.frames import quoted, truth
+from jaxps.data.reading.frames import listing, quoted, yes_no
 
 # These take their first argument as labels, not as numbers.
 OF_LABELS = {"C", "factor", "as_factor", "hashed", "dmy", "mdy"}
@@ -61,14 +61,13 @@ def as_real(value: ArrayLike) -> ArrayLike:
 
 
 def amount(column: pd.Series) -> pd.Series:
-    answers = [truth(level) for level in column.cat.categories]
-    if None in answers:
+    if (answers := yes_no(column.array)) is None:
         name = quoted(str(column.name))
         raise ValueError(
             f"{name} is a factor. Compare it, as in {name} == 'a', or write as.numeric({name}) if "
             "its levels are numbers"
         )
-    return pd.Series(np.array(answers, float)[column.cat.codes])
+    return pd.Series(answers)
 
 
 def logical(operation: np.ufunc, *values: ArrayLike) -> ArrayLike:
@@ -80,12 +79,11 @@ def logical(operation: np.ufunc, *values: ArrayLike) -> ArrayLike:
 
 def _condition(value: ArrayLike) -> ArrayLike:
     if isinstance(value, pd.Series) and isinstance(value.dtype, pd.CategoricalDtype):
-        answers = [truth(level) for level in value.cat.categories]
-        if None in answers:
+        if (answers := yes_no(value.array)) is None:
             raise ValueError(
                 f"{value.name} is not yes or no; compare it, as in {value.name} == 'a'"
             )
-        return pd.Series(np.array(answers)[value.cat.codes])
+        return pd.Series(answers == 1)
     return np.not_equal(value, 0) if np.asarray(value).dtype.kind in "iuf" else value
 
 
@@ -102,6 +100,43 @@ def timed(days: pd.Series, is_length: bool) -> pd.Series:
     # Whole milliseconds, or rounding could put 09:00 in the eighth hour.
     kind = "timedelta64[ms]" if is_length else "datetime64[ms]"
     return pd.Series(np.round(days.to_numpy() * 86_400_000).astype(np.int64).astype(kind))
+
+
+def coded(data: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> object:
+    """formulaic's C, which would give a value outside the levels the omitted level's zeros."""
+    from formulaic.transforms import C
+
+    if isinstance(contrasts, list | tuple) and np.ndim(contrasts) == 1:
+        raise ValueError("give the levels with levels=")
+    if levels is not None:
+        levels = _checked_levels(data, levels)
+    return C(data, contrasts, levels=levels, **options)
+
+
+def _checked_levels(data: Any, levels: Any) -> list[Any]:
+    levels, held = [levels] if np.isscalar(levels) else list(levels), pd.Series(data)
+    if len(set(levels)) < len(levels):
+        raise ValueError("levels= names a level twice")
+    if len(outside := held[~held.isin(levels)].dropna().unique()):
+        raise ValueError(
+            f"levels= leaves out {listing(outside.tolist())}. List every value, or leave such rows "
+            "out of the data"
+        )
+    # As the column spells them, so that a level has one name in the model and in the balance.
+    return [float(level) for level in levels] if held.dtype.kind == "f" else levels
+
+
+def factor(data: Any, second: Any = None, labels: Any = None, **options: Any) -> object:
+    """R's factor(x, levels, labels), which takes the options of C too."""
+    is_list = isinstance(second, list | tuple | range) and np.ndim(second) == 1
+    options = ({"levels": second} if is_list else {"contrasts": second}) | options
+    if labels is not None:
+        levels = options.get("levels", sorted(pd.Series(data).unique()))
+        if len(labels) != len(levels := _checked_levels(data, levels)):
+            raise ValueError(f"labels= needs a name for each of the {len(levels)} levels")
+        data = pd.Series(data).astype(object).map(dict(zip(levels, labels, strict=True)))
+        options["levels"] = list(dict.fromkeys(labels))
+    return coded(data, **options)
 
 
 def _round(value: np.ndarray | float, digits: int | None = None) -> ArrayLike:

@@ -88,12 +88,8 @@ def design_matrix(formula: Formula, columns: Columns, findings: list[Finding]) -
     coded = {f.shown: v.categories for f, v in values.items() if v.categories is not None}
     filled: dict[str, np.ndarray] = {}
     for term, own in zip(terms, members, strict=True):
-        used = [
-            name
-            for f in term
-            if not (f.handles_gaps or _has_level(f, values[f]))
-            for name in f.uses
-        ]
+        with_fill = [f for f in term if not (f.handles_gaps or _has_level(f, values[f]))]
+        used = [name for factor in with_fill for name in factor.uses]
         if (gap := columns.lacking(used)) is not None:
             filled |= {names[i]: gap for i in own}
     gaps = {name: int(gap.sum()) for name, gap in columns.gaps.items() if name in formula.uses}
@@ -163,9 +159,8 @@ def _value(factor: Factor, columns: Columns, findings: list[Finding]) -> _Value:
     if (gaps := series.isna().to_numpy()).any():
         raise InputError(f"{factor.label!r} has no value in data row {rows[gaps.argmax()] + 1}.")
     categories = pd.Categorical(series)
-    return _Value(
-        raw if declared else pd.Series(categories), len(categories.categories), categories
-    )
+    raw = raw if declared else pd.Series(categories)
+    return _Value(raw, len(categories.categories), categories)
 
 
 def _is_measurement(value: _Value | None) -> bool:

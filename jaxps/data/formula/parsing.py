@@ -38,20 +38,15 @@ def response(text: str, names: Collection[str], findings: list[Finding]) -> Fact
     code = quote_names(text[1:-1] if text[0] + text[-1] == "{}" else text, names)[0]
     for word in re.findall(r"[\w.]+", re.sub(rf"{QUOTED}|(\*\*|\^)\s*\d+", " ", code)):
         if NUMBER.fullmatch(word) and word in names:
-            findings.append(
-                Finding(
-                    "ambiguous_name",
-                    f"In {text!r}, {word} is a number. Write `{word}` for the column.",
-                )
-            )
+            message = f"In {text!r}, {word} is a number. Write `{word}` for the column."
+            findings.append(Finding("ambiguous_name", message))
     try:
         factor = expressions.expression(code, names, is_response=True)
     except SyntaxError:
         return expressions.column(text)
     if not factor.uses:
-        raise InputError(
-            f"{text!r} uses no column. {' '.join(one.message for one in findings[-1:])}".strip()
-        )
+        hint = findings[-1].message if findings else ""
+        raise InputError(f"{text!r} uses no column. {hint}".strip())
     return factor
 
 
@@ -95,9 +90,8 @@ class _Parser:
             found = f"{name} is a column, but also reads as terms. Write `{name}` for the column"
             if re.search(r"[-^]|\*\*", name):
                 raise unreadable(self.text, f"{found}, or I({name}) for the arithmetic.")
-            self.formula.findings.append(
-                Finding("ambiguous_name", f"{found}; it was read as terms.")
-            )
+            message = f"{found}; it was read as terms."
+            self.formula.findings.append(Finding("ambiguous_name", message))
 
     def take(self, *operators: str) -> str | None:
         token = self.tokens[self.at]
@@ -130,13 +124,10 @@ class _Parser:
             operand = self.product()
             written = self.source(start)
             if written in ("0", "1") and written in self.names and not subtracts:
-                self.formula.findings.append(
-                    Finding(
-                        "ambiguous_name",
-                        f"{written} was read as a sign for the intercept; the column is "
-                        f"`{written}`.",
-                    )
+                message = (
+                    f"{written} was read as a sign for the intercept; the column is `{written}`."
                 )
+                self.formula.findings.append(Finding("ambiguous_name", message))
             if written == "0":
                 operand, subtracts = {key(()): ()}, not subtracts
             self.refuse_numbers(operand.values(), self.source(first if subtracts else start))
@@ -150,13 +141,11 @@ class _Parser:
         self.formula.removed += [name for t in operand.values() for f in t for name in f.uses]
         found = [terms.pop(k) for k in operand if k in terms]
         if not found and any(operand) and not self.formula.has_dot:
-            self.formula.findings.append(
-                Finding(
-                    "term_not_removed",
-                    f"'- {written}' does nothing: a minus removes a term, and there is no such "
-                    f"term. Write a difference as I(a - {written}).",
-                )
+            message = (
+                f"'- {written}' does nothing: a minus removes a term, and there is no such term. "
+                f"Write a difference as I(a - {written})."
             )
+            self.formula.findings.append(Finding("term_not_removed", message))
 
     def product(self) -> _Terms:
         first, terms = self.at, self.interaction()

@@ -25,16 +25,14 @@ def natural_spline(
     values = np.asarray(x, float)
     if not np.isfinite(values).all():
         raise ValueError("a spline needs finite values")
-    ends = np.sort(
-        np.ravel((values.min(), values.max()) if boundary_knots is None else boundary_knots)
-    )
+    bounds = (values.min(), values.max()) if boundary_knots is None else boundary_knots
+    ends = np.sort(np.ravel(bounds))
     if len(ends) != 2 or ends[0] == ends[1]:
         raise ValueError("a spline needs two different boundary knots, or values that vary")
     nearest = values.clip(*ends)
     if knots is None:
-        inner = _quantile_knots(
-            values[nearest == values], 1 + intercept if df is None else df, intercept, ends
-        )
+        df = 1 + intercept if df is None else df
+        inner = _quantile_knots(values[nearest == values], df, intercept, ends)
     else:
         inner = np.sort(np.ravel(knots))
     if ((inner <= ends[0]) | (inner >= ends[1])).any():

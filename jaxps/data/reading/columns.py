@@ -72,7 +72,7 @@ class Columns:
         return np.any(masks, 0) if masks else None
 
     def unfilled(self) -> "Columns":
-        """Return the columns with their gaps open again."""
+        """Return the columns with the filled-in values missing again."""
         opened = {n: pd.Series(self.values[n]).mask(gap).values for n, gap in self.gaps.items()}
         return replace(self, values=self.values | opened, gaps={})
 
@@ -104,11 +104,9 @@ def complete_rows(
         answered: the columns in which a code labelled as no answer is missing, each with the
             values that the user named, which are not.
     """
-    columns = frame.read(
-        uses,
-        [name for name, use in uses.items() if use == Use.LABEL],
-        [name for name, use in uses.items() if use & (Use.VALUE | Use.LABEL)],
-    )
+    as_labels = [name for name, use in uses.items() if use == Use.LABEL]
+    compared = [name for name, use in uses.items() if use & (Use.VALUE | Use.LABEL)]
+    columns = frame.read(uses, as_labels, compared)
     lengths = {name: len(column) for name, column in columns.items()}
     if len(set(lengths.values())) != 1:
         raise InputError(f"The columns must have one length, not {lengths}.")

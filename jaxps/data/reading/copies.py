@@ -35,9 +35,8 @@ class Stack:
             raise InputError(
                 f"{name!r} must tell 2 to {_MOST_COPIES:,} copies apart, not {len(labels):,}."
             )
-        self.rows = {
-            label(one): np.flatnonzero(codes == i) for i, one in enumerate(labels.tolist())
-        }
+        names = map(label, labels.tolist())
+        self.rows = {one: np.flatnonzero(codes == i) for i, one in enumerate(names)}
 
     def copy(self, name: str) -> Table:
         """Return one copy. Messages still count rows as the whole file does."""

@@ -120,12 +120,10 @@ def written_days(
     days = np.array([day_number(word, day_first is not False) for word in words])
     if day_first is None and any(map(_BEGINS_EITHER_WAY.match, words)):
         other = np.array([day_number(word, False) for word in words])
+        differ = ~blank & (days != other)
         if np.isnan(other).sum() < np.isnan(days).sum():
             days = other
-        elif (
-            not np.isnan((days + other)[~blank]).any()
-            and (differ := ~blank & (days != other)).any()
-        ):
+        elif differ.any() and not np.isnan((days + other)[~blank]).any():
             raise InputError(
                 f"In the dates of {name}, the day or the month may come first: {cell(differ)}. "
                 f"Write dmy({name}) or mdy({name}), or C({name}) if it is a factor."

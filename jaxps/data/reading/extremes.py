@@ -21,7 +21,7 @@ class Dominated(NamedTuple):
     far: np.ndarray
 
     def finding(self, rows: np.ndarray) -> Finding:
-        """Put it into words, given each row's position in the input."""
+        """`rows` holds each row's position in the input."""
         first, rest = self.far[0], np.delete(self.values, self.far)
         who = "One row dominates" if len(self.far) == 1 else f"{len(self.far)} rows dominate"
         return Finding(
@@ -51,9 +51,6 @@ def _far(scaled: np.ndarray) -> np.ndarray:
     is_far = np.abs(scaled) > 1 / 20
     far, rest = scaled[is_far], scaled[~is_far]
     few = len(far) <= max(1, _ROWS * len(scaled)) and len(rest) > 10 and np.ptp(rest) > 0
-    holds = (
-        few
-        and np.abs(far).min() > _DEVIATIONS * rest.std()
-        and np.square(far).sum() > _SQUARES * np.square(scaled).sum()
-    )
-    return np.flatnonzero(is_far & holds)
+    apart = few and np.abs(far).min() > _DEVIATIONS * rest.std()
+    dominant = apart and np.square(far).sum() > _SQUARES * np.square(scaled).sum()
+    return np.flatnonzero(is_far & dominant)

@@ -20,8 +20,6 @@ _LOOKS_NUMERIC = re.compile(r"[\s$€£¥(+\-−<>~]*[.,]?\d[\d\s.,'’]*([eE][+
 _YES_NO = dict.fromkeys(["yes", "y", "true", "t"], True)
 _YES_NO |= dict.fromkeys(["no", "n", "false", "f"], False)
 _ZERO_OR_ONE = re.compile(r"([01])(\.0*)?")
-
-
 # Beyond this, float64 no longer holds every whole number.
 _EXACT = 2**53
 
@@ -129,12 +127,9 @@ class Frame:
 def _as_decimals(column: Column) -> Column:
     """Undo the rounding of float32, whose 6.1 is 6.0999999, wherever the column has been since."""
     if isinstance(column, pd.Categorical):
-        floats = column.categories.dtype.kind == "f"
-        return (
-            column.rename_categories(_as_decimals(column.categories.to_numpy(float)))
-            if floats
-            else column
-        )
+        if column.categories.dtype.kind != "f":
+            return column
+        return column.rename_categories(_as_decimals(column.categories.to_numpy(float)))
     with np.errstate(all="ignore"):
         rounded = (column.astype(np.float32) == column) & (column != np.floor(column))
         if not rounded.any():
@@ -207,7 +202,8 @@ def quoted(name: str) -> str:
     return name if name.isidentifier() else f"`{name}`"
 
 
-def _yes_no(column: pd.Categorical) -> np.ndarray | None:
+def yes_no(column: pd.Categorical) -> np.ndarray | None:
+    """1 for yes and 0 for no; None if any level is neither."""
     answers = [truth(level) for level in column.categories]
     return None if None in answers else np.array(answers, float)[column.codes]
 
@@ -216,7 +212,7 @@ def as_numbers(role: str, name: str, column: Column, rows: np.ndarray) -> np.nda
     """A column that has to be numeric; yes and no count as 1 and 0."""
     if not isinstance(column, pd.Categorical):
         return column
-    if (binary := _yes_no(column)) is not None:
+    if (binary := yes_no(column)) is not None:
         return binary
     if column.categories.dtype.kind in "biuf":
         return np.asarray(column, float)

@@ -37,11 +37,8 @@ class Gaps(NamedTuple):
             return [f"{shared} To keep them, impute the values and pool the results."]
         kept = "them" if all(name in self.remedies for name in names) else "more of them"
         ways = joined(" and ", ([option] for option in options))
-        return [
-            f"{shared} To keep {kept}, use ",
-            *ways,
-            ", or impute the values and pool the results.",
-        ]
+        start = f"{shared} To keep {kept}, use "
+        return [start, *ways, ", or impute the values and pool the results."]
 
 
 def filled(name: str, column: Column, gap: np.ndarray) -> Column:

@@ -122,9 +122,7 @@ def non_answers(column: np.ndarray, words: Words, named: Collection[object]) -> 
         if all(answer(words[code]) is None for code in rest):
             beside = [code for code in found if number(code) in (low - 1, high + 1)]
             found = [c for c in found if c not in beside or words[c].casefold() != "declined"]
-    texts = {
-        label(value).casefold().removeprefix("code:").removeprefix("label:") for value in named
-    }
+    texts = {label(one).casefold().removeprefix("code:").removeprefix("label:") for one in named}
     return [code for code in found if not {label(code), words[code].casefold()} & texts]
 
 
@@ -161,9 +159,8 @@ def as_amounts(role: str, name: str, column: np.ndarray, words: Words) -> np.nda
     if role == "outcome" and {answer(word) for word in words.values()} >= {False, True}:
         _refuse_third_answer(name, codes_in(column), words)
     if (as_labelled_numbers(column, words) != column).any():
-        remedy = (
-            f"Write as.numeric({quoted(name)}) for the labels, or I({quoted(name)}) for the codes"
-        )
+        written = quoted(name)
+        remedy = f"Write as.numeric({written}) for the labels, or I({written}) for the codes"
         raise InputError(
             f"The {role} {name!r} could mean its codes or its labels: "
             f"{described(codes_in(column)[:5], words)}. "

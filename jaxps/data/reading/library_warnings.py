@@ -27,7 +27,7 @@ def as_findings(findings: list[Finding], subject: str) -> Iterator[None]:
     """Add what libraries warn of in this thread to the findings; `subject` is what they work on."""
     thread, others = threading.get_ident(), list[Any]()
 
-    def note(message: Any, category: type[Warning], *place: Any) -> None:
+    def note(message: Warning | str, category: type[Warning], *place: object) -> None:
         if threading.get_ident() != thread or issubclass(category, _PASSED_ON):
             others.append((message, category, *place[:2]))
         else:
