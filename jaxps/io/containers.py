@@ -51,7 +51,8 @@ _NOT_READ = {
     rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype|html|\?xml|table)": ("an HTML or XML document", _SAVE),
     rb'\s*(\[\s*)?\{\s*"[^"]*"\s*:': ("a JSON document", _SAVE),
 }
-_STREAMS: dict[str, Callable[[IO[bytes]], IO[bytes] | BufferedIOBase]] = {
+_Stream = IO[bytes] | BufferedIOBase
+_STREAMS: dict[str, Callable[[IO[bytes]], _Stream]] = {
     ".gz": gzip.open,
     ".bz2": bz2.open,
     ".xz": lzma.open,
@@ -75,7 +76,7 @@ def open_file(source: str, name: str, stack: ExitStack) -> tuple[IO[bytes], str 
             shutil.copyfileobj(pipe, file)
     except OSError as error:
         raise InputError(f"Cannot read {name}: {error.strerror}.") from None
-    packed: IO[bytes] | BufferedIOBase
+    packed: _Stream
     most, path = unpacked_limit(file), PurePath(source)
     for _ in range(3):
         kind = _kind(file, name, path.suffix.lower())
@@ -138,9 +139,7 @@ def _only_table(archive: zipfile.ZipFile, name: str) -> str:
     return members[0]
 
 
-def _unpack(
-    packed: IO[bytes] | BufferedIOBase, target: IO[bytes], most: int, name: str
-) -> IO[bytes]:
+def _unpack(packed: _Stream, target: IO[bytes], most: int, name: str) -> IO[bytes]:
     with packed:
         while piece := packed.read(2**22):
             if target.tell() + len(piece) > most:

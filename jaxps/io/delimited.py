@@ -174,9 +174,8 @@ class TextFile:
             self._tell(f"{found}, and was read as a plain character.")
         if 0 < len(rectangle.short) < rows:
             first, count = rectangle.short[0], len(rectangle.short)
-            found = (
-                f"{count} lines end early, the first at" if count > 1 else "A row ends early, at"
-            )
+            several = f"{count} lines end early, the first at"
+            found = several if count > 1 else "A row ends early, at"
             self._tell(f"{found} line {first}; the absent cells count as missing.")
 
     def _tell(self, message: str) -> None:

@@ -113,7 +113,7 @@ def _sheet_parts(archive: zipfile.ZipFile) -> dict[str, str]:
 
 
 def _pieces(archive: zipfile.ZipFile, part: str) -> Iterator[bytes]:
-    """They overlap, so that every tag is whole in one of them."""
+    """Read XML in chunks that overlap, so that every tag is whole in one of them."""
     with archive.open(part) as xml:
         tail = b""
         while piece := xml.read(2**20):
@@ -126,7 +126,7 @@ def _column_number(letters: bytes) -> int:
 
 
 def _refuse_sprawl(archive: zipfile.ZipFile, part: str, name: str) -> None:
-    """One cell far from the table would take gigabytes."""
+    """Refuse a sheet with a cell so far from the table that loading it would take gigabytes."""
     filled, last_row, letters = 0, 0, {b"A"}
     for piece in _pieces(archive, part):
         stated = None if filled else _DIMENSION.search(piece)

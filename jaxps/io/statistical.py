@@ -21,9 +21,7 @@ STATISTICAL = {
     ".sas7bdat": "read_sas7bdat",
     ".xpt": "read_xport",
 }
-
-
-# Every byte is a character of it, so nothing is refused and the bytes can be had again.
+# Latin-1 maps every byte to a character, so decoding never fails and can be undone.
 _BYTES = "ISO-8859-1"
 _BAD_BYTE = re.compile("byte sequence|codec can't decode|convert string")
 
@@ -98,9 +96,9 @@ class _Decoder:
         codes, values = pd.factorize(column)
         texts = list(map(self, values))
         for stored, text in zip(values, texts, strict=True):
-            if isinstance(text, str) and text != stored.encode(_BYTES).decode(
-                self._codec, "ignore"
-            ):
+            if not isinstance(text, str):
+                continue
+            if text != stored.encode(_BYTES).decode(self._codec, "ignore"):
                 warn(
                     f"Column {name!r} is not all {self.encoding} text, and {text[:40]!r} was read "
                     "as Windows-1252; --encoding chooses another."
