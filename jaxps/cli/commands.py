@@ -155,10 +155,9 @@ def weigh(
     from jaxps.cli import exports, settings
 
     choices = settings.design(method, design, overlap, matching, flags.Averaging())
-    exports.check_targets(source.file, output, flags.Extras(), choices["method"])
-    exports.deliver(
-        jaxps.weigh(settings.table(source), treatment, **choices), output, flags.Extras()
-    )
+    extras = flags.Extras()
+    exports.check_targets(source.file, output, extras, choices["method"])
+    exports.deliver(jaxps.weigh(settings.table(source), treatment, **choices), output, extras)
 
 
 @app.command(cls=Sectioned)

@@ -65,7 +65,7 @@ def _same(one: Path, other: Path) -> bool:
 def deliver(
     result: Analysis, output: flags.Output, extras: flags.Extras, level: float = 0.95
 ) -> None:
-    """A file that cannot be written does not cost the printout, nor a closed pipe the files."""
+    """Save first, in case stdout is a closed pipe, and print even if saving fails."""
     bounds: list[tuple[dict[str, object], Sensitivity]] = []
     record = record_of(result)
     whole = cache(lambda: report.whole(record, level, [found for _, found in bounds], as_flag))
@@ -112,14 +112,8 @@ def _save(
         for name in matches.columns.intersection(["treated_id", "control_id"]):
             matches[name] = _inert(matches[name])
         matches.assign(**numbered).to_csv(output.save_matches, index=False)
-    if output.save_plots:
-        seen = Counter[str]()
-        for chart in whole().charts:
-            seen[chart.name] += 1
-            name = chart.name + f"-{seen[chart.name]}" * (seen[chart.name] > 1)
-            charts.save(chart, output.save_plots / f"{name}.png", "png")
-    if output.report:
-        pages.write(whole(), output.report)
+    if output.save_plots or output.report:
+        save_report(whole(), output)
     if extras.save_curves:
         record = record_of(result)
         timed = [one for one in record.outcomes or [record] if one.problem.events is not None]
@@ -130,6 +124,18 @@ def _save(
         if (effects := getattr(result, "draws", None)) is None:
             raise InputError("There are no draws to save: an arm has only one row or cluster.")
         _write_numbered(pd.DataFrame(_columns("effect", effects)), "draw", draws)
+
+
+def save_report(whole: Report, output: flags.Output) -> None:
+    """Write the plots and the page, as far as they were asked for."""
+    if output.save_plots:
+        seen = Counter[str]()
+        for chart in whole.charts:
+            seen[chart.name] += 1
+            name = chart.name + f"-{seen[chart.name]}" * (seen[chart.name] > 1)
+            charts.save(chart, output.save_plots / f"{name}.png", "png")
+    if output.report:
+        pages.write(whole, output.report)
 
 
 def _inert(ids: Iterable[object]) -> pd.Series:

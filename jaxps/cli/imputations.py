@@ -6,11 +6,11 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxps.analysis.pool import pool
-from jaxps.cli import flags
+from jaxps.cli import exports, flags
 from jaxps.cli.messages import as_flag
 from jaxps.data.reading.copies import Stack
 from jaxps.errors import InputError, JaxpsError, warn
-from jaxps.render import charts, pages, text
+from jaxps.render import text
 from jaxps.results.objects import pooled
 from jaxps.results.objects.pooled import Pooled
 
@@ -67,11 +67,7 @@ def analyse(table: object, column: str, analysis: Callable[[object], Any]) -> Po
 def deliver(result: Pooled, output: flags.Output, extras: flags.Extras, level: float) -> None:
     whole = pooled.whole(result, level, as_flag)
     try:
-        if output.save_plots:
-            for chart in whole.charts:
-                charts.save(chart, output.save_plots / f"{chart.name}.png", "png")
-        if output.report:
-            pages.write(whole, output.report)
+        exports.save_report(whole, output)
     finally:
         if output.as_json:
             print(json.dumps(pooled.plain(result, level, as_flag), indent=1, allow_nan=False))

@@ -36,11 +36,9 @@ _CALLS = {
     "MseShrink": ("--shrink mse", "shrink_"),
     "MinMaxTrim": ("--trim minmax", "trim_"),
     "LocalLinear": ("--method local_linear", ""),
-    **{
-        name: (f"--method {name.lower()}", "")
-        for name in ("Average", "Kernel", "Nearest", "Pairs", "Radius", "Ridge", "Stratify")
-    },
 }
+_METHODS = ("Average", "Kernel", "Nearest", "Pairs", "Radius", "Ridge", "Stratify")
+_CALLS |= {name: (f"--method {name.lower()}", "") for name in _METHODS}
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _VALUE = rf"{_QUOTED}|True|False|None|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?|\([-\d., ]+\)"
@@ -74,9 +72,8 @@ def in_flags(message: str) -> str:
 def _replace(found: re.Match[str]) -> str:
     if found["call"]:
         start, prefix = _CALLS[found["call"]]
-        fields = [
-            _flag(prefix + name, value) for name, value in re.findall(_SETTING, found["fields"])
-        ]
+        settings = re.findall(_SETTING, found["fields"])
+        fields = [_flag(prefix + name, value) for name, value in settings]
         return " ".join([start, *fields]).strip() or "--inference bootstrap"
     name, _, value = (found["setting"] or found["subject"] or "").partition("=")
     if name not in _NAMES:

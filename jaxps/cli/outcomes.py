@@ -24,9 +24,8 @@ def outcome(
         raise InputError(
             "--gamma bounds a difference in means only. For a hazard ratio, use --e-value."
         )
-    survival = [
-        parse_survival(text) if options or curves or levels or source else None for text in texts
-    ]
+    has_flags = options or curves or levels or source
+    survival = [parse_survival(text) if has_flags else None for text in texts]
     if (options or curves) and not any(survival):
         flag = next(iter(options), "save-curves")
         raise InputError(f'--{flag} needs a time to an event, as in --outcome "Surv(days, died)".')

@@ -1,4 +1,4 @@
-"""What surrounds a command: a cluster."""
+"""The connection to the Dask scheduler of --scheduler."""
 
 import contextlib
 import logging

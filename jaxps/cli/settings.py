@@ -30,6 +30,7 @@ def design(
     refuse_misplaced("method", method)
     fields = dataclasses.asdict(matching) | _averaging(averaging)
     fields["calipers"] = _calipers(matching.calipers or []) or None
+    shrink = _number_or_word(overlap.shrink)
     shrinkage = {
         name.removeprefix("shrink_"): value
         for name, value in dataclasses.asdict(overlap).items()
@@ -38,11 +39,9 @@ def design(
     bounds = (overlap.trim or "").split(",")
     trim = tuple(map(_number_or_word, bounds)) if len(bounds) > 1 else overlap.trim
     choices = dataclasses.asdict(typed) | {
-        "method": _configured("method", method, METHODS, "", fields),
-        "shrink": _configured(
-            "shrink", _number_or_word(overlap.shrink), SHRINKS, "shrink-", shrinkage
-        ),
-        "trim": _configured("trim", trim, TRIMS, "trim-", {"k": overlap.trim_k}),
+        "method": _configured("method", method, METHODS, fields),
+        "shrink": _configured("shrink", shrink, SHRINKS, shrinkage),
+        "trim": _configured("trim", trim, TRIMS, {"k": overlap.trim_k}),
     }
     return {name: value for name, value in choices.items() if value is not None}
 
@@ -87,11 +86,7 @@ def _number_or_word(text: object) -> object:
 
 
 def _configured(
-    option: str,
-    name: object,
-    classes: Mapping[str, type],
-    prefix: str,
-    fields: Mapping[str, object],
+    option: str, name: object, classes: Mapping[str, type], fields: Mapping[str, object]
 ) -> object:
     """classes[name](**fields), or the name as it is if no field was given."""
     given = {k: _number_or_word(value) for k, value in fields.items() if value not in (None, [])}
@@ -101,6 +96,7 @@ def _configured(
     def flag(field: str) -> str:
         if field == "candidates":
             return "--nested" if given.get(field) == "nested" else "--candidate"
+        prefix = "" if option == "method" else f"{option}-"
         return f"--{prefix}{field.replace('_', '-')}"
 
     if isinstance(name, str):
