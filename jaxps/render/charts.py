@@ -93,17 +93,14 @@ def overlap(
     scores = np.clip(scores.astype(float), _EDGE, 1 - _EDGE) if crowded else scores.astype(float)
     positions = scipy.special.logit(scores) if crowded else scores
     low, high = positions[seen].min(), positions[seen].max()
-    bins = np.linspace(
-        *((low, high) if high - low > 1e-9 else (low - 0.05, high + 0.05)), _BINS + 1
-    )
+    span = (low, high) if high - low > 1e-9 else (low - 0.05, high + 0.05)
+    bins = np.linspace(*span, _BINS + 1)
     edges = scipy.special.expit(bins) if crowded else bins
-    shares = [
-        [
-            np.histogram(positions[arm.rows], bins, weights=w[arm.rows] / w[arm.rows].sum())[0]
-            for w in (before, after)
-        ]
-        for arm in arms
-    ]
+
+    def histogram(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return np.histogram(positions[rows], bins, weights=weights[rows] / weights[rows].sum())[0]
+
+    shares = [[histogram(arm.rows, before), histogram(arm.rows, after)] for arm in arms]
     (_mirrored if len(arms) == 2 else _in_lanes)(ax, edges, np.array(shares), arms)
     if crowded:
         _logit_axis(ax, edges[0], edges[-1])
@@ -150,10 +147,9 @@ def _logit_axis(ax: "Axes", low: float, high: float) -> None:
     texts = [bounds.get(p, "") + f"{p:.6f}".rstrip("0") for p in ticks]
     ax.set_xticks(ticks, texts, fontsize="small")
     ax.minorticks_off()
-    margin = 0.03 * (scipy.special.logit(high) - scipy.special.logit(low))
-    ax.set_xlim(
-        *scipy.special.expit(scipy.special.logit([low, high]) + np.array([-margin, margin]))
-    )
+    left, right = scipy.special.logit([low, high])
+    margin = 0.03 * (right - left)
+    ax.set_xlim(*scipy.special.expit([left - margin, right + margin]))
 
 
 def weights(ax: "Axes", values: np.ndarray, arms: Sequence[Arm]) -> None:

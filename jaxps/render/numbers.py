@@ -32,9 +32,8 @@ def significant(value: float, digits: int = 3) -> str:
     """For a sentence, where trailing zeros would be noise."""
     if math.isinf(value):
         return "infinite"
-    return (
-        f"{value:,.0f}" if 10**digits <= abs(value) < _LARGEST_IN_FULL else f"{value:z.{digits}g}"
-    )
+    in_full = 10**digits <= abs(value) < _LARGEST_IN_FULL
+    return f"{value:,.0f}" if in_full else f"{value:z.{digits}g}"
 
 
 def p_value(p: float) -> str:

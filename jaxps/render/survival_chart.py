@@ -41,21 +41,17 @@ def draw(ax: "Axes", curves: Sequence[Curve], time: str) -> None:
     last = max(curve.table.time.max() for curve in curves)
     ax.set(xlabel=literal(time, 64), ylabel="survival" if start else "cumulative incidence")
     ax.set_xlim(0, last or 1)
-    # Where few are left the band runs to the edge, and has no say in the scale.
-    shown = pd.concat([curve.table for curve in curves]).filter(
-        regex="survival|incidence|_(low|high)"
-    )
-    reach = np.abs(shown - start)
-    reach = min(
-        1.05 * reach.mask((reach == 1) & shown.columns.str.startswith("band")).max(axis=None), 1
-    )
+    table = pd.concat([curve.table for curve in curves])
+    shown = table.filter(regex="survival|incidence|_(low|high)")
+    distance = np.abs(shown - start)
+    # Where few are at risk the band runs to the edge, which must not set the scale.
+    at_edge = (distance == 1) & shown.columns.str.startswith("band")
+    reach = min(1.05 * distance.mask(at_edge).max(axis=None), 1)
     ax.set_ylim(*sorted([start, abs(start - (reach or 1))]))
     if "band_low" in shown:
-        shades = {"conf": "interval", "band": "band"}
-        entries += [
-            (ax.fill([], color=GREY, alpha=2 * _SHADES[k], linewidth=0)[0], v)
-            for k, v in shades.items()
-        ]
+        for kind, label in (("conf", "interval"), ("band", "band")):
+            (patch,) = ax.fill([], color=GREY, alpha=2 * _SHADES[kind], linewidth=0)
+            entries.append((patch, label))
     legend(ax, entries, 4)
     ticks = np.array([tick for tick in ax.get_xticks() if 0 <= tick <= last])
 

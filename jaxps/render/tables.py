@@ -47,11 +47,10 @@ def estimates(
     All rows share their decimals, which give the first row's error at least three digits. With
     `by_row`, for rows in different units, each has its own.
     """
-    places = (
-        [_places(frame.iloc[i : i + 1]) for i in range(len(frame))]
-        if by_row
-        else [_places(frame)] * len(frame)
-    )
+    if by_row:
+        places = [_places(frame.iloc[i : i + 1]) for i in range(len(frame))]
+    else:
+        places = [_places(frame)] * len(frame)
     ends = {"conf_low": f"{100 * level:g}% low", "conf_high": f"{100 * level:g}% high"}
     columns = []
     for name, values in frame.items():

@@ -53,9 +53,8 @@ def summary(content: Summary) -> str:
 
 def report(content: Report, more: Sequence[Summary] = ()) -> str:
     """The summary, the balance and any more that was asked for: what the command line prints."""
-    return "\n\n".join(
-        [summary(content.summary), *map(table, content.balance), *map(summary, more)]
-    )
+    parts = [summary(content.summary), *map(table, content.balance), *map(summary, more)]
+    return "\n\n".join(parts)
 
 
 def table(content: Table) -> str:
@@ -94,9 +93,8 @@ def _blocks(columns: Sequence[Column]) -> Iterator[Sequence[Column]]:
         count = len(rest)
         while count > 1 and _span(_widths([columns[0], *rest[:count]])) > WIDTH:
             count -= 1
-        breaks = [
-            i for i in range(1, min(count + 1, len(rest))) if rest[i].group != rest[i - 1].group
-        ]
+        cuts = range(1, min(count + 1, len(rest)))
+        breaks = [i for i in cuts if rest[i].group != rest[i - 1].group]
         count = breaks[-1] if breaks and count < len(rest) else count
         yield [columns[0], *rest[:count]]
         if not (rest := rest[count:]):
