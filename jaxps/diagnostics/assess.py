@@ -59,12 +59,8 @@ def _add_to_contrasts(record: Record) -> None:
         named += nuisances.rarely_observed(pair)
         unnamed = [*_of_weights(pair, bool(doubts)), *_of_estimates(pair)]
         unnamed += nuisances.clipped(pair)
-        pair.findings = [
-            *shared,
-            *named,
-            *separation.by_arm(record, {arm: culprits[arm]}),
-            *unnamed,
-        ]
+        separated = separation.by_arm(record, {arm: culprits[arm]})
+        pair.findings = [*shared, *named, *separated, *unnamed]
         found += named
         for finding in unnamed:
             arms_of[finding].append(arm)

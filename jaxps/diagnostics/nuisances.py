@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxps.diagnostics.design.overlap import population_tilt
+from jaxps.diagnostics.design.overlap import inverse_weighted
 from jaxps.findings import Finding, Remedy
 from jaxps.results import tables
 from jaxps.results.record import Record
@@ -20,8 +20,7 @@ def rarely_observed(record: Record) -> Iterator[Finding]:
         return
     mass, shares = record.fitted.kept, []
     if (scores := record.fitted.unshrunk) is not None:
-        own = np.where(problem.d == 1, scores[1], scores[0])
-        mass = mass * population_tilt(record) / np.maximum(own, 1e-30)
+        mass = inverse_weighted(record, mass, scores)
     for arm in (0, 1):
         rows = problem.d == arm
         # Where few outcomes are collected by design, rare means rarer than the rest.
@@ -41,8 +40,9 @@ def clipped(record: Record) -> Iterator[Finding]:
     learned, learners = record.learned, record.problem.request.learners
     if learned is None or learners is None:
         return
-    # The target arm's own chance divides nothing.
-    arms = [arm for arm in (0, 1) if list(tables.target_arms(record)) != [arm]]
+    # No weight has the target arm's own score in its denominator.
+    target = list(tables.target_arms(record))
+    arms = [arm for arm in (0, 1) if target != [arm]]
     raised = (learned.unclipped[arms] < learners.clip).any(0)
     if (share := np.average(raised, weights=record.fitted.target)) > _SHARE:
         yield Finding(
@@ -52,7 +52,7 @@ def clipped(record: Record) -> Iterator[Finding]:
             "interval does not allow for its bias. The overlap is poor, or the score learner is "
             "too sure of itself: regularise or calibrate it.",
         )
-    elif len(arms) == 1 and len(target := list(tables.target_arms(record))) == 1:
+    elif len(arms) == 1:
         # The other arm is weighted by the target arm's chance, so raising that inflates it.
         weights, chances = record.after * (record.problem.d == arms[0]), learned.scores[target[0]]
         added = 1 - learned.unclipped[target[0]] / chances.clip(1e-300)

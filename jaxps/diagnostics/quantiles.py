@@ -34,9 +34,8 @@ def _extreme(record: Record) -> Iterator[Finding]:
 
 def _tied(record: Record) -> Iterator[Finding]:
     problem, tied = record.problem, []
-    values, weights = (
-        problem.by_arm(a, record.weights.used) for a in (problem.y, record.weights.used)
-    )
+    used = record.weights.used
+    values, weights = problem.by_arm(problem.y, used), problem.by_arm(used, used)
     for one in record.measures:
         level = one.measure.at or 0
         for arm, size in enumerate(record.weights.row_sizes.by_arm):

@@ -57,7 +57,6 @@ def _skewness(record: Record) -> tuple[float, float]:
 def _of_weights(record: Record) -> tuple[list[np.ndarray], float]:
     """Return each arm's rows, and the estimate's skewness for each unit of the outcome's."""
     arms = [np.flatnonzero(rows) for rows in record.members]
-    squares, cubes = np.transpose(
-        [weight_moments(np.asarray(record.weights.used)[rows]) for rows in arms]
-    )
+    weights = np.asarray(record.weights.used)
+    squares, cubes = np.transpose([weight_moments(weights[rows]) for rows in arms])
     return arms, (cubes[1] - cubes[0]) / squares.sum() ** 1.5

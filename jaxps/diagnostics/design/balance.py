@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxps.diagnostics.design.imbalance import COARSE, CONSISTENT, ScoreMatching, find_imbalance
-from jaxps.diagnostics.design.overlap import population_tilt
+from jaxps.diagnostics.design.overlap import inverse_weighted
 from jaxps.diagnostics.design.remedies import remedy
 from jaxps.estimators.method import SmoothMethod, Uses
 from jaxps.estimators.methods.nearest_errors import Neighbors
@@ -33,9 +33,8 @@ def findings(record: Record, poor_overlap: bool) -> Iterator[Finding]:
     inferred = own_mean and source.inference is not None and not source.terms
     spread = record.uncertainty.std_error("effect") if inferred else np.nan
     error = float(spread) if np.isfinite(spread) else None
-    altered = (
-        Uses.WEIGHTS in estimator.method.uses and (estimator.shrink or estimator.cap) is not None
-    )
+    shrunk_or_capped = (estimator.shrink or estimator.cap) is not None
+    altered = Uses.WEIGHTS in estimator.method.uses and shrunk_or_capped
     unaltered = _unaltered_weights(record) if altered else None
     consistent = isinstance(estimator.method, SmoothMethod) and not (altered and unaltered is None)
     own_target = source.focal is None or source.focal < 2
@@ -75,13 +74,11 @@ def findings(record: Record, poor_overlap: bool) -> Iterator[Finding]:
 def _unaltered_weights(record: Record) -> np.ndarray | None:
     if (scores := record.fitted.unshrunk) is None:
         return None
-    own = np.where(record.problem.d == 1, scores[1], scores[0])
     kept = record.fitted.kept
     if (log_odds := record.fitted.observation) is not None:
-        kept = kept * np.asarray(
-            inverse_chance(as_array(record.problem.has_outcome), as_array(log_odds))
-        )
-    return kept * population_tilt(record) / np.maximum(own, 1e-30)
+        observed = as_array(record.problem.has_outcome)
+        kept = kept * np.asarray(inverse_chance(observed, as_array(log_odds)))
+    return inverse_weighted(record, kept, scores)
 
 
 def _score_matching(record: Record) -> ScoreMatching | None:
@@ -100,11 +97,8 @@ def _covariates(record: Record) -> tuple[list[str], np.ndarray, int] | None:
     """The names and values of both models' columns, and how many of the first are modelled."""
     x, z = (model.matrix if model else None for model in (record.problem.x, record.problem.z))
     adjusted = record.estimator.method.has_outcome_model
-    if (
-        adjusted
-        and isinstance(record.fitted.details.own, Neighbors)
-        and (not z or len(z.names) < 2)
-    ):
+    is_nearest = isinstance(record.fitted.details.own, Neighbors)
+    if adjusted and is_nearest and (not z or len(z.names) < 2):
         # The bias adjustment of nearest neighbours falls back on the treatment's covariates.
         z = x
     z = z or (x if record.learned else None)

@@ -107,9 +107,8 @@ class _Geometry:
 
 def explain(estimator: Estimator, problem: Problem, arms: Arms = BINARY) -> str:
     rows = _Geometry(problem, arms)
-    start = (
-        f"fit={estimator.fit!r} cannot balance the covariates for the {estimator.estimand.upper()}"
-    )
+    estimand = estimator.estimand
+    start = f"fit={estimator.fit!r} cannot balance the covariates for the {estimand.upper()}"
     columns, alone = rows.overlap().culprits() if arms.size == 2 else ([], False)
     if columns:
         cause = rows.named(columns) if alone else f"a combination of {rows.named(columns)}"
@@ -117,7 +116,7 @@ def explain(estimator: Estimator, problem: Problem, arms: Arms = BINARY) -> str:
             f"{start}: {cause} predicts the treatment perfectly, so the arms do not overlap. "
             "Remove or coarsen it."
         )
-    causes = (_cause(rows, name, estimator.estimand) for name in rows.equations(estimator))
+    causes = (_cause(rows, equation, estimand) for equation in rows.equations(estimator))
     cause = next(filter(None, causes), "the arms overlap too little, or a value is too extreme")
     remedies = "".join(f"{remedy}, or " for remedy in _remedies(estimator, rows))
     return f"{start}: {cause}. Use {remedies}fewer or coarser covariates."

@@ -7,7 +7,7 @@ import numpy as np
 
 # The usual goal for a standardised difference.
 _BALANCED = 0.1
-# The bias that shrinking or capping adds is no chance, and counts from this many standard errors.
+# The bias that shrinking or capping adds is systematic, and counts from this many standard errors.
 _ADDED = 0.55
 # Slopes and spreads need no more rows of an arm than this.
 _MOST_ROWS = 50_000
@@ -28,7 +28,7 @@ class Tolerance(NamedTuple):
     false_alarms: float = 0.01
 
     def among(self, looks: int) -> "Tolerance":
-        """Return the one with as few false alarms in all, when so many subgroups are looked at."""
+        """Apply Bonferroni's correction for so many subgroups."""
         beyond = -NormalDist().inv_cdf(NormalDist().cdf(-self.beyond_chance) / looks)
         return Tolerance(self.harmful, beyond, self.false_alarms / looks)
 
@@ -127,10 +127,10 @@ def find_imbalance(
     if abs(bias) <= 1e-6 * np.sqrt(max(arm.spread[-1, -1] for arm in arms)):
         return None
     if not error:
-        large = clear and bias**2 > tolerance.harmful**2 * _balanced(
-            values, y, shares, slopes, cluster
-        )
-        return found if large else None
+        if not clear:
+            return None
+        variance = _balanced(values, y, shares, slopes, cluster)
+        return found if bias**2 > tolerance.harmful**2 * variance else None
     if unaltered is not None and abs(bias) > _ADDED * error:
         before = np.stack([np.where(rows, unaltered, 0) for rows in members])
         gaps = (before @ values / before.sum(1, keepdims=True) - means[2]) * varies
@@ -139,7 +139,7 @@ def find_imbalance(
             return found
     if abs(bias) <= tolerance.harmful * error:
         return None
-    # What the error has beyond the variance under exact balance is that of chance imbalance.
+    # The variance due to chance imbalance is the total less that under exact balance.
     by_chance = error**2 - _balanced(values, y, shares, slopes, cluster)
     if matching is not None:
         # For matches that difference is noisy, and now and then near zero.

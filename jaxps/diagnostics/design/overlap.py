@@ -32,18 +32,16 @@ def findings(record: Record) -> Iterator[Finding]:
     has_ato = "ato" in estimator.method.estimands and record.learned is None
     if ESTIMANDS[estimator.estimand].arms and has_ato:
         narrower.append([remedy(record, "estimand", "ato", *needs)])
-    modelled: list[Part] = [", or add an outcome model, with ", remedy(record, "method", "aipw")]
+    modelled: list[Part] = []
+    if record.problem.of_one_mean and not estimator.method.has_outcome_model:
+        modelled = [", or add an outcome model, with ", remedy(record, "method", "aipw")]
     yield Finding(
         "poor_overlap",
         f"Poor overlap: {sign}. An interval may miss more often than it says. Ask about the rows "
         "that have counterparts, with ",
         *((*needs, " and ") if needs else ()),
         *joined(" or ", narrower),
-        *(
-            modelled
-            if record.problem.of_one_mean and not estimator.method.has_outcome_model
-            else ()
-        ),
+        *modelled,
         ". Shrinking and capping trade bias for variance, and cover worse.",
     )
 
@@ -64,9 +62,14 @@ def findings_by_arm(record: Record) -> Iterator[Finding]:
         yield Finding("poor_overlap", start, *advice, ".")
 
 
-def population_tilt(record: Record, scores: Any = None) -> np.ndarray:
-    """Return h at the scores before shrinkage, which hides poor overlap without mending it."""
-    scores = scores or record.fitted.unshrunk
+def inverse_weighted(record: Record, weights: np.ndarray, scores: Scores) -> np.ndarray:
+    """Multiply row weights by the estimand's inverse-probability weights at these scores."""
+    own = np.where(record.problem.d == 1, scores[1], scores[0])
+    return weights * _population_tilt(record, scores) / np.maximum(own, 1e-30)
+
+
+def _population_tilt(record: Record, scores: Any) -> np.ndarray:
+    """Return h at scores before shrinkage, which hides poor overlap without mending it."""
     return np.asarray(tilt(record.estimator.estimand, scores, record.source.arms.treated))
 
 
@@ -87,7 +90,7 @@ def _sign(record: Record, *arms: int) -> str | None:
         return found or None
 
     def lonely(chances: Scores) -> str | None:
-        h, found = population_tilt(record, chances), np.zeros(len(kept), bool)
+        h, found = _population_tilt(record, chances), np.zeros(len(kept), bool)
         for arm, own in zip(arms, plain, strict=True):
             rare = chances[arm] < min(0.01, own.sum() / kept.sum() / 10)
             found |= rare & (chances[arm] < h)
@@ -97,7 +100,7 @@ def _sign(record: Record, *arms: int) -> str | None:
         return f"{exposed:.0%} of the target population has almost no chance of {which}"
 
     def rare(chances: Scores) -> str | None:
-        h = population_tilt(record, chances)
+        h = _population_tilt(record, chances)
         return _few_carriers([_expected_moments(kept, h, chances[arm]) for arm in arms], plain)
 
     if found := beyond_noise(lonely, at_fit=record.problem.cluster is not None):
