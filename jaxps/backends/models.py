@@ -16,7 +16,7 @@ from jaxps.kernels.fitting.design import DesignMatrix, gram, sum_over_rows, with
 from jaxps.kernels.fitting.least_squares import LeastSquares, regress, zero_aliased
 from jaxps.kernels.fitting.likelihood import maximize
 from jaxps.kernels.fitting.links import LINKS
-from jaxps.kernels.linalg import dot, inverse_root
+from jaxps.kernels.linalg import dot, inverse_root, weighted_mean
 from jaxps.kernels.status import Status, flag
 from jaxps.kernels.weights import by_arm, pick
 
@@ -54,7 +54,7 @@ class Solution(Generic[View]):
 
     Attributes:
         coef: on the whitened design, which a program may have padded with zeros in front.
-        predictor: gives the linear predictor of the rows at hand, with any offset.
+        predictor: gives the linear predictor of the rows at hand, on the scale of the link.
         aliased: the mask of the columns that the rows do not determine, if that is known.
     """
 
@@ -144,7 +144,7 @@ class Inputs(NamedTuple):
 
     Attributes:
         response, offset: (n,), or (arms, n) if it differs between the arms' fits.
-        covariates: (j, n) columns of about unit scale, which follow those of the design.
+        covariates: (j, n) columns, which follow those of the design.
     """
 
     response: Array
@@ -184,7 +184,8 @@ class Regression(Model[View]):
         )
 
     def solve(self, rows: View) -> ExactSolution[View]:
-        design, response, weights, offset, _ = arrays = self.arrays(rows)
+        _, response, weights, offset, _ = arrays = self.arrays(rows)
+        design, scales = _in_unit_scale(arrays)
         own = None if offset is None else in_own_arm(offset, rows.data.d)
 
         def fit(weights: Array) -> tuple[Array, Array, LeastSquares]:
@@ -198,10 +199,10 @@ class Regression(Model[View]):
                 coef, _, converged, _ = maximize(
                     link, "newton", shifted, response, weights, None, None
                 )
-            return self._identified(design, linear, coef), converged, linear
+            return scales * self._identified(design, linear, coef), converged, linear
 
         coef, converged, linear = self._for_each_fit(fit, weights)
-        index = design._replace(offset=offset).predictor(coef)
+        index = arrays.design._replace(offset=offset).predictor(coef)
         return ExactSolution(
             coef,
             lambda _: index,
@@ -214,13 +215,13 @@ class Regression(Model[View]):
         )
 
     def inverse_roots(self, solution: ExactSolution[View]) -> Array:
-        design, weights = solution.arrays.design, solution.arrays.weights
+        (design, scales), weights = _in_unit_scale(solution.arrays), solution.arrays.weights
 
         def root(fit: tuple[LeastSquares, Array]) -> Array:
             linear, curved = fit
             plain = self.link == "identity"
             hessian = linear.gram if plain else sum_over_rows(gram, design, curved)
-            return self._identified(design, linear, inverse_root(hessian))
+            return scales * self._identified(design, linear, inverse_root(hessian))
 
         fits = solution.least_squares, weights * solution.derivatives()[1]
         return self._for_each_fit(root, fits).reshape(-1, design.width, design.width)
@@ -230,6 +231,17 @@ class Regression(Model[View]):
 
     def _for_each_fit(self, function: Callable[..., _Tree], arrays: object) -> _Tree:
         return function(arrays) if self.arms is None else for_each(function, arrays)
+
+
+def _in_unit_scale(arrays: ModelRows) -> tuple[DesignMatrix, Array | int]:
+    """Rescale any added columns, since aliasing is judged by size. Return the factors too."""
+    design, xp = arrays.design, namespace(arrays)
+    if not arrays.added:
+        return design, 1
+    squares = weighted_mean(design.columns**2, xp.atleast_2d(arrays.weights).sum(0))
+    added = (np.arange(design.width) >= design.width - arrays.added) & (squares > 0)
+    scales = stop_gradient(xp.where(added, squares, 1)) ** -0.5
+    return design._replace(columns=design.columns * scales[:, None]), scales
 
 
 def in_own_arm(values: Array, d: Array) -> Array:

@@ -89,8 +89,10 @@ def with_summary(problem: Problem, response: Response, columns: Columns) -> Prob
 
 
 def _observed(problem: Problem, gap: np.ndarray) -> np.ndarray | None:
+    # In a list, such an outcome fails when it is fitted, and the others stand.
+    alone = not problem.request.in_list or problem.request.learners is not None
     for arm, word in arm_names(problem):
-        if not problem.weights[~gap & (problem.d == arm)].any():
+        if alone and not problem.weights[~gap & (problem.d == arm)].any():
             raise InputError(f"The outcome {problem.outcome!r} is missing in the whole {word} arm.")
     return ~gap if problem.weights[gap].any() else None
 

@@ -43,9 +43,8 @@ def _of_errors(record: Record) -> Iterator[Finding]:
             f"{unit} in use, from which the spread of its outcomes cannot be estimated.",
         )
         return
-    if isinstance(record.estimator.method, ListsMatches) and np.isnan(
-        record.uncertainty.std_error("effect")
-    ):
+    matches = isinstance(record.estimator.method, ListsMatches) and not record.uncertainty.void
+    if matches and np.isnan(record.uncertainty.std_error("effect")):
         yield Finding(
             "no_standard_error",
             "There is no standard error: the matched sets are too few to estimate a spread from.",

@@ -65,25 +65,16 @@ def findings(record: Record) -> Iterator[Finding]:
     if len(record.measures) < len(problem.summary.measures):
         yield Finding(
             "beyond_follow_up",
-            "An arm is not followed to the times that are asked for, so no later risk or "
-            "restricted mean is given.",
+            f"An arm is followed only to {_shortest(problem, record.after)[0]:,.10g}, so no later "
+            f"risk or restricted mean of {problem.outcome} is given.",
         )
     counts = [
         np.sum(kinds == EVENT) for kinds in problem.by_arm(problem.events, record.weights.used)[:2]
     ]
     inferred = record.source.inference is not None and record.lone_arm is None
     if np.isnan(record.values[-1]):
-        name = record.arm_name(int(np.argmin(counts)))
-        cause = (
-            f"the {name} arm has no events"
-            if not min(counts)
-            else "one arm's events all come after the other's follow-up"
-        )
         yield Finding(
-            "no_ratio",
-            f"There is no hazard ratio of {problem.outcome}: {cause}. Compare the risks"
-            + ", whose intervals allow for few events, unlike the restricted mean's" * inferred
-            + ".",
+            "no_ratio", f"There is no hazard ratio of {problem.outcome}: ", _why(record, counts)
         )
     elif min(counts) < TOO_FEW_EVENTS and inferred:
         arm = int(np.argmin(counts))
@@ -101,6 +92,14 @@ def findings(record: Record) -> Iterator[Finding]:
             "with harm, and depends on the length of the follow-up. Report the restricted mean and "
             "the risks.",
         )
+
+
+def _why(record: Record, events: list[np.integer]) -> str:
+    if not any(events):
+        return "neither arm has an event. Check how the event is coded."
+    cause = f"the {record.arm_name(int(np.argmin(events)))} arm has no events"
+    cause = "one arm's events all come after the other's follow-up" if all(events) else cause
+    return f"{cause}. Compare the risks, which the result's own table has."
 
 
 def _cross(record: Record) -> bool:

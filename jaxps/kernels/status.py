@@ -68,7 +68,7 @@ _MESSAGES = {
         "or coarser columns"
     ),
     Status.INVALID: (
-        "invalid values: the data must be finite, the treatment 0 or 1 (or an arm's number), the "
+        "invalid values: the data must be finite, the treatment 0 or 1 (or below `arms`), the "
         "events 0 or 1 (or a cause's number), times and weights non-negative "
         "(and weights for 'pairs' equal or zero), and a supplied score "
         "strictly between 0 and 1; a balancing fit needs an intercept"

@@ -21,6 +21,7 @@ from jaxps.errors import InputError, check_choice, check_count, warn
 from jaxps.estimators.estimator import Estimator, pipeline_of
 from jaxps.inference.options import Bootstrap, check_seed
 from jaxps.inference.traced import terms_in
+from jaxps.kernels.status import Status
 from jaxps.simulation.planning import plan
 from jaxps.simulation.provenance import identify
 from jaxps.simulation.replication import (
@@ -147,6 +148,10 @@ def simulate(
         found |= {name: columns[f"{field}.{i}"] for i, name in enumerate(functions)}
         return {name: found[name] for name in estimators}
 
+    for name, own in terms.items():
+        if (status := own.fields["status"]).all():
+            cause = Status(status[0, 0]).message
+            warn(f"Every replication of {name!r} failed, the first for {cause}.")
     std_errors = intervals = None
     if inference is not None:
         std_errors, low, high = by_name("std_error"), by_name("low"), by_name("high")
@@ -204,6 +209,6 @@ def _truths(
         estimands = {name: getattr(e, "estimand", "ate") for name, e in estimators.items()}
         values = {estimand: truth(estimand) for estimand in set(estimands.values())}
         return {name: values[estimand] for name, estimand in estimands.items()}
-    if not isinstance(truth, numbers.Real | np.ndarray | jax.Array):
+    if not isinstance(truth, numbers.Real | np.ndarray | jax.Array | list | tuple):
         raise InputError(f"truth must be a number or a dict of numbers, not {truth!r}.")
     return dict.fromkeys(estimators, cast(ArrayLike, truth))

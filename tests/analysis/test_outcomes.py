@@ -210,3 +210,10 @@ def test_one_outcomes_failure_does_not_end_a_list():
     assert "statistic of y" in found.summary()
     with pytest.raises(ps.EstimationError, match="not finite"):
         ps.estimate(rows, MODEL, [broken], inference=None)
+
+
+def test_an_outcome_that_one_arm_lacks_is_left_out_of_a_list():
+    rows, options = ROWS.assign(lost=ROWS.y.where(ROWS.d == 1)), {"missing_outcome": "weight"}
+    found = ps.estimate(rows, MODEL, ["lost", "y"], **options)
+    assert (list(found), found.warning_codes[-1]) == (["y"], "no_effect")
+    assert_allclose(found["y"].std_error, ps.estimate(rows, MODEL, "y").std_error)

@@ -378,3 +378,9 @@ def test_the_other_arms_keep_their_hazard_ratios():
     assert_allclose([np.log(found[1].effect), found[2].effect], [*expected, np.nan])
     assert found[1].std_error > 0
     assert "Hazard ratio" in found.summary()
+
+
+def test_pairs_without_a_hazard_ratio_keep_their_errors():
+    result = ps.estimate(ROWS.assign(e=ROWS.e * ROWS.d), MODEL, OUTCOME, method="pairs")
+    assert "no_standard_error" not in result.warning_codes
+    assert result.tidy().std_error[1] > 0

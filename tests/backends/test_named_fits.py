@@ -32,6 +32,7 @@ class Chained(ArmRegressions):
     """The second regression's response, weights, offset and last column come from earlier fits."""
 
     link: str = "identity"
+    unit: float = 1.0
 
     name = "chained"
     sentence = say("Two regressions were chained")
@@ -44,7 +45,7 @@ class Chained(ArmRegressions):
         def inputs(r):
             xp, m = namespace(r), first.predictor(r)
             response = 1 / (1 + xp.exp(m - r.data.y))
-            return Inputs(response, r.weights * r.balancing, m / 10, xp.sin(m)[None])
+            return Inputs(response, r.weights * r.balancing, m / 10, self.unit * xp.sin(m)[None])
 
         second = rows.solve("second", Regression("z", self.link, inputs, arms=2))
 
@@ -123,6 +124,15 @@ def test_exact_draws_refit_both_in_jax_and_in_numpy(link, monkeypatch):
     assert_allclose(traced.value, expected, rtol=0, atol=1e-6 * expected.std())
     monkeypatch.setattr(refits, "_can_refit", lambda fit: False)
     assert_allclose(ps.resample(estimator, arrays(), KEY, DRAWS).value, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_an_added_covariate_may_have_any_unit(unit):
+    found = ps.estimate(frame(n=150), MODEL, "y ~ a + b", method=Chained(unit=unit))
+    usual = analyse("identity")
+    assert_allclose((found.effect, found.std_error), (usual.effect, usual.std_error), rtol=1e-7)
+    draws = ps.resample(ps.Estimator(Chained(unit=unit)), arrays(), KEY, DRAWS).value
+    assert_allclose(draws, defined_draws("identity", arrays()), atol=1e-4 * usual.std_error)
 
 
 def test_a_repeated_name_is_refused():

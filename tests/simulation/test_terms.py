@@ -163,6 +163,11 @@ def test_draws_of_arrays_are_those_of_a_frame(traced):
         assert_allclose(estimator(sample).measures["risk"].value.ravel(), risks, rtol=1e-9)
 
 
+def test_a_study_in_which_every_replication_fails_says_why():
+    with pytest.warns(ps.JaxpsWarning, match="Every replication of 'e' failed.*below `arms`"):
+        ps.simulate(partial(cohort, arms=3), {"e": ps.Estimator()}, ROWS, 2)
+
+
 def test_a_sample_keeps_its_six_fields_and_carries_the_new_ones():
     sample = jax.jit(partial(cohort, n=6, causes=1, size=2))(jax.random.key(0))
     assert len(sample) == 6

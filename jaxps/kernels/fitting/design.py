@@ -71,7 +71,7 @@ def whiten(x: Array, weights: Array, *, keep_ties: bool = False) -> DesignMatrix
 
 
 def with_columns(design: DesignMatrix, columns: Array) -> DesignMatrix:
-    """Append (j, n) columns of about unit scale, as they are."""
+    """Append (j, n) columns as they are, without whitening them."""
     xp, added = namespace(design, columns), np.arange(design.width + len(columns)) >= design.width
     transform = xp.where(np.diag(added), 1, xp.pad(design.transform, (0, len(columns))))
     return DesignMatrix(xp.vstack([design.columns, columns]), transform)
