@@ -61,6 +61,17 @@ def selection_weights(experiment: LimitExperiment, prior: Array, ridge: Array) -
     return jax.nn.one_hot(jnp.argmin(jnp.abs(errors)), errors.shape[0], dtype=errors.dtype)
 
 
+def _bisect(
+    too_low: Callable[[Array], Array], low: Array, high: Array, steps: int
+) -> tuple[Array, Array]:
+    def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bounds[0] + bounds[1]) / 2
+        rise = too_low(middle)
+        return jnp.where(rise, middle, bounds[0]), jnp.where(rise, bounds[1], middle)
+
+    return lax.fori_loop(0, steps, halve, (low, high))
+
+
 def hjort_claeskens_weights(experiment: LimitExperiment, prior: Array, ridge: Array) -> Array:
     """The least unbiased estimate of the risk on the simplex (Hjort and Claeskens, 2003).
 
@@ -73,12 +84,7 @@ def hjort_claeskens_weights(experiment: LimitExperiment, prior: Array, ridge: Ar
     def cheapest(bias: Array) -> Array:
         return jnp.argmin(a + bias * b)
 
-    def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bounds[0] + bounds[1]) / 2
-        above = b[cheapest(middle)] > middle
-        return jnp.where(above, middle, bounds[0]), jnp.where(above, bounds[1], middle)
-
-    low, high = lax.fori_loop(0, 32, halve, (b.min(), b.max()))
+    low, high = _bisect(lambda bias: b[cheapest(bias)] > bias, b.min(), b.max(), 32)
     one, other = cheapest(low), cheapest(high)
     gap = b[one] - b[other]
     share = jnp.clip(safe_divide(a[other] - a[one] - b[other] * gap, gap * gap), 0, 1)
@@ -100,9 +106,8 @@ def simulate_errors(
     half = jax.random.normal(jax.random.key(0), (_SIMULATIONS // 2, size + 1), truth.dtype)
     # Mirrored and rescaled, so that the simulation adds little noise of its own.
     noise = jnp.concatenate([half, -half]) / jnp.sqrt((half * half).mean(0))
-    rest = jnp.sqrt(
-        jnp.maximum(experiment.variance - dot(experiment.covariance, experiment.covariance), 0)
-    )
+    explained = dot(experiment.covariance, experiment.covariance)
+    rest = jnp.sqrt(jnp.maximum(experiment.variance - explained, 0))
 
     def error(noise: Array) -> Array:
         delta = truth + noise[1:]
@@ -114,12 +119,10 @@ def simulate_errors(
 
 
 def _chi_square_quantile(probability: Array, dimension: Array) -> Array:
-    def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bounds[0] + bounds[1]) / 2
-        short = jax.scipy.special.gammainc(dimension / 2, middle / 2) < probability
-        return jnp.where(short, middle, bounds[0]), jnp.where(short, bounds[1], middle)
+    def too_low(x: Array) -> Array:
+        return jax.scipy.special.gammainc(dimension / 2, x / 2) < probability
 
-    return lax.fori_loop(0, 40, halve, (0 * dimension, 100 + 4 * dimension))[1]
+    return _bisect(too_low, 0 * dimension, 100 + 4 * dimension, 40)[1]
 
 
 def two_step_errors(
@@ -137,12 +140,9 @@ def two_step_errors(
     line = jnp.linspace(-1, 1, 9, dtype=dtype)[:, None]
     steepest = experiment.loadings.mean(0)
     scattered = jax.random.normal(jax.random.key(1), (_CENTRES - len(line), size), dtype)
-    offsets = jnp.concatenate(
-        [
-            line * safe_divide(steepest, jnp.linalg.norm(steepest)),
-            scattered / jnp.linalg.norm(scattered, axis=1, keepdims=True),
-        ]
-    )
+    along_bias = line * safe_divide(steepest, jnp.linalg.norm(steepest))
+    on_sphere = scattered / jnp.linalg.norm(scattered, axis=1, keepdims=True)
+    offsets = jnp.concatenate([along_bias, on_sphere])
     tails = jnp.stack([miss / 2, 1 - miss / 2])
 
     def quantiles(offset: Array) -> Array:

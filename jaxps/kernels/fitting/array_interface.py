@@ -100,13 +100,11 @@ def fit_probit(
     Args:
         x: The (n, k) design matrix, with its intercept.
         d: The (n,) response, 0 or 1.
-        weights: The (n,) non-negative row weights; by default ones. A count acts like that many
-            copies of the row.
+        weights: The (n,) row weights, as in `fit_logit`.
         solver: `"newton"`, `"lbfgs"`, or `"auto"` for the faster at this number of columns.
 
     Returns:
-        A `Fit`, whose coefficients are differentiable in `x` and `weights`. Its status is
-            `SEPARATED` if the likelihood has no maximum.
+        A `Fit`, as in `fit_logit`.
 
     Examples:
         >>> x = np.column_stack([np.ones(8), [0, 0, 0, 0, 1, 1, 1, 1]])
@@ -128,8 +126,7 @@ def fit_multinomial(
     Args:
         x: The (n, k) design matrix, with its intercept.
         d: The (n,) response, from 0 to arms − 1.
-        weights: The (n,) non-negative row weights; by default ones. A count acts like that many
-            copies of the row.
+        weights: The (n,) row weights, as in `fit_logit`.
         arms: The number of values of the response. By default it is read from `d`, but it must be
             given if `d` is traced.
 
@@ -171,8 +168,7 @@ def wls(x: ArrayLike, y: ArrayLike, weights: ArrayLike | None = None) -> Fit:
     Args:
         x: The (n, k) design matrix, with its intercept.
         y: The (n,) response.
-        weights: The (n,) non-negative row weights; by default ones. A count acts like that many
-            copies of the row.
+        weights: The (n,) row weights, as in `fit_logit`.
 
     Returns:
         A `Fit`, whose coefficients are differentiable in all three arguments. Its status is

@@ -15,8 +15,8 @@ MAX_PASSES = 40
 _DENSE = 64
 # Where rows are separated, steps stay this many times the gradient while the fitted values settle.
 _FLAT = 4
-# This far within the tolerance a search stands still, before it learns from rounding. After so
-# many passes, when it may be in a flat place, it does so at once.
+# A search stops moving at tolerance / _BEYOND, before rounding noise enters its inverse Hessian.
+# After _SETTLED passes, when the objective may be flat, it stops at the tolerance itself.
 _BEYOND, _SETTLED = 30, 12
 
 
@@ -26,8 +26,8 @@ class Search(NamedTuple):
     Attributes:
         gradient: at `position`.
         memory: the inverse Hessian less the identity, (p, p); or its updates, (2, passes, p).
-        size: of the step or of the gradient, whichever says that the top is farther.
-        error: about how far the answer is from the top.
+        size: of the step or of the gradient, whichever puts the maximum farther away.
+        error: about how far the answer is from the maximum.
     """
 
     position: Array
@@ -40,7 +40,7 @@ class Search(NamedTuple):
 
     @property
     def answer(self) -> Array:
-        """The last step is taken on trust, unless it is one of those long ones."""
+        """The position plus the last, unchecked step, unless that exceeds `_FLAT` gradients."""
         short = abs(self.step).max() <= _FLAT * abs(self.gradient).max()
         return self.position + namespace(short).where(short, self.step, 0)
 
@@ -56,9 +56,8 @@ def _updated(memory: Array, slot: Array, step: Array, turn: Array) -> Array:
     if memory.ndim == 2:
         return memory + step[:, None] * turn + turn[:, None] * step
     xp = namespace(memory)
-    return xp.where(
-        (xp.arange(MAX_PASSES) == slot)[:, None], xp.stack([step, turn])[:, None], memory
-    )
+    in_slot = (xp.arange(MAX_PASSES) == slot)[:, None]
+    return xp.where(in_slot, xp.stack([step, turn])[:, None], memory)
 
 
 def _size(vector: Array) -> Array:
@@ -68,9 +67,8 @@ def _size(vector: Array) -> Array:
     """
     xp = namespace(vector)
     dimensions = xp.maximum((vector > 0).sum(dtype=vector.dtype), 1)
-    return xp.maximum(
-        vector.max(), xp.sqrt((vector * vector).sum() * xp.minimum(1, 9 / dimensions))
-    )
+    largest = vector.max()
+    return xp.maximum(largest, xp.sqrt((vector * vector).sum() * xp.minimum(1, 9 / dimensions)))
 
 
 def bfgs(
@@ -101,13 +99,12 @@ def bfgs(
         useful = state.error > tolerance / xp.where(state.passes < _SETTLED, _BEYOND, 1)
         moves = useful & ~back
         scale = xp.where(moves & (curve > 0), 1 / curve, 0)
-        turn = xp.where(
-            moves, scale * ((1 + scale * inner(fall, turned)) / 2 * state.step - turned), 0
-        )
+        turn = scale * ((1 + scale * inner(fall, turned)) / 2 * state.step - turned)
+        turn = xp.where(moves, turn, 0)
         step = plain + state.step * inner(turn, gradient) + turn * inner(state.step, gradient)
         size = _size(xp.clip(abs(step), abs(gradient), _FLAT * abs(gradient).max()))
-        # The step is expected to gain about what the last one did, which saves a pass. A search
-        # that takes long gains by fits and starts, and is trusted the less.
+        # The error is extrapolated from the last rate of convergence, which saves a pass. A long
+        # search converges unevenly, so the rate has a floor that rises with the passes.
         gain = xp.where(size < state.size, 2 * size / state.size, 2)
         doubt = xp.clip(xp.maximum(state.passes - 3, 0).astype(size.dtype) ** 2 / 16, 0.1, 3)
         error = size * xp.maximum(gain, doubt)

@@ -172,6 +172,5 @@ def sum_in_blocks(
 
 def column_products(columns: Array) -> Array:
     """Multiply each pair of (k, n) columns, in the order of an upper triangle."""
-    return namespace(columns).concatenate(
-        [columns[j] * columns[j:] for j in range(columns.shape[0])]
-    )
+    products = [columns[j] * columns[j:] for j in range(columns.shape[0])]
+    return namespace(columns).concatenate(products)

@@ -1,4 +1,4 @@
-"""Where a refit inside traced code sets out: a nearby fit, and its objective's expansion there.
+"""Warm starts for refits in traced code: a nearby fit, and its objective's Taylor expansion.
 
 The expansion is in float32, in coordinates in which that fit's mean Hessian is the identity.
 """
@@ -43,9 +43,8 @@ def start_from(
     hessian = derivatives(link, design, response, shares, coef)[1]
     # The ridge keeps a direction in which the sample is separated. BFGS has only `root` to go by.
     ridge = 1e-4 if design.products is None else by_precision(coef.dtype, 1e-9, 1e-4)
-    root = inverse_root(
-        hessian + ridge * hessian.diagonal().mean() * jnp.eye(coef.size, dtype=coef.dtype)
-    )
+    ridged = hessian + ridge * hessian.diagonal().mean() * jnp.eye(coef.size, dtype=coef.dtype)
+    root = inverse_root(ridged)
     if design.products is None or coef.ndim > 1:
         return Start(coef, root)
     exact = (dot(root, design.columns), dot(coef, design.columns), response, shares, weights.sum())

@@ -60,9 +60,8 @@ def _maximize_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Optimum, O
     solution = maximize_penalized(*primals)
 
     def gradient(columns: Array, weights: Array, informing: Array) -> Array:
-        return _gradient(
-            DesignMatrix(columns, design.transform), d, weights, informing, solution.coef
-        )
+        varied = DesignMatrix(columns, design.transform)
+        return _gradient(varied, d, weights, informing, solution.coef)
 
     moving = (tangents[0].columns, tangents[2], tangents[3])
     _, pull = jax.jvp(gradient, (design.columns, weights, informing), moving)

@@ -108,8 +108,8 @@ def newton(
         back = overshot(gradient, state.step, state.slope) & (length >= tolerance)
         slope = xp.where(back, state.slope / 2, dot(gradient, step))
         if refit:
-            # Still this steep so far out, the objective has no top, and would hold its batch up.
-            # A likelihood never is: it cannot gain 1 on a nearby fit.
+            # An objective still this steep so far out is unbounded, and would delay its batch.
+            # A mean log-likelihood never is: it cannot exceed a nearby fit's by 1.
             gone = trial - start
             slope = xp.where((dot(gone, gone) > _FAR**2) & (dot(gradient, gone) > 1), xp.inf, slope)
         return _State(

@@ -96,16 +96,14 @@ def _along_line(rows: Lineup, free: Array, seekers: Array, count: Array, caliper
             donor = take(donors, slot)
             usable = (slot >= 0) & (slot < passed[-1]) & (number < count)
             usable &= unbounded.allows(seeker, donor, caliper)
-            return jnp.where(
-                usable, jnp.abs(take(position, donor) - take(position, seeker)), jnp.inf
-            )
+            gap = jnp.abs(take(position, donor) - take(position, seeker))
+            return jnp.where(usable, gap, jnp.inf)
 
         def nearest(slot: Array, down: bool, limit: Array | float) -> tuple[Array, Array]:
             def look(search: tuple[Array, Array]) -> tuple[Array, Array]:
                 slot = search[0]
-                block = lax.dynamic_slice_in_dim(
-                    offered, slot + (_STRIDE if down else 1), _STRIDE, 1
-                )
+                first = slot + (_STRIDE if down else 1)
+                block = lax.dynamic_slice_in_dim(offered, first, _STRIDE, 1)
                 fits = ((low <= block) & (block <= high)).all(0)
                 skip = jnp.where(fits, steps if down else _STRIDE - 1 - steps, _STRIDE).min()
                 slot = slot + skip if down else slot - skip
@@ -117,9 +115,8 @@ def _along_line(rows: Lineup, free: Array, seekers: Array, count: Array, caliper
 
         split = take(passed, seeker)
         upper, gap_up = nearest(split - 1, False, jnp.inf)
-        lower, gap_down = nearest(
-            split, True, jnp.nextafter(gap_up + take(rows.slack, seeker), jnp.inf)
-        )
+        as_near = jnp.nextafter(gap_up + take(rows.slack, seeker), jnp.inf)
+        lower, gap_down = nearest(split, True, as_near)
         up = _goes_up(rows, seeker, gap_up, gap_down)
         slot = jnp.where(up, upper, jnp.where(gap_down < jnp.inf, lower, -1))
         choice = jnp.where(slot >= 0, take(donors, slot), size)
@@ -143,9 +140,8 @@ def _in_space(rows: Lineup, free: Array, seekers: Array, count: Array, caliper: 
         squares = squared_distances(take(rows.position, seeker), rows.position)
         squares = jnp.where(free & rows.allows(seeker, everyone, caliper), squares, jnp.inf)
         least = squares.min()
-        tied = (
-            squares <= (jnp.sqrt(least) * (1 + resolution(least)) + take(rows.slack, seeker)) ** 2
-        )
+        reach = jnp.sqrt(least) * (1 + resolution(least)) + take(rows.slack, seeker)
+        tied = squares <= reach**2
         winner = lax.argmax(jnp.where(tied, lottery(everyone) | 1, 0), 0, jnp.int32)
         choice = jnp.where((least < jnp.inf) & (number < count), winner, size)
         return free & (everyone != choice), _put(chosen, number, choice)

@@ -86,6 +86,5 @@ def adjacent(score: Array, d: Array, weights: Array) -> Adjacent:
 
     nearest = chosen(take(counts, here) > 0)
     others = chosen(take(counts, here) > (weights > 0)) & (arms == (d > 0))
-    return Adjacent(
-        weights, cell, jnp.concatenate([here[None], sides + rows * arms]), nearest, others
-    )
+    cells = jnp.concatenate([here[None], sides + rows * arms])
+    return Adjacent(weights, cell, cells, nearest, others)

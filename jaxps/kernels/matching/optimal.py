@@ -64,9 +64,8 @@ def _solve(rows: Lineup, k: float, caliper: float, on_line: bool) -> np.ndarray:
         costs = _costs(rows, seekers, donors, int(min(k, len(donors))), caliper)
         # SciPy would copy a table that is taller than it is wide.
         tall = not costs.flags.c_contiguous
-        slots, taken = (
-            linear_sum_assignment(costs.T)[::-1] if tall else linear_sum_assignment(costs)
-        )
+        assigned = linear_sum_assignment(costs.T if tall else costs)
+        slots, taken = assigned[::-1] if tall else assigned
         allowed = costs[slots, taken] < 0
         takers, taken = seekers[slots[allowed] % len(seekers)], donors[taken[allowed]]
         # On a line, crossed pairs often cost no more than uncrossed ones, which are more alike.
@@ -96,9 +95,8 @@ def _costs(
         distances = np.round(scale * cdist(points[block], candidates))
         allowed = np.abs(linear[block, None] - linear[donors]) <= caliper
         for values, least, most in map(np.asarray, rows.windows):
-            allowed &= (least[block, None] <= values[donors]) & (
-                values[donors] <= most[block, None]
-            )
+            offered = values[donors]
+            allowed &= (least[block, None] <= offered) & (offered <= most[block, None])
         for turn in range(k):
             start = turn * count + first
             costs[start : start + len(block)] = allowed * (distances - (k - turn) * reward)

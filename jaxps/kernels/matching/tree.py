@@ -45,7 +45,7 @@ def search(
         sites, site = _distinct(points[donors])
         totals = np.stack([np.bincount(site, row[donors]) for row in summed])
         tree, given = KDTree(sites, balanced_tree=False), np.zeros((2, len(sites)))
-        # A row is no neighbour of its own, so it is taken out of its site again.
+        # A row is not its own neighbour, so its weight is subtracted from its point's totals.
         home = np.full(len(d), -1)
         home[donors] = site
         count = int(min(k + 1 + own_arm, len(sites)))
@@ -53,15 +53,13 @@ def search(
             left = []
             for rows in np.array_split(askers, 1 + len(askers) * count // _BLOCK_CELLS):
                 threads = -1 if len(rows) > _PARALLEL_ROWS else 1
-                distances, near = (
-                    a.reshape(len(rows), -1)
-                    for a in tree.query(points[rows], count, workers=threads)
-                )
+                answer = tree.query(points[rows], count, workers=threads)
+                distances, near = (a.reshape(len(rows), -1) for a in answer)
                 squares, at_home = distances**2, near == home[rows, None]
                 held = np.cumsum(totals[0, near] - at_home * weights[rows, None], 1)
                 least = np.where(held >= k * (1 - 1e-10), squares, np.inf).min(1)
                 edge = np.minimum(least + TIE, caliper**2)
-                # The list is whole once it reaches past the edge.
+                # A row has all its neighbours once the farthest point found is beyond its radius.
                 whole = (squares[:, -1] > edge) | (count == len(sites))
                 left.append(rows[~whole])
                 rows, near, inside = rows[whole], near[whole], (squares <= edge[:, None])[whole]
@@ -70,9 +68,8 @@ def search(
                     found[rows] = ((total[near] - at_home[whole] * own[rows, None]) * inside).sum(1)
                 part = safe_divide(asking[rows], sums[0, rows])
                 for power, amount in enumerate((part, part * part)):
-                    given[power] += np.bincount(
-                        near.ravel(), (amount[:, None] * inside).ravel(), len(sites)
-                    )
+                    amounts = amount[:, None] * inside
+                    given[power] += np.bincount(near.ravel(), amounts.ravel(), len(sites))
                     spread[power, rows] -= amount * (home[rows] >= 0)
             askers, count = np.concatenate(left), min(4 * count, len(sites))
         spread[:, donors] += given[:, site]

@@ -117,8 +117,7 @@ def restricted_mean(
 
     Args:
         time: The (n,) times to an event or to censoring, none of them negative.
-        event: The (n,) codes, 0 if censored and 1 for an event; with `cause`, a number for each
-            cause.
+        event: The (n,) codes, as in `cumulative_incidence`.
         horizon: The times at which the area ends, in any shape. Beyond the last row the curve stays
             level.
         weights: The (n,) non-negative row weights; by default ones. Zero leaves a row out.
@@ -156,8 +155,7 @@ def log_hazard_ratio(
 
     Args:
         time: The (n,) times to an event or to censoring, none of them negative.
-        event: The (n,) codes, 0 if censored and 1 for an event; with `cause`, a number for each
-            cause.
+        event: The (n,) codes, as in `cumulative_incidence`.
         d: The (n,) treatment, 0 or 1.
         weights: The (n,) non-negative row weights; by default ones. Zero leaves a row out.
         ties: The rule for tied times, `"efron"` or `"breslow"`.

@@ -38,11 +38,10 @@ def _scramble(key: Array, position: int, counter: Array) -> list[Array]:
                 words = _round(words, keys[number])
         else:
             # Written out, the rounds of a single block would each compile to a kernel.
-            words = list(
-                lax.scan(
-                    lambda w, key: (jnp.stack(_round(list(w), key)), None), jnp.stack(words), keys
-                )[0]
-            )
+            def one_round(block: Array, key: Array) -> tuple[Array, None]:
+                return jnp.stack(_round(list(block), key)), None
+
+            words = list(lax.scan(one_round, jnp.stack(words), keys)[0])
         return [word.astype(jnp.uint32) for word in words]
 
 
@@ -60,9 +59,8 @@ def uniform_at(key: Array, counters: Array) -> Array:
 def _counters(shape: tuple[int, ...]) -> Array:
     index = jnp.zeros(shape, jnp.uint32)
     for axis in range(len(shape)):
-        index += lax.broadcasted_iota(jnp.uint32, shape, axis) * np.uint32(
-            math.prod(shape[axis + 1 :])
-        )
+        stride = np.uint32(math.prod(shape[axis + 1 :]))
+        index += lax.broadcasted_iota(jnp.uint32, shape, axis) * stride
     return index
 
 

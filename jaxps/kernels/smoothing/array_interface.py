@@ -48,9 +48,8 @@ def _smooth(
             least = float(jnp.ptp(x)) / smoothers.MAX_WIDTHS
             if float(tuning) < least:
                 raise InputError(f"A Gaussian bandwidth must be at least {least:.3g} on this x.")
-    return _evaluate(
-        fit, kernel, x, y, weights, jnp.asarray(at, x.dtype), jnp.asarray(tuning, x.dtype)
-    )
+    at, tuning = jnp.asarray(at, x.dtype), jnp.asarray(tuning, x.dtype)
+    return _evaluate(fit, kernel, x, y, weights, at, tuning)
 
 
 def kernel_smooth(
@@ -109,8 +108,7 @@ def local_linear_smooth(
         kernel: `"epanechnikov"` or `"gaussian"`.
 
     Returns:
-        The fits, shaped like `at`. They are NaN if the data are invalid, and where no row is within
-            one bandwidth (Epanechnikov) or six (Gaussian; four in float32).
+        The fits, shaped like `at`, with NaN as in `kernel_smooth`.
 
     Examples:
         >>> x, y = np.array([0.0, 1, 2, 3]), np.array([0.0, 1, 4, 9])
@@ -144,8 +142,7 @@ def ridge_smooth(
         kernel: `"epanechnikov"` or `"gaussian"`.
 
     Returns:
-        The fits, shaped like `at`. They are NaN if the data are invalid, and where no row is within
-            one bandwidth (Epanechnikov) or six (Gaussian; four in float32).
+        The fits, shaped like `at`, with NaN as in `kernel_smooth`.
 
     Examples:
         >>> x, y = np.array([0.0, 1, 2, 3]), np.array([0.0, 1, 4, 9])
