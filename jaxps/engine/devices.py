@@ -120,9 +120,8 @@ def chunk_loop(item: Item, args: object, numbers: Array, chunks: Array) -> objec
     results = jax.tree.map(lambda s: jax.numpy.zeros((len(numbers), *s.shape), s.dtype), shapes)
 
     def fill(row: Array, results: _Tree) -> _Tree:
-        return jax.tree.map(
-            lambda all_, new: all_.at[row].set(new), results, run(args, numbers[row])
-        )
+        fresh = run(args, numbers[row])
+        return jax.tree.map(lambda all_, new: all_.at[row].set(new), results, fresh)
 
     return lax.fori_loop(np.int32(0), chunks, fill, results)
 
@@ -132,28 +131,24 @@ def _mesh() -> Mesh:
     return Mesh(np.array(jax.local_devices()), ("items",))
 
 
-def _everywhere() -> NamedSharding | None:
-    return NamedSharding(_mesh(), PartitionSpec()) if _mesh().size > 1 else None
+def _sharded(
+    function: Callable[..., object], inputs: tuple[PartitionSpec, ...], output: PartitionSpec
+) -> Callable[..., object]:
+    """Each device runs its own loops, so none waits for another's slowest fit."""
+    if _mesh().size == 1:
+        return function
+    return jax.shard_map(function, mesh=_mesh(), in_specs=inputs, out_specs=output, check_vma=False)
 
 
 def _on_all_devices(item: Item, args: object, numbers: Array, chunks: Array) -> object:
     loop = functools.partial(chunk_loop, item)
-    if _mesh().size == 1:
-        return loop(args, numbers, chunks)
-    # Each device runs its own loops, so none waits for another's slowest fit.
     whole, split = PartitionSpec(), PartitionSpec(None, "items")
-    return jax.shard_map(
-        loop, mesh=_mesh(), in_specs=(whole, split, whole), out_specs=split, check_vma=False
-    )(args, numbers, chunks)
+    return _sharded(loop, (whole, split, whole), split)(args, numbers, chunks)
 
 
 def _on_each_device(function: Callable[..., object], shared: object, *inputs: object) -> object:
-    if _mesh().size == 1:
-        return function(shared, *inputs)
-    specs = (PartitionSpec(), *[PartitionSpec("items")] * len(inputs))
-    return jax.shard_map(
-        function, mesh=_mesh(), in_specs=specs, out_specs=PartitionSpec("items"), check_vma=False
-    )(shared, *inputs)
+    whole, split = PartitionSpec(), PartitionSpec("items")
+    return _sharded(function, (whole, *[split] * len(inputs)), split)(shared, *inputs)
 
 
 def _spread_over(tree: object, *axes: str) -> Any:
@@ -171,9 +166,8 @@ class StagedProgram:
         shapes = [ShapeDtypeStruct((width,), np.int32)]
         for (function, _, inputs), shared in zip(stages.steps, args, strict=True):
             given = (_spread_over(shared), *(_spread_over(shapes[i], "items") for i in inputs))
-            program = program_for(
-                functools.partial(_on_each_device, function), given, options_for(None)
-            )
+            sharded = functools.partial(_on_each_device, function)
+            program = program_for(sharded, given, options_for(None))
             self._programs.append(program)
             shapes.append(program.shapes)
         self.shapes = shapes[-stages.outputs :]
@@ -183,12 +177,10 @@ class StagedProgram:
         return sum(program.working_bytes for program in self._programs)
 
     def __call__(self, args: list[Any], rows: np.ndarray, used: np.int32) -> object:
-        parts = []
+        parts, steps = [], self._stages.steps
         for numbers in rows[:used]:
             results = [numbers]
-            for program, stage, shared in zip(
-                self._programs, self._stages.steps, args, strict=True
-            ):
+            for program, stage, shared in zip(self._programs, steps, args, strict=True):
                 results.append(program(shared, *(results[i] for i in stage.inputs)))
             parts.append(jax.tree.map(np.asarray, results[-self._stages.outputs :]))
         return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
@@ -196,18 +188,14 @@ class StagedProgram:
 
 def chunk_program(job: Job, chunk: int) -> Program | StagedProgram:
     """Return the job's program, which may still be compiling. It gives (chunks, width, ...)."""
+    width = chunk * _mesh().size
     if isinstance(job.item, Stages):
         with jax.enable_x64(job.x64):
-            return StagedProgram(job.item, job.args, chunk * _mesh().size)
-    args = _spread_over(job.args)
-    numbers = ShapeDtypeStruct((MAX_CHUNKS, chunk * _mesh().size), np.int32)
+            return StagedProgram(job.item, job.args, width)
+    loop = functools.partial(_on_all_devices, job.item)
+    args = _spread_over(job.args), ShapeDtypeStruct((MAX_CHUNKS, width), np.int32), np.int32(0)
     with jax.enable_x64(job.x64):
-        return program_for(
-            functools.partial(_on_all_devices, job.item),
-            (args, numbers, np.int32(0)),
-            options_for(None),
-            job.users_code,
-        )
+        return program_for(loop, args, options_for(None), job.users_code)
 
 
 class Runner:
@@ -215,7 +203,8 @@ class Runner:
 
     def __init__(self, job: Job) -> None:
         with jax.enable_x64(job.x64), own_settings():
-            self._job = job._replace(args=jax.device_put(job.args, _everywhere()))
+            replicated = NamedSharding(_mesh(), PartitionSpec()) if _mesh().size > 1 else None
+            self._job = job._replace(args=jax.device_put(job.args, replicated))
         self._chunk = chunk_here(job.chunk, job.share)
         self._programs = {self._chunk: chunk_program(self._job, self._chunk)}
         self._tracing = threading.Lock()
@@ -262,7 +251,7 @@ class Runner:
                 numbers = numbers[size:]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
-    def _program(self, chunk: int) -> "Program | StagedProgram":
+    def _program(self, chunk: int) -> Program | StagedProgram:
         with self._tracing:
             if chunk not in self._programs:
                 self._programs[chunk] = chunk_program(self._job, chunk)

@@ -46,9 +46,8 @@ def own_settings() -> Iterator[None]:
 
 def without_callers_mesh() -> contextlib.AbstractContextManager[object]:
     """Draws and replications have a mesh of their own. This cannot be entered inside a trace."""
-    return (
-        contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
-    )
+    mesh = jax.sharding.get_abstract_mesh()
+    return contextlib.nullcontext() if mesh.empty else jax.set_mesh(None)
 
 
 def settings() -> str:

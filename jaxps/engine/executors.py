@@ -134,10 +134,9 @@ class _Executor:
         self._running: dict[futures.Future[Finished | InputError | None], np.ndarray] = {}
 
     def submit(self, numbers: np.ndarray, packed: bytes | None = None) -> None:
+        arguments = self._token, packed, numbers, source.digest()
         try:
-            task = self._executor.submit(
-                workers.work, self._token, packed, numbers, source.digest()
-            )
+            task = self._executor.submit(workers.work, *arguments)
         except RuntimeError as error:
             raise WorkersLostError("The executor has been shut down, or is broken.") from error
         self._running[task] = numbers
@@ -177,8 +176,9 @@ class _Dask:
 
     @contextlib.contextmanager
     def _connected(self) -> Iterator[None]:
-        """Say in a line what Dask says with an error from deep inside it."""
+        """Turn Dask's errors for a lost scheduler or worker into a `WorkersLostError`."""
         from distributed import KilledWorker
+        from distributed.comm import CommClosedError
 
         lost = WorkersLostError("The connection to the Dask scheduler has closed.")
         if self._client.status != "running":
@@ -189,9 +189,11 @@ class _Dask:
             raise WorkersLostError(
                 "Dask's workers keep dying on one task; they may be short of memory."
             ) from None
+        except (futures.CancelledError, CommClosedError, ConnectionError, TimeoutError):
+            raise lost from None
         except Exception as error:
-            stopped = isinstance(error, futures.CancelledError) or _is_from_the_network(error)
-            if stopped or self._client.status != "running":
+            unreachable = isinstance(error, OSError) and "connect" in str(error)
+            if unreachable or self._client.status != "running":
                 raise lost from None
             raise
 
@@ -229,11 +231,3 @@ class _Dask:
         # Dask cancels a task that nothing refers to. Unlike `cancel`, this waits for no answer.
         for task in (*self._running, self._packed):
             task.release()
-
-
-def _is_from_the_network(error: Exception) -> bool:
-    from distributed.comm import CommClosedError
-
-    return isinstance(error, CommClosedError | ConnectionError | TimeoutError) or (
-        isinstance(error, OSError) and "connect" in str(error)
-    )

@@ -27,7 +27,7 @@ _SAVE_SECONDS = 2.0
 _REPLAY_ITEMS = 2048
 _REPLAY_SECONDS = 2.0
 _SCAN_ITEMS = 2**20
-# Fewer results than this are weighed when the first arrives, which spares a look at the shapes.
+# Up to this many results, memory is checked only when the first arrives, which spares a trace.
 _MANY_ITEMS = 2**20
 
 
@@ -145,9 +145,8 @@ class _Collector:
             row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), results)
             check_results(row, count, self._unit)
             self.results = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), results)
-        for whole, part in zip(
-            jax.tree.leaves(self.results), jax.tree.leaves(results), strict=True
-        ):
+        wholes, parts = jax.tree.leaves(self.results), jax.tree.leaves(results)
+        for whole, part in zip(wholes, parts, strict=True):
             whole[numbers] = part
         self.left -= int((~self._done[numbers]).sum())
         self._done[numbers] = True
