@@ -63,11 +63,8 @@ class _Setting:
         altered |= self.squares(AlteredCurves(alpha, beta), fan, "-fan")
         if self.n == 100 and self.run.wants("true-density"):
             plain = LinearMatching(False, False, True)
-            printed |= {
-                column: squares
-                for column, squares in self.squares(SixCurves(alpha, beta), plain, "-true").items()
-                if column not in printed
-            }
+            for column, squares in self.squares(SixCurves(alpha, beta), plain, "-true").items():
+                printed.setdefault(column, squares)
         return printed, {column: altered[column] for column in printed}
 
 

@@ -56,9 +56,8 @@ class Frolich(Design):
         self._number("curve", "a whole number from 1 to 6", lambda c: c in range(1, 7))
         if isinstance(self.alpha, float):
             self._number("alpha", "from 0 to 1", lambda a: 0 <= a <= 1)
-            self._number(
-                "beta", "such that scores stay in [0, 1]", lambda b: 0 <= self.alpha + b <= 1
-            )
+            wanted = "such that scores stay in [0, 1]"
+            self._number("beta", wanted, lambda b: 0 <= self.alpha + b <= 1)
 
     def _curve(self, x: Array) -> Array:
         return curves(x)[jnp.asarray(self.curve, jnp.int32) - 1]

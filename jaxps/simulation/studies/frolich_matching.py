@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxps.estimators.options import Options
 from jaxps.estimators.sample import Sample
 from jaxps.kernels.linalg import dot, stored
-from jaxps.kernels.smoothing import smoothers, window_sums
+from jaxps.kernels.smoothing import smoothers
 from jaxps.kernels.smoothing.smoothers import Prediction, Predictor, Query
 from jaxps.kernels.smoothing.sorted_rows import Donors, ranked, sort_donors, sum_over_donors, take
 from jaxps.simulation.studies.frolich_design import control_density
@@ -159,16 +159,9 @@ def _fan_fit(donors: Donors, kernel: str) -> Predictor:
     The paper mentions no constant; these two were fitted to its tables. They pull the fit towards
     zero, not towards the data, so `LocalLinear` does not offer them.
     """
-    if kernel != "gaussian":
-        route, constant = window_sums.windowed(kernel, donors, True), jnp.square(1 / len(donors.x))
-    else:
-        points = window_sums.lattice_size(1 / _FINE_BANDWIDTHS[0])
-        route = (
-            window_sums.dense(kernel, donors, True)
-            if _together(kernel, donors)
-            else window_sums.gridded(donors, True, points)
-        )
-        constant = 4 / donors.weights.sum() ** 2
+    route = smoothers._route(kernel, donors, linear=True, widths=1 / _FINE_BANDWIDTHS[0])
+    gaussian = kernel == "gaussian"
+    constant = 4 / donors.weights.sum() ** 2 if gaussian else jnp.square(1 / len(donors.x))
     # The sums are of a kernel whose peak is 1, and the constants go with a density.
     constant /= smoothers.KERNELS[kernel][0] ** 2
 
@@ -180,7 +173,7 @@ def _fan_fit(donors: Donors, kernel: str) -> Predictor:
             (s0, s1, s2), (t0, t1), offset = sums.plain, sums.with_y, sums.offset
             bottom = s0 * s2 - s1 * s1
             top = t0 * (s2 - s1 * offset) + t1 * (s0 * offset - s1) + donors.level * bottom
-            return Prediction(top / (bottom + constant), s0, sums.found | (kernel == "gaussian"))
+            return Prediction(top / (bottom + constant), s0, sums.found | gaussian)
 
         return query
 

@@ -114,11 +114,8 @@ def _compare(
 
     def statistic(means: dict[str, np.ndarray]) -> dict[tuple[str, str], float]:
         bias, mse = means["bias"], means["mse"]
-        positions = {
-            "full": -1,
-            "small": len(names),
-            "best": len(names) + int(mse[len(names) :].argmin()),
-        }
+        best = len(names) + int(mse[len(names) :].argmin())
+        positions = {"full": -1, "small": len(names), "best": best}
         positions |= {name: i for i, name in enumerate(names)}
         return {("bias", name): bias[i] for name, i in positions.items()} | {
             ("mse", name): mse[i] / mse[-1] for name, i in positions.items() if name != "full"
@@ -166,10 +163,8 @@ def figures(run: Run) -> Iterator[Figure]:
                 yield Figure(table, f"K={k}, n={n}, gamma={gamma:g}, {name}", value, error, 1)
     if run.wants("regularization"):
         for stream, (n, k, gamma, sigma) in enumerate(_EVIDENCE, 100):
-            design, label = (
-                KitagawaMuris(k, gamma, sigma),
-                f"n={n}, K={k}, gamma={gamma:g}, sigma={sigma:g}",
-            )
+            design = KitagawaMuris(k, gamma, sigma)
+            label = f"n={n}, K={k}, gamma={gamma:g}, sigma={sigma:g}"
             for (measure, name), value, error in _compare(run, _ALTERNATIVES, stream, n, design):
                 if measure == "mse" and name.endswith(", all"):
                     cell = f"{label}, {name.removesuffix(', all')}"

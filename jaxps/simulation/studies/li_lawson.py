@@ -74,13 +74,9 @@ class ThreeBootstraps(Options):
                 resampler(plain, fits, "generalized", stratify=True),
                 resampler(refitted, fits, "ordinary", stratify=True),
             )
-            keys = jax.random.split(key)
-            draws = jnp.hstack(
-                [
-                    effect_of(traced_draws(job, k, self.draws)).value
-                    for job, k in zip(jobs, keys, strict=True)
-                ]
-            )
+            keyed = zip(jobs, jax.random.split(key), strict=True)
+            effects = [effect_of(traced_draws(job, k, self.draws)).value for job, k in keyed]
+            draws = jnp.hstack(effects)
             return jnp.stack([jnp.nanmean(draws, 0), jnp.nanstd(draws, 0, ddof=1)], 1)
 
         # The counts and the fits do not depend on y, so vmap computes them once.
@@ -100,9 +96,8 @@ def _weights(run: Run) -> Iterator[Figure]:
     names = ("mean", "variance", "count above 20", "mean above 20", "maximum")
     reps = run.reps or _REPS
     for label, variance in _VARIANCES.items():
-        values = run.simulate(
-            f"weights-{label}", 1, LiLawson(variance), weight_statistics, 10_000, reps
-        )
+        design = LiLawson(variance)
+        values = run.simulate(f"weights-{label}", 1, design, weight_statistics, 10_000, reps)
         for name, column in zip(names, values.T, strict=True):
             # The paper shows a single data set, whose error is the whole spread across ours.
             error = np.nanstd(column, ddof=1) / np.sqrt(reps)

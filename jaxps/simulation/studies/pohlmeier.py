@@ -96,9 +96,8 @@ class AllVariants(Options):
             trimmed = jnp.repeat(jnp.array([0.0, 1.0]), len(amounts) // 2)
             supported = (Estimator(m, link="probit", trim="minmax") for m in _METHODS.values())
             last = jnp.array([*(_effect(fits, e) for e in supported), 0.0])
-            return jnp.vstack(
-                [jnp.column_stack([_estimates(fits, amounts, trimmed), amounts]), last]
-            )
+            variants = jnp.column_stack([_estimates(fits, amounts, trimmed), amounts])
+            return jnp.vstack([variants, last])
 
         # The fits do not depend on y, so vmap computes them once.
         return jax.vmap(one_outcome)(sample.y)
@@ -113,9 +112,8 @@ def _gains(run: Run) -> Iterator[Figure]:
         if only_realistic and treatment != _TREATMENTS[-1]:
             continue
         label = f"n{n}-ratio{i + 1}-{'-'.join(rules)}"
-        values = run.simulate(
-            label, n + i, EightOutcomes(*treatment), AllVariants(rules), n, run.reps or reps
-        )
+        outcomes = EightOutcomes(*treatment)
+        values = run.simulate(label, n + i, outcomes, AllVariants(rules), n, run.reps or reps)
         truths = np.array([design.true_effect() for design in _designs(*treatment)])
         errors = values[..., :-1] - truths[:, None, None]
         quantities = {"bias": errors, "mse": errors**2, "amount": values[:, 0, :, -1]}
