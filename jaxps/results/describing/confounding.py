@@ -48,17 +48,14 @@ def e_values(
         shown.figures("E-value", table.estimate, 2),
     ]
     if table.interval.notna().any():
-        columns.append(
-            shown.figures(f"E-value of the {100 * level:g}% interval", table.interval, 2)
-        )
+        heading = f"E-value of the {100 * level:g}% interval"
+        columns.append(shown.figures(heading, table.interval, 2))
     kinds = table.assign(name=list(found)).groupby("conversion", sort=False).name.agg(", ".join)
-    ways = [
-        f"Conversion{f' for {names}' * (len(kinds) > 1)}: {way}." for way, names in kinds.items()
-    ]
+    several = len(kinds) > 1
+    ways = [f"Conversion{f' for {names}' * several}: {way}." for way, names in kinds.items()]
     note = (
         "A confounder needs risk ratios this large with both the treatment and the outcome, beyond "
-        "the covariates, to move the estimate or its interval to no effect. "
-        f"{' '.join(ways)}"
+        f"the covariates, to move the estimate or its interval to no effect. {' '.join(ways)}"
     )
     return Summary("", [Table(columns, "E-values", note)], notes=lacking), [E_VALUES]
 

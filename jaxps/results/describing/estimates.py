@@ -125,9 +125,8 @@ def _of_outcomes(record: Record, level: float) -> Iterator[Table]:
     title = "Effects" + f" against {tables.arm_labels(record.problem)[0]}" * record.has_contrasts
     yield _table(lines := effects(record), name_of, level, title)
     if record.source.inference is not None and len(lines) > 1:
-        yield _table(
-            lines, name_of, level, f"{title}, with simultaneous intervals and p-values", True
-        )
+        heading = f"{title}, with simultaneous intervals and p-values"
+        yield _table(lines, name_of, level, heading, jointly=True)
     for group, part in record.subgroups.items():
         place = f"{subgroup_name(record, group)} ({part.n:,} rows)"
         yield _table(effects(part), name_of, level, f"{title} for {place}")

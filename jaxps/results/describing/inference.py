@@ -55,11 +55,8 @@ def described(record: Record) -> str:
         return "none"
     if record.lone_arm is not None:
         return "none is possible"
-    words, freedom = (
-        uncertainty.inference_name(inference),
-        record.uncertainty.degrees_of_freedom("effect"),
-    )
-    words += learners.phrase(record)
+    words = uncertainty.inference_name(inference) + learners.phrase(record)
+    freedom = record.uncertainty.degrees_of_freedom("effect")
     shape = "normal" if np.isinf(freedom) else f"t({freedom:.3g})"
     if record.uncertainty.by_score:
         shape = "score" if np.isinf(freedom) else f"{shape} score"
@@ -69,14 +66,13 @@ def described(record: Record) -> str:
         words += f", {inference.draws:,} draws{failed}, seed {inference.seed}, {kind} interval, "
         words += "stratified by arm" if uncertainty.within_arms(record) else "unstratified"
     else:
+        corrected = uncertainty.is_corrected(record)
         if isinstance(method := record.estimator.method, OwnVariance):
-            phrase, _ = method.describe_errors(
-                record.fitted.fitted_score, uncertainty.is_corrected(record)
-            )
+            phrase, _ = method.describe_errors(record.fitted.fitted_score, corrected)
             words += f", {phrase}"
         elif inference == "analytic":
             words += ", allowing for the estimated score" * record.fitted.fitted_score
-            words += ", corrected for leverage (HC3)" * uncertainty.is_corrected(record)
+            words += ", corrected for leverage (HC3)" * corrected
         words += f", {shape} interval" * (shape != "normal")
     return words + (f", clustered by {cluster}" if cluster else "")
 
@@ -97,12 +93,10 @@ def corrections(record: Record) -> list[str]:
 def notes(record: Record) -> list[str]:
     """What a reader must know to interpret the inference."""
     inference, estimator = record.source.inference, record.estimator
-    found: list[str] = []
     if not record.problem.outcome:
-        return found
-    found += dict.fromkeys(
-        n for one in record.outcomes or [record] for n in one.problem.summary.notes
-    )
+        return []
+    summaries = [one.problem.summary for one in record.outcomes or [record]]
+    found = list(dict.fromkeys(note for summary in summaries for note in summary.notes))
     if any(not np.array_equal(one.after, record.after) for one in record.outcomes):
         found.append(
             "The weights differ between the outcomes. The sizes and the balance shown are those of "
@@ -180,10 +174,9 @@ def _intervals(contrasts: Sequence[Record]) -> Iterator[Sentence]:
     if isinstance(plan, Bootstrap) and plan.interval != "normal":
         yield _INTERVALS[plan.interval]
         return
-    by_score = [
-        line.record.uncertainty.by_score for pair in contrasts for line in joint.lines(pair)
-    ]
-    if any(by_score):
+    lines = [line for pair in contrasts for line in joint.lines(pair)]
+    by_score = any(line.record.uncertainty.by_score for line in lines)
+    if by_score:
         yield say(
             "Where events are few, intervals and p-values combine each arm's score interval on its "
             "effective size",
@@ -194,5 +187,5 @@ def _intervals(contrasts: Sequence[Record]) -> Iterator[Sentence]:
         yield say(f"Intervals use the t distribution, with {freedom[0]:.3g} degrees of freedom")
     elif np.isfinite(freedom).any():
         yield say("Where an arm has few rows or clusters, intervals use the t distribution")
-    elif isinstance(plan, Bootstrap) and not any(by_score):
+    elif isinstance(plan, Bootstrap) and not by_score:
         yield say("Intervals are symmetric about the estimate")

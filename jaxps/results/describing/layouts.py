@@ -9,10 +9,10 @@ from jaxps.data.captions import captions
 from jaxps.render import tables as shown
 from jaxps.render.document import Table
 from jaxps.results import tables
+from jaxps.results.balance import STAGES
 from jaxps.results.record import Record
 
 _MOST_CANDIDATES = 16
-_STAGES = ("before", "after")
 
 
 def extras(record: Record) -> Iterator[Table]:
@@ -35,15 +35,14 @@ def _candidates(record: Record, table: pd.DataFrame) -> Table:
 
 def _weights(record: Record) -> Table:
     arms = tables.arms(record)
-    return Table(
-        [
-            shown.labels("", tables.arm_labels(record.problem)[1::-1]),
-            shown.figures("Rows", arms["rows"], 0),
-            shown.figures("Used", arms["rows_used"], 0),
-            shown.figures("Effective size", arms["effective_size"], 1),
-            shown.figures("Largest weight", arms["max_weight"], 2),
-        ]
-    )
+    columns = [
+        shown.labels("", tables.arm_labels(record.problem)[1::-1]),
+        shown.figures("Rows", arms["rows"], 0),
+        shown.figures("Used", arms["rows_used"], 0),
+        shown.figures("Effective size", arms["effective_size"], 1),
+        shown.figures("Largest weight", arms["max_weight"], 2),
+    ]
+    return Table(columns)
 
 
 def balance(record: Record, table: pd.DataFrame) -> list[Table]:
@@ -54,16 +53,16 @@ def balance(record: Record, table: pd.DataFrame) -> list[Table]:
     arms = (("treated", labels[1]), ("control", labels[0]))
     means = {
         stage.title(): [(name, table[f"mean_{arm}_{stage}"]) for arm, name in arms]
-        for stage in _STAGES
+        for stage in STAGES
     }
-    differences = {stage.title(): table[f"smd_{stage}"] for stage in _STAGES}
+    differences = {stage.title(): table[f"smd_{stage}"] for stage in STAGES}
     target = tables.target_arms(record)
     unit = "pooled over the arms" if len(target) > 1 else f"in the arm {labels[target[0]]}"
     note = f"SMD: the difference over the unadjusted standard deviation {unit}."
     shape = [
         shown.figures(stage.title(), table[f"{measure}_{stage}"], 3, heading)
         for measure, heading in (("variance_ratio", "Variance ratio"), ("ks", "KS statistic"))
-        for stage in _STAGES
+        for stage in STAGES
     ]
     return [
         shown.balance(table.index, means, differences, "Means of the covariates", note),
@@ -105,6 +104,5 @@ def rows(records: Sequence[Record]) -> Table:
         shown.figures(heading, values, 0, group)
         for (heading, group), values in zip(headings, counts, strict=True)
     ]
-    return Table(
-        [shown.labels("Step", names), *columns], note="" if lines[1:] else "None was lost."
-    )
+    note = "" if lines[1:] else "None was lost."
+    return Table([shown.labels("Step", names), *columns], note=note)

@@ -32,15 +32,12 @@ def _told(record: Record) -> tuple[dict[str, Any], str, str]:
     """Return the learners' settings, and the words for their folds and for the clipping."""
     values, learners = plain(record), record.problem.request.learners
     assert learners is not None
-    folds = f"{values['learners']['folds']} random folds"
+    settings = values["learners"]
+    folds = f"{settings['folds']} random folds"
     if isinstance(learners.folds, str):
-        folds = f"the {values['learners']['folds']} folds in {learners.folds}"
+        folds = f"the {settings['folds']} folds in {learners.folds}"
     count = "1 score was" if values["n_clipped"] == 1 else f"{values['n_clipped']:,} scores were"
-    return (
-        values["learners"],
-        folds,
-        f"{count} clipped to [{learners.clip:g}, {1 - learners.clip:g}]",
-    )
+    return settings, folds, f"{count} clipped to [{learners.clip:g}, {1 - learners.clip:g}]"
 
 
 def facts(record: Record) -> Iterator[Fact]:
@@ -72,7 +69,5 @@ def phrase(record: Record) -> str:
     """Return what follows the name of the inference in the summary."""
     if record.learned is None:
         return ""
-    drawn = isinstance(record.source.inference, Bootstrap)
-    return (
-        f", {'as multipliers of' if drawn else 'from'} the orthogonal score (learners held fixed)"
-    )
+    how = "as multipliers of" if isinstance(record.source.inference, Bootstrap) else "from"
+    return f", {how} the orthogonal score (learners held fixed)"

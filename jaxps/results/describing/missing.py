@@ -40,11 +40,10 @@ def sentences(record: Record) -> Iterator[Sentence]:
             "assumes that a value confounds only where it is observed",
             by.ROSENBAUM_RUBIN_1984,
         )
-    if record.problem.observed is not None:
-        what = (
-            f"values of {record.problem.outcome}" if record.problem.request.in_list else "outcomes"
-        )
-        model = "score" if record.problem.x else "outcome model"
+    problem = record.problem
+    if problem.observed is not None:
+        what = f"values of {problem.outcome}" if problem.request.in_list else "outcomes"
+        model = "score" if problem.x else "outcome model"
         yield say(
             f"For the missing {what} ({_outcomes(record):,}), the other rows' weights were "
             f"divided by their chance of being observed, a logit on the arm and the {model}'s "
@@ -55,14 +54,10 @@ def sentences(record: Record) -> Iterator[Sentence]:
 
 def plain(record: Record) -> dict[str, object]:
     request = record.problem.request
-    values: dict[str, object] = {
-        "missing": request.missing,
-        "missing_covariates": _covariates(record),
-    }
+    covariates = _covariates(record)
+    values: dict[str, object] = {"missing": request.missing, "missing_covariates": covariates}
     if record.problem.outcome:
         each = {one.problem.outcome: _outcomes(one) for one in record.outcomes}
-        values |= {
-            "missing_outcome": request.missing_outcome,
-            "n_missing_outcomes": each or _outcomes(record),
-        }
+        values["missing_outcome"] = request.missing_outcome
+        values["n_missing_outcomes"] = each or _outcomes(record)
     return values

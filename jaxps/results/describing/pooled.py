@@ -34,13 +34,8 @@ def summary(
         ("Inference", f"{' or '.join(kinds)}, pooled by Rubin's rules, {shape} interval"),
     ]
     title = f"{report.summary(first, level).title}, pooled"
-    return Summary(
-        title,
-        list(_estimates(first, table, level)),
-        about,
-        first.problem.summary.notes,
-        warnings,
-    )
+    main = list(_estimates(first, table, level))
+    return Summary(title, main, about, first.problem.summary.notes, warnings)
 
 
 def _estimates(first: Record, table: pd.DataFrame, level: float) -> Iterator[Table]:

@@ -26,13 +26,9 @@ def tell(whole: Record, more: Sequence[Sentence] = ()) -> tuple[list[str], list[
     """The paragraphs, and the references that they cite, for one contrast or several."""
     contrasts, record = whole.pairs, whole.pairs[0]
     gaps = dict.fromkeys(s for one in whole.outcomes or [record] for s in of_gaps(one))
+    aim = list(_aim(record, len(contrasts) > 1))
     adjustment = [*_score(record), *_method(record), *_summaries(whole), *gaps]
-    parts = [
-        [*_aim(record, len(contrasts) > 1)],
-        adjustment,
-        [*inference.sentences(contrasts)],
-        [*more],
-    ]
+    parts = [aim, adjustment, list(inference.sentences(contrasts)), more]
     papers = {paper for part in parts for sentence in part for paper in sentence.papers}
     paragraphs = [" ".join(map(_cited, part)) for part in parts if part]
     return paragraphs, sorted(paper.entry for paper in papers)

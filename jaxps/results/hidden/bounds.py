@@ -102,9 +102,8 @@ def evaluate(
             raise EstimationError(f"The bounds could not be found: {cause}.")
         _check_weights(record, fit.weighted)
         draws = refits.refit([fit], plan)[0] if plan else None
-    return np.asarray(ends(fit.estimates.values)), draws and draws._replace(
-        values=ends(draws.values)
-    )
+    values = np.asarray(ends(fit.estimates.values))
+    return values, draws and draws._replace(values=ends(draws.values))
 
 
 def _checked(gamma: Any) -> list[float]:
@@ -184,11 +183,8 @@ def _bootstrap(record: Record, inference: DrawsChoice) -> Bootstrap | None:
 
 def _shortfalls(record: Record) -> Iterator[Finding]:
     """Yield the reasons for which percentiles of the draws would be no interval, or a poor one."""
-    sizes, events, cluster = (
-        record.weights.cluster_sizes,
-        record.events,
-        record.problem.request.cluster,
-    )
+    sizes, events = record.weights.cluster_sizes, record.events
+    cluster = record.problem.request.cluster
     if record.lone_arm is not None:
         yield Finding(
             "no_standard_error",

@@ -12,7 +12,7 @@ import scipy
 from jaxps.results.hidden.bounds import GRID, Bounds, evaluate
 from jaxps.results.record import Record
 
-# So many draws are one batch.
+# How many draws near the percentile are bounded again: one batch.
 _NEAR = 64
 
 
@@ -57,7 +57,7 @@ def _reaching_zero(
     first, tail = int(covers.argmax()), (1 + level) / 2
     # The bound that faces zero, with the sign that makes it rise.
     end, sign = (0, -1) if low[0] > 0 else (1, 1)
-    # As many as before, so that the programs serve again.
+    # As many gammas as in the first pass, so that its compiled programs are reused.
     fine = np.geomspace(GRID[first - 1], GRID[first], draws.shape[-1])
     knots = slice(max(first - 3, 0), min(first + 3, len(GRID)))
     spline = scipy.interpolate.CubicSpline(np.log(GRID[knots]), draws[:, end, knots], axis=1)
@@ -70,6 +70,6 @@ def _reaching_zero(
     start = max(int(tail * len(draws)) - _NEAR // 2, 0)
     near = np.sort(ranked[start : start + _NEAR])
     exact = sign * again(fine, near)[:, end]
-    # A fit on the edge of failing may fail in other company, and then its spline stands.
+    # A barely converging draw may fail in another batch; it then keeps its interpolated bounds.
     curves[near] = np.where(np.isnan(exact), curves[near], exact)
     return root()
