@@ -57,7 +57,7 @@ def dense_forms():
             estimators = {"ridge": ps.Estimator(ps.Ridge(kernel), "att")}
             run = partial(ps.simulate, ps.designs.Frolich(), estimators, n, 50_000 // n)
             dense = _time_with(
-                run, smoothers, DENSE_ROWS=10**6, _route=lambda *a: window_sums.dense(*a[:3])
+                run, smoothers, DENSE_ROWS=10**6, choose_route=lambda *a: window_sums.dense(*a[:3])
             )
             print(
                 f"  {kernel}, n = {n:4}: {dense / _time_with(run, smoothers, DENSE_ROWS=0):.2f}",

@@ -153,7 +153,7 @@ def test_every_choice_has_its_sentence():
         paragraphs, references = story.tell(altered)
         told = " ".join(paragraphs)
         assert not re.search(r"[{}]|None|The rule", told)
-        cited = re.findall(r"[(] ?([A-Z]\w+)[^()]*, (\d{4})\)", told)
+        cited = re.findall(r"(?:\(|; )(\w+)[^();]*, (\d{4})(?=[;)])", told)
         assert {*cited} == {re.match(r"(\w+).*?\((\d{4})", entry).groups() for entry in references}
         stories.add(told)
     assert len(stories) == len(options) - 3, "ipw2, mle and ate are the default"

@@ -74,7 +74,7 @@ def _linear_fit(sums: Sums, level: Array, ridge: Array | None) -> Prediction:
     return Prediction(value, flat.mass, found)
 
 
-def _route(kernel: str, donors: Donors, linear: bool, widths: float | None) -> Route:
+def choose_route(kernel: str, donors: Donors, linear: bool, widths: float | None) -> Route:
     if kernel != "gaussian":
         return window_sums.windowed(kernel, donors, linear)
     if widths is None or donors.x.shape[0] <= DENSE_ROWS:
@@ -91,7 +91,7 @@ def local_fit(
         fit: "constant", "linear" or "ridge"; or "all" for the three, stacked, from the same sums.
         widths: a bound on the donors' range over the bandwidth; None if each query has its own.
     """
-    route = _route(kernel, donors, fit != "constant", widths)
+    route = choose_route(kernel, donors, fit != "constant", widths)
     peak, constant = KERNELS[kernel]
 
     def tuned(bandwidth: Array) -> Query:

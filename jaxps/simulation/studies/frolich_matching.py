@@ -159,7 +159,7 @@ def _fan_fit(donors: Donors, kernel: str) -> Predictor:
     The paper mentions no constant; these two were fitted to its tables. They pull the fit towards
     zero, not towards the data, so `LocalLinear` does not offer them.
     """
-    route = smoothers._route(kernel, donors, linear=True, widths=1 / _FINE_BANDWIDTHS[0])
+    route = smoothers.choose_route(kernel, donors, linear=True, widths=1 / _FINE_BANDWIDTHS[0])
     gaussian = kernel == "gaussian"
     constant = 4 / donors.weights.sum() ** 2 if gaussian else jnp.square(1 / len(donors.x))
     # The sums are of a kernel whose peak is 1, and the constants go with a density.
