@@ -84,8 +84,9 @@ def test_no_example_escapes_a_check(page):
 
 @pytest.fixture(scope="session")
 def environment():
-    """With this Python's `jaxps` and kernel first on the path."""
-    return os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    """With this Python's `jaxps` and kernel first on the path, and compiling as for a user."""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    return os.environ | {"PATH": path, "XLA_FLAGS": ""}
 
 
 @pytest.mark.slow

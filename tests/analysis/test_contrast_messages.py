@@ -24,7 +24,10 @@ def with_rare_high(rows):
         ({"method": "nearest"}, "method='nearest' is for a binary"),
         ({"method": ps.Kernel(), "estimand": "ato"}, "method='kernel' is for a binary"),
         ({"method": "wls"}, "Choose from: ipw1, ipw, ra, ipwra, aipw"),
-        ({"method": "aipv"}, r"Did you mean 'aipw'\? Choose from: ipw1, ipw, ra, ipwra, aipw\."),
+        (
+            {"method": "aipv"},
+            r"Did you mean 'aipw'\? Choose from: ipw1, ipw, ra, ipwra, aipw, tmle",
+        ),
         ({"method": "ra"}, "needs an outcome model"),
         ({"shrink": "cv"}, "shrink='cv' is for a binary"),
         ({"shrink": 0.0}, "shrink=0.0 is for a binary"),

@@ -64,7 +64,7 @@ def exported(monkeypatch):
 
 
 OPTIONS = {
-    **{name: {"method": name} for name in METHODS},
+    **{kind.name: {"method": kind.name} for kind in METHODS.values()},
     **{fit: {"fit": fit} for fit in FITS if fit != "mle"},
     "mse": {"link": "probit", "shrink": "mse", "trim": "minmax"},
     "cv": {"method": "aipw", "shrink": "cv", "outcome_link": "logit"},
@@ -98,8 +98,12 @@ def test_traced_programs_export_for_cuda(name):
             assert assert_fit_for_cuda(partial(devices.chunk_loop, item), args, numbers, 2)
 
 
+# The first runs in NumPy. The others are the programs of "density" around another smoother.
+WITHOUT_OWN_PROGRAMS = {"adjusted", "kernel", "local_linear", "ridge"}
+
+
 @SLOW
-@pytest.mark.parametrize("name", [name for name in OPTIONS if name != "adjusted"])  # NumPy's.
+@pytest.mark.parametrize("name", [name for name in OPTIONS if name not in WITHOUT_OWN_PROGRAMS])
 def test_the_programs_of_an_analysis_export_for_cuda(exported, name):
     dtype = "float32" if IN_FLOAT64[name] else "float64"
     data, options = frame().assign(y=lambda f: 1.0 * (f.y > 2)), OPTIONS[name]

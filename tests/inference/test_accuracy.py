@@ -206,7 +206,7 @@ def test_several_arms_keep_the_promise(kind, options, monkeypatch):
     assert ((found - exact).abs() / exact.std()).max(axis=None) < 1e-4
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 @pytest.mark.parametrize(
     "options",
     [

@@ -33,7 +33,7 @@ def doubling_release(tmp_path):
     """A copy of the package that doubles every mean, the file that differs, and its true text."""
     copy = tmp_path / "copy" / "jaxps"
     shutil.copytree(Path(ps.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__"))
-    file = copy / "estimators" / "summaries.py"
+    file = copy / "estimators" / "summaries" / "means.py"
     text = file.read_text("utf-8")
     assert "weighted = totals" in text
     file.write_text(text.replace("weighted = totals", "weighted = 2 * totals"), "utf-8")

@@ -1,5 +1,6 @@
 import json
 import pickle
+from collections import OrderedDict
 
 import jax
 import matplotlib.pyplot as plt
@@ -12,6 +13,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxps as ps
+from jaxps.engine.batching import Capacities
+from jaxps.engine.compiled import programs
 from tests import brute
 from tests.samples import LALONDE, MODEL, frame
 
@@ -194,7 +197,11 @@ def test_plots_and_html_keep_text_as_text():
         ps.estimate(DATA, MODEL, "y").plot("draws")
 
 
-def test_a_second_call_compiles_nothing():
+def test_a_second_call_compiles_nothing(monkeypatch):
+    # Another test's sample may have left a capacity that suits only some of these.
+    monkeypatch.setenv("JAXPS_CACHE_DIR", "off")
+    monkeypatch.setattr("jaxps.data.arrays.capacity", Capacities())
+    monkeypatch.setattr(programs, "_programs", OrderedDict())
     compiled = []
 
     def listen(event, *_, **__):

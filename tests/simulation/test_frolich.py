@@ -103,7 +103,7 @@ def test_the_two_readings_are_printed_side_by_side():
     assert "0 of 1" in altered
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 def test_the_study_computes_the_public_estimators():
     function = AllMatching(0.5, optimal=True, validated=True)
     values = ps.simulate(SixCurves(0.0, 1.0), {"all": function}, 100, 30).estimates["all"]

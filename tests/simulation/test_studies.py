@@ -63,7 +63,7 @@ def test_kitagawa_muris_table_2_with_all_submodels():
     assert ours["averaged, mse"] < 0.95 * ours["full, mse"]
 
 
-@pytest.mark.slow
+@pytest.mark.coverage
 def test_kitagawa_muris_application():
     table = replicate_study("kitagawa-muris", ["lalonde"])
     slopes = [row for row in table if "coefficient" in row["cell"] and row["published"]]

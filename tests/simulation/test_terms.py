@@ -18,7 +18,8 @@ pytestmark = [
     pytest.mark.usefixtures("x64"),
     pytest.mark.filterwarnings("ignore::jaxps.JaxpsWarning"),
 ]
-NUMBERS, ROWS, SLOW = ["estimate", "std_error", "conf_low", "conf_high"], 240, pytest.mark.slow
+NUMBERS, ROWS = ["estimate", "std_error", "conf_low", "conf_high"], 240
+SLOW, LONG = pytest.mark.slow, pytest.mark.coverage
 TIMED = ps.Survival("y", "event", times=[0.1, 1, 3.5], horizon=1.5)
 
 
@@ -62,27 +63,27 @@ def case(name, design, *marks, inference="auto", **options):
         case("survival", {"causes": 1}, outcome=TIMED, estimand="ato"),
         case("arms", {"arms": 3, "risk": 0.3}, arms=3, estimand="att", treated=2),
         case(
-            "implied weights", {"shift": -1.5, "risk": 0.4}, SLOW, method="ra", outcome_link="logit"
+            "implied weights", {"shift": -1.5, "risk": 0.4}, LONG, method="ra", outcome_link="logit"
         ),
-        case("many clusters", {"size": 1, "shift": 0.05}, SLOW, method="wls"),
-        case("balancing", {"shift": -1.0, "weighted": True}, SLOW, fit="entropy"),
-        case("weights", {"weighted": True}, SLOW, fit="firth", shrink="fixed"),
+        case("many clusters", {"size": 1, "shift": 0.05}, LONG, method="wls"),
+        case("balancing", {"shift": -1.0, "weighted": True}, LONG, fit="entropy"),
+        case("weights", {"weighted": True}, LONG, fit="firth", shrink="fixed"),
         case("trimmed", {}, SLOW, trim=(0.3, 0.7)),
-        case("clustered draws", {"size": 8}, SLOW, method="stratify"),
+        case("clustered draws", {"size": 8}, LONG, method="stratify"),
         case("nearest", {"shift": -1.0}, SLOW, method="nearest"),
-        case("pairs", {"shift": -1.0, "size": 4}, SLOW, method="pairs"),
-        case("matched survival", {"shift": -1.0, "causes": 1}, SLOW, method="pairs", outcome=TIMED),
-        case("kernel", {"shift": -1.0}, SLOW, method=ps.Kernel(bandwidth=0.1)),
-        case("averaging", {}, SLOW, method="average"),
+        case("pairs", {"shift": -1.0, "size": 4}, LONG, method="pairs"),
+        case("matched survival", {"shift": -1.0, "causes": 1}, LONG, method="pairs", outcome=TIMED),
+        case("kernel", {"shift": -1.0}, LONG, method=ps.Kernel(bandwidth=0.1)),
+        case("averaging", {}, LONG, method="average"),
         case(
             "competing",
             {"causes": 2, "size": 10},
-            SLOW,
+            LONG,
             outcome=ps.Survival("y", "event", 1, cause=2),
         ),
-        case("arms' survival", {"arms": 3, "causes": 1}, SLOW, arms=3, outcome=TIMED),
-        case("quantiles", {}, SLOW, outcome=ps.Quantiles("y")),
-        case("statistic", {}, SLOW, inference="analytic", outcome=ps.Statistic("y", deviation)),
+        case("arms' survival", {"arms": 3, "causes": 1}, LONG, arms=3, outcome=TIMED),
+        case("quantiles", {}, LONG, outcome=ps.Quantiles("y")),
+        case("statistic", {}, LONG, inference="analytic", outcome=ps.Statistic("y", deviation)),
     ],
 )
 def test_a_replication_is_the_analysis_of_its_sample(design, options, inference):
