@@ -42,6 +42,12 @@ def build(data: object, request: Request) -> Problem:
         assigned = columns.labels(treatment)
     else:
         assigned = responses.response_values(roles.treatment, columns, findings)
+    dropped = [one.message for one in findings if one.code == "missing_values"]
+    if dropped and len(pd.unique(assigned)) < 2:
+        raise InputError(
+            f"{dropped[0].partition(' and were dropped')[0]}, and the others are all in one arm of "
+            f"{treatment!r}. Both treated and control rows are needed."
+        )
     words, declared_order = columns.words(treatment), treatment not in frame.text
     d, arms, codes = find_arms(
         treatment, assigned, request.treated, request.reference, words, declared_order

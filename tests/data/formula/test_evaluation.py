@@ -139,3 +139,11 @@ def test_an_arm_lost_to_missing_values_is_named(reference):
     data = PEOPLE.assign(age=age.mask(town == "Ayr"))
     with pytest.raises(InputError, match="Every row of the arm 'Ayr'"):
         build(data, Request("town ~ age", "y", reference=reference))
+
+
+@pytest.mark.parametrize("treatment", ["ayr", "I(town == 'Ayr')"])
+@pytest.mark.parametrize("outcome", ["late", ["y", "late"]])
+def test_the_column_that_empties_one_of_two_arms_is_named(treatment, outcome):
+    data = PEOPLE.assign(ayr=town == "Ayr", late=PEOPLE.y.mask(town == "Ayr"))
+    with pytest.raises(InputError, match=r"\(late: \d+\), and the others are all in one arm"):
+        build(data, Request(f"{treatment} ~ age", outcome))
