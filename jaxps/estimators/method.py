@@ -141,6 +141,7 @@ class Method(Options, ABC):
         field_sentences: more of these, by a field and the word that it holds; None stands for any
             number, list or True. The field "outcome_model" holds whether one was given.
         scales_outcome: it maps the outcome to 0 to 1 itself, so a logit serves any bounded one.
+        counts_only: it reads a weight as a number of rows, so it cannot honour sampling weights.
     """
 
     name: ClassVar[str]
@@ -150,6 +151,7 @@ class Method(Options, ABC):
     fits: ClassVar[tuple[str, ...]] = tuple(FITS)
     outcome_links: ClassVar[tuple[str, ...]] = ("identity",)
     scales_outcome: ClassVar[bool] = False
+    counts_only: ClassVar[bool] = False
 
     @property
     def uses(self) -> Uses:

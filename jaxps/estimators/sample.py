@@ -66,7 +66,7 @@ class Sample(_WithKeywords, namedtuple("Sample", "x d y z weights score")):  # t
         event: For `Survival`, the (n,) values that are 1 for the event and 0 if censored or, with
             competing risks, the number of the cause.
         cluster: The (n,) numeric labels of clusters, for errors and draws; None for independent
-            rows.
+            rows. In JAX's float32 they must be below 2²⁴.
 
     Examples:
         >>> x = np.column_stack([np.ones(8), [0, 0, 0, 0, 1, 1, 1, 1]])
@@ -186,12 +186,12 @@ def as_arrays(sample: Sample) -> Sample:
 
 
 def numbered(labels: ArrayLike | None) -> Array | None:
-    """Number the distinct labels in their order. A NaN gets −1, which is invalid."""
+    """Number the distinct labels in their order. One that is not known gets the invalid −1."""
     if labels is None:
         return None
     # On the host, labels too large for JAX's types stay distinct.
     xp, size = (np, {}) if on_host(labels) else (jnp, {"size": np.size(labels)})
     labels = xp.asarray(labels)
-    return xp.where(labels == labels, xp.unique(labels, return_inverse=True, **size)[1], -1).astype(
-        np.int32
-    )
+    # On the way into `jit`, float32 may have merged labels from 2²⁴ on.
+    known = abs(labels) < 2**24 if size and labels.dtype == np.float32 else labels == labels
+    return xp.where(known, xp.unique(labels, return_inverse=True, **size)[1], -1).astype(np.int32)

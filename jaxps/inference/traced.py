@@ -23,9 +23,11 @@ from jaxps.inference.options import Bootstrap
 from jaxps.inference.quantities import QUANTITIES, Term, for_quantity, is_ratio, terms_of
 from jaxps.inference.small_samples import Analytic, leverages_in
 from jaxps.inference.uncertainty import Rules, Uncertainty
+from jaxps.kernels.inputs import are_uneven
 from jaxps.kernels.status import Status, first_failure, flag
 
-# "value" and "status" and, with inference, "std_error", "low" and "high".
+# "value" and "status" and, with inference, "std_error", "low" and "high". A failed term may still
+# have numbers here, as it has in released checkpoints, whose replay must agree.
 Row = dict[str, Array]
 
 
@@ -114,8 +116,11 @@ def infer(
     def one(pipeline: Pipeline, refits: _Refits) -> Row:
         fit = TracedEvaluation(fits, pipeline, rules)
         _, weighted, _, estimates = fit.evaluation
+        status = pipeline.observed(weighted, estimates).status
+        if rules.automatic and pipeline.method.counts_only:
+            status = first_failure(flag(are_uneven(data.weights), Status.INVALID), status)
         # The values stay, since a risk's interval reads the other arm's too.
-        estimates = estimates._replace(status=pipeline.observed(weighted, estimates).status)
+        estimates = estimates._replace(status=status)
         if isinstance(inference, Bootstrap) and inference.scheme == "generalized":
             job = bootstrap.resampler(Bundle.of([pipeline]), fits, inference.scheme, True)
             estimates = jax.tree.map(lambda a: a[0], job.bundle.estimates(job.data))
@@ -188,14 +193,13 @@ class _Table:
         if self.covariances:
             low, high = found.interval(name, self.level, skew)
             numbers |= {"std_error": found.std_error(name), "low": low, "high": high}
-        lost = (status != 0) & ~self.estimates.failed
-        numbers = {field: jnp.where(lost, jnp.nan, value) for field, value in numbers.items()}
         return numbers | {"status": status.astype(jnp.int8)}
 
     def _uncertainty(self, measure: Measure, arm: Array | None, own: Array) -> Uncertainty:
         fit, data, (draws, _, deleted) = self.fit, self.fit.data, self.refits
         d = data.d if arm is None else jnp.where(data.d == arm, 1, 2 * data.d)
-        by_logit, automatic = fit.pipeline.settings.outcome_link == "logit", fit.rules.automatic
+        by_logit = fit.pipeline.settings.outcome_link == "logit"
+        checked = fit.rules.automatic or data.cluster is not None
         return Uncertainty(
             self.estimates.values[own],
             [one[own[:, None], own] for one in self.covariances],
@@ -207,6 +211,6 @@ class _Table:
             fit.rules,
             binary=((data.y == 0) | (data.y == 1)).all(),
             small=self.small[0] | self.small[1 if arm is None else arm],
-            void=clusters.lone_arms(data.cluster, d, fit.kept, 2).any() if automatic else np.False_,
+            void=clusters.lone_arms(data.cluster, d, fit.kept, 2).any() if checked else np.False_,
             refitted=np.bool(draws is not None) if deleted is None else deleted,
         )

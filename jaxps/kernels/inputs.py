@@ -46,3 +46,8 @@ def valid_rows(weights: Array, *arrays: Array | None) -> Array:
         if array is not None:
             valid &= xp.isfinite(array).all()
     return valid
+
+
+def are_uneven(weights: Array) -> Array:
+    """Tell whether the positive weights differ."""
+    return ((weights > 0) & (weights != weights.max())).any()

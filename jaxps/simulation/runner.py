@@ -111,6 +111,12 @@ def simulate(
     }
     functions = {name: f for name, f in estimators.items() if name not in built_in}
     truths = _truths(design, estimators, truth)
+    for name, one in built_in.items():
+        if truths and one.arms > 2 and np.shape(truths[name]) not in ((), (1,), (one.arms - 1,)):
+            raise InputError(
+                f"truth for {name!r} must have {one.arms - 1} values: each arm's effect against "
+                "the reference."
+            )
 
     with (
         jax.enable_x64(dtype == "float64"),

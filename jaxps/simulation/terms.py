@@ -44,11 +44,13 @@ class Replications(NamedTuple):
 def split_terms(
     columns: Mapping[str, np.ndarray], pipelines: Mapping[_Name, Pipeline], effects_only: bool
 ) -> dict[_Name, Replications]:
-    """Give each estimator its own part of the columns, in which they follow each other."""
+    """Give each estimator its own part of the columns, and blank the terms that failed."""
     found, start = {}, 0
     for name, pipeline in pipelines.items():
         terms = terms_in(pipeline, effects_only)
         own = {k: a[:, start : start + len(terms)] for k, a in columns.items() if "." not in k}
+        for field in own.keys() - {"status"}:
+            own[field][own["status"] != 0] = np.nan
         found[name], start = Replications(terms, own), start + len(terms)
     return found
 

@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.tree_util import Partial
@@ -239,7 +240,7 @@ def test_a_failing_disk_costs_one_warning(tmp_path, monkeypatch, call, number, w
 
 
 def released(name, tmp_path):
-    """A copy of a checkpoint that version 0.1.0 wrote with JAX 0.10.2, and its arrays."""
+    """A copy of a checkpoint that an earlier release wrote, and its arrays."""
     folder = shutil.copytree(Path(__file__).parent / "released" / name, tmp_path / name)
     parts = [dict(np.load(part)) for part in sorted(folder.glob("part-*"))]
     columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
@@ -265,6 +266,22 @@ def test_a_checkpoint_keeps_every_term_and_a_released_one_its_effects(tmp_path):
     assert resumed.equals(terms(40, None))
     old = terms(40, released("weighting", tmp_path)[0])
     assert_allclose(old.estimate, resumed.query("term == 'effect'").estimate)
+
+
+def sometimes_weighted(key, n):
+    sample = ps.designs.Pohlmeier()(key, n)
+    return sample._replace(weights=jnp.ones(n).at[0].add(sample.d[0]))
+
+
+def test_a_released_checkpoint_with_errors_of_failed_replications_resumes(tmp_path):
+    folder, stored = released("failures", tmp_path)
+    failed, estimators = stored["status"][:, 0] != 0, {"pairs": ps.Estimator("pairs")}
+    assert np.isfinite(stored["std_error"][failed]).any()
+    study = ps.simulate(
+        sometimes_weighted, estimators, 50, 30, inference="analytic", checkpoint=folder
+    )
+    expected = np.where(failed, np.nan, stored["std_error"][:, 0])
+    assert_array_equal(study.std_errors["pairs"][:20], expected)
 
 
 def test_a_released_checkpoint_of_a_power_study_refuses_another_effect(tmp_path):

@@ -169,6 +169,38 @@ def test_a_study_in_which_every_replication_fails_says_why():
         ps.simulate(partial(cohort, arms=3), {"e": ps.Estimator()}, ROWS, 2)
 
 
+@pytest.mark.parametrize("method", ["nearest", pytest.param("pairs", marks=SLOW)])
+def test_sampling_weights_that_an_analysis_refuses_leave_no_number(method):
+    design = partial(cohort, shift=-1.0, weighted=True)
+    rows = ps.simulate(design, {"e": ps.Estimator(method)}, ROWS, 2, inference="auto").to_frame()
+    assert set(rows.status) == {ps.Status.INVALID}
+    assert rows[NUMBERS].isna().all(axis=None)
+
+
+@pytest.mark.parametrize("inference", ["analytic", pytest.param(ps.Bootstrap(20), marks=SLOW)])
+def test_an_arm_in_one_cluster_has_no_error(inference):
+    def design(key, n):
+        sample = cohort(key, n)
+        return sample._replace(cluster=(1 - sample.d) * (1 + jnp.arange(n) % 9))
+
+    study = ps.simulate(design, {"e": ps.Estimator()}, ROWS, 2, inference=inference)
+    assert np.isfinite(study.estimates["e"]).all()
+    assert np.isnan(study.std_errors["e"]).all()
+
+
+def test_cluster_labels_that_float32_may_have_merged_are_invalid():
+    with jax.enable_x64(False):
+        sample, estimator = cohort(jax.random.key(0), ROWS), jax.jit(ps.Estimator().__call__)
+        labels = np.arange(ROWS) // 5 + 20_240_000.0
+        assert estimator(sample._replace(cluster=labels)).status == ps.Status.INVALID
+        assert estimator(sample._replace(cluster=labels - 1e7)).status == ps.Status.CONVERGED
+
+
+def test_a_truth_for_every_arm_is_refused_before_the_run():
+    with pytest.raises(ps.InputError, match="truth for 'e' must have 2 values"):
+        ps.simulate(partial(cohort, arms=3), {"e": ps.Estimator(arms=3)}, ROWS, 2, truth=[0, 1, 2])
+
+
 def test_a_sample_keeps_its_six_fields_and_carries_the_new_ones():
     sample = jax.jit(partial(cohort, n=6, causes=1, size=2))(jax.random.key(0))
     assert len(sample) == 6

@@ -106,6 +106,7 @@ class Nearest(Matching, OwnVariance, ListsMatches):
         "Imbens 2008). Use inference='analytic', or a smooth method such as 'ridge'."
     )
     implies_weights = False
+    counts_only = True
     grid = smoothers.NEIGHBORS
     _static = ("bias_adjust",)
 

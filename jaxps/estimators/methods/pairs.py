@@ -32,6 +32,7 @@ from jaxps.findings import Part, Remedy
 from jaxps.kernels.fitting.design import DesignMatrix, combine
 from jaxps.kernels.fitting.likelihood import separated_rows
 from jaxps.kernels.fitting.links import LINKS
+from jaxps.kernels.inputs import are_uneven
 from jaxps.kernels.linalg import dot, safe_divide, weighted_mean
 from jaxps.kernels.matching import mahalanobis, optimal
 from jaxps.kernels.matching.greedy import match_greedily
@@ -180,7 +181,7 @@ class Pairs(SampleMethod, OwnVariance, ListsMatches, Reweights):
         weights = nuisances.weights * jnp.where(leads, 1, safe_divide(matched, donors[sets.leader]))
         rows = weighted_as(nuisances, leads * nuisances.weights, weights)
         means, singular = pooled_means(rows)
-        uneven = ((nuisances.weights > 0) & (nuisances.weights != nuisances.weights.max())).any()
+        uneven = are_uneven(nuisances.weights)
         status = first_failure(
             flag(uneven, Status.INVALID), flag(~leads.any(), Status.NO_MATCH), singular
         )
