@@ -41,7 +41,7 @@ def filled_in(rows: Iterable[Row], ranges: list[Range], left: int, across: bool)
 
 
 def of_open_document(archive: zipfile.ZipFile, sheet: str) -> list[Range]:
-    """List the ranges of a sheet in an .ods file, for which calamine reports none."""
+    """List the ranges of a sheet in an .ods file, which calamine cannot do."""
 
     def count(element: ElementTree.Element, what: str) -> int:
         return int(element.get(f"{_TABLE}number-{what}", 1))

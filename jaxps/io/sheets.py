@@ -4,7 +4,7 @@ import itertools
 import re
 import zipfile
 from collections.abc import Iterator
-from typing import IO
+from typing import IO, Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -33,12 +33,18 @@ def read_sheet(file: IO[bytes], wanted: str | None, decimal: str | None) -> Tabl
         if size > (most := unpacked_limit(file)):
             raise too_large("The workbook", most)
     file.seek(0)
-    book = require("python_calamine", "io").CalamineWorkbook.from_filelike(file)
+    calamine = require("python_calamine", "io")
+    book = calamine.CalamineWorkbook.from_filelike(file)
+
+    def load(name: str, merged: bool) -> Any:
+        # Before 0.12, calamine always loads merged cells, and does not take the argument.
+        asks = hasattr(calamine, "MergedCellsNotLoaded")
+        return book.get_sheet_by_name(name, **({"load_merged_cells": merged} if asks else {}))
 
     def has_data(name: str) -> bool:
         if archive and name in parts:
             return any(map(_VALUE.search, _pieces(archive, parts[name])))
-        return book.get_sheet_by_name(name).start is not None
+        return load(name, merged=False).start is not None
 
     if wanted is None:
         filled = list(filter(has_data, book.sheet_names))
@@ -51,10 +57,10 @@ def read_sheet(file: IO[bytes], wanted: str | None, decimal: str | None) -> Tabl
         raise InputError(f"There is no sheet {wanted!r}.{hint}")
     if archive and wanted in parts:
         _refuse_sprawl(archive, parts[wanted], wanted)
-    sheet = book.get_sheet_by_name(wanted)
+    is_ods = archive is not None and "content.xml" in archive.namelist()
+    sheet = load(wanted, merged=not is_ods)
 
-    ranges = sheet.merged_cell_ranges or []
-    is_ods = archive and "content.xml" in archive.namelist()
+    ranges = [] if is_ods else sheet.merged_cell_ranges or []
     if archive and is_ods and any(b"-spanned" in xml for xml in _pieces(archive, "content.xml")):
         ranges = merges.of_open_document(archive, wanted)
 
