@@ -1,8 +1,9 @@
 """Sending a job to another process, so that it computes the same there."""
 
 import functools
+import gc
 import io
-import sys
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -19,8 +20,6 @@ from jaxps.process.threads import Threads
 def pack(job: Job) -> bytes:
     import cloudpickle  # Unlike pickle, it carries a notebook's own functions to the workers.
 
-    # No public function gives the way in which a class was registered as a pytree.
-    registry = getattr(sys.modules.get("jax._src.tree_util"), "_registry", {})
     pytrees: dict[type, tuple[Any, ...]] = {}
 
     class Pickler(cloudpickle.Pickler):
@@ -29,8 +28,8 @@ def pack(job: Job) -> bytes:
                 return _reduced(thing)
             reduced = super().reducer_override(thing)
             # A class that travels whole, as a notebook's does, leaves its registration behind.
-            if isinstance(thing, type) and thing in registry and reduced is not NotImplemented:
-                pytrees[thing] = tuple(registry[thing])
+            if isinstance(thing, type) and reduced is not NotImplemented:
+                pytrees[thing] = _registration(thing)
             return reduced
 
     # A new thread sees the process's setting, and not that of the scope which we are in.
@@ -41,10 +40,37 @@ def pack(job: Job) -> bytes:
     try:
         Pickler(file).dump((x64_by_default, jax.__version__, constants))
         Pickler(file).dump(job)
-        Pickler(file).dump(dict(pytrees))
+        Pickler(file).dump({kind: functions for kind, functions in pytrees.items() if functions})
     except Exception as error:
         raise InputError(f"The work cannot be sent to the executor's workers: {error}") from error
     return file.getvalue()
+
+
+def _registration(kind: type) -> tuple[Any, ...]:
+    """Return the functions that flatten and unflatten a class, or none if it is not registered."""
+    # JAX tells them only to the garbage collector: the class twice, and then either the functions
+    # or, for a dataclass, the names of the data fields and of the static ones.
+    held = gc.get_referents(jax.tree_util.default_registry)
+    starts = [i + 2 for i, (a, b) in enumerate(itertools.pairwise(held)) if a is b is kind]
+    if not starts:
+        return ()
+    entry = held[starts[0] :]
+    if entry and callable(entry[0]) and not isinstance(entry[0], type):
+        return tuple(entry[:2])
+    names = list(itertools.takewhile(lambda name: isinstance(name, str), entry))
+    blank: object = object.__new__(kind)
+    for name in names:
+        object.__setattr__(blank, name, None)
+    dynamic = len(list(jax.tree_util.flatten_one_level(blank)[0]))
+
+    def flatten(node: object) -> tuple[tuple[object, ...], tuple[object, ...]]:
+        values = tuple(getattr(node, name) for name in names)
+        return values[:dynamic], values[dynamic:]
+
+    def unflatten(static: tuple[object, ...], data: tuple[object, ...]) -> object:
+        return kind(**dict(zip(names, (*data, *static), strict=True)))
+
+    return flatten, unflatten
 
 
 def _reduced(array: jax.Array) -> tuple[Any, ...]:

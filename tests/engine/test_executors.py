@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -71,6 +72,57 @@ def test_keys_and_classes_that_were_registered_here_reach_a_worker(process):
 
     fixed = jax.random.key(1, impl="rbg")
     design = Trial(2.0, jax.random.key(2), 3)
+    assert_array_equal(estimates(design, executor=process), estimates(design))
+
+
+def test_each_way_to_register_a_class_reaches_a_worker(process):
+    @partial(
+        jax.tree_util.register_dataclass, data_fields=["b"], meta_fields=["a"], drop_fields=["c"]
+    )
+    @dataclasses.dataclass(frozen=True, slots=True)
+    class Fields:
+        a: int
+        b: float
+        c: float = 100.0
+
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass
+    class Empty:
+        pass
+
+    @jax.tree_util.register_static
+    class Static:
+        pass
+
+    @jax.tree_util.register_pytree_node_class
+    class Methods:
+        def __init__(self, value):
+            self.value = value
+
+        def tree_flatten(self):
+            return (self.value,), None
+
+        @classmethod
+        def tree_unflatten(cls, _, values):
+            return cls(*values)
+
+    class Functions:
+        def __init__(self, value):
+            self.value = value
+
+    class Named(NamedTuple):
+        value: float
+
+    jax.tree_util.register_pytree_node(
+        Functions, lambda node: ((node.value,), None), lambda _, values: Functions(*values)
+    )
+
+    def design(key, n):
+        # No instance is sent, only the classes.
+        nodes = Fields(50, 1.0), Empty(), Static(), Methods(2.0), Functions(4.0), Named(8.0)
+        return trial(sum(jax.tree.leaves(jax.tree.map(jnp.negative, nodes))), key, n)
+
+    assert estimates(design).mean() == pytest.approx(estimates(Partial(trial, -15.0)).mean())
     assert_array_equal(estimates(design, executor=process), estimates(design))
 
 
