@@ -1,5 +1,6 @@
 """The findings of an inference: where its errors are known to be too small, or cannot be had."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -44,7 +45,7 @@ def _of_errors(record: Record) -> Iterator[Finding]:
         )
         return
     matches = isinstance(record.estimator.method, ListsMatches) and not record.uncertainty.void
-    if matches and np.isnan(record.uncertainty.std_error("effect")):
+    if matches and math.isnan(record.uncertainty.std_error("effect")):
         yield Finding(
             "no_standard_error",
             "There is no standard error: the matched sets are too few to estimate a spread from.",
@@ -176,7 +177,10 @@ def _of_ratios(record: Record) -> Iterator[Finding]:
         elif (
             record.draws
             and not record.uncertainty.by_score
-            and (lost := np.isnan(record.uncertainty.drawn(name)).sum() - record.n_failed_draws)
+            and (
+                lost := np.isnan(np.asarray(record.uncertainty.drawn(name))).sum()
+                - record.n_failed_draws
+            )
         ):
             omitted = f"The {words} is undefined in {lost} draws, which its interval omits."
             yield Finding("undefined_ratio_draws", omitted)

@@ -1,5 +1,6 @@
 """Critical values, and confidence intervals from draws, the same in NumPy and in traced code."""
 
+import math
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -37,7 +38,7 @@ class Level(NamedTuple):
         """Return Student's quantile at the upper end; for infinite `df`, the normal one."""
         upper = (1 + self.value) / 2
         if on_host(df, upper):
-            normal = np.isinf(df) and upper < 1
+            normal = math.isinf(df) and upper < 1
             return (
                 NormalDist().inv_cdf(float(upper)) if normal else scipy.special.stdtrit(df, upper)
             )

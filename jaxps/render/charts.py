@@ -191,7 +191,8 @@ def criterion(
     entries = []
     for (arm, found, choice), colour in zip(curves, plotting.colours(len(curves)), strict=True):
         if found is not None:
-            errors, chosen = np.where(np.isfinite(found), found, np.nan), np.isclose(grid, choice)
+            errors = np.where(np.isfinite(np.asarray(found)), found, np.nan)
+            chosen = np.isclose(grid, choice)
             entries.append((ax.plot(positions[:-1], errors[:-1], ".-", color=colour)[0], arm))
             ax.plot(positions[-1], errors[-1], ".", color=colour)
             ax.plot(positions[chosen], errors[chosen], "o", color="black", fillstyle="none", ms=10)

@@ -97,7 +97,8 @@ def _of_arm(record: Record, points: list[Record], arm: int, level: float) -> pd.
     ends = np.clip([uncertainty.interval(pair, name, level, None) for pair in pairs], 0, 1)
     band = ends if pairs[0].lone_arm is not None else _band(pairs, name, level, found.at_risk)
     # Before the first event, the later ones say more than the number of clusters does.
-    ends[:, 1] = np.where(found.estimate > 0, ends[:, 1], np.minimum(ends[:, 1], band[:, 1]))
+    narrower = np.minimum(ends[:, 1], band[:, 1])
+    ends[:, 1] = np.where(found.estimate > 0, ends[:, 1], narrower)
     found[["conf_low", "conf_high"]] = ends
     found["band_low"] = np.minimum(band[:, 0], ends[:, 0])
     found["band_high"] = np.maximum(band[:, 1], ends[:, 1])

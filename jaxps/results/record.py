@@ -1,5 +1,6 @@
 """What an analysis found. Tables, text and plots are all made from this."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, wraps
@@ -363,7 +364,7 @@ class Record:
             Rules(source.inference, source.chosen, source.automatic),
             binary=np.bool(problem.binary),
             small=self.fitted.small[:2].any(),
-            void=np.bool(self.lone_arm is not None or np.isnan(self.values[-1])),
+            void=np.bool(self.lone_arm is not None or math.isnan(self.values[-1])),
             refitted=np.bool(source.inference != "analytic"),
         )
 

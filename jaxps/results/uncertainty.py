@@ -32,7 +32,7 @@ def quantities(record: Record) -> list[str]:
 
     def exists(name: str) -> bool:
         known = record.problem.binary and not lacking(record, name)
-        return known and not np.isnan(record.uncertainty.estimate(name))
+        return known and not math.isnan(record.uncertainty.estimate(name))
 
     return [name for name in names_in(record.measure, False) if name not in RATIOS or exists(name)]
 
@@ -45,7 +45,8 @@ def lacking(record: Record, ratio: str) -> tuple[int, int] | None:
 
 def as_shown(record: Record, name: str, values: ArrayLike) -> np.ndarray:
     """Undo the logarithm of a ratio."""
-    return np.exp(values) if is_ratio(record.measure, name) else np.asarray(values)
+    shown = np.asarray(values)
+    return np.exp(shown) if is_ratio(record.measure, name) else shown
 
 
 def effect_and_error(record: Record) -> tuple[float, float | None]:
@@ -135,7 +136,7 @@ def row(record: Record, name: str, level: float, kind: IntervalName | None) -> d
     p_value = 2 * _below(float(found.degrees_of_freedom(name)), -statistic)
     by_ranks = (kind or found.rules.interval) == "percentile"
     if by_ranks and record.measure.name == "quantile" and not found.void:
-        p_value = _percentile_p_value(found.drawn(name))
+        p_value = _percentile_p_value(np.asarray(found.drawn(name)))
     return {
         "estimate": scale(centre),
         "std_error": error * (np.exp(centre) if ratio else 1),
@@ -145,7 +146,7 @@ def row(record: Record, name: str, level: float, kind: IntervalName | None) -> d
     }
 
 
-def _percentile_p_value(draws: Array) -> float:
+def _percentile_p_value(draws: np.ndarray) -> float:
     """Return one less the level at which the percentile interval reaches zero."""
     tail = min(np.sum(draws <= 0), np.sum(draws >= 0))
     return min(2 * (tail + 1) / (np.isfinite(draws).sum() + 1), 1.0)

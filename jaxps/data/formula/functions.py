@@ -4,7 +4,7 @@ import ast
 import builtins
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 from jaxps.data.formula.splines import natural_spline
 from jaxps.data.reading import dates
 from jaxps.data.reading.frames import listing, quoted, yes_no
+
+_Operand: TypeAlias = np.ndarray | pd.Series | float
 
 # These take their first argument as labels, not as numbers.
 OF_LABELS = {"C", "factor", "as_factor", "hashed", "dmy", "mdy"}
@@ -48,13 +50,13 @@ def hint(code: ast.expr, error: Exception) -> str:
     return ""
 
 
-def as_number(value: ArrayLike) -> ArrayLike:
+def as_number(value: _Operand) -> ArrayLike:
     """True counts as 1: NumPy would add two conditions as a logical or."""
     is_condition = getattr(value, "dtype", None) in (bool,)
     return np.multiply(value, 1) if is_condition else value
 
 
-def as_real(value: ArrayLike) -> ArrayLike:
+def as_real(value: _Operand) -> ArrayLike:
     """NumPy refuses to raise a whole number to a negative whole power."""
     is_whole = hasattr(value, "dtype") and value.dtype.kind in "bi"
     return np.multiply(value, 1.0) if is_whole else value
@@ -70,14 +72,14 @@ def amount(column: pd.Series) -> pd.Series:
     return pd.Series(answers)
 
 
-def logical(operation: np.ufunc, *values: ArrayLike) -> ArrayLike:
+def logical(operation: np.ufunc, *values: _Operand) -> ArrayLike:
     """Conditions, 0/1 columns and yes/no columns all combine with `&`, `|` and `!`."""
     whole = all(np.asarray(value).dtype.kind in "iu" for value in values)
     is_mask = whole and operation is np.bitwise_and and isinstance(values[-1], int)
     return operation(*(values if is_mask else map(_condition, values)))
 
 
-def _condition(value: ArrayLike) -> ArrayLike:
+def _condition(value: _Operand) -> ArrayLike:
     if isinstance(value, pd.Series) and isinstance(value.dtype, pd.CategoricalDtype):
         if (answers := yes_no(value.array)) is None:
             raise ValueError(
@@ -154,7 +156,7 @@ def _date(rows: np.ndarray, value: pd.Series | str | float) -> ArrayLike:
     return value
 
 
-def _log(value: ArrayLike, base: float | None = None) -> ArrayLike:
+def _log(value: _Operand, base: float | None = None) -> ArrayLike:
     return np.log(value) if base is None else np.log(value) / np.log(base)
 
 

@@ -1,5 +1,6 @@
 """The finding about covariates that are left out of balance, and what would balance them."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -32,7 +33,7 @@ def findings(record: Record, poor_overlap: bool) -> Iterator[Finding]:
     # Model averaging accepts some bias by design, and its interval allows for it.
     inferred = own_mean and source.inference is not None and not source.terms
     spread = record.uncertainty.std_error("effect") if inferred else np.nan
-    error = float(spread) if np.isfinite(spread) else None
+    error = float(spread) if math.isfinite(spread) else None
     shrunk_or_capped = (estimator.shrink or estimator.cap) is not None
     altered = Uses.WEIGHTS in estimator.method.uses and shrunk_or_capped
     unaltered = _unaltered_weights(record) if altered else None

@@ -132,7 +132,8 @@ class _Refits:
         attempt = self.first_attempt()
         found, errors, gaps = self._attempt(attempt, every)
         spreads = [
-            _spread(one.values[error < 1e-2]) for one, error in zip(found, errors, strict=True)
+            _spread(np.asarray(one.values)[error < 1e-2])
+            for one, error in zip(found, errors, strict=True)
         ]
 
         def failing(dtype: DTypeLike, errors: _PerFit, gaps: _PerFit) -> np.ndarray:
@@ -147,7 +148,7 @@ class _Refits:
 
         hard = failing(attempt.dtype, errors, gaps)
         # More effort cannot help a draw that is in doubt.
-        again = np.flatnonzero(hard & ~np.isinf(errors).any(0))
+        again = np.flatnonzero(hard & ~np.isinf(np.array(errors)).any(0))
         if len(again) and attempt.passes < MAX_PASSES:
             fine = attempt.dtype == np.float32 and self._allowed(np.float32, spreads) > USUAL / 4
             dtype = np.float32 if fine else float_type()
@@ -248,7 +249,7 @@ class _Refits:
         return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
 
 
-def _spread(values: Array) -> np.ndarray:
+def _spread(values: np.ndarray) -> np.ndarray:
     """Return each estimate's standard error, or zero if too few draws say what it is."""
     known = np.isfinite(values).sum(0) > 1
     return np.nanstd(np.where(known, values, 0), 0) if known.any() else np.zeros(values.shape[1])

@@ -1,5 +1,6 @@
 """What the summary and the report say of the errors and intervals that were found."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -57,9 +58,9 @@ def described(record: Record) -> str:
         return "none is possible"
     words = uncertainty.inference_name(inference) + learners.phrase(record)
     freedom = record.uncertainty.degrees_of_freedom("effect")
-    shape = "normal" if np.isinf(freedom) else f"t({freedom:.3g})"
+    shape = "normal" if math.isinf(freedom) else f"t({freedom:.3g})"
     if record.uncertainty.by_score:
-        shape = "score" if np.isinf(freedom) else f"{shape} score"
+        shape = "score" if math.isinf(freedom) else f"{shape} score"
     if isinstance(inference, Bootstrap):
         kind = shape if inference.interval == "normal" else inference.interval
         failed = f" ({record.n_failed_draws:,} failed)" if record.n_failed_draws else ""
@@ -84,7 +85,7 @@ def corrections(record: Record) -> list[str]:
     own = isinstance(record.estimator.method, OwnVariance)
     made = {
         "variance floor" if own else "HC3": uncertainty.is_corrected(record),
-        "t quantiles": np.isfinite(record.uncertainty.degrees_of_freedom("effect")),
+        "t quantiles": math.isfinite(record.uncertainty.degrees_of_freedom("effect")),
         "score intervals": record.uncertainty.by_score,
     }
     return [name for name, applied in made.items() if applied]
@@ -183,9 +184,9 @@ def _intervals(contrasts: Sequence[Record]) -> Iterator[Sentence]:
             by.NEWCOMBE,
         )
     freedom = [pair.uncertainty.degrees_of_freedom("effect") for pair in contrasts]
-    if len(freedom) == 1 and np.isfinite(freedom[0]):
+    if len(freedom) == 1 and math.isfinite(freedom[0]):
         yield say(f"Intervals use the t distribution, with {freedom[0]:.3g} degrees of freedom")
-    elif np.isfinite(freedom).any():
+    elif any(map(math.isfinite, freedom)):
         yield say("Where an arm has few rows or clusters, intervals use the t distribution")
     elif isinstance(plan, Bootstrap) and not by_score:
         yield say("Intervals are symmetric about the estimate")

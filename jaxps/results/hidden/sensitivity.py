@@ -206,7 +206,7 @@ def chart_of(found: Sensitivity, level: float) -> Chart:
     """Return the plot, which runs from 1 to the last gamma given or just past the tipping point."""
     table, point, record = found._table(level), found._tipping_point(level), found._record
     marked = point if point is not None and 1 < point < np.inf else None
-    past = GRID[min(np.searchsorted(GRID, marked or 1) + 2, len(GRID) - 1)]
+    past = GRID[min(int(np.searchsorted(GRID, marked or 1)) + 2, len(GRID) - 1)]
     table["listed"] = table.index >= len(GRID)
     table = table[table.gamma <= max(table.gamma[table.listed].max(), past)].sort_values("gamma")
     label = f"{record.estimator.estimand.upper()} on {record.problem.outcome}"

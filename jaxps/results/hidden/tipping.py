@@ -19,7 +19,8 @@ _NEAR = 64
 def percentiles(draws: np.ndarray, level: float) -> np.ndarray:
     """Return the (2, gammas) low percentile of the lower bounds and high one of the upper."""
     tails = (1 - level) / 2, (1 + level) / 2
-    return np.array([np.quantile(draws[:, end], tail, axis=0) for end, tail in enumerate(tails)])
+    ends = [np.quantile(draws[:, end], tail, axis=0) for end, tail in enumerate(tails)]
+    return np.array(ends)
 
 
 def of_bounds(record: Record, bounds: Bounds) -> float:

@@ -1,7 +1,7 @@
 """The simulations of Kitagawa and Muris (2015)."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from jaxps.simulation.studies.study import Figure, Run, jackknife, totals
 TABLES = ("2", "2-all", "bias", "mse", "regularization", "lalonde")
 
 _REPS, _BENCHMARK_REPS = 20_000, 10_000
-_GAMMAS = np.arange(21) / 10
+_GAMMAS: Iterable[float] = np.arange(21) / 10
 # A way to combine the candidates: its rule, prior and regularisation.
 _Combination = tuple[str, float, float]
 _DEFAULT = Average()
