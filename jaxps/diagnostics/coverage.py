@@ -174,16 +174,11 @@ def _of_ratios(record: Record) -> Iterator[Finding]:
             yield Finding(
                 "no_ratio", f"There is no {words}: a mean is not strictly between 0 and 1."
             )
-        elif (
-            record.draws
-            and not record.uncertainty.by_score
-            and (
-                lost := np.isnan(np.asarray(record.uncertainty.drawn(name))).sum()
-                - record.n_failed_draws
-            )
-        ):
-            omitted = f"The {words} is undefined in {lost} draws, which its interval omits."
-            yield Finding("undefined_ratio_draws", omitted)
+        elif record.draws and not record.uncertainty.by_score:
+            drawn = np.asarray(record.uncertainty.drawn(name))
+            if lost := np.isnan(drawn).sum() - record.n_failed_draws:
+                omitted = f"The {words} is undefined in {lost} draws, which its interval omits."
+                yield Finding("undefined_ratio_draws", omitted)
 
 
 def lost_arms(record: Record) -> Iterator[Finding]:

@@ -1,7 +1,6 @@
 """What the follow-up of a survival outcome can show, and what it cannot."""
 
 import dataclasses
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -73,7 +72,7 @@ def findings(record: Record) -> Iterator[Finding]:
         np.sum(kinds == EVENT) for kinds in problem.by_arm(problem.events, record.weights.used)[:2]
     ]
     inferred = record.source.inference is not None and record.lone_arm is None
-    if math.isnan(record.values[-1]):
+    if record.lacks_effect:
         yield Finding(
             "no_ratio", f"There is no hazard ratio of {problem.outcome}: ", _why(record, counts)
         )

@@ -28,8 +28,9 @@ def pack(job: Job) -> bytes:
                 return _reduced(thing)
             reduced = super().reducer_override(thing)
             # A class that travels whole, as a notebook's does, leaves its registration behind.
-            if isinstance(thing, type) and reduced is not NotImplemented:
-                pytrees[thing] = _registration(thing)
+            by_name = reduced is NotImplemented
+            if isinstance(thing, type) and not by_name and (functions := _registration(thing)):
+                pytrees[thing] = functions
             return reduced
 
     # A new thread sees the process's setting, and not that of the scope which we are in.
@@ -40,7 +41,7 @@ def pack(job: Job) -> bytes:
     try:
         Pickler(file).dump((x64_by_default, jax.__version__, constants))
         Pickler(file).dump(job)
-        Pickler(file).dump({kind: functions for kind, functions in pytrees.items() if functions})
+        Pickler(file).dump(dict(pytrees))
     except Exception as error:
         raise InputError(f"The work cannot be sent to the executor's workers: {error}") from error
     return file.getvalue()

@@ -57,12 +57,13 @@ def read_sheet(file: IO[bytes], wanted: str | None, decimal: str | None) -> Tabl
         raise InputError(f"There is no sheet {wanted!r}.{hint}")
     if archive and wanted in parts:
         _refuse_sprawl(archive, parts[wanted], wanted)
-    is_ods = archive is not None and "content.xml" in archive.namelist()
-    sheet = load(wanted, merged=not is_ods)
-
-    ranges = [] if is_ods else sheet.merged_cell_ranges or []
-    if archive and is_ods and any(b"-spanned" in xml for xml in _pieces(archive, "content.xml")):
-        ranges = merges.of_open_document(archive, wanted)
+    if archive and "content.xml" in archive.namelist():
+        sheet = load(wanted, merged=False)
+        spanned = any(b"-spanned" in xml for xml in _pieces(archive, "content.xml"))
+        ranges = merges.of_open_document(archive, wanted) if spanned else []
+    else:
+        sheet = load(wanted, merged=True)
+        ranges = sheet.merged_cell_ranges or []
 
     def stored() -> Iterator[Row]:
         for line, cells in enumerate(sheet.iter_rows() if sheet.start else (), 1):

@@ -1,6 +1,5 @@
 """The plots that a record has."""
 
-import math
 from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING
@@ -70,9 +69,7 @@ def available(record: Record, level: float = 0.95) -> Iterator[Chart]:
         "The weight with which each row enters its arm's mean.",
         lambda ax: charts.weights(ax, record.after, arms),
     )
-    if record.draws is not None and not (
-        several or record.outcomes or math.isnan(record.values[-1])
-    ):
+    if record.draws is not None and not (several or record.outcomes or record.lacks_effect):
         yield Chart(
             "draws",
             f"The effect in each bootstrap draw, and its {100 * level:g}% interval.",

@@ -216,6 +216,11 @@ class Record:
         """Each arm's value, and then each effect against the reference."""
         return self.fitted.estimates.values.astype(float)
 
+    @property
+    def lacks_effect(self) -> bool:
+        """Whether the effect is undefined, as a hazard ratio is when an arm has no events."""
+        return math.isnan(self.values[-1])
+
     @cached_property
     def measure(self) -> Measure:
         return self.problem.summary.measures[self.source.number]
@@ -364,7 +369,7 @@ class Record:
             Rules(source.inference, source.chosen, source.automatic),
             binary=np.bool(problem.binary),
             small=self.fitted.small[:2].any(),
-            void=np.bool(self.lone_arm is not None or math.isnan(self.values[-1])),
+            void=np.bool(self.lone_arm is not None or self.lacks_effect),
             refitted=np.bool(source.inference != "analytic"),
         )
 
