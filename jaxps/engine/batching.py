@@ -12,6 +12,7 @@ from jaxps.engine import store
 from jaxps.engine.memory import check_results
 
 _Tree = TypeVar("_Tree")
+_Batch = TypeVar("_Batch")
 # The most items that a device should batch. It is called on the worker that runs them.
 ChunkRule = Callable[[], int]
 
@@ -24,6 +25,8 @@ _BYTES_PER_CELL = 48
 _HOST_BYTES = 2**29
 _MANY_ITEMS = 2**20
 _BATCH_ON_CPU = 64
+# One in so many items of a batch is redone at a time.
+_HARD_SHARE = 16
 _BLOCK_ON_CPU, _BLOCK_ON_ACCELERATOR = 2**9, 2**14
 # So many derivatives are always taken at once. More go in chunks, which saves memory.
 _TOGETHER, _DERIVATIVES = 5, 32
@@ -37,6 +40,10 @@ def _accelerator_bytes() -> int | None:
     if device.platform == "cpu":
         return None
     return (device.memory_stats() or {}).get("bytes_limit", 2**32) // 4
+
+
+def on_cpu() -> bool:
+    return _accelerator_bytes() is None
 
 
 def chunk_size(cells: int, least: int = 1) -> int:
@@ -65,11 +72,37 @@ def chunk_here(rule: ChunkRule, count: int) -> int:
     return min(rule(), 1 << ((count - 1) // devices).bit_length())
 
 
-def batched(item: Callable[[Array], _Tree], numbers: Array) -> _Tree:
-    """vmap(item)(numbers). One item runs unbatched, which spares its loops the masking."""
-    if numbers.shape[0] == 1:
-        return jax.tree.map(lambda leaf: leaf[None], item(numbers[0]))
-    return jax.vmap(item)(numbers)
+def batched(item: Callable[[_Batch], _Tree], batch: _Batch) -> _Tree:
+    """vmap(item)(batch). One item runs unbatched, which spares its loops the masking."""
+    if len(jax.tree.leaves(batch)[0]) == 1:
+        return jax.tree.map(lambda a: a[None], item(jax.tree.map(lambda a: a[0], batch)))
+    return jax.vmap(item)(batch)
+
+
+def in_chunks(item: Callable[[_Batch], _Tree], batch: _Batch, chunk: int) -> _Tree:
+    """The same, with at most `chunk` items in memory at once. Both sizes are powers of two."""
+    count = len(jax.tree.leaves(batch)[0])
+    if count <= chunk:
+        return batched(item, batch)
+    chunks = jax.tree.map(lambda a: a.reshape(count // chunk, chunk, *a.shape[1:]), batch)
+    results = lax.map(functools.partial(batched, item), chunks)
+    return jax.tree.map(lambda a: a.reshape(count, *a.shape[2:]), results)
+
+
+def redone(item: Callable[[_Batch], _Tree], batch: _Batch, hard: Array, results: _Tree) -> _Tree:
+    """Replace the results of a batch's hard items, which are gathered so as to delay no other."""
+    count = len(hard)
+    size = max(count // _HARD_SHARE, 1)
+    chosen = jnp.nonzero(hard, size=count, fill_value=count)[0].reshape(-1, size)
+
+    def redo(number: Array, results: _Tree) -> _Tree:
+        some = chosen[number]
+        fresh = batched(
+            item, jax.tree.map(lambda a: a[jnp.where(some < count, some, some[0])], batch)
+        )
+        return jax.tree.map(lambda old, new: old.at[some].set(new, mode="drop"), results, fresh)
+
+    return lax.fori_loop(0, (hard.sum() + size - 1) // size, redo, results)
 
 
 def traced_map(item: Callable[[Array], _Tree], count: int, chunk: int) -> _Tree:

@@ -4,31 +4,32 @@ Format 1 is a folder. `manifest.json` holds {"format": 1, "settings": {...}}, an
 "numbers", "installation" and "code". Each `part-*.npz` holds `numbers`, the items that it covers,
 and one array for each named result with a row for each item. Files appear by rename, so a reader
 sees them whole or not at all. Nothing is pickled.
+
+Format 2, which only a grid needs, adds a list of "scenarios" to the manifest, and takes "n" out of
+its settings. A part's `scenario` has each item's place in that list; without it, all are of the first.
 """
 
 import contextlib
 import json
 import os
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, NoReturn
+from typing import IO, Any, NoReturn
 
 import numpy as np
 
+from jaxps.engine import environment
 from jaxps.engine.resuming.identity import (
     Identity,
-    changed_items,
     changed_numbers,
     changed_settings,
 )
 from jaxps.engine.resuming.locking import locked
 from jaxps.errors import InputError, warn
 
-FORMAT = 1
+_FORMATS = (1, 2)
 _MANIFEST = "manifest.json"
-# Other software or hardware may tip this share of the items over a threshold, or into failing.
-_TIPPED_SHARE = 0.01
 
 Columns = dict[str, np.ndarray]
 
@@ -39,28 +40,33 @@ class Checkpoint:
     A disk that is full or read-only costs a warning, and the run goes on without it.
 
     Attributes:
-        edited: the user's functions trace to something else than when the results were stored.
+        places: for each scenario of this run, its place in the folder's list.
+        code: by that place, a digest of what the user's functions traced to on this installation.
     """
 
     def __init__(self, folder: Path, identity: Identity) -> None:
-        self.folder, self._identity, self.edited = folder, identity, False
+        self.folder, self.identity = folder, identity
+        self.code: dict[int, str | None] = {}
         self._held = contextlib.ExitStack()
         self._locked = self._warned = False
-        # The manifest as it should be on disk, and whether it is.
-        self._manifest: dict[str, object] = {
-            "format": FORMAT,
-            "settings": json.loads(json.dumps(identity.settings)),
-            "numbers": identity.numbers,
-            "installation": identity.installation,
-            "code": identity.code,
-        }
-        self._recorded = False
+        self._is_grid, self._installation = identity.is_grid, identity.installation
+        self._settings, self._numbers = _as_json(identity.settings), dict(identity.numbers)
+        self._scenarios: list[dict[str, object]] = []
+        self._on_disk: object = None
+        self._accepted = False
+        # The scenarios in each part that has been read.
+        self._contents: dict[Path, np.ndarray] = {}
         try:
             self._lock()
             self._compare_manifest()
         except BaseException:
             self.close()
             raise
+        known = {_name(one): place for place, one in enumerate(self._scenarios)}
+        for scenario in _as_json(identity.scenarios):
+            if known.setdefault(_name(scenario), len(known)) == len(self._scenarios):
+                self._scenarios.append(scenario)
+        self.places = [known[_name(one)] for one in _as_json(identity.scenarios)]
 
     def close(self) -> None:
         self._held.close()
@@ -93,88 +99,97 @@ class Checkpoint:
             raise InputError(f"Cannot use {self.folder} as a checkpoint folder: {error}") from error
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(f"{path} is not the manifest of a checkpoint.") from error
-        if version != FORMAT:
+        if version not in _FORMATS:
             raise InputError(
-                f"The checkpoint {self.folder} has format {version}; this jaxps reads {FORMAT}."
+                f"The checkpoint {self.folder} has format {version}; this jaxps reads 1 and 2."
             )
-        defaults = json.loads(json.dumps(self._identity.defaults))
-        changes = list(changed_settings(settings, self._manifest["settings"], defaults))
-        if not changes and self._parts():
-            if stored.get("installation") != self._identity.installation:
-                self._manifest["installation"] = None
-            try:
-                numbers = stored.get("numbers", {})
-                changes += changed_numbers(numbers, self._identity.numbers, self._one_installation)
-                was, now = stored.get("code"), self._identity.code
-                self.edited = bool(was and now and was[0] == now[0] and was != now)
-            except (AttributeError, KeyError, TypeError, ValueError) as error:
-                raise InputError(f"{path} is not the manifest of a checkpoint.") from error
-            # What was recorded stands, so that small steps cannot add up to another run.
-            self._manifest["settings"] = settings
-            self._manifest["numbers"] = {**self._identity.numbers, **numbers}
-            if self.edited:
-                self._manifest["code"] = was
+        self._on_disk, self._is_grid = stored, self._is_grid or version == 2
+        try:
+            changes = self._take_over(stored, dict(settings))
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{path} is not the manifest of a checkpoint.") from error
         if changes:
-            self._refuse("; ".join(changes[:5]))
-        self._recorded = stored == self._manifest
+            self.refuse("; ".join(changes[:5]))
+
+    def _take_over(self, stored: dict[str, Any], settings: dict[str, object]) -> list[str]:
+        """Keep what the manifest recorded, and list how this run differs from it."""
+        identity = self.identity
+        scenarios = stored["scenarios"] if stored["format"] == 2 else [{"n": settings.pop("n")}]
+        defaults = _as_json(identity.defaults)
+        changes = list(changed_settings(settings, self._settings, defaults))
+        if not self._is_grid:
+            changes += changed_settings(scenarios[0], identity.scenarios[0], {})
+        if changes or not self._parts():
+            return changes
+        if stored.get("installation") != self._installation:
+            self._installation = None
+        numbers, (installation, *code) = stored.get("numbers", {}), stored.get("code") or [None]
+        if installation == environment.installation():
+            self.code = dict(enumerate(code))
+        # What was recorded stands, so that small steps cannot add up to another run.
+        self._settings, self._numbers = settings, self._numbers | numbers
+        self._scenarios = list(map(dict, scenarios))
+        return list(changed_numbers(numbers, identity.numbers, self.one_installation))
 
     @property
-    def _one_installation(self) -> bool:
-        return self._manifest["installation"] is not None
+    def one_installation(self) -> bool:
+        return self._installation is not None
 
-    def _refuse(self, difference: str) -> NoReturn:
+    def refuse(self, difference: str) -> NoReturn:
         raise InputError(
             f"The checkpoint {self.folder} was made with other settings: {difference}. "
             "Restore them, or use another folder."
         )
 
-    def compare_results(self, stored: Columns, fresh: Columns) -> None:
-        """Refuse the checkpoint if the items that were computed again differ from those stored."""
-        exact = self._one_installation and not self._identity.approximate
-        changed = changed_items(stored, fresh, exact)
-        count = f"{changed.sum()} of {len(changed)} replayed replications"
-        if changed.mean() > (0 if self._one_installation or self.edited else _TIPPED_SHARE):
-            self._refuse(f"the design or an estimator now gives other results, in {count}")
-        if changed.any():
-            warn(
-                f"In the checkpoint {self.folder}, {count} now give other results, as other "
-                "versions or hardware can cause. If you edited a function, use another folder."
-            )
-
-    def adopt_edit(self) -> None:
-        """Take the edited functions as the run's own, once they have given every stored result."""
-        self._manifest["code"], self._recorded = self._identity.code, False
-
     def accept(self) -> None:
         """Write the manifest, once nothing stored has been found to come from another run."""
-        if not self._recorded:
-            text = json.dumps(self._manifest, indent=1).encode()
-            self._recorded = self._write(_MANIFEST, lambda file: file.write(text))
+        if self._accepted:
+            return
+        own = {"format": 2, "settings": self._settings, "scenarios": self._scenarios}
+        if not self._is_grid:
+            own = {"format": 1, "settings": self._settings | self._scenarios[0]}
+        code = [self.code.get(place) for place in range(len(self._scenarios))]
+        manifest = own | {
+            "numbers": self._numbers,
+            "installation": self._installation,
+            "code": [environment.installation(), *code] if any(code) else None,
+        }
+        text = json.dumps(manifest, indent=1).encode()
+        self._accepted = manifest == self._on_disk or self._write(
+            _MANIFEST, lambda f: f.write(text)
+        )
 
     def _parts(self) -> list[Path]:
         return sorted(self.folder.glob("part-*.npz"))
 
-    def load(self) -> Iterator[tuple[np.ndarray, Columns]]:
-        """Each part's item numbers and results."""
+    def load(self, places: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, Columns]]:
+        """Yield the places, the replications and the results that each part has of some scenarios."""
         first = None
         for path in self._parts() if os.path.exists(self.folder / _MANIFEST) else ():
+            if not np.isin(self._contents.get(path, places), places).any():
+                continue
             part = _read_part(path)
             if part is None:
+                self._contents[path] = places[:0]
                 with contextlib.suppress(OSError):
                     path.replace(path.with_name(f"damaged-{path.name}"))
                 warn(f"{path} is damaged and is set aside; its replications are computed again.")
                 continue
-            layout = {name: column.shape[1:] for name, column in part[1].items()}
-            if layout != (first := first or layout):
-                self._refuse(f"{path.name} holds other results than the parts before it")
-            yield part
+            scenario, reps, results = part
+            self._contents[path], own = np.unique(scenario), np.isin(scenario, places)
+            if own.any():
+                layout = {name: column.shape[1:] for name, column in results.items()}
+                if layout != (first := first or layout):
+                    self.refuse(f"{path.name} holds other results than the parts before it")
+                yield scenario[own], reps[own], {name: a[own] for name, a in results.items()}
 
-    def save(self, numbers: np.ndarray, results: Columns) -> bool:
-        """Whether the disk took them."""
+    def save(self, places: np.ndarray, reps: np.ndarray, results: Columns) -> bool:
+        """Return whether the disk took them."""
         self.accept()
-        name = f"part-{numbers.min():010d}-{len(numbers)}.npz"
-        arrays: Mapping[str, object] = {"numbers": numbers, **results}
-        return self._recorded and self._write(name, lambda file: np.savez(file, **arrays))  # type: ignore[arg-type]
+        name, arrays = f"part-{reps.min():010d}-{len(reps)}", {"numbers": reps, **results}
+        if self._is_grid:
+            name, arrays = f"{name}-{places[reps.argmin()]}", arrays | {"scenario": places}
+        return self._accepted and self._write(f"{name}.npz", lambda f: np.savez(f, **arrays))  # type: ignore[arg-type]
 
     def _write(self, name: str, write: Callable[[IO[bytes]], object]) -> bool:
         if not self._locked:
@@ -204,18 +219,32 @@ class Checkpoint:
             )
 
 
-def _read_part(path: Path) -> tuple[np.ndarray, Columns] | None:
+def _as_json(values: object) -> Any:
+    return json.loads(json.dumps(values))
+
+
+def _name(scenario: dict[str, object]) -> str:
+    """Return what is equal for two scenarios with their names in any order, and 1 written as 1.0."""
+    return json.dumps(json.loads(json.dumps(scenario), parse_int=_whole), sort_keys=True)
+
+
+def _whole(digits: str) -> float | int:
+    return float(digits) if float(digits) == int(digits) else int(digits)
+
+
+def _read_part(path: Path) -> tuple[np.ndarray, np.ndarray, Columns] | None:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             columns = dict(archive)
         numbers = columns.pop("numbers")
         whole = numbers.ndim == 1 and numbers.dtype.kind in "iu" and numbers.min() >= 0
         lengths = {len(column) for column in columns.values()}
+        scenario = columns.pop("scenario", np.zeros_like(numbers))
     except MemoryError:
         raise
     except Exception:  # A torn archive fails in zipfile, zlib or NumPy, each in several ways.
         return None
-    return (numbers, columns) if whole and lengths == {len(numbers)} else None
+    return (scenario, numbers, columns) if whole and lengths == {len(numbers)} else None
 
 
 def checkpoint_folder(given: object) -> Path:

@@ -1,9 +1,10 @@
 """Running programs on the local devices: once, or over chunks of items."""
 
+import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -16,7 +17,7 @@ from jaxps.engine.compiled.compiling import LITTLE_DATA, options_for
 from jaxps.engine.compiled.programs import Program, program_for, shape_of
 from jaxps.engine.compiled.tracing import Trace
 from jaxps.engine.environment import own_settings
-from jaxps.engine.memory import check_memory, how_many_fit
+from jaxps.engine.memory import check_memory, how_many_fit, keep_freed_memory
 from jaxps.errors import InputError
 from jaxps.kernels.arrays import is_traced, on_host
 
@@ -34,25 +35,37 @@ class Stage(NamedTuple):
     """function(shared, *earlier results), whose arrays but `shared` have a first axis of items.
 
     Attributes:
-        inputs: 0 for the items' numbers, and i for the result of the i-th stage.
+        inputs: 0 for the items' numbers, i for the result of the i-th stage, and (i, key) for one
+            entry of that result.
+        mends: its last input flags some items as `hard`, and is its result if there are none. It
+            is compiled when the first is met.
     """
 
     function: Callable[..., Any]
     shared: Any
-    inputs: tuple[int, ...]
+    inputs: tuple[int | tuple[int, Hashable], ...]
+    mends: bool = False
 
 
 class Stages(NamedTuple):
-    """An item that is compiled as several programs, which other items can then share."""
+    """An item that is compiled as several programs, which other items can then share.
+
+    Attributes:
+        outputs: how many of the last stages give its results.
+        gather: joins the list of those, in NumPy.
+    """
 
     steps: tuple[Stage, ...]
     outputs: int
+    gather: Callable[[list[Any]], object] = list
 
 
-def staged(stages: Sequence[Stage], outputs: int) -> tuple[Stages, list[Any]]:
+def staged(
+    stages: Sequence[Stage], outputs: int, gather: Callable[[list[Any]], object] = list
+) -> tuple[Stages, list[Any]]:
     """Return the item and the arguments of a job whose results are those of the last stages."""
     steps = tuple(stage._replace(shared=None) for stage in stages)
-    return Stages(steps, outputs), [stage.shared for stage in stages]
+    return Stages(steps, outputs, gather), [stage.shared for stage in stages]
 
 
 class Job(NamedTuple):
@@ -161,29 +174,44 @@ def _spread_over(tree: object, *axes: str) -> Any:
 class StagedProgram:
     """The programs of `Stages`. What passes between them stays on the devices."""
 
-    def __init__(self, stages: Stages, args: list[Any], width: int) -> None:
-        self._stages, self._programs = stages, []
+    def __init__(
+        self, stages: Stages, args: list[Any], width: int, users_code: Trace | None = None
+    ) -> None:
+        self._stages, self._tracing = stages, threading.Lock()
+        self._programs: list[Callable[[], Program]] = []
         shapes = [ShapeDtypeStruct((width,), np.int32)]
-        for (function, _, inputs), shared in zip(stages.steps, args, strict=True):
-            given = (_spread_over(shared), *(_spread_over(shapes[i], "items") for i in inputs))
-            sharded = functools.partial(_on_each_device, function)
-            program = program_for(sharded, given, options_for(None))
-            self._programs.append(program)
-            shapes.append(program.shapes)
+        for stage, shared in zip(stages.steps, args, strict=True):
+            inputs = _inputs(stage, shapes)
+            given = (_spread_over(shared), *(_spread_over(one, "items") for one in inputs))
+            sharded = functools.partial(_on_each_device, stage.function)
+            start = functools.partial(program_for, sharded, given, options_for(None), users_code)
+            self._programs.append(functools.cache(start))
+            shapes.append(inputs[-1] if stage.mends else self._programs[-1]().shapes)
         self.shapes = shapes[-stages.outputs :]
 
     @property
     def working_bytes(self) -> int:
-        return sum(program.working_bytes for program in self._programs)
+        both = zip(self._stages.steps, self._programs, strict=True)
+        return sum(program().working_bytes for stage, program in both if not stage.mends)
 
     def __call__(self, args: list[Any], rows: np.ndarray, used: np.int32) -> object:
-        parts, steps = [], self._stages.steps
+        parts, (steps, outputs, gather) = [], self._stages
         for numbers in rows[:used]:
             results = [numbers]
             for program, stage, shared in zip(self._programs, steps, args, strict=True):
-                results.append(program(shared, *(results[i] for i in stage.inputs)))
-            parts.append(jax.tree.map(np.asarray, results[-self._stages.outputs :]))
+                inputs = _inputs(stage, results)
+                if stage.mends and not np.asarray(inputs[-1].hard).any():
+                    results.append(inputs[-1])
+                    continue
+                with self._tracing if stage.mends else contextlib.nullcontext():
+                    run = program()
+                results.append(run(shared, *inputs))
+            parts.append(gather(jax.tree.map(np.asarray, results[-outputs:])))
         return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
+
+
+def _inputs(stage: Stage, results: list[Any]) -> list[Any]:
+    return [results[i] if isinstance(i, int) else results[i[0]][i[1]] for i in stage.inputs]
 
 
 def chunk_program(job: Job, chunk: int) -> Program | StagedProgram:
@@ -191,7 +219,7 @@ def chunk_program(job: Job, chunk: int) -> Program | StagedProgram:
     width = chunk * _mesh().size
     if isinstance(job.item, Stages):
         with jax.enable_x64(job.x64):
-            return StagedProgram(job.item, job.args, width)
+            return StagedProgram(job.item, job.args, width, job.users_code)
     loop = functools.partial(_on_all_devices, job.item)
     args = _spread_over(job.args), ShapeDtypeStruct((MAX_CHUNKS, width), np.int32), np.int32(0)
     with jax.enable_x64(job.x64):
@@ -205,6 +233,7 @@ class Runner:
         with jax.enable_x64(job.x64), own_settings():
             replicated = NamedSharding(_mesh(), PartitionSpec()) if _mesh().size > 1 else None
             self._job = job._replace(args=jax.device_put(job.args, replicated))
+        keep_freed_memory()
         self._chunk = chunk_here(job.chunk, job.share)
         self._programs = {self._chunk: chunk_program(self._job, self._chunk)}
         self._tracing = threading.Lock()
@@ -240,7 +269,7 @@ class Runner:
             size = MAX_CHUNKS * chunk * _mesh().size
             try:
                 parts.append(self._call(numbers[:size], chunk))
-            except (jax.errors.JaxRuntimeError, MemoryError) as error:
+            except (jax.errors.JaxRuntimeError, MemoryError, ValueError) as error:
                 if not _out_of_memory(error):
                     raise
                 if chunk == 1:

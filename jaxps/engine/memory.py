@@ -1,11 +1,13 @@
 """Refusing work that cannot fit in memory, before any of it is done."""
 
 import contextlib
+import functools
 import math
 import sys
 from pathlib import Path
 
 import jax
+import numpy as np
 
 from jaxps.errors import InputError
 
@@ -13,6 +15,7 @@ from jaxps.errors import InputError
 _SURELY_FITS = 2**27
 # The results, and a copy of them to summarise.
 _COPIES = 2
+_REUSED_BYTES = 31 * 2**20
 
 
 def memory_limit() -> int:
@@ -48,6 +51,17 @@ def share_of_mappings() -> float:
         return used / int(Path("/proc/sys/vm/max_map_count").read_text())
     except (OSError, ValueError):
         return 0
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Free one large block, which is never touched.
+
+    glibc then reuses freed blocks up to that size. It would otherwise map a chunk's arrays afresh
+    in every call, and that takes a quarter of a replication's time.
+    """
+    with contextlib.suppress(MemoryError):
+        np.empty(_REUSED_BYTES, np.uint8)
 
 
 def how_many_fit(size: int, most: int) -> int:

@@ -1,21 +1,21 @@
 """The chunked map: memory, cores, devices, progress and checkpoints in one place."""
 
 import contextlib
+import itertools
 import math
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxps.engine.batching import ChunkRule, chunk_here
-from jaxps.engine.checkpoint import Checkpoint
-from jaxps.engine.compiled.tracing import Trace
 from jaxps.engine.devices import Item, Job, StagedProgram, Stages, chunk_program
 from jaxps.engine.executors import Executor, Pool, WorkersLostError, open_pool
 from jaxps.engine.memory import check_results
+from jaxps.engine.resuming.sections import Section
 
 # Long enough to spread the cost of a call, and short enough for Ctrl-C.
 _TASK_SECONDS = 1.0
@@ -48,31 +48,79 @@ def chunked_map(
     *,
     unit: str,
     executor: Executor | None = None,
-    checkpoint: Checkpoint | None = None,
-    users_code: Trace | None = None,
     numbers: np.ndarray | None = None,
 ) -> Any:
     """item(args, 0), ..., item(args, count - 1), stacked into NumPy arrays.
 
     An item depends on its number alone, so the result does not depend on how the work is cut up
-    or where it runs. With a checkpoint, items return a flat dict of arrays.
+    or where it runs.
 
     Args:
-        users_code: as in `Job`. Without it, an item with a user's code in it is traced whole.
         numbers: the only items to run. They use the programs of all `count`.
     """
-    job = Job(item, args, count, chunk, jax.config.read("jax_enable_x64"), users_code, numbers)
-    count = count if numbers is None else len(numbers)
-    _check_size(job, count, unit)
-    collector = _Collector(count, unit, checkpoint)
+    job = Job(item, args, count, chunk, jax.config.read("jax_enable_x64"), None, numbers)
+    return run_jobs([job], unit, executor)[0]
+
+
+def run_jobs(
+    jobs: Sequence[Job], unit: str, executor: Executor | None, sections: Sequence[Section] = ()
+) -> list[Any]:
+    """Return the results of each job's `share` items, under one progress bar.
+
+    Args:
+        sections: each job's part of a checkpoint. Its items then return a flat dict of arrays.
+    """
+    counts = [job.share if job.numbers is None else len(job.numbers) for job in jobs]
+    total = sum(counts)
+    _check_size(jobs[0], total, unit)
+    collectors = [_Collector(n, unit, one) for n, one in itertools.zip_longest(counts, sections)]
     try:
-        with contextlib.closing(open_pool(job, executor)) as pool, contextlib.closing(collector):
-            collector.resume(pool)
-            with progress(count, count - collector.left, unit) as advance:
-                _drain(pool, collector, advance)
+        with contextlib.closing(_Pools(jobs, executor)) as pools:
+            # Nothing is written until all that is stored is known to come from this run.
+            for number, collector in enumerate(collectors):
+                if collector.load():
+                    collector.verify(pools[number])
+            for section in sections:
+                section.record_code()
+            if sections:
+                sections[0].checkpoint.accept()
+            with progress(total, total - sum(one.left for one in collectors), unit) as advance:
+                for number, collector in enumerate(collectors):
+                    if collector.left:
+                        with contextlib.closing(collector):
+                            _drain(pools[number], collector, advance)
     except WorkersLostError as error:
-        raise WorkersLostError(f"{error} {collector.what_is_kept()}") from None
-    return collector.results
+        raise WorkersLostError(f"{error} {_what_is_kept(collectors, unit)}") from None
+    return [collector.results for collector in collectors]
+
+
+class _Pools:
+    """The pool of one job at a time. The next job compiles meanwhile."""
+
+    def __init__(self, jobs: Sequence[Job], executor: Executor | None) -> None:
+        self._jobs, self._executor = jobs, executor
+        self._open: dict[int, Pool] = {}
+
+    def __getitem__(self, number: int) -> Pool:
+        if number not in self._open:
+            self.close()
+            if self._executor is None and len(self._jobs) > 1:
+                for job in self._jobs[number : number + 2]:
+                    chunk_program(job, chunk_here(job.chunk, job.share))
+            self._open[number] = open_pool(self._jobs[number], self._executor)
+        return self._open[number]
+
+    def close(self) -> None:
+        while self._open:
+            self._open.popitem()[1].close()
+
+
+def _what_is_kept(collectors: Sequence["_Collector"], unit: str) -> str:
+    total, section = sum(one.count for one in collectors), collectors[0].section
+    done = f"{total - sum(one.left for one in collectors):,} of {total:,} {unit}s"
+    if section is None or any(one.turned_down for one in collectors):
+        return f"It had done {done}; only a simulation's checkpoint keeps finished work."
+    return f"The checkpoint {section.checkpoint.folder} keeps {done}; run again to resume."
 
 
 def _check_size(job: Job, count: int, unit: str) -> None:
@@ -90,41 +138,41 @@ def _check_size(job: Job, count: int, unit: str) -> None:
 class _Collector:
     """Gathers results in place and, every few seconds, writes the new ones to the checkpoint."""
 
-    def __init__(self, count: int, unit: str, checkpoint: Checkpoint | None) -> None:
+    def __init__(self, count: int, unit: str, section: Section | None) -> None:
         self.results: Any = None
-        self.left = count
+        self.count = self.left = count
+        self.section = section
+        self.turned_down: list[np.ndarray] = []
         self._done = np.zeros(count, bool)
-        self._unit, self._checkpoint = unit, checkpoint
-        self._next = 0
+        self._unit, self._next, self._all_wanted = unit, 0, True
         self._unsaved: list[np.ndarray] = []
-        self._turned_down: list[np.ndarray] = []
         self._saved_at = -np.inf
 
-    def resume(self, pool: Pool) -> None:
-        if self._checkpoint is None:
-            return
-        all_wanted = True
-        for numbers, results in self._checkpoint.load():
-            wanted = numbers < len(self._done)
-            all_wanted &= bool(wanted.all())
+    def load(self) -> bool:
+        """Take what the checkpoint has of the items, and tell whether it had any."""
+        for numbers, results in self.section.load() if self.section else ():
+            wanted = numbers < self.count
+            self._all_wanted &= bool(wanted.all())
             self._store(numbers[wanted], {name: a[wanted] for name, a in results.items()})
+        return self.left < self.count
+
+    def verify(self, pool: Pool) -> None:
+        """Replay some stored items, since settings cannot describe a user's function."""
+        assert self.section is not None
         stored = np.flatnonzero(self._done).astype(np.int32)
-        if len(stored):
-            # Settings cannot describe the body of a user's function, so replay some stored items.
-            numbers, fresh = _replay(pool, stored)
-            self._checkpoint.compare_results(self._rows(numbers), fresh)
-            if self._checkpoint.edited:
-                # The edit may touch only a rare event, which a few items would miss.
-                if len(numbers) < len(stored):
-                    fresh = self._computed_again(pool)._rows(stored)
-                    self._checkpoint.compare_results(self._rows(stored), fresh)
-                if all_wanted:
-                    self._checkpoint.adopt_edit()
-        self._checkpoint.accept()
+        numbers, fresh = _replay(pool, stored, _REPLAY_SECONDS * self.section.share)
+        self.section.compare_results(self._rows(numbers), fresh)
+        if self.section.edited:
+            # The edit may touch only a rare event, which a few items would miss.
+            if len(numbers) < len(stored):
+                fresh = self._computed_again(pool)._rows(stored)
+                self.section.compare_results(self._rows(stored), fresh)
+            if self._all_wanted:
+                self.section.adopt_edit()
 
     def _computed_again(self, pool: Pool) -> "_Collector":
-        again = _Collector(len(self._done), self._unit, None)
-        again._done, again.left = ~self._done, len(self._done) - self.left
+        again = _Collector(self.count, self._unit, None)
+        again._done, again.left = ~self._done, self.count - self.left
         with progress(again.left, 0, self._unit) as advance:
             _drain(pool, again, advance)
         return again
@@ -132,7 +180,7 @@ class _Collector:
     def take(self, size: int) -> np.ndarray:
         """The next `size` items that are neither done nor taken, or all that are left."""
         found = np.empty(0, np.int32)
-        while len(found) < size and self._next < len(self._done):
+        while len(found) < size and self._next < self.count:
             window = self._done[self._next : self._next + max(size, _SCAN_ITEMS)]
             missing = self._next + np.flatnonzero(~window)[: size - len(found)]
             found = np.append(found, missing.astype(np.int32))
@@ -141,7 +189,7 @@ class _Collector:
 
     def _store(self, numbers: np.ndarray, results: object) -> None:
         if self.results is None:
-            count = len(self._done)
+            count = self.count
             row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), results)
             check_results(row, count, self._unit)
             self.results = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), results)
@@ -156,37 +204,33 @@ class _Collector:
 
     def add(self, numbers: np.ndarray, results: object) -> None:
         self._store(numbers, results)
-        if self._checkpoint is not None:
+        if self.section is not None:
             self._unsaved.append(numbers)
             if time.monotonic() - self._saved_at > _SAVE_SECONDS:
                 self._save()
 
     def _save(self) -> None:
-        if self._checkpoint is not None and self._unsaved:
+        if self.section is not None and self._unsaved:
             numbers = np.concatenate(self._unsaved)
-            if not self._checkpoint.save(numbers, self._rows(numbers)):
-                self._turned_down.append(numbers)
+            if not self.section.save(numbers, self._rows(numbers)):
+                self.turned_down.append(numbers)
             self._unsaved = []
         self._saved_at = time.monotonic()
 
     def close(self) -> None:
         """Save the rest, and try again with what the disk had no room for."""
-        self._unsaved += self._turned_down
-        self._turned_down = []
+        self._unsaved += self.turned_down
+        self.turned_down = []
         self._save()
 
-    def what_is_kept(self) -> str:
-        done = f"{len(self._done) - self.left:,} of {len(self._done):,} {self._unit}s"
-        if self._checkpoint is None or self._turned_down:
-            return f"It had done {done}; only a simulation's checkpoint keeps finished work."
-        return f"The checkpoint {self._checkpoint.folder} keeps {done}; run again to resume."
 
-
-def _replay(pool: Pool, stored: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def _replay(
+    pool: Pool, stored: np.ndarray, longest: float
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Fresh results for items from all over the stored ones, in tasks that double in size."""
     chosen = np.random.default_rng(0).choice(stored, min(len(stored), _REPLAY_ITEMS), False)
     parts, done, seconds, width = [], 0, 0.0, pool.width
-    while done < len(chosen) and seconds < _REPLAY_SECONDS:
+    while done < len(chosen) and seconds < longest:
         pool.submit(chosen[done : 2 * done + width])
         while not (ended := list(pool.finished())):
             pass

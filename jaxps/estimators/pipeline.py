@@ -24,12 +24,13 @@ from jaxps.estimators.sample import Effect
 from jaxps.estimators.summaries.means import MEANS, SmoothSummary, Summary
 from jaxps.kernels.arrays import namespace, stop_gradient
 from jaxps.kernels.fitting.expansion import Start
+from jaxps.kernels.fitting.newton import Optimum
 from jaxps.kernels.linalg import dot
 from jaxps.kernels.status import Status, first_failure, flag
-from jaxps.kernels.weights import indicators
+from jaxps.kernels.weights import ESTIMANDS, indicators
 
-# For each equation of the score, by its repr, a nearby fit.
-Starts = dict[str, Start]
+# For each equation of the score, by its repr, a nearby fit or the solution itself.
+Starts = Mapping[str, Start | Optimum]
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,12 @@ class Pipeline(Options):
 
     def replace(self, **settings: object) -> "Pipeline":
         return dataclasses.replace(self, settings=dataclasses.replace(self.settings, **settings))  # type: ignore[arg-type]
+
+    def with_traced_estimand(self) -> "Pipeline":
+        """Turn a smooth method's estimand into a number, so that all can share a program."""
+        if isinstance(self.method, SampleMethod):
+            return self
+        return self.replace(estimand=list(ESTIMANDS).index(str(self.settings.estimand)))
 
     def typed_like(self, array: Array) -> "Pipeline":
         return jax.tree.map(lambda number: namespace(array).asarray(number, array.dtype), self)

@@ -73,7 +73,9 @@ def needs_x(pipelines: Sequence[Pipeline], known_score: bool) -> bool:
     )
 
 
-def prepare(pipelines: Sequence[Pipeline], sample: Sample) -> Data:
+def prepare(
+    pipelines: Sequence[Pipeline], sample: Sample, whiten: Callable[..., DesignMatrix] = whiten
+) -> Data:
     """Check the values, and whiten the designs. The sample comes from `as_arrays`."""
     xp, d, y, weights, score = namespace(sample), sample.d, sample.y, sample.weights, sample.score
     x, z, arms = None, None, pipelines[0].settings.arms.size
@@ -85,7 +87,7 @@ def prepare(pipelines: Sequence[Pipeline], sample: Sample) -> Data:
     if needs_x(pipelines, score is not None):
         if sample.x is None:
             raise InputError("The Sample needs covariates x to fit the score, or a known score.")
-        valid &= xp.isfinite(sample.x).all()
+        valid &= xp.isfinite(sample.x.T).all()
         x = whiten(sample.x, weights, keep_ties=any(one.keeps_ties for one in pipelines))
     if any(one.method.exact_columns for one in pipelines):
         raise InputError("Exact matching names columns, so it needs `estimate` and a data frame.")
@@ -95,7 +97,7 @@ def prepare(pipelines: Sequence[Pipeline], sample: Sample) -> Data:
         if sample.z is None and any(one.method.uses == Uses.Z | Uses.OUTCOME for one in pipelines):
             raise InputError("Regression adjustment needs the outcome model's covariates, z.")
         covariates = xp.ones_like(y)[:, None] if sample.z is None else sample.z
-        valid &= xp.isfinite(covariates).all()
+        valid &= xp.isfinite(covariates.T).all()
         z = whiten(covariates, weights)
     if any(p.settings.outcome_link == "logit" and not p.method.scales_outcome for p in pipelines):
         valid &= ((y >= 0) & (y <= 1)).all()

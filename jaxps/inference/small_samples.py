@@ -120,11 +120,9 @@ class Analytic(ABC):
 def leverages_in(solutions: Iterable[ExactSolution], settings: Settings) -> list[Array]:
     """List each row's leverages in the outcome's regressions, and in those of a balancing fit."""
     # The target arm's mean is that of its own outcomes, whatever its model says.
-    unused = settings.arms.population(str(settings.estimand))
     return [
-        own
+        own * ((arm != settings.target_arm) | (one.arrays.weights.ndim == 1))
         for one in solutions
         if one.model.has_leverage
         for arm, own in enumerate(one.leverages())
-        if arm != unused or one.arrays.weights.ndim == 1
     ]

@@ -14,7 +14,7 @@ from jaxps.engine.batching import jacobian
 from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimates import Estimates, Measure, pair_positions
 from jaxps.estimators.method import Evaluation, OwnVariance
-from jaxps.estimators.pipeline import Pipeline, SharedSolutions, evaluate
+from jaxps.estimators.pipeline import Pipeline, SharedSolutions, Starts, evaluate
 from jaxps.inference import clusters, influence
 from jaxps.inference.draws import bootstrap, jackknife
 from jaxps.inference.influence import OwnErrors
@@ -40,9 +40,11 @@ def terms_in(pipeline: Pipeline, effects_only: bool = False) -> list[Term]:
 class TracedEvaluation(Analytic):
     """One pipeline on a sample inside traced code. Each part is traced when first asked for."""
 
-    def __init__(self, fits: SharedSolutions, pipeline: Pipeline, rules: Rules) -> None:
+    def __init__(
+        self, fits: SharedSolutions, optima: Starts, pipeline: Pipeline, rules: Rules
+    ) -> None:
         self.fits, self.pipeline, self.data, self.rules = fits, pipeline, fits.data, rules
-        self.stages = fits.stages(pipeline)
+        self.stages, self.optima = fits.stages(pipeline), optima
         analytic = rules.inference in ("analytic", "jackknife")
         sandwich = analytic and not isinstance(pipeline.method, OwnVariance)
         self.evaluation = self._differentiated[1][0] if sandwich else fits.evaluate(pipeline)
@@ -51,7 +53,7 @@ class TracedEvaluation(Analytic):
     @cached_property
     def _differentiated(self) -> tuple[Array, tuple[Evaluation, list[Array]]]:
         def values(counts: Array) -> tuple[Array, tuple[Evaluation, list[Array]]]:
-            fits = SharedSolutions([self.stages], self.data, counts, self.fits.starts)
+            fits = SharedSolutions([self.stages], self.data, counts, self.optima)
             rows = fits.rows(self.stages)
             found = self.stages.evaluate(rows, fits.status(self.stages))
             solutions = rows.backend.exact_solutions.values() if self.rules.automatic else ()
@@ -82,7 +84,7 @@ class TracedEvaluation(Analytic):
             return kept
 
         def all_means(y: Array) -> Array:
-            found = evaluate(self.stages, self.data._replace(y=y), None, self.fits.starts)
+            found = evaluate(self.stages, self.data._replace(y=y), None, self.optima)
             return found.estimates.values[: self.stages.settings.arms.size].sum()
 
         return jax.grad(all_means)(self.data.y) * target.sum()
@@ -97,13 +99,23 @@ class _Refits(NamedTuple):
 
 
 def infer(
-    bundle: Bundle, data: Data, rules: Rules, level: Level, key: Array | int, effects_only: bool
+    bundle: Bundle,
+    data: Data,
+    optima: Starts,
+    rules: Rules,
+    level: Level,
+    key: Array | int,
+    effects_only: bool,
 ) -> Row:
     """Return the (pipelines, terms) rows that an analysis of the sample would tabulate.
 
     Under the rule "jackknife", a sample with enough clusters gets the sandwich.
+
+    Args:
+        optima: the solutions of the pipelines' equations.
     """
-    fits, inference, refits = SharedSolutions(bundle.groups, data), rules.inference, _Refits()
+    fits = SharedSolutions(bundle.groups, data, starts=optima)
+    inference, refits = rules.inference, _Refits()
     if isinstance(inference, Bootstrap) and inference.scheme != "generalized":
         job = bootstrap.resampler(bundle, fits, inference.scheme, bool(inference.stratify))
         refits = _Refits(bootstrap.traced_draws(job, key, inference.draws).values.swapaxes(0, 1))
@@ -114,7 +126,7 @@ def infer(
         refits = _Refits(None, covariances, jnp.full(len(covariances), few))
 
     def one(pipeline: Pipeline, refits: _Refits) -> Row:
-        fit = TracedEvaluation(fits, pipeline, rules)
+        fit = TracedEvaluation(fits, optima, pipeline, rules)
         _, weighted, _, estimates = fit.evaluation
         status = pipeline.observed(weighted, estimates).status
         if rules.automatic and pipeline.method.counts_only:

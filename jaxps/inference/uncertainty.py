@@ -22,6 +22,7 @@ from jaxps.inference.quantities import Name, Quantity, for_quantity
 from jaxps.kernels.arrays import as_array, choose, namespace
 from jaxps.kernels.linalg import dot
 from jaxps.kernels.outcomes.timeline import EVENT
+from jaxps.kernels.weights import by_arm
 
 # With fewer events than this in an arm, or fewer rows without one, a normal interval falls short.
 _FEW_EVENTS = 30
@@ -92,8 +93,8 @@ class Uncertainty:
         if self.measure.name == "risk" and at is not None:
             had = (self.data.columns["event"] == EVENT) & (y <= at)
             spared = ~had & (y >= at)
-        arms = [(self.weights.used > 0) & (self.weights.d == arm) for arm in (0, 1)]
-        return xp.array([[xp.count_nonzero(arm & own) for own in (spared, had)] for arm in arms])
+        used = by_arm((self.weights.used > 0).astype(y.dtype), self.weights.d)
+        return dot(used, xp.where(np.array([[True], [False]]), spared, had).astype(y.dtype).T).astype(int)
 
     def lacks_events(self, name: Name) -> Array:
         """Tell whether a ratio is undefined. A model may still give an arm a risk of 1e-12."""

@@ -40,7 +40,6 @@ from jaxps.inference.influence import OwnErrors
 from jaxps.inference.small_samples import Analytic, leverages_in
 from jaxps.kernels.fitting.design import DesignMatrix
 from jaxps.kernels.linalg import float_type
-from jaxps.kernels.weights import ESTIMANDS
 
 
 class WholeSample:
@@ -100,8 +99,7 @@ def in_common(pipeline: Pipeline) -> Pipeline:
     if isinstance(pipeline.method, SampleMethod):
         return pipeline
     cap = np.inf if settings.cap is None else settings.cap
-    shared = pipeline.replace(estimand=list(ESTIMANDS).index(str(settings.estimand)), cap=cap)
-    return dataclasses.replace(shared, fit="")
+    return dataclasses.replace(pipeline.with_traced_estimand().replace(cap=cap), fit="")
 
 
 class _Answer(NamedTuple):

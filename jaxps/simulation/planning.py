@@ -1,16 +1,15 @@
-"""From the arguments of `simulate` to the `Experiment` that its replications share."""
+"""From the arguments of `simulate` to the `Experiment` of one family of scenarios."""
 
 import dataclasses
 from collections.abc import Callable, Hashable, Mapping
 from typing import TypeVar, cast
 
 import jax
-import jax.numpy as jnp
 
 from jaxps.errors import InputError, check_choice, check_level
 from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimator import Estimator, pipeline_of, selection_of
-from jaxps.estimators.preparing import Selection
+from jaxps.estimators.preparing import Selection, needs_x
 from jaxps.estimators.sample import Sample
 from jaxps.estimators.validation import check_analytic, check_bootstrap
 from jaxps.inference import defaults
@@ -18,27 +17,24 @@ from jaxps.inference.draws.schemes import key_words
 from jaxps.inference.intervals import Level
 from jaxps.inference.options import Bootstrap, Inference
 from jaxps.inference.uncertainty import Rules
-from jaxps.simulation.replication import (
-    DesignFunction,
-    EstimatorFunction,
-    Experiment,
-    Group,
-    draw_sample,
-)
+from jaxps.simulation.experiment import Experiment
+from jaxps.simulation.grid import Family
+from jaxps.simulation.replication import EstimatorFunction, Functions, Group
+from jaxps.simulation.sampling import Reading, Sampler
 
 _Name = TypeVar("_Name", bound=Hashable)
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 
 def plan(
-    design: DesignFunction,
+    family: Family,
     estimators: Mapping[_Name, Estimator],
     functions: Mapping[_Name, EstimatorFunction],
-    n: int,
     seed: int,
     inference: str | Bootstrap | None,
     level: float,
     recorded: Mapping[str, object],
+    effects_only: bool,
 ) -> tuple[Experiment, list[_Name]]:
     """Return the experiment, and the estimators' names in the order of its results.
 
@@ -50,20 +46,11 @@ def plan(
         check_choice("inference", inference, ("auto", "analytic", "bootstrap"))
     level, automatic = check_level(level), inference == "auto"
     asked = Bootstrap() if inference in ("auto", "bootstrap") else cast(Inference, inference)
-    experiment = Experiment(
-        _as_pytree(design),
-        (),
-        tuple(map(_as_pytree, functions.values())),
-        key_words(seed),
-        key_words(asked.seed if isinstance(asked, Bootstrap) else 0),
-        Level(level),
-        n,
-        asked,
-        effects_only=bool(recorded) and "terms" not in recorded,
-    )
+    sampler, levels = Sampler.of(family, key_words(seed)), Level(level)
+    draws_seed = key_words(asked.seed if isinstance(asked, Bootstrap) else 0)
     shapes, rules = Sample(), Rules(asked)
     if isinstance(asked, Bootstrap):
-        shapes = jax.eval_shape(lambda: draw_sample(experiment, jnp.int32(0))[1])
+        shapes = sampler.trace()[1]
         clustered, chosen = shapes.cluster is not None, asked.stratify is None
         if chosen and isinstance(begun := recorded.get("inference"), dict):
             asked = dataclasses.replace(asked, stratify=begun.get("stratify"))
@@ -72,19 +59,26 @@ def plan(
         asked = defaults.settled(asked, [*estimators.values(), *functions.values()], clustered)
         rules = Rules(dataclasses.replace(asked, seed=0), chosen)
         if automatic or (clustered and chosen):
-            experiment = dataclasses.replace(experiment, level=Level.with_series(level))
+            levels = Level.with_series(level)
     alike: dict[tuple[Selection, Rules, object], list[_Name]] = {}
     for name, one in estimators.items():
         own = _automatic(one, shapes) if automatic else rules
         _check(one, own.inference, shapes)
         layout = one.arms, *(measure.name for measure in pipeline_of(one).summary.measures)
         alike.setdefault((selection_of(one), own, layout), []).append(name)
-    groups = tuple(
-        Group(Bundle.of([pipeline_of(estimators[name]) for name in names]), selection, own)
-        for (selection, own, _), names in alike.items()
-    )
+    groups, readings = [], []
+    for (selection, own, _), names in alike.items():
+        pipelines = [pipeline_of(estimators[name]) for name in names]
+        if len({one.settings.estimand for one in pipelines}) > 1:
+            pipelines = [one.with_traced_estimand() for one in pipelines]
+        groups.append(Group(Bundle.of(pipelines), draws_seed, levels, own, effects_only))
+        has_z = any(one.method.has_outcome_model for one in pipelines)
+        readings.append(Reading(selection, needs_x(pipelines, False), has_z, family.n))
+    sampler = dataclasses.replace(sampler, readings=tuple(readings), raw=bool(functions))
+    users = tuple(map(_as_pytree, functions.values()))
+    own_functions = Functions(users, draws_seed, levels, rules.inference, family.n)
     order = [name for names in alike.values() for name in names]
-    return dataclasses.replace(experiment, groups=groups, inference=rules.inference), order
+    return Experiment(sampler, tuple(groups), own_functions, rules.inference), order
 
 
 def _automatic(estimator: Estimator, shapes: Sample) -> Rules:

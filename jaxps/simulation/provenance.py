@@ -4,24 +4,22 @@ import dataclasses
 import hashlib
 import inspect
 from collections.abc import Iterator, Mapping
-from functools import partial
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from jaxps.engine import environment
-from jaxps.engine.compiled.naming import name_of
 from jaxps.engine.compiled.tracing import Trace, as_numpy
-from jaxps.engine.devices import run_once
+from jaxps.engine.devices import Job, run_once
 from jaxps.engine.resuming.identity import Identity
 from jaxps.engine.resuming.sketches import Sketch, sketch
+from jaxps.errors import InputError
 from jaxps.estimators.options import Options, describe
-from jaxps.estimators.sample import Sample
 from jaxps.inference.options import Bootstrap
-from jaxps.simulation.replication import Experiment, draw_sample, trace_users_code
+from jaxps.simulation.experiment import Experiment, is_ours, trace_users_code
+from jaxps.simulation.grid import Scenario, label
+from jaxps.simulation.sampling import RAW, Sampler, draw_batch
 from jaxps.simulation.variables import variables
 
 _Name = TypeVar("_Name")
@@ -33,13 +31,19 @@ _ROWS = 2**18
 
 def identify(
     experiment: Experiment,
-    users_code: Trace | None,
+    job: Job,
     design: object,
     estimators: Mapping[_Name, object],
     settings: Mapping[str, object],
+    scenarios: list[Scenario],
+    is_grid: bool,
     local: bool,
 ) -> Identity:
-    """Given the design and the estimators as the user passed them, and the plain settings."""
+    """Describe a run, given the design and the estimators as the user passed them.
+
+    Args:
+        experiment, job: those of its first family.
+    """
     named = {str(name): estimator for name, estimator in estimators.items()}
     described = {
         "design": _describe(design),
@@ -50,26 +54,30 @@ def identify(
     functions = {"design": design} | {f"estimators.{name}": e for name, e in named.items()}
     options = functions | {"inference": experiment.inference}
     defaults = dict(pair for path, one in options.items() for pair in _defaults(one, path))
-    numbers = _steady_variables(functions, experiment)
-    if not _is_ours(experiment.design):
-        numbers |= _sketch_samples(experiment)
+    numbers = _steady_variables(functions, job)
+    if not is_grid and not is_ours(experiment.sampler):
+        numbers |= _sketch_samples(experiment.sampler)
     # The software and the processors of an executor's workers are not known here.
     installation = environment.installation() if local else None
-    approximate = experiment.draws > 0
-    code = [environment.installation(), _digest(users_code, experiment)] if users_code else None
-    return Identity(described, defaults, numbers, installation, approximate, code)
+    labels = [{name: describe(label(a)) for name, a in one.items()} for one in scenarios]
+    if len({repr(one) for one in labels}) < len(labels):
+        raise InputError(
+            "A checkpoint tells scenarios apart by their values' names, and two have the same, as "
+            "lambdas do. Put text in the grid, and look each value up by it in the design."
+        )
+    return Identity(
+        described, defaults, numbers, installation, experiment.has_draws, labels, is_grid
+    )
 
 
-def _digest(users_code: Trace, experiment: Experiment) -> str:
+def code_digest(experiment: Experiment, users_code: Trace | None) -> str | None:
+    if users_code is None:
+        return None
     digest = hashlib.sha256(users_code.outline.encode())
-    given = jax.tree.leaves((experiment.design, experiment.functions))
+    given = jax.tree.leaves((experiment.sampler.design, experiment.functions.functions))
     for values in (*users_code.constants, *given):
         digest.update(as_numpy(values).tobytes())
     return digest.hexdigest()
-
-
-def _is_ours(function: object) -> bool:
-    return name_of(jax.tree.structure(function)).complete
 
 
 def _describe(function: object) -> object:
@@ -94,7 +102,7 @@ def _defaults(options: object, path: str) -> Iterator[tuple[str, object]]:
         yield from _defaults(getattr(options, name, None), f"{path}.{name}")
 
 
-def _steady_variables(functions: Mapping[str, object], experiment: Experiment) -> dict[str, Sketch]:
+def _steady_variables(functions: Mapping[str, object], job: Job) -> dict[str, Sketch]:
     """The functions' variables, without any that they change themselves, as a count of calls."""
 
     def read() -> dict[str, Sketch]:
@@ -103,21 +111,17 @@ def _steady_variables(functions: Mapping[str, object], experiment: Experiment) -
 
     before = read()
     if before:
-        trace_users_code(experiment)
+        trace_users_code(job.args)
     return {name: value for name, value in read().items() if before.get(name) == value}
 
 
-def _first_samples(count: int, experiment: Experiment) -> Sample:
-    def one(number: Array) -> Sample:
-        return draw_sample(experiment, number)[1]
-
-    return lax.map(one, jnp.arange(count, dtype=jnp.int32))
-
-
-def _sketch_samples(experiment: Experiment) -> dict[str, Sketch]:
-    count = min(max(_ROWS // experiment.n, 1), _SAMPLES)
-    alone = dataclasses.replace(experiment, groups=(), functions=())
-    samples = run_once(partial(_first_samples, count), count * experiment.n, alone)
+def _sketch_samples(sampler: Sampler) -> dict[str, Sketch]:
+    count = min(max(_ROWS // sampler.n, 1), _SAMPLES)
+    alone, numbers = (
+        dataclasses.replace(sampler, readings=(), raw=True),
+        np.arange(count, dtype="i4"),
+    )
+    samples = run_once(draw_batch, count * sampler.n, alone, numbers)[RAW]
     return {
         f"the samples' {field}": sketch(np.empty(0) if values is None else np.asarray(values))
         for field, values in samples._asdict().items()

@@ -1,134 +1,150 @@
-"""One replication: draw a sample, then apply every estimator and its inference."""
+"""What is done to a simulation's samples: the fits, the estimators and the user's own functions.
 
-import dataclasses
+Each is a program of its own, so that only the design's depends on the exact number of rows.
+"""
+
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxps.engine.batching import ChunkRule, chunk_size, jacobian, traced_map
-from jaxps.engine.compiled.naming import name_of
-from jaxps.engine.compiled.tracing import Trace, trace
-from jaxps.errors import InputError
+from jaxps.backends.data import Block, Data
+from jaxps.engine.batching import batched, chunk_size, in_chunks, jacobian, redone, traced_map
 from jaxps.estimators.bundle import Bundle
-from jaxps.estimators.preparing import Selection, prepare
-from jaxps.estimators.sample import Effect, Sample, as_arrays, numbered
+from jaxps.estimators.pipeline import Starts
+from jaxps.estimators.preparing import prepare
+from jaxps.estimators.sample import Effect, Sample, numbered
 from jaxps.inference import influence
 from jaxps.inference.draws import schemes
 from jaxps.inference.intervals import Level, bootstrap_interval
 from jaxps.inference.options import Bootstrap, Inference
 from jaxps.inference.traced import Row, infer
 from jaxps.inference.uncertainty import Rules
-from jaxps.kernels.arrays import is_traced
-from jaxps.kernels.linalg import by_cluster, stored
+from jaxps.kernels.fitting.design import whiten
+from jaxps.kernels.fitting.quick import whiten_quickly
+from jaxps.kernels.linalg import by_cluster
 from jaxps.kernels.status import Status, flag
+from jaxps.simulation.sampling import threefry_key
 
-DesignFunction = Callable[[Array, int], Sample]
 EstimatorFunction = Callable[..., Effect | ArrayLike]
+# Far from the small numbers that a design's own fold_in or split would use.
+_OWN_KEY, _DRAWS_KEY = 2**31 - 1, 2**31 - 2
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Group:
-    """Estimators with the same columns and the same inference, which share their work."""
+    """Estimators with the same columns and the same inference, which share their work.
+
+    Attributes:
+        seed: the bootstrap's, as two 32-bit words. No `Bootstrap` here uses its own.
+        effects_only: an estimator gives its effect, and no other term.
+    """
 
     bundle: Bundle
-    selection: Selection = field(metadata={"static": True})
+    seed: Array
+    level: Level
     rules: Rules = field(metadata={"static": True})
+    effects_only: bool = field(metadata={"static": True})
+
+    def cells(self, rows: int) -> int:
+        return _cells(rows, self.bundle.workload, self.rules.inference)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Experiment:
-    """Everything that the replications share. Its numbers are traced; the rest keys the program.
+class Functions:
+    """The estimators that are the user's own functions."""
 
-    Attributes:
-        functions: the estimators that are the user's own functions.
-        seed, bootstrap_seed: two 32-bit words each.
-        inference: of the functions. No `Bootstrap` here uses its own seed.
-        effects_only: an estimator gives its effect, and no other term.
-    """
-
-    design: DesignFunction
-    groups: tuple[Group, ...]
     functions: tuple[EstimatorFunction, ...]
     seed: Array
-    bootstrap_seed: Array
     level: Level
-    n: int = field(metadata={"static": True})
     inference: Inference = field(metadata={"static": True})
-    effects_only: bool = field(default=False, metadata={"static": True})
+    n: int = field(metadata={"static": True})
 
-    @property
-    def draws(self) -> int:
-        """The most that any estimator has in a replication."""
-        kinds = [self.inference] * bool(self.functions) + [g.rules.inference for g in self.groups]
-        return max((kind.draws for kind in kinds if isinstance(kind, Bootstrap)), default=0)
-
-    @property
-    def chunk(self) -> ChunkRule:
-        if self.draws:
-            return partial(chunk_size, self.n * min(self.draws, 512))
+    def cells(self, rows: int) -> int:
         load = sum(getattr(function, "_workload", 2) for function in self.functions)
-        load += sum(group.bundle.workload for group in self.groups)
-        return partial(chunk_size, self.n * (1 + load))
+        return _cells(rows, load, self.inference)
 
 
-def replication_key(seed: Array, number: Array) -> Array:
-    """fold_in(key(seed), number). Threefry, since some samplers in `jax.random` take no other."""
-    return jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), number)
+def _cells(rows: int, workload: int, inference: Inference) -> int:
+    """Return about how many numbers a replication keeps in memory."""
+    draws = min(inference.draws, 512) if isinstance(inference, Bootstrap) else 0
+    return rows * max(1 + workload, draws)
 
 
-def draw_sample(experiment: Experiment, number: Array) -> tuple[Array, Sample]:
-    """A replication's key and its sample."""
-    key = replication_key(experiment.seed, number)
-    sample = experiment.design(key, experiment.n)
-    if not isinstance(sample, Sample):
-        raise InputError(f"A design must return a jaxps.Sample, not {type(sample).__name__}.")
-    if not is_traced(sample.cluster):
-        sample = sample._replace(cluster=numbered(sample.cluster))  # JAX may not hold the labels.
-    fields = sample._asdict().items()
-    return key, Sample(**{name: a if a is None else stored(jnp.asarray(a)) for name, a in fields})
+class Fitted(NamedTuple):
+    """A sample with its equations solved; `hard` if that is in doubt."""
+
+    data: Data
+    optima: Starts
+    hard: Array
 
 
-def replicate(experiment: Experiment, number: Array) -> Row:
-    """Return fields with each group's terms in turn; those of function i end in ".i"."""
-    return _apply(experiment, *draw_sample(experiment, number))
+def _fit(bundle: Bundle, normalised: bool, quick: bool, sample: Sample) -> Fitted:
+    sample = jax.tree.map(jnp.transpose, sample)
+    if normalised:
+        # As in `estimate`, the weights have no unit.
+        weights = sample.weights
+        sample = sample._replace(weights=weights * ((weights > 0).sum() / weights.sum()))
+    data = prepare(bundle.groups, sample, whiten_quickly if quick else whiten)
+    rows, solver = Block(data, jnp.ones_like(data.weights)), "quick" if quick else "auto"
+    equations = dict.fromkeys(e for one in bundle.groups for e in one.equations(data))
+    optima = {repr(e): e.optimize(rows, None, solver) for e in equations}
+    sound = [one.converged for one in optima.values()]
+    sound += [jnp.isfinite(one.transform).all() for one in data.designs.values()]
+    return Fitted(data, optima, ~jnp.array(sound, bool).all())
 
 
-def trace_users_code(experiment: Experiment) -> Trace | None:
-    """What the user's functions and classes do now; None if the experiment has none."""
-    if name_of(jax.tree.structure(experiment)).complete:
-        return None
-    return trace(_users_part, experiment)
+def fit_batch(normalised: bool, bundle: Bundle, samples: Sample) -> Fitted:
+    """Make a first attempt at each sample's fits."""
+    return batched(partial(_fit, bundle, normalised, True), samples)
 
 
-def _users_part(experiment: Experiment) -> tuple[Sample, Row]:
-    """A replication without our own estimators, which take most of the time to trace."""
-    if name_of(jax.tree.structure(experiment.groups)).complete:
-        experiment = dataclasses.replace(experiment, groups=())
-    key, sample = draw_sample(experiment, jnp.int32(0))
-    return sample, _apply(experiment, key, sample)
+def refit_hard(normalised: bool, bundle: Bundle, samples: Sample, fitted: Fitted) -> Fitted:
+    """Give the samples that are in doubt the safeguarded fit, which also judges failures."""
+    return redone(partial(_fit, bundle, normalised, False), samples, fitted.hard, fitted)
 
 
-def _apply(experiment: Experiment, key: Array, sample: Sample) -> Row:
-    # Far from the small numbers that a design's own fold_in or split would use.
-    own_key, draws_key = (jax.random.fold_in(key, 2**31 - i) for i in (1, 2))
-    for word in experiment.bootstrap_seed:
-        draws_key = jax.random.fold_in(draws_key, word)
-    parts = [_estimators(experiment, group, sample, draws_key) for group in experiment.groups]
-    row = jax.tree.map(lambda *some: jnp.concatenate([a.ravel() for a in some]), *parts or [{}])
-    for i, function in enumerate(experiment.functions):
-        if _takes_key(function):
-            function = partial(function, key=own_key)
-        fields = _function(experiment, function, sample, draws_key)
-        row |= {f"{name}.{i}": value for name, value in fields.items()}
-    return row
+def _draws_key(seed: Array, words: Array) -> Array:
+    folded = jnp.append(jnp.uint32(_DRAWS_KEY), seed)
+    return lax.fori_loop(
+        0, 3, lambda i, key: jax.random.fold_in(key, folded[i]), threefry_key(words)
+    )
+
+
+def apply_group(group: Group, keys: Array, fitted: Fitted) -> Row:
+    """Return fields with the terms of each estimator in turn."""
+
+    def one(given: tuple[Array, Fitted]) -> Row:
+        words, (data, optima, _) = given
+        # As in `estimate`, automatic draws have the default seed.
+        key = Bootstrap.seed if group.rules.automatic else _draws_key(group.seed, words)
+        row = infer(group.bundle, data, optima, group.rules, group.level, key, group.effects_only)
+        return jax.tree.map(jnp.ravel, row)
+
+    return in_chunks(one, (keys, fitted), chunk_size(group.cells(fitted.data.d.shape[-1])))
+
+
+def apply_functions(own: Functions, keys: Array, samples: Sample) -> Row:
+    """Return fields whose names end in ".i" for function i."""
+
+    def one(given: tuple[Array, Sample]) -> Row:
+        (words, sample), row = given, {}
+        for i, function in enumerate(own.functions):
+            if _takes_key(function):
+                function = partial(function, key=jax.random.fold_in(threefry_key(words), _OWN_KEY))
+            fields = _function(own, function, sample, _draws_key(own.seed, words))
+            row |= {f"{name}.{i}": value for name, value in fields.items()}
+        return row
+
+    return in_chunks(one, (keys, samples), chunk_size(own.cells(own.n)))
 
 
 def _takes_key(function: EstimatorFunction) -> bool:
@@ -138,20 +154,8 @@ def _takes_key(function: EstimatorFunction) -> bool:
         return False
 
 
-def _estimators(experiment: Experiment, group: Group, sample: Sample, key: Array | int) -> Row:
-    sample = group.selection.of(as_arrays(sample))
-    if group.rules.automatic:
-        # As in `estimate`, the weights have no unit, and the draws have the default seed.
-        weights, key = sample.weights, Bootstrap.seed
-        sample = sample._replace(weights=weights * ((weights > 0).sum() / weights.sum()))
-    data = prepare(group.bundle.groups, sample)
-    return infer(group.bundle, data, group.rules, experiment.level, key, experiment.effects_only)
-
-
-def _function(
-    experiment: Experiment, function: EstimatorFunction, sample: Sample, key: Array
-) -> Row:
-    options = experiment.inference
+def _function(own: Functions, function: EstimatorFunction, sample: Sample, key: Array) -> Row:
+    options = own.inference
     weights = jnp.ones(jnp.shape(sample.d)) if sample.weights is None else sample.weights
 
     def estimate(counts: Array) -> tuple[Array, Array]:
@@ -166,7 +170,7 @@ def _function(
     if options is None:
         return row
 
-    cluster, level = numbered(sample.cluster), experiment.level
+    cluster, level = numbered(sample.cluster), own.level
 
     def moves() -> Array:
         found = jacobian(lambda counts: (estimate(counts)[0].ravel(), None), ones)[0]
@@ -190,7 +194,7 @@ def _function(
     if isinstance(options, Bootstrap) and (kind := options.interval) != "normal":
         skews = jnp.zeros(value.size)
         if kind == "bca":
-            skews = jax.vmap(lambda own: influence.acceleration(ones[:1], own[None], None))(moves())
+            skews = jax.vmap(lambda row: influence.acceleration(ones[:1], row[None], None))(moves())
         interval = jax.vmap(partial(bootstrap_interval, kind), (0, 1, None, 0))
         low, high = interval(value.ravel(), draws, level.value, skews)
     errors = {"std_error": std_error, "low": low, "high": high}

@@ -2,11 +2,12 @@
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
 from jaxps.errors import InputError, check_choice, suggest
+from jaxps.simulation.grid import Scenario, in_words, label
 from jaxps.simulation.terms import Replications, long_rows
 
 if TYPE_CHECKING:
@@ -23,7 +24,8 @@ WithError = tuple[float, float]
 class Simulation(Generic[_Name]):
     """A `Simulation` holds the replications of a Monte Carlo study, and is what `simulate` returns.
 
-    Each dict is keyed by the estimators' names, and its arrays have a row for each replication.
+    Each dict is keyed by the estimators' names, and its arrays have a row for each replication. With
+    a grid or a list of `n`, they and the truths first have an axis for the `scenarios`.
 
     Attributes:
         estimates: A dict of the effects, with NaN where a replication failed. For `Survival` they
@@ -33,7 +35,7 @@ class Simulation(Generic[_Name]):
         intervals: A dict of the confidence intervals, whose ends are the last axis; None without
             inference.
         truth: A dict of the true effects; None if neither the call nor the design gave any.
-        n: The number of rows in each sample.
+        n: The number of rows in each sample; with several scenarios, an array with each one's.
 
     Examples:
         >>> study = ps.simulate(ps.designs.Pohlmeier(), {"ipw": ps.Estimator()}, 200, 100)
@@ -46,9 +48,29 @@ class Simulation(Generic[_Name]):
     std_errors: dict[_Name, np.ndarray] | None
     intervals: dict[_Name, np.ndarray] | None
     truth: "dict[_Name, ArrayLike] | None"
-    n: int
+    n: int | np.ndarray
     _terms: dict[_Name, Replications] = field(default_factory=dict, kw_only=True)
     _inference: str = field(default="none", kw_only=True)
+    _parts: "list[tuple[dict[str, object], Simulation[_Name]]]" = field(
+        default_factory=list, kw_only=True
+    )
+
+    @property
+    def scenarios(self) -> "pd.DataFrame":
+        """A data frame with a row for each scenario: `n`, and the grid's names."""
+        import pandas as pd
+
+        return pd.DataFrame([labels for labels, _ in self._parts] or [{"n": self.n}])
+
+    def _by_scenario(self, frames: list["pd.DataFrame"]) -> "pd.DataFrame":
+        """Join the scenarios' frames, behind the columns that tell them apart."""
+        import pandas as pd
+
+        frame = pd.concat(frames, ignore_index=True).drop(columns="n", errors="ignore")
+        rows = np.repeat(np.arange(len(frames)), [len(one) for one in frames])
+        labels = self.scenarios.iloc[rows].reset_index(drop=True)
+        labels.columns = [f"design_{name}" if name in frame else name for name in labels]
+        return pd.concat([labels, frame], axis=1)
 
     def to_frame(self) -> "pd.DataFrame":
         """List every term of every replication, as `tidy()` would for its sample.
@@ -56,7 +78,8 @@ class Simulation(Generic[_Name]):
         Returns:
             A data frame with the columns `n`, `estimator`, `inference`, `term`, `at` (the time or
                 the level), `rep` (from 0), `estimate`, `std_error`, `conf_low`, `conf_high`,
-                `status` and `truth`, which is known for the effect alone. Several arms add `arm`.
+                `status` and `truth`, which is known for the effect alone. Several arms add `arm`,
+                and a grid its names, after `n`.
                 A term that a replication lacks is NaN, and its `Status` code says why.
 
         Examples:
@@ -66,6 +89,8 @@ class Simulation(Generic[_Name]):
         """
         import pandas as pd
 
+        if self._parts:
+            return self._by_scenario([part.to_frame() for _, part in self._parts])
         parts = []
         for name in self.estimates:
             if name in self._terms:
@@ -105,7 +130,7 @@ class Simulation(Generic[_Name]):
                 (those left out), `mean` and `sd`. The truth adds `bias`, `mse` and `relative_mse`.
                 Inference adds `mean_std_error`, `underestimated` (the share of errors below `sd`)
                 and, with the truth, `coverage`. Each measure has its Monte Carlo standard error in
-                `<measure>_se`.
+                `<measure>_se`. With scenarios, `n` and the grid's names come first.
 
         Examples:
             >>> study = ps.simulate(ps.designs.Pohlmeier(), {"ipw": ps.Estimator()}, 200, 100)
@@ -115,6 +140,8 @@ class Simulation(Generic[_Name]):
         """
         import pandas as pd
 
+        if self._parts:
+            return self._by_scenario([part.table(baseline) for _, part in self._parts])
         series: dict[Hashable, Series] = {
             f"{name}{list(index)}" if index else name: one
             for name in self.estimates
@@ -155,8 +182,12 @@ class Simulation(Generic[_Name]):
         table = self.table()
         check_choice("measure", measure, [c for c in table if f"{c}_se" in table])
         value, margin = table[measure], 1.96 * table[f"{measure}_se"]
-        label = f"{measure.replace('_', ' ')}, with 95% Monte Carlo interval"
-        return forest(table["estimator"], value, value - margin, value + margin, label, None, ax)
+        title = f"{measure.replace('_', ' ')}, with 95% Monte Carlo interval"
+        names = table["estimator"]
+        if self._parts:
+            settings = table.iloc[:, : self.scenarios.shape[1]].to_dict("records")
+            names = [f"{in_words(one)}: {name}" for one, name in zip(settings, names, strict=True)]
+        return forest(names, value, value - margin, value + margin, title, None, ax)
 
     def _entries(self, name: _Name) -> Iterator[tuple[tuple[int, ...], Series]]:
         """Yield the replications of each number in an estimator's answer."""
@@ -176,6 +207,26 @@ class Simulation(Generic[_Name]):
 
     def _repr_html_(self) -> str:
         return self.table().to_html(index=False, float_format="{:.4g}".format)
+
+
+def stacked(parts: list[Simulation[_Name]], scenarios: list[Scenario]) -> Simulation[_Name]:
+    """Return the study whose scenarios are these simulations."""
+
+    def stack(name: str) -> Any:
+        found = [getattr(part, name) for part in parts]
+        return found[0] and {key: _stack([one[key] for one in found]) for key in found[0]}
+
+    labels = [{name: label(value) for name, value in one.items()} for one in scenarios]
+    fields = map(stack, ("estimates", "status", "std_errors", "intervals", "truth"))
+    sizes = np.array([part.n for part in parts])
+    return Simulation(*fields, n=sizes, _parts=list(zip(labels, parts, strict=True)))  # type: ignore[misc]
+
+
+def _stack(arrays: list[np.ndarray]) -> np.ndarray:
+    """A function's answer may have another length in each scenario, and is then an object."""
+    if len({np.shape(one) for one in arrays}) == 1:
+        return np.stack(arrays)
+    return np.fromiter(arrays, object)
 
 
 def _mean(values: np.ndarray) -> WithError:

@@ -86,7 +86,9 @@ def program_for(
     leaves, tree = jax.tree.flatten(args)
     inputs = [shape_of(leaf) for leaf in leaves]
     name = name_of((function, tree))
-    if not name.complete and users_code is None:
+    if name.complete:
+        users_code = None
+    elif users_code is None:
         users_code = trace(function, *jax.tree.unflatten(tree, inputs))
     digest = users_code and users_code.digest
     layout = [(s.shape, s.dtype, s.weak_type, s.sharding) for s in inputs]

@@ -24,8 +24,8 @@ class Identity(NamedTuple):
         numbers: by name, sketches of what the user's functions read and make.
         installation: a digest of the software and hardware; None if it is not known.
         approximate: whether results may differ by more than rounding between two runs.
-        code: digests of this process's installation, and of what the user's functions trace to
-            there; None if there are no such functions.
+        scenarios: JSON values of the settings that are each scenario's own.
+        is_grid: more scenarios may join. If not, there is one, and no other may take its place.
     """
 
     settings: Mapping[str, object]
@@ -33,7 +33,8 @@ class Identity(NamedTuple):
     numbers: Mapping[str, Sketch]
     installation: str | None
     approximate: bool
-    code: list[str] | None
+    scenarios: list[dict[str, object]]
+    is_grid: bool
 
 
 def changed_settings(

@@ -48,14 +48,14 @@ class Equation(Model[Block]):
     def arrays(self, rows: Block) -> ModelRows:
         return ModelRows(rows.data.x, self.response(rows.data.d), rows.weights)
 
-    def optimize(self, rows: Block, start: Start | None) -> Optimum:
-        return maximize(LINKS[self.link], "auto", *self.arrays(rows)[:3], start, None)
+    def optimize(self, rows: Block, start: Start | Optimum | None, solver: str = "auto") -> Optimum:
+        return maximize(LINKS[self.link], solver, *self.arrays(rows)[:3], start, None)
 
     def status(self, optimum: Optimum, index: Array, rows: Block) -> Array:
         return score_status(optimum, index, rows.data.d, rows.weights)
 
     def solve(
-        self, rows: Block, start: Start | None = None, keep_ties: bool = False
+        self, rows: Block, start: Start | Optimum | None = None, keep_ties: bool = False
     ) -> ExactSolution[Block]:
         optimum, arrays = self.optimize(rows, start), self.arrays(rows)
         index = (combine if keep_ties else dot)(optimum.coef, arrays.design.columns)
@@ -73,11 +73,10 @@ class Equation(Model[Block]):
 class Penalized(Equation):
     """The logit with its first-order bias removed. It is finite under separation (Firth, 1993)."""
 
-    def optimize(self, rows: Block, start: Start | None) -> Optimum:
+    def optimize(self, rows: Block, start: Start | Optimum | None, solver: str = "auto") -> Optimum:
         data, informing = rows.data, rows.data.weights * stop_gradient(rows.counts)
-        return firth.maximize_penalized(
-            data.x, data.d, rows.weights, informing, start and start.coef
-        )
+        near = start.coef if isinstance(start, Start) else start
+        return firth.maximize_penalized(data.x, data.d, rows.weights, informing, near)
 
     def status(self, optimum: Optimum, index: Array, rows: Block) -> Array:
         return flag(~optimum.converged, Status.NOT_CONVERGED)
@@ -97,8 +96,8 @@ class Balance(Equation):
     has_leverage = True
     separates = False
 
-    def optimize(self, rows: Block, start: Start | None) -> Optimum:
-        optimum = super().optimize(rows, start)
+    def optimize(self, rows: Block, start: Start | Optimum | None, solver: str = "auto") -> Optimum:
+        optimum = super().optimize(rows, start, solver)
         if start is not None:
             return optimum
         # Without an intercept the columns' sums are balanced, but not their means.

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -45,6 +45,15 @@ class Settings(Options):
         """The arms whose rows matching must find counterparts for."""
         assert isinstance(self.estimand, str)
         return kernels.ESTIMANDS[self.estimand].arms
+
+    @property
+    def target_arm(self) -> Array | int:
+        """The arm whose rows are the target population, or −1."""
+        arms = {name: self.arms.population(name) for name in kernels.ESTIMANDS}
+        numbers: Any = {name: -1 if arm is None else arm for name, arm in arms.items()}
+        if isinstance(self.estimand, str):
+            return numbers[self.estimand]
+        return kernels.pick(list(numbers.values()), self.estimand)
 
 
 class Nuisances(NamedTuple):

@@ -64,7 +64,10 @@ def whiten(x: Array, weights: Array, *, keep_ties: bool = False) -> DesignMatrix
     scaled = stop_gradient(x * xp.sqrt(weights / weights.sum())[:, None])
     if x.shape[1] > 8:
         scaled = xp.linalg.qr(scaled, mode="r")
-    transform = orthonormalizer(scaled.T)
+    return rotated(x, orthonormalizer(scaled.T), keep_ties)
+
+
+def rotated(x: Array, transform: Array, keep_ties: bool) -> DesignMatrix:
     narrow = x.shape[1] <= 4
     columns = combine(transform, x.T) if keep_ties or narrow else dot(transform, x.T)
     return DesignMatrix(columns, transform)

@@ -12,7 +12,7 @@ from jaxps.kernels.fitting.links import LINKS
 from jaxps.kernels.fitting.newton import Optimum, newton
 from jaxps.kernels.linalg import dot, solve
 
-_Arguments = tuple[DesignMatrix, Array, Array, Array, Array | None]
+_Arguments = tuple[DesignMatrix, Array, Array, Array, Array | Optimum | None]
 
 
 def _gram(design: DesignMatrix, weights: Array) -> Array:
@@ -71,15 +71,17 @@ def _maximize_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Optimum, O
 
 @with_derivative(_maximize_jvp)
 def maximize_penalized(
-    design: DesignMatrix, d: Array, weights: Array, informing: Array, start: Array | None
+    design: DesignMatrix, d: Array, weights: Array, informing: Array, start: Array | Optimum | None
 ) -> Optimum:
     """Solve Σ w (d − p + leverage · (1/2 − p)) x = 0 on a whitened design.
 
     Args:
         informing: the same numbers as `weights`, as they enter the information. A sandwich takes
             each row's term as given, and so differentiates in `weights` alone.
-        start: a nearby fit's coefficients, for one of many draws.
+        start: a nearby fit's coefficients, for one of many draws; or the solution itself.
     """
+    if isinstance(start, Optimum):
+        return start
     total = weights.sum()
 
     def solve_with(hessian: Callable[[DesignMatrix, Array, Array], Array], start: Array) -> Optimum:

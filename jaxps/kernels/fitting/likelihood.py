@@ -11,13 +11,14 @@ from jaxps.kernels.fitting.design import DesignMatrix, sum_over_rows, weighted_s
 from jaxps.kernels.fitting.expansion import Start, chebyshev_step
 from jaxps.kernels.fitting.links import LINKS, Link
 from jaxps.kernels.fitting.newton import Optimum, derivatives, newton
+from jaxps.kernels.fitting.quick import maximize_quickly
 from jaxps.kernels.linalg import by_precision, dot, inverse_root, invert, solve
 from jaxps.kernels.status import Status, first_failure, flag
 from jaxps.kernels.weights import indicators, pick
 
 # A design with more numbers than this is first fitted on every so-many-th row.
 _PILOT_CELLS, _PILOT_STRIDE = 2**21, 13
-_Arguments = tuple[DesignMatrix, Array, Array, Start | None, Array | None]
+_Arguments = tuple[DesignMatrix, Array, Array, Start | Optimum | None, Array | None]
 
 
 def _maximize_jvp(
@@ -45,10 +46,17 @@ def maximize(
     design: DesignMatrix,
     response: Array,
     weights: Array,
-    start: Start | None,
+    start: Start | Optimum | None,
     basis: Array | None,
 ) -> Optimum:
-    """Solve Σ w slope(x'β, response) x = 0, in the whole model or in the one that `basis` spans."""
+    """Solve Σ w slope(x'β, response) x = 0, in the whole model or in the one that `basis` spans.
+
+    A `start` that is an `Optimum` is the solution, which then only gains its derivative.
+    """
+    if isinstance(start, Optimum):
+        return start
+    if solver == "quick":
+        return maximize_quickly(link, design, response, weights)
     xp, scale = namespace(design, response, weights), 1 / weights.sum()
 
     def mean_derivatives(coef: Array) -> tuple[Array, Array]:

@@ -75,6 +75,7 @@ def newton(
     solved: Array | bool = False,
     first: tuple[Array, Array] | None = None,
     refit: bool = False,
+    most: int = _MAX_STEPS,
 ) -> Optimum:
     """Maximise a concave mean over rows from `start`, by steps of (H + damping)⁻¹ gradient.
 
@@ -84,6 +85,7 @@ def newton(
         solved: `start` is known to be the maximum, so take no step.
         first: a step from `start` to try first, and the objective's slope along it.
         refit: `start` is a nearby fit.
+        most: the steps after which it gives up.
     """
     xp, dtype, shape, start = namespace(start), start.dtype, start.shape, start.ravel()
     # The error left after a step of this size is of the order of its square. For one of many
@@ -122,7 +124,7 @@ def newton(
         )
 
     def unfinished(state: _State) -> Array:
-        return ~state.converged & (state.steps < _MAX_STEPS) & xp.isfinite(state.slope)
+        return ~state.converged & (state.steps < most) & xp.isfinite(state.slope)
 
     step, slope = first or (xp.zeros_like(start), xp.zeros((), dtype))
     state = _State(start, step, slope, xp.int32(0), xp.asarray(solved), xp.int32(len(start)))
