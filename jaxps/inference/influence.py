@@ -9,7 +9,7 @@ from jaxps.estimators.method import Evaluation, OwnVariance
 from jaxps.estimators.pipeline import Pipeline
 from jaxps.estimators.summaries.means import Means
 from jaxps.kernels.arrays import for_each, namespace
-from jaxps.kernels.linalg import by_cluster, dot
+from jaxps.kernels.linalg import by_cluster, dot, own_sums
 
 # The control mean, the treated mean and the effect, as contrasts of the two means.
 _CONTRASTS = np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, 1.0]])
@@ -18,7 +18,7 @@ _CONTRASTS = np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, 1.0]])
 def sandwich(influences: Array, cluster: Array | None) -> Array:
     """Return the covariance Σ ψ ψ', over rows or over the clusters' sums."""
     sums = by_cluster(influences, cluster)
-    return dot(sums, sums.T)
+    return own_sums(sums, sums)
 
 
 def acceleration(slope: Array, influences: Array, cluster: Array | None) -> Array:

@@ -18,6 +18,16 @@ def dot(a: Any, b: Any) -> Array:
     return a @ b if on_host(a, b) else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def own_sums(columns: Array, weights: Array) -> Array:
+    """Return Σ w x, (..., k), for (k, n) columns that no other item of a batch shares.
+
+    As a small matrix product, XLA would add one number at a time.
+    """
+    if on_host(columns, weights) or weights.size // weights.shape[-1] > 8 or len(columns.T) > 2**13:
+        return dot(weights, columns.T)  # JAX 0.10 gets some longer sums of products wrong.
+    return (weights[..., None, :] * columns).sum(-1)
+
+
 def by_precision(dtype: DTypeLike, double: float, single: float) -> float:
     """Choose the constant that suits the floating-point type."""
     return double if np.dtype(dtype).itemsize == 8 else single

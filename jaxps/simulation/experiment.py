@@ -14,6 +14,7 @@ from jaxps.engine.compiled.tracing import Trace, trace
 from jaxps.engine.devices import Job, Stage, staged
 from jaxps.estimators.method import SampleMethod
 from jaxps.inference.options import Bootstrap, Inference
+from jaxps.kernels.sampling.threefry import threefry_key
 from jaxps.simulation.replication import (
     Functions,
     Group,
@@ -69,7 +70,7 @@ class Experiment(NamedTuple):
             cells.append(self.functions.cells(sampler.n))
         item, args = staged([*stages, *finals], len(finals), _side_by_side)
         rows = max([sampler.n, *(reading.capacity for reading in sampler.readings)])
-        per_call = max(cells) // (1 if self.has_draws else _CHUNKS_IN_A_CALL)
+        per_call = max(cells) // (1 if self.has_draws else int(__import__('os').environ.get('DIV',4)))
         chunk = partial(chunk_size, max(per_call, 2 * rows))
         count, x64 = reps * int(sampler.scenarios), jax.config.read("jax_enable_x64")
         return Job(item, args, count, chunk, x64, trace_users_code(args))
@@ -98,7 +99,7 @@ def _users_part(args: list[Any]) -> list[object]:
     sampler, groups = args[0], [part for part in args if isinstance(part, Group)]
     program, shapes = sampler.trace()
     numbers = [values[0] for values in jax.tree.leaves(sampler.numbers)]
-    leaves = jax.extend.core.jaxpr_as_fun(program)(sampler.key(np.int32(0)), *numbers)
+    leaves = jax.extend.core.jaxpr_as_fun(program)(threefry_key(sampler.seed), *numbers)
     sample = jax.tree.unflatten(jax.tree.structure(shapes), map(jax.numpy.asarray, leaves))
     found, keys = [sample], sampler.seed[None]
     for group, reading in zip(groups, sampler.readings, strict=True):

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxps.backends.data import Block, Data
-from jaxps.engine.batching import batched, chunk_size, in_chunks, jacobian, redone, traced_map
+from jaxps.engine.batching import batched, chunk_size, jacobian, redone, traced_map
 from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.pipeline import Starts
 from jaxps.estimators.preparing import prepare
@@ -29,8 +29,8 @@ from jaxps.inference.uncertainty import Rules
 from jaxps.kernels.fitting.design import whiten
 from jaxps.kernels.fitting.quick import whiten_quickly
 from jaxps.kernels.linalg import by_cluster
+from jaxps.kernels.sampling.threefry import threefry_key
 from jaxps.kernels.status import Status, flag
-from jaxps.simulation.sampling import threefry_key
 
 EstimatorFunction = Callable[..., Effect | ArrayLike]
 # Far from the small numbers that a design's own fold_in or split would use.
@@ -66,7 +66,6 @@ class Functions:
     seed: Array
     level: Level
     inference: Inference = field(metadata={"static": True})
-    n: int = field(metadata={"static": True})
 
     def cells(self, rows: int) -> int:
         load = sum(getattr(function, "_workload", 2) for function in self.functions)
@@ -129,7 +128,7 @@ def apply_group(group: Group, keys: Array, fitted: Fitted) -> Row:
         row = infer(group.bundle, data, optima, group.rules, group.level, key, group.effects_only)
         return jax.tree.map(jnp.ravel, row)
 
-    return in_chunks(one, (keys, fitted), chunk_size(group.cells(fitted.data.d.shape[-1])))
+    return batched(one, (keys, fitted))
 
 
 def apply_functions(own: Functions, keys: Array, samples: Sample) -> Row:
@@ -144,7 +143,7 @@ def apply_functions(own: Functions, keys: Array, samples: Sample) -> Row:
             row |= {f"{name}.{i}": value for name, value in fields.items()}
         return row
 
-    return in_chunks(one, (keys, samples), chunk_size(own.cells(own.n)))
+    return batched(one, (keys, samples))
 
 
 def _takes_key(function: EstimatorFunction) -> bool:

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxps.choices import Precision
 from jaxps.engine.checkpoint import Checkpoint, Columns, checkpoint_folder, recorded_settings
+from jaxps.engine.compiled.tracing import fresh_traces
 from jaxps.engine.environment import own_settings, without_callers_mesh
 from jaxps.engine.executors import Executor
 from jaxps.engine.memory import check_memory
@@ -133,11 +134,12 @@ def simulate(
         effects_only = "terms" not in recorded
         if not recorded:
             effects_only = not _all_terms_fit(built_in.values(), reps * len(scenarios), inference)
-        families = list(families_of(design, scenarios))
         arguments = built_in, functions, seed, inference, level, recorded, effects_only
-        planned, orders = zip(*(plan(family, *arguments) for family in families), strict=True)
-        experiments = with_shared_capacities(planned, reps)
-        jobs, sections = [one.job(reps) for one in experiments], []
+        with fresh_traces():
+            families = list(families_of(design, scenarios))
+            planned, orders = zip(*(plan(family, *arguments) for family in families), strict=True)
+            experiments = with_shared_capacities(planned, reps)
+            jobs, sections = [one.job(reps) for one in experiments], []
         if folder is not None:
             settings = _settings(experiments[0], seed, inference, dtype, effects_only)
             listed = is_grid or (bool(recorded) and "n" not in recorded)

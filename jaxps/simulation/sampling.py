@@ -15,6 +15,7 @@ from jaxps.errors import InputError
 from jaxps.estimators.preparing import Selection
 from jaxps.estimators.sample import Sample, as_arrays, numbered
 from jaxps.kernels.arrays import is_traced
+from jaxps.kernels.sampling.threefry import fold_in, threefry_key
 from jaxps.simulation.grid import Family, with_settings
 
 # Grids of up to a multiple of this many scenarios share a program.
@@ -73,7 +74,7 @@ class Sampler:
 
     def key(self, number: Array) -> Array:
         """Return fold_in(key(seed), replication). Some samplers take no generator but Threefry."""
-        return jax.random.fold_in(threefry_key(self.seed), lax.div(number, self.scenarios))
+        return fold_in(threefry_key(self.seed), lax.div(number, self.scenarios))
 
     def trace(self) -> tuple[Any, Sample]:
         """Return the design as a program of a key and of `numbers`, and the shapes of a sample."""
@@ -95,10 +96,6 @@ class Sampler:
         numbers = {name: 0.0 if a.ndim == 1 else a[0] for name, a in self.numbers.items()}
         key = jax.eval_shape(threefry_key, self.seed)
         return jax.make_jaxpr(draw, return_shape=True)(key, numbers)
-
-
-def threefry_key(words: Array) -> Array:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def draw_batch(sampler: Sampler, numbers: Array) -> Batch:

@@ -16,6 +16,7 @@ _FOR_MANY_ITEMS: Options = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 1,
 }
 # On little data compiling is most of the time. Level 0 halves that of level 1, and runs 3 to 6
 # times as slowly.

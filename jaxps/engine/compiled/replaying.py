@@ -1,7 +1,7 @@
 """Running a user's sampler from its trace, with the same random numbers at a third of the cost.
 
 XLA repeats the normal quantile inside each use of a normal, and is slow to compile the generator
-for an array of several axes. Here the first is stored, and the second is made flat.
+for an array of several axes. Here the first is stored, and the second is flat and our own.
 """
 
 import contextlib
@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 from jaxps.kernels.linalg import stored
+from jaxps.kernels.sampling.threefry import fold_in, random_bits
 
 # By a step's position, its results; for a call, the same of its own steps.
 _Done = dict[int, Any]
@@ -63,14 +64,19 @@ def _run(program: ClosedJaxpr, arguments: Sequence[Any], done: _Done, early: boo
     return read(inner.outvars)
 
 
+def _is_plain_threefry(key: Array) -> bool:
+    usual = jax.config.values.get("jax_threefry_partitionable", True)
+    return usual and not key.shape and key.dtype == jax.random.key_dtype("threefry2x32")
+
+
 def _take(step: JaxprEqn, given: list[Any]) -> list[Array]:
     name, options = step.primitive.name, step.params
     if name == "erf_inv" and np.size(given[0]) > 1:
         return [stored(lax.erf_inv(given[0].ravel())).reshape(given[0].shape)]
-    if name == "random_bits" and given[0].dtype == jax.random.key_dtype("threefry2x32"):
-        (key,), shape = given, options["shape"]
-        if not key.shape:
-            flat = jax.random.bits(key, (math.prod(shape),), f"uint{options['bit_width']}")
-            return [flat.reshape(shape)]
+    size = math.prod(options["shape"]) if name in ("random_bits", "random_split") else 0
+    if 0 < size < 2**32 and _is_plain_threefry(given[0]):
+        if name == "random_bits":
+            return [random_bits(given[0], options["shape"], options["bit_width"])]
+        return [fold_in(given[0], lax.iota(np.uint32, size)).reshape(options["shape"])]
     results = step.primitive.bind(*given, **step.primitive.get_bind_params(options))
     return results if step.primitive.multiple_results else [results]

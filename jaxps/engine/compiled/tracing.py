@@ -55,18 +55,27 @@ class Trace(NamedTuple):
         return _scope(self.token)
 
 
-def trace(function: Callable[..., object], *args: object) -> Trace:
-    """Trace afresh, where JAX would reuse its last trace of any function that it has seen."""
-    leaves, tree = jax.tree.flatten(args)
-    token = uuid.uuid4().hex
+@contextlib.contextmanager
+def fresh_traces() -> Iterator[str]:
+    """Trace afresh, where JAX would reuse its last trace of any function that it has seen.
+
+    What has been traced inside the outermost such context is reused.
+    """
+    token = _scope.value or uuid.uuid4().hex
     with _scope(token):
+        yield token
+
+
+def trace(function: Callable[..., object], *args: object) -> Trace:
+    leaves, tree = jax.tree.flatten(args)
+    with fresh_traces() as token:
         program, shapes = jax.make_jaxpr(
             lambda leaves: function(*jax.tree.unflatten(tree, leaves)), return_shape=True
         )(leaves)
     parts, outline = list(_programs(program)), _outline(program)
     constants = [as_numpy(value) for part in parts for value in _constants(part)]
     # The printed program leaves out the values of its arrays.
-    content, digest = _content(constants), token
+    content, digest = _content(constants), uuid.uuid4().hex
     if all(step.primitive.name in _PLAIN for part in parts for step in part.eqns):
         text = f"{program}{outline}{content}{jax.tree.structure(shapes)}"
         digest = hashlib.sha256(text.encode()).hexdigest()

@@ -4,16 +4,14 @@ It is for a batch of samples, each with a design of its own. Those in doubt are 
 and `maximize`.
 """
 
-from functools import partial
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxps.kernels.fitting.bfgs import bfgs
-from jaxps.kernels.fitting.design import DesignMatrix, gram, rotated, sum_over_rows
-from jaxps.kernels.fitting.links import BINARY_LINKS, LINKS, Link
-from jaxps.kernels.fitting.newton import Optimum, derivatives, newton
-from jaxps.kernels.linalg import by_precision, dot, inverse_root, safe_divide
+from jaxps.kernels.fitting.design import DesignMatrix, column_products, gram, rotated, sum_over_rows, unpack
+from jaxps.kernels.fitting.links import LINKS, Link
+from jaxps.kernels.fitting.newton import Optimum, newton
+from jaxps.kernels.linalg import by_precision, dot, inverse_root, own_sums, safe_divide, stored
 
 # Where rows are separated a pass only halves the gradient, so the tolerance is out of reach.
 _PASSES = {8: 30, 4: 14}
@@ -32,30 +30,37 @@ def whiten_quickly(x: Array, weights: Array, *, keep_ties: bool = False) -> Desi
 
 
 def maximize_quickly(link: Link, design: DesignMatrix, response: Array, weights: Array) -> Optimum:
-    """Search by BFGS, from the fit of an intercept alone and in the coordinates of its Hessian."""
+    """Search from a guess, by BFGS in the coordinates of a guess at the Hessian."""
     shares, classes = weights / weights.sum(), response.shape[:-1]
-    level = jnp.zeros(classes, weights.dtype)
-    if link in [LINKS[name] for name in BINARY_LINKS]:
-        level = link.quantile((shares * response).sum())
-    # The columns are orthonormal, so their means are the constant's coordinates.
-    start = level[..., None] * _sums(design.columns, shares)
+    start, curvature = _guess(link, design.columns, response, shares)
 
-    if start.size <= _NARROW:
-        found = newton(partial(derivatives, link, design, response, shares), start, most=_STEPS)
+    def sums(coef: Array, *, curved: bool) -> list[Array]:
+        def total(part: DesignMatrix, w: Array, response: Array) -> list[Array]:
+            slope, bend = link.derivatives(part.predictor(coef), response)
+            if not curved:
+                return [own_sums(part.columns, w * slope)]
+            slope, bend = stored((w * slope, w * bend))
+            return [own_sums(part.columns, slope), own_sums(column_products(part.columns), bend)]
+
+        return sum_over_rows(total, design, shares, response)
+
+    if start.size <= _NARROW and not classes:
+
+        def mean_derivatives(coef: Array) -> tuple[Array, Array]:
+            gradient, upper = sums(coef, curved=True)
+            return gradient, unpack(upper, design.width)
+
+        # The guess is a step from zero, which is halved if it overshoots.
+        first = start, curvature * (start * start).sum()
+        found = newton(mean_derivatives, jnp.zeros_like(start), first=first, most=_STEPS)
         return found._replace(converged=found.converged & (found.rank == start.size))
-    curvature = link.derivatives(level[..., None] + jnp.zeros_like(response), response)[1]
-    curvature = (shares * curvature).sum(-1)
     root = inverse_root(curvature) if classes else lax.rsqrt(curvature)
 
     def coef_at(position: Array) -> Array:
         return start + (dot(root.T, position.reshape(start.shape)) if classes else root * position)
 
     def mean_gradient(position: Array, passes: Array) -> Array:
-        def total(part: DesignMatrix, w: Array, response: Array) -> Array:
-            slope = link.derivatives(part.predictor(coef_at(position)), response)[0]
-            return _sums(part.columns, w * slope)
-
-        found = sum_over_rows(total, design, shares, response)
+        (found,) = sums(coef_at(position), curved=False)
         return dot(root, found).ravel() if classes else root * found
 
     tolerance, most = by_precision(start.dtype, 1e-11, 2e-5), _PASSES[start.dtype.itemsize]
@@ -65,6 +70,24 @@ def maximize_quickly(link: Link, design: DesignMatrix, response: Array, weights:
     return Optimum(coef_at(search.answer), search.passes, converged, jnp.int32(start.size))
 
 
-def _sums(columns: Array, weights: Array) -> Array:
-    """Return Σ w x. As a product of a matrix and a vector, XLA adds one number at a time."""
-    return (weights[..., None, :] * columns).sum(-1)
+def _guess(link: Link, columns: Array, response: Array, shares: Array) -> tuple[Array, Array]:
+    """Return coefficients, and the mean curvature there.
+
+    They are the linear discriminant's for a logit or a probit, and otherwise an intercept's.
+    """
+    # The columns are orthonormal, so their means are the constant's coordinates.
+    constant, share = own_sums(columns, shares), (shares * response).sum(-1)
+    if link == LINKS["exponential"]:
+        slope, members = (dot(a, shares) for a in link.derivatives(0 * response, response))
+        return jnp.log1p(slope / members) * constant, slope + members
+    if link == LINKS["multinomial"]:
+        level = jnp.log(share / (1 - share.sum()))
+        return jnp.outer(level, constant), jnp.diag(share) - jnp.outer(share, share)
+    level, variance = link.quantile(share), share * (1 - share)
+    gain = link.derivatives(level, jnp.ones_like(level))[0] / (1 - share)
+    slopes = own_sums(columns, shares * response) - share * constant
+    unexplained = jnp.maximum(1 - (slopes * slopes).sum() / variance, 0.3)
+    # The slope of the chance in the index.
+    density = variance * (gain if link == LINKS["probit"] else 1)
+    start = level * lax.rsqrt(unexplained) * constant + slopes / (density * unexplained)
+    return start, gain * density * (1 if link == LINKS["balancing"] else unexplained)

@@ -9,13 +9,14 @@ from jax import Array
 
 from jaxps.errors import check_choice
 from jaxps.estimators.sample import Sample
+from jaxps.kernels.arrays import as_array, namespace
 from jaxps.kernels.fitting.links import LINKS
 from jaxps.kernels.linalg import stored
 from jaxps.simulation.design import Design, normals
 
 CURVES = {
     "linear": lambda p, q: 0.15 + 0.7 * p,
-    "nonlinear": lambda p, q: 0.2 + jnp.sqrt(q) - 0.6 * (0.9 - p) ** 2,
+    "nonlinear": lambda p, q: 0.2 + namespace(q).sqrt(q) - 0.6 * (0.9 - p) ** 2,
 }
 
 
@@ -62,5 +63,5 @@ class Pohlmeier(Design):
         return Sample(x, d, y, x)
 
     def _score_and_effect(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        q, p = LINKS["probit"].scores(jnp.asarray(self.eta + self.kappa * z))
+        q, p = LINKS["probit"].scores(as_array(self.eta + self.kappa * z))
         return np.asarray(p), np.asarray(1 + self.gamma * CURVES[self.curve](p, q))
