@@ -196,16 +196,17 @@ class StagedProgram:
 
     def __call__(self, args: list[Any], rows: np.ndarray, used: np.int32) -> object:
         parts, (steps, outputs, gather) = [], self._stages
+        leaves = list(map(jax.tree.leaves, args))
         for numbers in rows[:used]:
             results = [numbers]
-            for program, stage, shared in zip(self._programs, steps, args, strict=True):
+            for program, stage, shared in zip(self._programs, steps, leaves, strict=True):
                 inputs = _inputs(stage, results)
                 if stage.mends and not np.asarray(inputs[-1].hard).any():
                     results.append(inputs[-1])
                     continue
                 with self._tracing if stage.mends else contextlib.nullcontext():
                     run = program()
-                results.append(run(shared, *inputs))
+                results.append(run.call(shared + jax.tree.leaves(inputs)))
             parts.append(gather(jax.tree.map(np.asarray, results[-outputs:])))
         return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
 

@@ -21,14 +21,17 @@ class Level(NamedTuple):
 
     Attributes:
         series: the logarithm of Student's critical value, as a Chebyshev series in 2 / df − 1.
-            JAX has no such quantile, so traced code without it gets the normal one.
+            JAX has no such quantile, so traced code needs this. One term gives the normal's.
     """
 
     value: Array | float
     series: Array | None = None
 
     @classmethod
-    def with_series(cls, level: float) -> "Level":
+    def traced(cls, level: float, student: bool) -> "Level":
+        if not student:
+            return cls(level, as_array(np.log([cls(level).critical_value()])))
+
         def logarithm(u: np.ndarray) -> np.ndarray:
             return np.log(scipy.special.stdtrit(2 / (u + 1), (1 + level) / 2))
 
@@ -42,8 +45,9 @@ class Level(NamedTuple):
             return (
                 NormalDist().inv_cdf(float(upper)) if normal else scipy.special.stdtrit(df, upper)
             )
-        if self.series is None:
-            return jax.scipy.special.ndtri(upper)
+        assert self.series is not None
+        if len(self.series) == 1:
+            return jnp.exp(self.series[0])
         return jnp.exp(dot(self.series, jnp.cos(jnp.arange(_DEGREE + 1) * jnp.arccos(2 / df - 1))))
 
 

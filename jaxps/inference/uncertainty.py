@@ -20,7 +20,7 @@ from jaxps.inference.options import Inference
 from jaxps.inference.proportions import Risks, sizes_in_tail
 from jaxps.inference.quantities import Name, Quantity, for_quantity
 from jaxps.kernels.arrays import as_array, choose, namespace
-from jaxps.kernels.linalg import dot
+from jaxps.kernels.linalg import dot, own_sums
 from jaxps.kernels.outcomes.timeline import EVENT
 from jaxps.kernels.weights import by_arm
 
@@ -94,7 +94,8 @@ class Uncertainty:
             had = (self.data.columns["event"] == EVENT) & (y <= at)
             spared = ~had & (y >= at)
         used = by_arm((self.weights.used > 0).astype(y.dtype), self.weights.d)
-        return dot(used, xp.where(np.array([[True], [False]]), spared, had).astype(y.dtype).T).astype(int)
+        kinds = xp.where(np.c_[[True, False]], spared, had).astype(y.dtype)
+        return own_sums(kinds, used).astype(int)
 
     def lacks_events(self, name: Name) -> Array:
         """Tell whether a ratio is undefined. A model may still give an arm a risk of 1e-12."""

@@ -70,8 +70,8 @@ class Experiment(NamedTuple):
             cells.append(self.functions.cells(sampler.n))
         item, args = staged([*stages, *finals], len(finals), _side_by_side)
         rows = max([sampler.n, *(reading.capacity for reading in sampler.readings)])
-        per_call = max(cells) // (1 if self.has_draws else int(__import__('os').environ.get('DIV',4)))
-        chunk = partial(chunk_size, max(per_call, 2 * rows))
+        per_call = max(cells) // (1 if self.has_draws else _CHUNKS_IN_A_CALL)
+        chunk = partial(chunk_size, max(per_call, rows))
         count, x64 = reps * int(sampler.scenarios), jax.config.read("jax_enable_x64")
         return Job(item, args, count, chunk, x64, trace_users_code(args))
 
@@ -112,8 +112,8 @@ def _users_part(args: list[Any]) -> list[object]:
 
 
 def capacity_for(n: int) -> int:
-    """Round a size up by at most a quarter, so that like sizes share the estimators' programs."""
-    step = max(1 << max(n.bit_length() - (3 if n <= 2**14 else 5), 0), _LEAST_CAPACITY // 2)
+    """Round a size up by at most an eighth, so that like sizes share the estimators' programs."""
+    step = max(1 << max(n.bit_length() - 4, 0), 8)
     return max(-(-n // step) * step, _LEAST_CAPACITY)
 
 

@@ -46,7 +46,7 @@ def plan(
         check_choice("inference", inference, ("auto", "analytic", "bootstrap"))
     level, automatic = check_level(level), inference == "auto"
     asked = Bootstrap() if inference in ("auto", "bootstrap") else cast(Inference, inference)
-    sampler, levels = Sampler.of(family, key_words(seed)), Level(level)
+    sampler, levels = Sampler.of(family, key_words(seed)), Level.traced(level, student=False)
     draws_seed = key_words(asked.seed if isinstance(asked, Bootstrap) else 0)
     shapes, rules = Sample(), Rules(asked)
     if isinstance(asked, Bootstrap):
@@ -59,7 +59,7 @@ def plan(
         asked = defaults.settled(asked, [*estimators.values(), *functions.values()], clustered)
         rules = Rules(dataclasses.replace(asked, seed=0), chosen)
         if automatic or (clustered and chosen):
-            levels = Level.with_series(level)
+            levels = Level.traced(level, student=True)
     alike: dict[tuple[Selection, Rules, object], list[_Name]] = {}
     for name, one in estimators.items():
         own = _automatic(one, shapes) if automatic else rules

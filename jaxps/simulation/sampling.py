@@ -118,10 +118,9 @@ def draw_batch(sampler: Sampler, numbers: Array) -> Batch:
 
         return scenario
 
-    if not on_cpu():
+    # An accelerator gains more from one batch than from sharing.
+    if not sampler.numbers or not on_cpu():
         return batched(lambda number: replication(number)(number), numbers)
-    if not sampler.numbers:
-        return lax.map(lambda number: replication(number)(number), numbers)
     count, reps = len(numbers), lax.div(numbers, sampler.scenarios)
 
     def next_replication(state: tuple[Array, Batch]) -> tuple[Array, Batch]:

@@ -59,10 +59,17 @@ class Program:
         return compiling.working_bytes(self.compiled.result())
 
     def __call__(self, *args: object) -> Any:
-        self.calls += 1
         with environment.own_settings():
-            results = self.compiled.result()(*jax.tree.leaves(args))
-        return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
+            return self.call(jax.tree.leaves(args))
+
+    def call(self, leaves: list[Any]) -> Any:
+        """Run it on its arguments' leaves. The caller has set aside the user's settings."""
+        self.calls += 1
+        return jax.tree.unflatten(self._structure, self.compiled.result()(*leaves))
+
+    @functools.cached_property
+    def _structure(self) -> jax.tree_util.PyTreeDef:
+        return jax.tree.structure(self.shapes)
 
 
 _programs: OrderedDict[str, Program] = OrderedDict()

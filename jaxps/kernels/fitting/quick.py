@@ -5,6 +5,7 @@ and `maximize`.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxps.kernels.fitting.bfgs import bfgs
@@ -63,7 +64,7 @@ def maximize_quickly(link: Link, design: DesignMatrix, response: Array, weights:
         (found,) = sums(coef_at(position), curved=False)
         return dot(root, found).ravel() if classes else root * found
 
-    tolerance, most = by_precision(start.dtype, 1e-11, 2e-5), _PASSES[start.dtype.itemsize]
+    tolerance, most = by_precision(start.dtype, 1e-10, 2e-5), _PASSES[start.dtype.itemsize]
     zeros = jnp.zeros(start.size, start.dtype)
     search = bfgs(mean_gradient, zeros, tolerance, lambda going, passes: going & (passes < most))
     converged = (search.error <= tolerance) & (abs(search.step).max() <= 100 * tolerance)
@@ -76,7 +77,8 @@ def _guess(link: Link, columns: Array, response: Array, shares: Array) -> tuple[
     They are the linear discriminant's for a logit or a probit, and otherwise an intercept's.
     """
     # The columns are orthonormal, so their means are the constant's coordinates.
-    constant, share = own_sums(columns, shares), (shares * response).sum(-1)
+    first, share = response.reshape(-1, len(shares))[0], (shares * response).sum(-1)
+    constant, treated = own_sums(columns, shares * jnp.where(np.c_[[True, False]], 1, first))
     if link == LINKS["exponential"]:
         slope, members = (dot(a, shares) for a in link.derivatives(0 * response, response))
         return jnp.log1p(slope / members) * constant, slope + members
@@ -85,7 +87,7 @@ def _guess(link: Link, columns: Array, response: Array, shares: Array) -> tuple[
         return jnp.outer(level, constant), jnp.diag(share) - jnp.outer(share, share)
     level, variance = link.quantile(share), share * (1 - share)
     gain = link.derivatives(level, jnp.ones_like(level))[0] / (1 - share)
-    slopes = own_sums(columns, shares * response) - share * constant
+    slopes = treated - share * constant
     unexplained = jnp.maximum(1 - (slopes * slopes).sum() / variance, 0.3)
     # The slope of the chance in the index.
     density = variance * (gain if link == LINKS["probit"] else 1)
