@@ -112,7 +112,7 @@ def infer(
     Under the rule "jackknife", a sample with enough clusters gets the sandwich.
 
     Args:
-        optima: the solutions of the pipelines' equations.
+        optima: the solutions of those of the pipelines' equations that are solved already.
     """
     fits = SharedSolutions(bundle.groups, data, starts=optima)
     inference, refits = rules.inference, _Refits()

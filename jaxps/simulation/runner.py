@@ -100,6 +100,8 @@ def simulate(
         >>> grid = {"kappa": [0.5, 1.0]}
         >>> study = ps.simulate(ps.designs.Pohlmeier(), estimators, [100, 200], 100, grid=grid)
         >>> study.table()[["n", "kappa", "sd"]].round(2)
+             n  kappa    sd
+        0  100    0.5  0.00
     """
     reps, seed = check_count("reps", reps, 1), check_seed(seed)
     check_choice("dtype", dtype, ("float64", "float32"))

@@ -3,7 +3,7 @@
 import re
 import threading
 from collections import OrderedDict
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 
 import jax
@@ -20,8 +20,8 @@ from jaxps.estimators.methods import METHODS
 from jaxps.estimators.nuisances.fits import FITS
 from jaxps.estimators.validation import has_analytic_errors
 from jaxps.inference.draws import bootstrap, schemes
+from jaxps.simulation.grid import families_of
 from jaxps.simulation.planning import plan
-from jaxps.simulation.replication import replicate
 from tests.engine.test_engine import resampler
 from tests.samples import MODEL, arrays, frame
 
@@ -82,20 +82,25 @@ IN_FLOAT64 = {name: bool(number % 2) for number, name in enumerate(OPTIONS)}
 @pytest.mark.parametrize(
     "name", [n if n == "aipw" else pytest.param(n, marks=SLOW) for n in OPTIONS]
 )
-def test_traced_programs_export_for_cuda(name):
+def test_traced_programs_export_for_cuda(name, exported, monkeypatch):
+    def export_alone(function, tree, inputs, options, entry):
+        flat = jax.eval_shape(lambda leaves: function(*tree.unflatten(leaves)), inputs)
+        exported.append(assert_fit_for_cuda(function, *tree.unflatten(inputs)))
+        return programs.Program(flat, Future())
+
+    monkeypatch.setattr(programs, "_started", export_alone)
     estimator, x64 = ps.Estimator(**OPTIONS[name]), IN_FLOAT64[name]
-    words, numbers = schemes.key_words(0), np.zeros((2, 4), np.int32)
     inference = "auto" if has_analytic_errors(estimator.method) else None
     with jax.enable_x64(x64):
-        experiment, _ = plan(
-            ps.designs.KitagawaMuris(), {name: estimator}, {}, 600, 0, inference, 0.9, {}
-        )
-        items = [(replicate, experiment)]
+        (family,) = families_of(ps.designs.KitagawaMuris(), [{"n": 600, "gamma": 1.0}])
+        job = plan(family, {name: estimator}, {}, 0, inference, 0.9, {}, False)[0].job(8)
+        for program in devices.chunk_program(job, 4)._programs:
+            program()
+        assert len(exported) == 4
         if not isinstance(estimator.method, OwnVariance):
-            job = jax.eval_shape(resampler, estimator, arrays(n=600))
-            items.append((bootstrap.one_draw, (job, words)))
-        for item, args in items:
-            assert assert_fit_for_cuda(partial(devices.chunk_loop, item), args, numbers, 2)
+            args = jax.eval_shape(resampler, estimator, arrays(n=600)), schemes.key_words(0)
+            loop, numbers = partial(devices.chunk_loop, bootstrap.one_draw), np.zeros((2, 4), "i4")
+            assert assert_fit_for_cuda(loop, args, numbers, 2)
 
 
 # The first runs in NumPy. The others are the programs of "density" around another smoother.

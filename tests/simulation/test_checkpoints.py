@@ -166,7 +166,7 @@ def test_an_edit_has_every_stored_result_replayed_and_a_harmless_one_only_once(
     monkeypatch.setattr("jaxps.engine.run._drain", lambda _, work, __: left.append(work.left))
     left = []
     resume(harmless)
-    assert left == [0]
+    assert left == []
 
 
 def test_a_checkpoint_is_a_path_which_may_start_at_home(tmp_path, monkeypatch):

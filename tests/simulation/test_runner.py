@@ -8,6 +8,7 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxps as ps
+from jaxps.kernels.fitting import likelihood
 from tests import brute
 from tests.samples import good_overlap
 from tests.simulation.trials import difference, estimates, trial
@@ -45,10 +46,8 @@ def test_a_subclass_s_own_call_is_run_or_refused_but_never_passed_over():
 
 
 def test_grids_and_designs_compile_once_and_share_a_fit(monkeypatch):
-    from jaxps.estimators.nuisances import fits as fitting
-
-    fits, maximize = [], fitting.maximize
-    monkeypatch.setattr(fitting, "maximize", lambda *a: fits.append(1) or maximize(*a))
+    fits, maximize = [], likelihood.maximize_quickly
+    monkeypatch.setattr(likelihood, "maximize_quickly", lambda *a: fits.append(1) or maximize(*a))
     for shift in (0.0, 0.1):
         grid = {i: ps.Estimator(shrink=shift + i / 10) for i in range(5)} | {
             "other": ps.Estimator("ipw1")
@@ -198,7 +197,8 @@ def test_a_callback_keeps_float64_on_any_thread():
 def test_a_function_compiles_again_only_if_its_trace_differs(compiled):
     for effect in (0.125, 0.125, 0.375):
         estimates(lambda key, n, effect=effect: trial(effect, key, n))
-    assert len(compiled) == 2
+    # The design and the function have a program each.
+    assert len(compiled) == 4
     for effect in (0.125, 0.375):
         estimates(Partial(trial, effect))
-    assert len(compiled) == 3
+    assert len(compiled) == 6

@@ -103,7 +103,7 @@ def test_a_replication_is_the_analysis_of_its_sample(design, options, inference)
 
 @given(df=st.floats(1, 1e9), level=st.sampled_from([0.5, 0.95, 0.9999]))
 def test_the_traced_critical_value_is_students(df, level):
-    found = Level.with_series(level).critical_value(jnp.asarray(df))
+    found = Level.traced(level, True).critical_value(jnp.asarray(df))
     assert_allclose(found, stats.t.ppf((1 + level) / 2, df), rtol=1e-9)
 
 

@@ -9,7 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxps.kernels.fitting.bfgs import bfgs
-from jaxps.kernels.fitting.design import DesignMatrix, column_products, gram, rotated, sum_over_rows, unpack
+from jaxps.kernels.fitting.design import (
+    DesignMatrix,
+    column_products,
+    gram,
+    rotated,
+    sum_over_rows,
+    unpack,
+)
 from jaxps.kernels.fitting.links import LINKS, Link
 from jaxps.kernels.fitting.newton import Optimum, newton
 from jaxps.kernels.linalg import by_precision, dot, inverse_root, own_sums, safe_divide, stored

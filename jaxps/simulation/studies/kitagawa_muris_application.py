@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxps import datasets
@@ -42,8 +41,8 @@ def _columns(frame: "pd.DataFrame", names: tuple[str, ...]) -> np.ndarray:
 @jax.jit
 def _analyse(estimator: Estimator, sample: Sample) -> Row:
     pipeline = pipeline_of(estimator)
-    data, level = prepare([pipeline], sample), Level(jnp.asarray(_LEVEL))
-    return infer(Bundle.of([pipeline]), data, Rules("analytic"), level, 0, effects_only=True)
+    data, level = prepare([pipeline], sample), Level.traced(_LEVEL, student=False)
+    return infer(Bundle.of([pipeline]), data, {}, Rules("analytic"), level, 0, effects_only=True)
 
 
 def _effect(name: str, estimator: Estimator, sample: Sample) -> dict[str, float]:
