@@ -37,6 +37,8 @@ class Anchor(NamedTuple):
     def padded(self, width: int) -> "Anchor":
         """Return the anchor for the same design with columns of zeros in front."""
         fits, k = len(self.root), self.coef.shape[-1]
+        if width == k:
+            return self
         classes = self.root.shape[-1] // k
         root = pad_front(
             pad_front(self.root.reshape(fits, classes, k, classes, k), width, 2), width

@@ -128,9 +128,10 @@ class ExactSolution(Solution[View]):
             a.reshape(len(self.roots), -1).sum(1)
             for a in ((weights * slope) ** 2, weights * curvature)
         )
-        least = _LEAST_SPREAD * (np.abs(self.arrays.response).max() or 1)
-        unit = np.maximum(np.sqrt(squares / total.clip(1e-300)), least)
-        return Anchor(self.coef, self.roots, namespace(self.coef).asarray(unit[:, None]))
+        xp, size = namespace(self.coef), abs(self.arrays.response).max()
+        least = _LEAST_SPREAD * xp.where(size > 0, size, 1)
+        unit = xp.maximum(xp.sqrt(squares / total.clip(1e-300)), least)
+        return Anchor(self.coef, self.roots, unit[:, None])
 
     def leverages(self) -> Array:
         """Return the (fits, n) values of w x'H⁻¹x."""

@@ -9,7 +9,7 @@ from jax import Array
 from numpy.typing import DTypeLike
 
 from jaxps.engine.batching import Capacities
-from jaxps.kernels.arrays import as_array
+from jaxps.kernels.arrays import as_array, is_traced
 from jaxps.kernels.fitting.design import DesignMatrix
 
 # XLA takes over a NumPy array without a copy if it starts at a multiple of this many bytes.
@@ -71,6 +71,8 @@ def cast(tree: _Tree, dtype: DTypeLike) -> _Tree:
     def one(values: np.ndarray) -> np.ndarray:
         if values.dtype.kind != "f" or values.dtype == dtype:
             return values
+        if is_traced(values):
+            return values.astype(dtype)
         converted = _aligned(list(values.shape), np.dtype(dtype))
         converted[...] = values
         return converted

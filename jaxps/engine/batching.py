@@ -79,11 +79,13 @@ def batched(item: Callable[[_Batch], _Tree], batch: _Batch) -> _Tree:
     return jax.vmap(item)(batch)
 
 
-def redone(item: Callable[[_Batch], _Tree], batch: _Batch, hard: Array, results: _Tree) -> _Tree:
-    """Replace the results of a batch's hard items, which are gathered so as to delay no other."""
+def redone(
+    item: Callable[[_Batch], _Tree], batch: _Batch, hard: Array, results: _Tree, size: int = 0
+) -> _Tree:
+    """Replace the results of a batch's hard items, gathered by `size` so as to delay no other."""
     count = len(hard)
-    size = max(count // _HARD_SHARE, 1)
-    chosen = jnp.nonzero(hard, size=count, fill_value=count)[0].reshape(-1, size)
+    size = min(size, count) or max(count // _HARD_SHARE, 1)
+    chosen = jnp.nonzero(hard, size=count + -count % size, fill_value=count)[0].reshape(-1, size)
 
     def redo(number: Array, results: _Tree) -> _Tree:
         some = chosen[number]
@@ -138,6 +140,12 @@ def batch_size(rows: int, count_bytes: int, workload: int) -> int:
     else:
         size = min(_BATCH_ON_CPU, _HOST_BYTES // (rows * count_bytes))
     return 1 << (max(size, 1).bit_length() - 1)
+
+
+def capacity_for(rows: int) -> int:
+    """Round a number of rows up by at most an eighth, for traced code. It depends on them alone."""
+    step = 1 << max(rows.bit_length() - 4, 3)
+    return max(-(-rows // step) * step, 32)
 
 
 class Capacities:

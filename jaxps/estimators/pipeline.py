@@ -23,9 +23,9 @@ from jaxps.estimators.options import Options
 from jaxps.estimators.sample import Effect
 from jaxps.estimators.summaries.means import MEANS, SmoothSummary, Summary
 from jaxps.kernels.arrays import namespace, stop_gradient
+from jaxps.kernels.fitting.design import weighted_sum
 from jaxps.kernels.fitting.expansion import Start
 from jaxps.kernels.fitting.newton import Optimum
-from jaxps.kernels.linalg import dot
 from jaxps.kernels.status import Status, first_failure, flag
 from jaxps.kernels.weights import ESTIMANDS, indicators
 
@@ -205,7 +205,9 @@ class SharedSolutions:
 
     def status(self, pipeline: Pipeline) -> Array:
         """Return that of the data and of the equations, which comes before the method's."""
-        sizes = dot(indicators(self.data.d, pipeline.settings.arms.size), self.block.weights)
+        sizes = weighted_sum(
+            indicators(self.data.d, pipeline.settings.arms.size), self.block.weights
+        )
         fits = [one.status for one in self.of(pipeline).values() if pipeline.needs_score]
         return first_failure(self.data.status, flag((sizes <= 0).any(), Status.EMPTY_ARM), *fits)
 

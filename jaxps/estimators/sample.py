@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxps.errors import InputError
-from jaxps.kernels.arrays import on_host
+from jaxps.kernels.arrays import namespace, on_host
 from jaxps.kernels.inputs import check_shape, row_vectors
 from jaxps.kernels.linalg import float_type
 from jaxps.kernels.weights import ESTIMANDS
@@ -183,6 +183,18 @@ def as_arrays(sample: Sample) -> Sample:
             raise InputError(f"{name} has shape {np.shape(values)}, but must be {weights.shape}.")
     event = None if sample.event is None else jnp.asarray(sample.event).astype(dtype)
     return Sample(x, d, y, z, weights, score, event=event, cluster=numbered(sample.cluster))
+
+
+def padded(sample: Sample, rows: int) -> Sample:
+    """Add weightless rows, so that samples of like size share their programs."""
+    xp = namespace(sample)
+
+    def pad(values: Array, fill: float = 0) -> Array:
+        added = [(0, 0)] * (values.ndim - 1) + [(0, rows - len(values))]
+        return xp.pad(values.T, added, constant_values=fill).T
+
+    longer = jax.tree.map(pad, sample)
+    return longer if sample.score is None else longer._replace(score=pad(sample.score, 0.5))
 
 
 def numbered(labels: ArrayLike | None) -> Array | None:

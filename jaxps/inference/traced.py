@@ -2,7 +2,7 @@
 
 from functools import cached_property, partial
 from itertools import groupby
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -104,7 +104,7 @@ def infer(
     optima: Starts,
     rules: Rules,
     level: Level,
-    key: Array | int,
+    draws: Estimates | Array | int,
     effects_only: bool,
 ) -> Row:
     """Return the (pipelines, terms) rows that an analysis of the sample would tabulate.
@@ -113,12 +113,12 @@ def infer(
 
     Args:
         optima: the solutions of those of the pipelines' equations that are solved already.
+        draws: a bootstrap's (draws, pipelines, ...) estimates; for the generalized one, its key.
     """
     fits = SharedSolutions(bundle.groups, data, starts=optima)
     inference, refits = rules.inference, _Refits()
-    if isinstance(inference, Bootstrap) and inference.scheme != "generalized":
-        job = bootstrap.resampler(bundle, fits, inference.scheme, bool(inference.stratify))
-        refits = _Refits(bootstrap.traced_draws(job, key, inference.draws).values.swapaxes(0, 1))
+    if isinstance(draws, Estimates):
+        refits = _Refits(draws.values.swapaxes(0, 1))
     elif inference == "jackknife":
         arms = bundle.groups[0].settings.arms.size
         few = clusters.needs_jackknife(data.columns["cluster"], data.d, data.weights, arms)
@@ -136,7 +136,9 @@ def infer(
         if isinstance(inference, Bootstrap) and inference.scheme == "generalized":
             job = bootstrap.resampler(Bundle.of([pipeline]), fits, inference.scheme, True)
             estimates = jax.tree.map(lambda a: a[0], job.bundle.estimates(job.data))
-            refits = _Refits(bootstrap.traced_draws(job, key, inference.draws).values[:, 0])
+            refits = _Refits(
+                bootstrap.traced_draws(job, cast(Array, draws), inference.draws).values[:, 0]
+            )
         return _Table(fit, estimates, refits, level).of(terms_in(pipeline, effects_only))
 
     return bundle.map(one, refits)

@@ -8,19 +8,22 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxps.engine.batching import chunk_size
+from jaxps.engine.batching import capacity_for, chunk_size
 from jaxps.engine.compiled.naming import name_of
 from jaxps.engine.compiled.tracing import Trace, trace
 from jaxps.engine.devices import Job, Stage, staged
 from jaxps.estimators.method import SampleMethod
 from jaxps.inference.options import Bootstrap, Inference
+from jaxps.inference.uncertainty import Rules
 from jaxps.kernels.sampling.threefry import threefry_key
 from jaxps.simulation.replication import (
     Functions,
     Group,
     apply_functions,
     apply_group,
+    draw_group,
     fit_batch,
+    redraw_hard,
     refit_hard,
 )
 from jaxps.simulation.sampling import KEY, RAW, Sampler, draw_batch
@@ -29,7 +32,6 @@ from jaxps.simulation.sampling import KEY, RAW, Sampler, draw_batch
 _CHUNKS_IN_A_CALL = 4
 # Padding pays while it adds fewer numbers than this, which take about as long as compiling.
 _WORTH_A_PROGRAM = 2**23
-_LEAST_CAPACITY = 32
 
 
 class Experiment(NamedTuple):
@@ -63,7 +65,13 @@ class Experiment(NamedTuple):
             fit, refit = (partial(f, group.rules.automatic) for f in (fit_batch, refit_hard))
             stages.append(Stage(fit, group.bundle, ((1, i),)))
             stages.append(Stage(refit, group.bundle, ((1, i), len(stages)), mends=True))
-            finals.append(Stage(apply_group, group, ((1, KEY), len(stages))))
+            inputs: tuple[Any, ...] = (1, KEY), len(stages)
+            if group.has_own_draws:
+                stages.append(Stage(draw_group, group, inputs))
+                if group.in_blocks:
+                    stages.append(Stage(redraw_hard, group, (*inputs, len(stages)), mends=True))
+                inputs = *inputs, len(stages)
+            finals.append(Stage(apply_group, group, inputs))
             cells.append(group.cells(reading.capacity))
         if sampler.raw:
             finals.append(Stage(apply_functions, self.functions, ((1, KEY), (1, RAW))))
@@ -96,25 +104,21 @@ def trace_users_code(args: list[Any]) -> Trace | None:
 
 def _users_part(args: list[Any]) -> list[object]:
     """Run a replication without our own estimators, which take most of the time to trace."""
-    sampler, groups = args[0], [part for part in args if isinstance(part, Group)]
+    sampler, groups = args[0], [part for part in args[::-1] if isinstance(part, Group)]
     program, shapes = sampler.trace()
     numbers = [values[0] for values in jax.tree.leaves(sampler.numbers)]
     leaves = jax.extend.core.jaxpr_as_fun(program)(threefry_key(sampler.seed), *numbers)
     sample = jax.tree.unflatten(jax.tree.structure(shapes), map(jax.numpy.asarray, leaves))
     found, keys = [sample], sampler.seed[None]
-    for group, reading in zip(groups, sampler.readings, strict=True):
+    # Those of the last stages, which are one for each reading.
+    for group, reading in zip(groups, sampler.readings[::-1], strict=False):
         if not is_ours(group):
             samples = jax.tree.map(lambda a: a[None], reading.of(sample))
-            found.append(apply_group(group, keys, fit_batch(False, group.bundle, samples)))
+            plain = dataclasses.replace(group, rules=Rules(None)) if group.has_own_draws else group
+            found.append(apply_group(plain, keys, fit_batch(False, group.bundle, samples)))
     if sampler.raw:
         found.append(apply_functions(args[-1], keys, jax.tree.map(lambda a: a[None], sample)))
     return found
-
-
-def capacity_for(n: int) -> int:
-    """Round a size up by at most an eighth, so that like sizes share the estimators' programs."""
-    step = max(1 << max(n.bit_length() - 4, 0), 8)
-    return max(-(-n // step) * step, _LEAST_CAPACITY)
 
 
 def with_shared_capacities(experiments: Sequence[Experiment], reps: int) -> list[Experiment]:

@@ -10,10 +10,11 @@ from jaxps.errors import InputError, check_choice, check_level
 from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimator import Estimator, pipeline_of, selection_of
 from jaxps.estimators.preparing import Selection, needs_x
-from jaxps.estimators.sample import Sample
+from jaxps.estimators.sample import Sample, as_arrays
 from jaxps.estimators.validation import check_analytic, check_bootstrap
 from jaxps.inference import defaults
 from jaxps.inference.draws.schemes import key_words
+from jaxps.inference.draws.traced_blocks import suits_blocks
 from jaxps.inference.intervals import Level
 from jaxps.inference.options import Bootstrap, Inference
 from jaxps.inference.uncertainty import Rules
@@ -71,7 +72,11 @@ def plan(
         pipelines = [pipeline_of(estimators[name]) for name in names]
         if len({one.settings.estimand for one in pipelines}) > 1:
             pipelines = [one.with_traced_estimand() for one in pipelines]
-        groups.append(Group(Bundle.of(pipelines), draws_seed, levels, own, effects_only))
+        in_blocks = False
+        if isinstance(options := own.inference, Bootstrap):
+            read = jax.eval_shape(lambda sample, of=selection.of: of(as_arrays(sample)), shapes)
+            in_blocks = suits_blocks(pipelines, read, options.scheme, options.draws)
+        groups.append(Group(Bundle.of(pipelines), draws_seed, levels, own, effects_only, in_blocks))
         has_z = any(one.method.has_outcome_model for one in pipelines)
         readings.append(Reading(selection, needs_x(pipelines, False), has_z, family.n))
     sampler = dataclasses.replace(sampler, readings=tuple(readings), raw=bool(functions))

@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,12 @@ from jax.typing import ArrayLike
 from jaxps.backends.data import Block, Data
 from jaxps.engine.batching import batched, chunk_size, jacobian, redone, traced_map
 from jaxps.estimators.bundle import Bundle
-from jaxps.estimators.pipeline import Starts
+from jaxps.estimators.estimates import Estimates
+from jaxps.estimators.pipeline import SharedSolutions, Starts
 from jaxps.estimators.preparing import prepare
 from jaxps.estimators.sample import Effect, Sample, numbered
 from jaxps.inference import influence
-from jaxps.inference.draws import schemes
+from jaxps.inference.draws import bootstrap, schemes, traced_blocks
 from jaxps.inference.intervals import Level, bootstrap_interval
 from jaxps.inference.options import Bootstrap, Inference
 from jaxps.inference.traced import Row, infer
@@ -45,6 +46,7 @@ class Group:
     Attributes:
         seed: the bootstrap's, as two 32-bit words. No `Bootstrap` here uses its own.
         effects_only: an estimator gives its effect, and no other term.
+        in_blocks: its draws are first tried in blocks.
     """
 
     bundle: Bundle
@@ -52,6 +54,17 @@ class Group:
     level: Level
     rules: Rules = field(metadata={"static": True})
     effects_only: bool = field(metadata={"static": True})
+    in_blocks: bool = field(metadata={"static": True})
+
+    @property
+    def has_own_draws(self) -> bool:
+        """Whether all its estimators share draws. Each makes its own generalized ones."""
+        options = self.rules.inference
+        return isinstance(options, Bootstrap) and options.scheme != "generalized"
+
+    def draws_key(self, words: Array) -> Array | int:
+        # As in `estimate`, automatic draws have the default seed.
+        return Bootstrap.seed if self.rules.automatic else _draws_key(self.seed, words)
 
     def cells(self, rows: int) -> int:
         return _cells(rows, self.bundle.workload, self.rules.inference)
@@ -118,17 +131,54 @@ def _draws_key(seed: Array, words: Array) -> Array:
     )
 
 
-def apply_group(group: Group, keys: Array, fitted: Fitted) -> Row:
-    """Return fields with the terms of each estimator in turn."""
+class Drawn(NamedTuple):
+    """A replication's (draws, pipelines, ...) estimates, and the mask of those that fall short."""
 
-    def one(given: tuple[Array, Fitted]) -> Row:
-        words, (data, optima, _) = given
-        # As in `estimate`, automatic draws have the default seed.
-        key = Bootstrap.seed if group.rules.automatic else _draws_key(group.seed, words)
-        row = infer(group.bundle, data, optima, group.rules, group.level, key, group.effects_only)
-        return jax.tree.map(jnp.ravel, row)
+    estimates: Estimates
+    hard: Array
+
+
+def _resampling(group: Group, fitted: Fitted) -> tuple[Bundle, SharedSolutions, str, bool]:
+    options = cast(Bootstrap, group.rules.inference)
+    fits = SharedSolutions(group.bundle.groups, fitted.data, starts=fitted.optima)
+    return group.bundle, fits, options.scheme, bool(options.stratify)
+
+
+def draw_group(group: Group, keys: Array, fitted: Fitted) -> Drawn:
+    """Bootstrap each sample."""
+    draws = cast(Bootstrap, group.rules.inference).draws
+
+    def one(given: tuple[Array, Fitted]) -> Drawn:
+        key, resampling = group.draws_key(given[0]), _resampling(group, given[1])
+        if group.in_blocks:
+            return Drawn(*traced_blocks.attempt(*resampling, schemes.key_words(key), draws))
+        found = bootstrap.traced_draws(bootstrap.resampler(*resampling), key, draws)
+        return Drawn(found, jnp.zeros(draws, bool))
 
     return batched(one, (keys, fitted))
+
+
+def redraw_hard(group: Group, keys: Array, fitted: Fitted, drawn: Drawn) -> Drawn:
+    """Give the draws that fell short the safeguarded fit."""
+
+    def one(given: tuple[Array, Fitted, Drawn]) -> Drawn:
+        words, fitted, drawn = given
+        job = bootstrap.resampler(*_resampling(group, fitted))
+        return drawn._replace(estimates=bootstrap.mended(job, group.draws_key(words), *drawn))
+
+    return redone(one, (keys, fitted, drawn), drawn.hard.any(1), drawn)
+
+
+def apply_group(group: Group, keys: Array, fitted: Fitted, drawn: Drawn | None = None) -> Row:
+    """Return fields with the terms of each estimator in turn."""
+
+    def one(given: tuple[Array, Fitted, Drawn | None]) -> Row:
+        words, (data, optima, _), drawn = given
+        draws = group.draws_key(words) if drawn is None else drawn.estimates
+        row = infer(group.bundle, data, optima, group.rules, group.level, draws, group.effects_only)
+        return jax.tree.map(jnp.ravel, row)
+
+    return batched(one, (keys, fitted, drawn))
 
 
 def apply_functions(own: Functions, keys: Array, samples: Sample) -> Row:

@@ -13,7 +13,7 @@ from jaxps.engine.batching import batched, on_cpu
 from jaxps.engine.compiled.replaying import replay
 from jaxps.errors import InputError
 from jaxps.estimators.preparing import Selection
-from jaxps.estimators.sample import Sample, as_arrays, numbered
+from jaxps.estimators.sample import Sample, as_arrays, numbered, padded
 from jaxps.kernels.arrays import is_traced
 from jaxps.kernels.sampling.threefry import fold_in, threefry_key
 from jaxps.simulation.grid import Family, with_settings
@@ -38,12 +38,7 @@ class Reading(NamedTuple):
         sample = self.selection.of(as_arrays(sample))
         x, z = (a if has else None for a, has in ((sample.x, self.has_x), (sample.z, self.has_z)))
 
-        def pad(values: Array, fill: float = 0) -> Array:
-            added = [(0, 0)] * (values.ndim - 1) + [(0, self.capacity - len(values))]
-            return jnp.pad(values.T, added, constant_values=fill)
-
-        padded = jax.tree.map(pad, sample._replace(x=x, z=z))
-        return padded if sample.score is None else padded._replace(score=pad(sample.score, 0.5))
+        return jax.tree.map(jnp.transpose, padded(sample._replace(x=x, z=z), self.capacity))
 
 
 @jax.tree_util.register_dataclass

@@ -10,11 +10,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxps as ps
+from jaxps.backends import padding
 from jaxps.estimators.estimator import pipeline_of
 from jaxps.estimators.preparing import prepare
+from jaxps.estimators.sample import padded
 from jaxps.estimators.summaries.means import Summary
 from jaxps.inference.draws import refits, resampling, schemes
-from jaxps.inference.draws.resampling import with_capacity
 from jaxps.inference.whole_sample import HostEvaluation, WholeSample
 from jaxps.kernels.fitting import likelihood
 from jaxps.kernels.weights import by_arm
@@ -44,7 +45,9 @@ def variances(sample, w):
 def test_a_new_summary_gets_its_sandwich_draws_and_jackknife():
     sample, cluster = arrays(), (np.arange(150) % 10).astype(np.int32)
     pipeline = dataclasses.replace(pipeline_of(ps.Estimator()), summary=Variances())
-    data = prepare([pipeline], with_capacity(sample._replace(cluster=cluster)))
+    data = prepare(
+        [pipeline], padded(sample._replace(cluster=cluster), padding.capacity(len(sample.d)))
+    )
     fit = HostEvaluation(WholeSample([pipeline], data), pipeline)
     assert_allclose(fit.estimates.values, variances(sample, sample.weights), rtol=1e-9)
 

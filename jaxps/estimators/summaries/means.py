@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-import numpy as np
 from jax import Array
 
 from jaxps.backends.data import Data
@@ -14,6 +13,7 @@ from jaxps.estimators.estimates import Measure, with_effects
 from jaxps.estimators.method import Adjustment, Weighted
 from jaxps.estimators.options import Options
 from jaxps.kernels.arrays import namespace
+from jaxps.kernels.linalg import own_sums
 from jaxps.kernels.status import Status
 from jaxps.kernels.weights import by_arm
 from jaxps.references import Sentence
@@ -27,8 +27,8 @@ class ErrorScales(NamedTuple):
         level: the same without centring the outcome. Rounding scales with this.
     """
 
-    spread: np.ndarray
-    level: np.ndarray
+    spread: Array
+    level: Array
 
 
 @dataclass(frozen=True)
@@ -129,9 +129,11 @@ def scales_of_means(rows: Weighted, outcomes: Array, arms: int, centred: bool) -
     """Return the scales of the arms' means of (measures, n) outcomes, and of their effects."""
     weights = by_arm(rows.kept if rows.weights is None else rows.weights, rows.data.d, arms)
     shares = weights / weights.sum(1, keepdims=True)
-    level = spread = np.sqrt(outcomes**2 @ shares.T**2)
+    xp = namespace(shares)
+    level = spread = xp.sqrt(own_sums(shares**2, outcomes**2))
     if centred:
-        spread = np.sqrt([(outcomes - (outcomes @ own)[:, None]) ** 2 @ own**2 for own in shares]).T
+        gaps = [(outcomes - own_sums(outcomes, own)[:, None], own) for own in shares]
+        spread = xp.sqrt(xp.stack([own_sums(gap**2, own**2) for gap, own in gaps], 1))
     return ErrorScales(
-        *(np.hstack([a, np.hypot(a[:, 1:], a[:, :1])]).ravel() for a in (spread, level))
+        *(xp.hstack([a, xp.hypot(a[:, 1:], a[:, :1])]).ravel() for a in (spread, level))
     )

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import jax
-from jax import Array
+from jax import Array, lax
 
 from jaxps.backends.data import Data
-from jaxps.engine.batching import ChunkRule, chunk_size, traced_map
+from jaxps.engine.batching import ChunkRule, chunk_size, redone, traced_map
 from jaxps.engine.devices import run_compiled
 from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimates import Estimates
@@ -17,7 +17,7 @@ from jaxps.estimators.pipeline import SharedSolutions, Starts
 from jaxps.inference.draws import schemes
 from jaxps.inference.draws.schemes import Plan, draw_counts, key_words
 from jaxps.kernels.arrays import namespace
-from jaxps.kernels.fitting.design import tabulate
+from jaxps.kernels.fitting.design import NEWTON_WIDTH, tabulate
 from jaxps.kernels.fitting.expansion import start_from
 from jaxps.kernels.fitting.links import LINKS
 
@@ -60,15 +60,21 @@ def generalized(nuisances: Nuisances, status: Array) -> tuple[Data, Plan]:
 
 
 def resampler(
-    bundle: Bundle, fits: SharedSolutions, scheme: str, stratify: Array | bool
+    bundle: Bundle, fits: SharedSolutions, scheme: str, stratify: Array | bool, few: bool = False
 ) -> Resampler:
-    """Set up the draws, given the whole sample's fits."""
+    """Set up the draws, given the whole sample's fits.
+
+    Args:
+        few: so few are expected that the plainest search, which compiles soonest, is best.
+    """
     if scheme == "generalized":
         whole = fits.evaluate(*bundle.groups)
         flat, plan = generalized(whole.nuisances, whole.estimates.failure)
         return Resampler(Bundle.of([UNWEIGHTED]), flat.map_designs(tabulate), {}, plan, scheme)
-    data, starts = fits.data.map_designs(tabulate), {}
+    data, starts = fits.data.map_designs(tabulate), dict(fits.starts)
     for equation, solved in fits.solved.items():
+        if few and solved.coef.size <= NEWTON_WIDTH:
+            continue
         arrays = equation.arrays(fits.block._replace(data=data))
         starts[repr(equation)] = start_from(LINKS[equation.link], *arrays[:3], solved.coef)
     arms = bundle.groups[0].settings.arms.size
@@ -86,3 +92,9 @@ def one_draw(args: tuple[Resampler, Array], number: Array) -> Estimates:
 def traced_draws(job: Resampler, key: Array | int, draws: int) -> Estimates:
     """Return (draws, pipelines, ...) estimates, inside traced code."""
     return traced_map(partial(one_draw, (job, key_words(key))), draws, job.chunk())
+
+
+def mended(job: Resampler, key: Array | int, found: Estimates, hard: Array) -> Estimates:
+    """Replace the hard ones of some draws."""
+    numbers = lax.iota("int32", len(hard))
+    return redone(partial(one_draw, (job, key_words(key))), numbers, hard, found, job.chunk())

@@ -131,10 +131,7 @@ class _Refits:
             return self._safeguarded(every)
         attempt = self.first_attempt()
         found, errors, gaps = self._attempt(attempt, every)
-        spreads = [
-            _spread(np.asarray(one.values)[error < 1e-2])
-            for one, error in zip(found, errors, strict=True)
-        ]
+        spreads = [accuracy.spread_of(one.values, e) for one, e in zip(found, errors, strict=True)]
 
         def failing(dtype: DTypeLike, errors: _PerFit, gaps: _PerFit) -> np.ndarray:
             passes = [error <= self._allowed(dtype, spreads) for error in errors]
@@ -179,7 +176,9 @@ class _Refits:
             return 5 * USUAL
         if self.exact:
             return EXACT
-        return min(g.tolerance(e, dtype) for g, e in zip(self.guards, std_errors, strict=True))
+        return min(
+            float(g.tolerance(e, dtype)) for g, e in zip(self.guards, std_errors, strict=True)
+        )
 
     def _agreement(self, i: int, std_errors: np.ndarray) -> np.ndarray:
         """Return how near the estimates from two starts must be."""
@@ -247,9 +246,3 @@ class _Refits:
 
         found = list(Threads(host_threads()).map(one, every))
         return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
-
-
-def _spread(values: np.ndarray) -> np.ndarray:
-    """Return each estimate's standard error, or zero if too few draws say what it is."""
-    known = np.isfinite(values).sum(0) > 1
-    return np.nanstd(np.where(known, values, 0), 0) if known.any() else np.zeros(values.shape[1])

@@ -1,6 +1,7 @@
 """The bootstrap and the cluster jackknife of a whole sample, and `resample` on plain arrays."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +11,19 @@ from jax.typing import ArrayLike
 
 from jaxps.backends import padding
 from jaxps.choices import SchemeName
+from jaxps.engine.batching import capacity_for
 from jaxps.engine.environment import own_settings, without_callers_mesh
 from jaxps.engine.executors import Executor
 from jaxps.errors import InputError
 from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimates import Estimates
 from jaxps.estimators.estimator import Estimator, pipeline_of, selection_of
-from jaxps.estimators.pipeline import SharedSolutions
+from jaxps.estimators.pipeline import Pipeline, SharedSolutions
 from jaxps.estimators.preparing import prepare
-from jaxps.estimators.sample import Effect, Sample, as_arrays
+from jaxps.estimators.sample import Effect, Sample, as_arrays, padded
 from jaxps.estimators.validation import check_bootstrap
 from jaxps.inference import defaults
-from jaxps.inference.draws import bootstrap, jackknife
+from jaxps.inference.draws import bootstrap, jackknife, traced_blocks
 from jaxps.inference.draws.refits import Draws, refit
 from jaxps.inference.draws.schemes import Plan, equal_plan, key_words
 from jaxps.inference.options import Bootstrap
@@ -56,15 +58,40 @@ def without_clusters(fits: Sequence[HostEvaluation], executor: Executor | None) 
     return refit(fits, Draws(plan, "jackknife", key_words(0), int(group.max()) + 1, executor))
 
 
-def with_capacity(sample: Sample) -> Sample:
-    """Add weightless rows, so that samples of like size share their programs."""
-    size = padding.capacity(len(sample.d))
-    padded = jax.tree.map(lambda values: padding.pad_rows(values.T, size).T, sample)
-    return (
-        padded
-        if sample.score is None
-        else padded._replace(score=padding.pad_rows(sample.score, size, 0.5))
-    )
+def _safeguarded(
+    scheme: str,
+    draws: int,
+    pipeline: Pipeline,
+    sample: Sample,
+    stratify: Array | bool,
+    words: Array,
+) -> Estimates:
+    fits = SharedSolutions([pipeline], prepare([pipeline], sample))
+    job = bootstrap.resampler(Bundle.of([pipeline]), fits, scheme, stratify)
+    found = jax.tree.map(lambda a: a[:, 0], bootstrap.traced_draws(job, words, draws))
+    if sample.event is None:
+        return found
+    return pipeline.observed(fits.evaluate(pipeline).weighted, found)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _in_blocks(
+    scheme: str,
+    draws: int,
+    pipeline: Pipeline,
+    sample: Sample,
+    stratify: Array | bool,
+    words: Array,
+) -> Estimates:
+    data = prepare([pipeline], padded(sample, capacity_for(len(sample.d))))
+    bundle, fits = Bundle.of([pipeline]), SharedSolutions([pipeline], data)
+    found, hard = traced_blocks.attempt(bundle, fits, scheme, stratify, words, draws)
+    job = bootstrap.resampler(bundle, fits, scheme, stratify, few=True)
+    return jax.tree.map(lambda a: a[:, 0], bootstrap.mended(job, words, found, hard))
+
+
+# A search in blocks has no derivative.
+_in_blocks.defjvp(lambda scheme, draws, *both: jax.jvp(partial(_safeguarded, scheme, draws), *both))
 
 
 @own_settings()
@@ -133,18 +160,17 @@ def resample(
     if is_traced(pipeline, sample, key, stratify, jnp.zeros(())):
         if executor is not None:
             raise InputError("An executor cannot be used inside jit, vmap or grad.")
-        fits = SharedSolutions([pipeline], prepare([pipeline], sample))
-        job = bootstrap.resampler(Bundle.of([pipeline]), fits, scheme, stratify)
-        found = jax.tree.map(lambda a: a[:, 0], bootstrap.traced_draws(job, key, options.draws))
-        if sample.event is not None:
-            found = pipeline.observed(fits.evaluate(pipeline).weighted, found)
-        return pipeline.effect(found)
+        long = traced_blocks.suits_blocks([pipeline], sample, scheme, options.draws)
+        route = _in_blocks if long else _safeguarded
+        return pipeline.effect(
+            route(scheme, options.draws, pipeline, sample, stratify, key_words(key))
+        )
 
     dtype, options = sample.y.dtype, Bootstrap(draws, scheme, stratify=bool(stratify))
     words = np.asarray(key_words(key))
     pipeline, host = padding.cast(jax.tree.map(np.asarray, (pipeline, sample)), float)
     with np.errstate(all="ignore"):
-        data = prepare([pipeline], with_capacity(host))
+        data = prepare([pipeline], padded(host, padding.capacity(len(host.d))))
     seed = int(words[0]) << 32 | int(words[1])
     with jax.enable_x64(dtype == np.float64), without_callers_mesh():
         fit = HostEvaluation(WholeSample([pipeline], data), pipeline)

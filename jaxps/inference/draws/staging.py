@@ -26,7 +26,7 @@ from jaxps.inference.draws import accuracy
 from jaxps.inference.draws.schemes import Plan, draw_counts
 from jaxps.inference.whole_sample import HostEvaluation, in_common
 from jaxps.kernels.fitting.bfgs import MAX_PASSES
-from jaxps.kernels.fitting.design import combine
+from jaxps.kernels.fitting.design import DesignMatrix, combine
 from jaxps.kernels.fitting.likelihood import misranked
 from jaxps.kernels.linalg import dot, float_type
 
@@ -67,10 +67,13 @@ def stages_of(
         for equation, solution in solved.items():
             if equation in numbers:
                 continue
-            shared = _alone(fit, equation, solution, dtype, effort)
+            design = fit.sample.on_device(equation.design, dtype)
+            shared = alone(fit.data, equation, solution, design, dtype, effort)
             stages.append(Stage(partial(refit_equation, equation.link), shared, (_COUNTS,)))
             # A fit that settles quickly on arms that overlap well has not separated them.
-            if equation.separates and (attempt.passes == MAX_PASSES or accuracy.may_separate(fit)):
+            if equation.separates and (
+                attempt.passes == MAX_PASSES or accuracy.may_separate(fit.data, solution.index)
+            ):
                 stages.append(Stage(doubt_separated, shared, (_COUNTS, len(stages))))
             numbers[equation] = len(stages)
         inputs = (_COUNTS, *(numbers[equation] for equation in solved))
@@ -81,15 +84,15 @@ def stages_of(
     return staged([*stages, *finals], len(finals))
 
 
-def _alone(
-    fit: HostEvaluation,
+def alone(
+    whole: Data,
     equation: Equation,
     solution: ExactSolution,
+    design: DesignMatrix,
     dtype: DTypeLike,
     effort: Effort,
 ) -> Shared:
     """Return no more of the data than an equation reads, with its response as y."""
-    design, whole = fit.sample.on_device(equation.design, dtype), fit.data
     data = Data(whole.d, solution.arrays.response, whole.weights, whole.status, {}, {})
     data, anchors = anchored(data.with_designs(**{equation.design: design}), {_ALONE: solution})
     data = padding.cast(data._replace(designs={"x": design}), dtype)

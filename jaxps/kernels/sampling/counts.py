@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxps.errors import InputError
 from jaxps.kernels.linalg import stored
 from jaxps.kernels.sampling.philox import random_words
 from jaxps.kernels.smoothing.sorted_rows import take
@@ -65,8 +66,11 @@ def look_up(values: Array, index: Array) -> Array:
 
 def _flat(index: Array, array: Array) -> Array:
     """Indices along the last axis, as indices of the flattened array."""
-    batch = index.shape[:-1]
-    return index + array.shape[-1] * lax.iota(index.dtype, math.prod(batch)).reshape(*batch, 1)
+    batch, wide = index.shape[:-1], array.size >= 2**31
+    rows = lax.iota(np.int64 if wide else index.dtype, math.prod(batch)).reshape(*batch, 1)
+    if rows.dtype.itemsize < 8 and wide:
+        raise InputError("So many draws at once need 64-bit indices. Use float64, or fewer at a time.")
+    return index.astype(rows.dtype) + array.shape[-1] * rows
 
 
 def _as_one_batch(
