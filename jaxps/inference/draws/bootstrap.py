@@ -17,7 +17,7 @@ from jaxps.estimators.pipeline import SharedSolutions, Starts
 from jaxps.inference.draws import schemes
 from jaxps.inference.draws.schemes import Plan, draw_counts, key_words
 from jaxps.kernels.arrays import namespace
-from jaxps.kernels.fitting.design import NEWTON_WIDTH, tabulate
+from jaxps.kernels.fitting.design import tabulate
 from jaxps.kernels.fitting.expansion import start_from
 from jaxps.kernels.fitting.links import LINKS
 
@@ -60,21 +60,15 @@ def generalized(nuisances: Nuisances, status: Array) -> tuple[Data, Plan]:
 
 
 def resampler(
-    bundle: Bundle, fits: SharedSolutions, scheme: str, stratify: Array | bool, few: bool = False
+    bundle: Bundle, fits: SharedSolutions, scheme: str, stratify: Array | bool
 ) -> Resampler:
-    """Set up the draws, given the whole sample's fits.
-
-    Args:
-        few: so few are expected that the plainest search, which compiles soonest, is best.
-    """
+    """Set up the draws, given the whole sample's fits."""
     if scheme == "generalized":
         whole = fits.evaluate(*bundle.groups)
         flat, plan = generalized(whole.nuisances, whole.estimates.failure)
         return Resampler(Bundle.of([UNWEIGHTED]), flat.map_designs(tabulate), {}, plan, scheme)
-    data, starts = fits.data.map_designs(tabulate), dict(fits.starts)
+    data, starts = fits.data.map_designs(tabulate), {}
     for equation, solved in fits.solved.items():
-        if few and solved.coef.size <= NEWTON_WIDTH:
-            continue
         arrays = equation.arrays(fits.block._replace(data=data))
         starts[repr(equation)] = start_from(LINKS[equation.link], *arrays[:3], solved.coef)
     arms = bundle.groups[0].settings.arms.size

@@ -30,6 +30,9 @@ from jaxps.inference.options import Bootstrap
 from jaxps.inference.whole_sample import HostEvaluation, WholeSample
 from jaxps.kernels.arrays import is_traced
 
+# Under `jit` the route in blocks compiles the other too, which less work than this does not repay.
+_WORTH_BOTH = 10**7
+
 
 def draws_for(
     fit: HostEvaluation, options: Bootstrap, key: Array | int, executor: Executor | None
@@ -86,7 +89,7 @@ def _in_blocks(
     data = prepare([pipeline], padded(sample, capacity_for(len(sample.d))))
     bundle, fits = Bundle.of([pipeline]), SharedSolutions([pipeline], data)
     found, hard = traced_blocks.attempt(bundle, fits, scheme, stratify, words, draws)
-    job = bootstrap.resampler(bundle, fits, scheme, stratify, few=True)
+    job = bootstrap.resampler(bundle, fits, scheme, stratify)
     return jax.tree.map(lambda a: a[:, 0], bootstrap.mended(job, words, found, hard))
 
 
@@ -160,8 +163,9 @@ def resample(
     if is_traced(pipeline, sample, key, stratify, jnp.zeros(())):
         if executor is not None:
             raise InputError("An executor cannot be used inside jit, vmap or grad.")
+        cells = max(a.size for a in jax.tree.leaves(sample))
         long = traced_blocks.suits_blocks([pipeline], sample, scheme, options.draws)
-        route = _in_blocks if long else _safeguarded
+        route = _in_blocks if long and cells * options.draws >= _WORTH_BOTH else _safeguarded
         return pipeline.effect(
             route(scheme, options.draws, pipeline, sample, stratify, key_words(key))
         )
