@@ -79,6 +79,16 @@ def batched(item: Callable[[_Batch], _Tree], batch: _Batch) -> _Tree:
     return jax.vmap(item)(batch)
 
 
+def in_chunks(item: Callable[[_Batch], _Tree], batch: _Batch, chunk: int) -> _Tree:
+    """The same, with at most `chunk` items in memory at once. Both sizes are powers of two."""
+    count = len(jax.tree.leaves(batch)[0])
+    if count <= chunk:
+        return batched(item, batch)
+    chunks = jax.tree.map(lambda a: a.reshape(count // chunk, chunk, *a.shape[1:]), batch)
+    results = lax.map(functools.partial(batched, item), chunks)
+    return jax.tree.map(lambda a: a.reshape(count, *a.shape[2:]), results)
+
+
 def redone(
     item: Callable[[_Batch], _Tree], batch: _Batch, hard: Array, results: _Tree, size: int = 0
 ) -> _Tree:

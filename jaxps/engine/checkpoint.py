@@ -6,7 +6,7 @@ and one array for each named result with a row for each item. Files appear by re
 sees them whole or not at all. Nothing is pickled.
 
 Format 2, which only a grid needs, adds a list of "scenarios" to the manifest, and takes "n" out of
-its settings. A part's `scenario` has each item's place in that list; without it, all are of the first.
+its settings. A part's `scenario` has each item's place in that list, which is otherwise 0.
 """
 
 import contextlib
@@ -163,7 +163,7 @@ class Checkpoint:
         return sorted(self.folder.glob("part-*.npz"))
 
     def load(self, places: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, Columns]]:
-        """Yield the places, the replications and the results that each part has of some scenarios."""
+        """Yield each part's places, replications and results for some scenarios."""
         first = None
         for path in self._parts() if os.path.exists(self.folder / _MANIFEST) else ():
             if not np.isin(self._contents.get(path, places), places).any():
@@ -224,7 +224,7 @@ def _as_json(values: object) -> Any:
 
 
 def _name(scenario: dict[str, object]) -> str:
-    """Return what is equal for two scenarios with their names in any order, and 1 written as 1.0."""
+    """Return what is equal for a scenario with its names in any order, or 1 written as 1.0."""
     return json.dumps(json.loads(json.dumps(scenario), parse_int=_whole), sort_keys=True)
 
 

@@ -13,8 +13,9 @@ from jaxps.backends.data import Data
 from jaxps.engine.batching import jacobian
 from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimates import Estimates, Measure, pair_positions
-from jaxps.estimators.method import Evaluation, OwnVariance
+from jaxps.estimators.method import Evaluation, OwnVariance, SmoothMethod
 from jaxps.estimators.pipeline import Pipeline, SharedSolutions, Starts, evaluate
+from jaxps.estimators.summaries.means import Means
 from jaxps.inference import clusters, influence
 from jaxps.inference.draws import bootstrap, jackknife
 from jaxps.inference.influence import OwnErrors
@@ -57,9 +58,14 @@ class TracedEvaluation(Analytic):
             rows = fits.rows(self.stages)
             found = self.stages.evaluate(rows, fits.status(self.stages))
             solutions = rows.backend.exact_solutions.values() if self.rules.automatic else ()
-            return found.estimates.values, (found, leverages_in(solutions, self.stages.settings))
+            leverages = leverages_in(solutions, self.stages.settings)
+            return found.estimates.values[:varied], (found, leverages)
 
-        return jacobian(values, jnp.ones_like(self.data.weights))
+        # An effect on the mean has the difference of its arms' influences.
+        varied = self.stages.settings.arms.size if isinstance(self.stages.summary, Means) else None
+        influences, rest = jacobian(values, jnp.ones_like(self.data.weights))
+        effects = [influences[1:] - influences[:1]] if varied else []
+        return jnp.vstack([influences, *effects]), rest
 
     @property
     def influences(self) -> Array:
@@ -77,11 +83,13 @@ class TracedEvaluation(Analytic):
     @cached_property
     def weights(self) -> Array:
         _, kept, target, weights = self.evaluation.weighted
+        # Then all that is read of them is which rows have any, and estimands can share that.
+        plain = not self.rules.automatic and self.data.cluster is None
+        smooth = isinstance(self.stages.method, SmoothMethod)
+        if plain and (weights is None or (smooth and isinstance(self.stages.summary, Means))):
+            return kept
         if weights is not None:
             return weights
-        if not self.rules.automatic and self.data.cluster is None:
-            # Then all that is read of them is which rows have any.
-            return kept
 
         def all_means(y: Array) -> Array:
             found = evaluate(self.stages, self.data._replace(y=y), None, self.optima)

@@ -29,7 +29,7 @@ from jaxps.simulation.replication import (
 from jaxps.simulation.sampling import KEY, RAW, Sampler, draw_batch
 
 # A costly estimator takes up to so many of its chunks in a call, which spreads the cost of calling.
-_CHUNKS_IN_A_CALL = 4
+_CHUNKS_IN_A_CALL = 16
 # Padding pays while it adds fewer numbers than this, which take about as long as compiling.
 _WORTH_A_PROGRAM = 2**23
 
@@ -79,7 +79,7 @@ class Experiment(NamedTuple):
         item, args = staged([*stages, *finals], len(finals), _side_by_side)
         rows = max([sampler.n, *(reading.capacity for reading in sampler.readings)])
         per_call = max(cells) // (1 if self.has_draws else _CHUNKS_IN_A_CALL)
-        chunk = partial(chunk_size, max(per_call, rows))
+        chunk = partial(chunk_size, max(per_call, min(max(cells), 2 * rows)))
         count, x64 = reps * int(sampler.scenarios), jax.config.read("jax_enable_x64")
         return Job(item, args, count, chunk, x64, trace_users_code(args))
 

@@ -81,7 +81,7 @@ def plan(
         readings.append(Reading(selection, needs_x(pipelines, False), has_z, family.n))
     sampler = dataclasses.replace(sampler, readings=tuple(readings), raw=bool(functions))
     users = tuple(map(_as_pytree, functions.values()))
-    own_functions = Functions(users, draws_seed, levels, rules.inference)
+    own_functions = Functions(users, draws_seed, levels, rules.inference, family.n)
     order = [name for names in alike.values() for name in names]
     return Experiment(sampler, tuple(groups), own_functions, rules.inference), order
 

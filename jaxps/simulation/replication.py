@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxps.backends.data import Block, Data
-from jaxps.engine.batching import batched, chunk_size, jacobian, redone, traced_map
+from jaxps.engine.batching import batched, chunk_size, in_chunks, jacobian, redone, traced_map
 from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimates import Estimates
 from jaxps.estimators.pipeline import SharedSolutions, Starts
@@ -36,6 +36,7 @@ from jaxps.kernels.status import Status, flag
 EstimatorFunction = Callable[..., Effect | ArrayLike]
 # Far from the small numbers that a design's own fold_in or split would use.
 _OWN_KEY, _DRAWS_KEY = 2**31 - 1, 2**31 - 2
+_LIGHT = 4
 
 
 @jax.tree_util.register_dataclass
@@ -79,6 +80,7 @@ class Functions:
     seed: Array
     level: Level
     inference: Inference = field(metadata={"static": True})
+    n: int = field(metadata={"static": True})
 
     def cells(self, rows: int) -> int:
         load = sum(getattr(function, "_workload", 2) for function in self.functions)
@@ -88,7 +90,8 @@ class Functions:
 def _cells(rows: int, workload: int, inference: Inference) -> int:
     """Return about how many numbers a replication keeps in memory."""
     draws = min(inference.draws, 512) if isinstance(inference, Bootstrap) else 0
-    return rows * max(1 + workload, draws)
+    # Light work gains less from staying in cache than a loop over chunks costs to compile.
+    return rows * max((1 + workload) // 2 if workload <= _LIGHT else 1 + workload, draws)
 
 
 class Fitted(NamedTuple):
@@ -178,7 +181,7 @@ def apply_group(group: Group, keys: Array, fitted: Fitted, drawn: Drawn | None =
         row = infer(group.bundle, data, optima, group.rules, group.level, draws, group.effects_only)
         return jax.tree.map(jnp.ravel, row)
 
-    return batched(one, (keys, fitted, drawn))
+    return in_chunks(one, (keys, fitted, drawn), chunk_size(group.cells(fitted.data.d.shape[-1])))
 
 
 def apply_functions(own: Functions, keys: Array, samples: Sample) -> Row:
@@ -193,7 +196,7 @@ def apply_functions(own: Functions, keys: Array, samples: Sample) -> Row:
             row |= {f"{name}.{i}": value for name, value in fields.items()}
         return row
 
-    return batched(one, (keys, samples))
+    return in_chunks(one, (keys, samples), chunk_size(own.cells(own.n)))
 
 
 def _takes_key(function: EstimatorFunction) -> bool:

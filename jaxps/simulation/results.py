@@ -24,8 +24,8 @@ WithError = tuple[float, float]
 class Simulation(Generic[_Name]):
     """A `Simulation` holds the replications of a Monte Carlo study, and is what `simulate` returns.
 
-    Each dict is keyed by the estimators' names, and its arrays have a row for each replication. With
-    a grid or a list of `n`, they and the truths first have an axis for the `scenarios`.
+    Each dict is keyed by the estimators' names, and its arrays have a row for each replication.
+    With a grid or a list of `n`, they and the truths first have an axis for the `scenarios`.
 
     Attributes:
         estimates: A dict of the effects, with NaN where a replication failed. For `Survival` they

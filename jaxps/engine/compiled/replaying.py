@@ -26,11 +26,11 @@ def replay(program: ClosedJaxpr, *early: Array) -> Callable[..., list[Array]]:
     done: _Done = {}
     late = [None] * (len(program.in_avals) - len(early))
     # A JAX whose steps look otherwise runs the program as it is.
-    with contextlib.suppress(Exception if 0 else OSError):
+    with contextlib.suppress(Exception):
         _run(program, [*early, *late], done, True)
 
     def finish(*rest: Array) -> list[Array]:
-        with contextlib.suppress(Exception if 0 else OSError):
+        with contextlib.suppress(Exception):
             return _run(program, [*early, *rest], done, False)
         return jaxpr_as_fun(program)(*early, *rest)
 

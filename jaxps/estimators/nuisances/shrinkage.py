@@ -13,13 +13,13 @@ from jax import Array, lax
 
 from jaxps import references as by
 from jaxps.backends.data import Block, Data
-from jaxps.engine.batching import MOST_PADDING, chunk_size, traced_map
+from jaxps.engine.batching import MOST_PADDING, chunk_size, redone, traced_map
 from jaxps.engine.devices import run_compiled
 from jaxps.errors import check_count
 from jaxps.estimators.nuisances.fits import Balance, Equation, scores_of
 from jaxps.estimators.options import Options
 from jaxps.kernels.arrays import namespace
-from jaxps.kernels.fitting.design import DesignMatrix, tabulate
+from jaxps.kernels.fitting.design import NEWTON_WIDTH, DesignMatrix, tabulate
 from jaxps.kernels.fitting.expansion import start_from
 from jaxps.kernels.fitting.likelihood import inverse_within
 from jaxps.kernels.fitting.links import LINKS
@@ -32,6 +32,8 @@ from jaxps.references import Sentence, say
 
 # Leave-one-out refits every row of a sample up to this size, and the most influential beyond it.
 _EXACT_ROWS = 512
+# The refits that lose an arm of a rare category are finished so many at a time.
+_HARD = 6
 _SHRUNK = "The score was shrunk towards the share treated by a factor of {amount}"
 
 
@@ -57,16 +59,20 @@ class Scored:
     def chance(self, index: Array) -> Array:
         return scores_of([self.equation], [index])[1]
 
-    def refitter(self) -> Callable[[Array], Array]:
-        """Return counts -> coefficients. Where exact balance has none, they stay put."""
+    def refitter(self) -> Callable[[Array, str], tuple[Array, Array]]:
+        """Return (counts, a solver) -> the coefficients, and whether they converged.
+
+        Where exact balance has none, they stay put.
+        """
         equation, design = self.equation, tabulate(self.design)
         response = equation.response(self.data.d)
         start = start_from(LINKS[equation.link], design, response, self.weights, self.coef)
 
-        def refit(counts: Array) -> Array:
-            solution = equation.optimize(Block(self.data.with_designs(x=design), counts), start)
+        def refit(counts: Array, solver: str) -> tuple[Array, Array]:
+            rows = Block(self.data.with_designs(x=design), counts)
+            solution = equation.optimize(rows, start, solver)
             usable = solution.converged | (not isinstance(equation, Balance))
-            return jnp.where(usable, solution.coef, start.coef)
+            return jnp.where(usable, solution.coef, start.coef), solution.converged
 
         return refit
 
@@ -185,22 +191,30 @@ class MseShrink(RefittingShrink):
         )
         key = jax.random.key(self.seed, impl=PHILOX)
 
-        def refit(number: Array) -> Array:
+        def counts_of(number: Array) -> Array:
             picks = take(
                 slots, uniform_below(jax.random.fold_in(key, number), jnp.full(rows, size))
             )
-            counts = tally(jnp.where(jnp.arange(rows) < size, picks, rows))
+            return tally(jnp.where(jnp.arange(rows) < size, picks, rows))
+
+        def moments(counts: Array, coef: Array) -> Array:
             drawn = scored.data.weights * counts
-            moved = scored.chance(dot(coef_under(counts), scored.design.columns)) - p
+            moved = scored.chance(dot(coef, scored.design.columns)) - p
             return jnp.stack([moved, moved * moved, moved * (weighted_mean(d, drawn) - share)])
 
+        # The narrowest designs seldom have a rare category, and the widest search otherwise.
+        solver = "quick" if 4 < scored.design.width <= NEWTON_WIDTH else "auto"
         chunk = min(chunk_size(rows, least=8), self.draws)
         chunk = -(-self.draws // -(-self.draws // chunk))
 
         def add(number: Array, totals: Array) -> Array:
             numbers = number * chunk + jnp.arange(chunk)
             wanted = (numbers < self.draws)[:, None, None]
-            return totals + jnp.where(wanted, jax.vmap(refit)(numbers), 0).sum(0)
+            counts = jax.vmap(counts_of)(numbers)
+            coefs, converged = jax.vmap(lambda own: coef_under(own, solver))(counts)
+            if solver == "quick":
+                coefs = redone(lambda c: coef_under(c, "auto")[0], counts, ~converged, coefs, _HARD)
+            return totals + jnp.where(wanted, jax.vmap(moments)(counts, coefs), 0).sum(0)
 
         empty = jnp.zeros((3, rows), d.dtype)
         bias, square, covariance = (
@@ -251,7 +265,7 @@ def leave_one_out_index(scored: Scored) -> Array:
 
     def refit(number: Array) -> Array:
         without = jnp.where(jnp.arange(rows) == chosen[number], 0, scored.counts)
-        return dot(coef_under(without), take(design.columns, chosen[number]))
+        return dot(coef_under(without, "auto")[0], take(design.columns, chosen[number]))
 
     refitted = traced_map(refit, len(chosen), chunk_size(rows, least=8))
     return index.at[chosen].set(refitted, mode="drop")

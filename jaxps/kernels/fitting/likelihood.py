@@ -10,7 +10,7 @@ from jaxps.kernels.fitting.bfgs import MAX_PASSES, bfgs
 from jaxps.kernels.fitting.design import DesignMatrix, sum_over_rows, weighted_sum
 from jaxps.kernels.fitting.expansion import Start, chebyshev_step
 from jaxps.kernels.fitting.links import LINKS, Link
-from jaxps.kernels.fitting.newton import Optimum, derivatives, newton
+from jaxps.kernels.fitting.newton import MAX_STEPS, Optimum, derivatives, newton
 from jaxps.kernels.fitting.quick import maximize_quickly
 from jaxps.kernels.linalg import by_precision, dot, inverse_root, invert, solve
 from jaxps.kernels.status import Status, first_failure, flag
@@ -18,6 +18,8 @@ from jaxps.kernels.weights import indicators, pick
 
 # A design with more numbers than this is first fitted on every so-many-th row.
 _PILOT_CELLS, _PILOT_STRIDE = 2**21, 13
+# A refit that needs more is separated, and will take some twenty.
+_BRIEF_STEPS = 5
 _Arguments = tuple[DesignMatrix, Array, Array, Start | Optimum | None, Array | None]
 
 
@@ -51,11 +53,12 @@ def maximize(
 ) -> Optimum:
     """Solve Σ w slope(x'β, response) x = 0, in the whole model or in the one that `basis` spans.
 
-    A `start` that is an `Optimum` is the solution, which then only gains its derivative.
+    A `start` that is an `Optimum` is the solution, which then only gains its derivative. The
+    solver "quick" gives up on a hard fit, which is then not converged.
     """
     if isinstance(start, Optimum):
         return start
-    if solver == "quick":
+    if solver == "quick" and start is None:
         return maximize_quickly(link, design, response, weights)
     xp, scale = namespace(design, response, weights), 1 / weights.sum()
 
@@ -74,7 +77,9 @@ def maximize(
     else:
         safe, coef, root = start.coef, start.coef, start.root
         if start.table is not None:
-            return newton(mean_derivatives, coef, first=chebyshev_step(start, weights), refit=True)
+            most = _BRIEF_STEPS if solver == "quick" else MAX_STEPS
+            first = chebyshev_step(start, weights)
+            return newton(mean_derivatives, coef, first=first, refit=True, most=most)
     if root is None:
         return newton(mean_derivatives, coef, basis, refit=start is not None)
 

@@ -10,7 +10,7 @@ from jaxps.kernels.fitting.design import DesignMatrix, gram, sum_over_rows, weig
 from jaxps.kernels.fitting.links import Link
 from jaxps.kernels.linalg import by_precision, dot, invert
 
-_MAX_STEPS = 200
+MAX_STEPS = 200
 # Added to the Hessian in proportion to the gradient: it bounds steps in flat regions, and
 # vanishes fast enough to keep the convergence quadratic.
 _DAMPING = 0.003
@@ -75,7 +75,7 @@ def newton(
     solved: Array | bool = False,
     first: tuple[Array, Array] | None = None,
     refit: bool = False,
-    most: int = _MAX_STEPS,
+    most: int = MAX_STEPS,
 ) -> Optimum:
     """Maximise a concave mean over rows from `start`, by steps of (H + damping)⁻¹ gradient.
 

@@ -69,7 +69,9 @@ def _flat(index: Array, array: Array) -> Array:
     batch, wide = index.shape[:-1], array.size >= 2**31
     rows = lax.iota(np.int64 if wide else index.dtype, math.prod(batch)).reshape(*batch, 1)
     if rows.dtype.itemsize < 8 and wide:
-        raise InputError("So many draws at once need 64-bit indices. Use float64, or fewer at a time.")
+        raise InputError(
+            "So many draws at once need 64-bit indices. Use float64, or fewer at a time."
+        )
     return index.astype(rows.dtype) + array.shape[-1] * rows
 
 
