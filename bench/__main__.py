@@ -25,7 +25,7 @@ HOMES = {name: group for group, names in GROUPS.items() for name in names}
 def main():
     parser = argparse.ArgumentParser(prog="python -m bench", epilog=f"Groups: {GROUPS}")
     parser.add_argument(
-        "names", nargs="*", default=["waiting", "speed"], help="groups or workloads"
+        "names", nargs="*", default=["studies", "waiting", "speed"], help="groups or workloads"
     )
     names = [n for name in parser.parse_args().names for n in GROUPS.get(name, [name])]
     if unknown := set(names) - set(HOMES):

@@ -127,3 +127,63 @@ def compile_bootstrap(k, regression, exp):
     return lambda table, start, counts: effect_in(
         table, start, counts, *buffers(len(counts))
     ), draws
+
+
+@_jit
+def logit_ipw(columns, d, y):
+    """The weighting estimate of the ATE, by Newton's method on (k, n) columns."""
+    k, n = columns.shape
+    coef, gradient, hessian = np.zeros(k), np.empty(k), np.empty((k, k))
+    odds, residual, variance = np.ones(n), np.empty(n), np.empty(n)
+    for _ in range(50):
+        for r in range(n):
+            p = odds[r] / (1 + odds[r])
+            residual[r], variance[r] = d[r] - p, p * (1 - p)
+        for j in range(k):
+            total = 0.0
+            for r in range(n):
+                total += residual[r] * columns[j, r]
+            gradient[j] = total
+        _moments(columns, variance, n, hessian)
+        step = np.linalg.solve(hessian, gradient)
+        coef += step
+        odds[:] = 0
+        for j in range(k):
+            for r in range(n):
+                odds[r] += coef[j] * columns[j, r]
+        for r in range(n):
+            odds[r] = polynomial_exp(odds[r])
+        if (step * step).sum() < TOLERANCE**2:
+            break
+    n1 = y1 = n0 = y0 = 0.0
+    for r in range(n):
+        treated, control = d[r] * (1 + 1 / odds[r]), (1 - d[r]) * (1 + odds[r])
+        n1, y1, n0, y0 = n1 + treated, y1 + treated * y[r], n0 + control, y0 + control * y[r]
+    return y1 / n1 - y0 / n0
+
+
+@_jit
+def _replication(n, selection, risk, continuous, cut, scenarios, out):
+    columns, d, y = np.ones((len(risk) + 1, n)), np.empty(n), np.empty(n)
+    margin, untreated = np.empty(n), np.empty(n)
+    for r in range(n):
+        margin[r], untreated[r] = np.random.logistic(), 3 * np.random.standard_normal()
+        for j in range(len(risk)):
+            x = np.random.standard_normal()
+            columns[j + 1, r] = x = x if j < continuous else 1.0 * (x < cut)
+            margin[r] += selection[j] * x
+            untreated[r] += risk[j] * x
+    for s in range(len(scenarios)):
+        for r in range(n):
+            d[r] = scenarios[s, 0] + margin[r] > 0
+            y[r] = untreated[r] + scenarios[s, 1] * d[r]
+        out[s] = logit_ipw(columns, d, y)
+
+
+@numba.njit(parallel=True)
+def study(n, selection, risk, continuous, cut, scenarios, reps):
+    """(reps, scenarios) estimates, for rows of an intercept and an effect."""
+    effects = np.empty((reps, len(scenarios)))
+    for rep in numba.prange(reps):
+        _replication(n, selection, risk, continuous, cut, scenarios, effects[rep])
+    return effects

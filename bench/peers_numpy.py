@@ -53,6 +53,18 @@ class Bootstrap:
         return effects
 
 
+def logit_ipw(x, d, y):
+    """The weighting estimate of the ATE, by Newton's method from zero."""
+    coef, p = np.zeros(x.shape[1]), np.full(len(d), 0.5)
+    while True:
+        step = np.linalg.solve((x.T * (p - p * p)) @ x, (d - p) @ x)
+        coef += step
+        p = expit(x @ coef)
+        if step @ step < TOLERANCE**2:
+            treated, controls = d / p, (1 - d) / (1 - p)
+            return treated @ y / treated.sum() - controls @ y / controls.sum()
+
+
 def probit_ipw(covariate, d, y):
     """For (replications, n) arrays."""
     sign = 2 * d - 1

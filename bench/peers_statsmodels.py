@@ -26,6 +26,11 @@ def pohlmeier_samples(rng, shape):
     return covariate, d, d + 0.15 + 0.7 * p + rng.standard_normal(shape)
 
 
+def logit_ipw(x, d, y):
+    p = sm.Logit(d, x).fit(disp=0).predict(x)
+    return np.average(y, weights=d / p) - np.average(y, weights=(1 - d) / (1 - p))
+
+
 def probit_ipw(covariate, d, y):
     x = np.column_stack([np.ones(len(d)), covariate])
     p = sm.Probit(d, x).fit(disp=0).predict(x)

@@ -39,6 +39,11 @@ def pytest_configure(config):
         config.option.dist = "worksteal"
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cpu") and jax.default_backend() != "cpu":
+        pytest.skip("it is about a CPU's memory, programs or compiler")
+
+
 @pytest.fixture(scope="module")
 def x64():
     with jax.enable_x64(True):

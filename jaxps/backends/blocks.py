@@ -88,10 +88,13 @@ def _shift(values: Array, columns: Array, whole: Array) -> Array:
 
 @_shift.def_vmap
 def _shift_of_draws(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
-    values, columns, whole = arrays
-    if not batched[1]:
-        return _shift.fun(*arrays), False
-    return jax.vmap(lambda own: weighted_sum(own - whole, values))(columns), True
+    if not any(batched[1:]):
+        return _shift.fun(arrays[0][0], *arrays[1:]), False
+
+    def shift(values: Array, columns: Array, whole: Array) -> Array:
+        return weighted_sum(columns - whole, values)
+
+    return jax.vmap(shift, [0 if one else None for one in batched])(*arrays), True
 
 
 def search(

@@ -105,7 +105,7 @@ class _Pools:
         if number not in self._open:
             self.close()
             if self._executor is None and len(self._jobs) > 1:
-                for job in self._jobs[number : number + 2]:
+                for job in self._jobs[number + bool(number) : number + 2]:
                     chunk_program(job, chunk_here(job.chunk, job.share))
             self._open[number] = open_pool(self._jobs[number], self._executor)
         return self._open[number]

@@ -15,7 +15,6 @@ from jaxps.engine.devices import Job, Stage, staged
 from jaxps.estimators.method import SampleMethod
 from jaxps.inference.options import Bootstrap, Inference
 from jaxps.inference.uncertainty import Rules
-from jaxps.kernels.sampling.threefry import threefry_key
 from jaxps.simulation.replication import (
     Functions,
     Group,
@@ -105,10 +104,7 @@ def trace_users_code(args: list[Any]) -> Trace | None:
 def _users_part(args: list[Any]) -> list[object]:
     """Run a replication without our own estimators, which take most of the time to trace."""
     sampler, groups = args[0], [part for part in args[::-1] if isinstance(part, Group)]
-    program, shapes = sampler.trace()
-    numbers = [values[0] for values in jax.tree.leaves(sampler.numbers)]
-    leaves = jax.extend.core.jaxpr_as_fun(program)(threefry_key(sampler.seed), *numbers)
-    sample = jax.tree.unflatten(jax.tree.structure(shapes), map(jax.numpy.asarray, leaves))
+    sample = sampler.traced(jax.jit)
     found, keys = [sample], sampler.seed[None]
     # Those of the last stages, which are one for each reading.
     for group, reading in zip(groups, sampler.readings[::-1], strict=False):

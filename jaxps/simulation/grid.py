@@ -37,6 +37,9 @@ def scenarios_of(n: object, grid: object, design: object) -> list[Scenario]:
     seen = set()
     for scenario in found:
         scenario["n"] = check_count("n", scenario["n"], 2)
+        for name, value in scenario.items():
+            if isinstance(value, float) and np.isnan(value):
+                raise InputError(f"{name} is missing in the scenario {in_words(scenario)}.")
         if (key := tuple(map(_key, scenario.values()))) in seen:
             raise InputError(f"The scenario {in_words(scenario)} is listed twice.")
         seen.add(key)

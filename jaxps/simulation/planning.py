@@ -51,7 +51,7 @@ def plan(
     draws_seed = key_words(asked.seed if isinstance(asked, Bootstrap) else 0)
     shapes, rules = Sample(), Rules(asked)
     if isinstance(asked, Bootstrap):
-        shapes = sampler.trace()[1]
+        shapes = sampler.traced(lambda draw: jax.jit(draw).eval_shape)
         clustered, chosen = shapes.cluster is not None, asked.stratify is None
         if chosen and isinstance(begun := recorded.get("inference"), dict):
             asked = dataclasses.replace(asked, stratify=begun.get("stratify"))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -71,31 +72,28 @@ class Sampler:
         """Return fold_in(key(seed), replication). Some samplers take no generator but Threefry."""
         return fold_in(threefry_key(self.seed), lax.div(number, self.scenarios))
 
-    def trace(self) -> tuple[Any, Sample]:
-        """Return the design as a program of a key and of `numbers`, and the shapes of a sample."""
+    def traced(self, transform: Callable[..., Any]) -> Any:
+        """Apply `jit`, or its like, to the design as a function of a key and of `numbers`."""
 
         def draw(key: Array, numbers: dict[str, Array]) -> Sample:
             sample = with_settings(self.design, numbers)(key, self.n)
             if not isinstance(sample, Sample):
-                raise InputError(
-                    f"A design must return a jaxps.Sample, not {type(sample).__name__}."
-                )
+                kind = type(sample).__name__
+                raise InputError(f"A design must return a jaxps.Sample, not {kind}.")
             if not is_traced(sample.cluster):
                 # JAX may not hold the labels.
                 sample = sample._replace(cluster=numbered(sample.cluster))
-            return Sample(
-                **{k: a if a is None else jnp.asarray(a) for k, a in sample._asdict().items()}
-            )
+            fields = sample._asdict().items()
+            return Sample(**{name: a if a is None else jnp.asarray(a) for name, a in fields})
 
         # A scalar is typed as Python's are, since a sampler's numbers depend on the type.
         numbers = {name: 0.0 if a.ndim == 1 else a[0] for name, a in self.numbers.items()}
-        key = jax.eval_shape(threefry_key, self.seed)
-        return jax.make_jaxpr(draw, return_shape=True)(key, numbers)
+        return transform(draw)(threefry_key(self.seed), numbers)
 
 
 def draw_batch(sampler: Sampler, numbers: Array) -> Batch:
     """Draw the items' samples. Neighbours of one replication draw their random numbers once."""
-    program, shapes = sampler.trace()
+    program, shapes = sampler.traced(partial(jax.make_jaxpr, return_shape=True))
 
     def entries(words: Array, sample: Sample) -> Batch:
         found: Batch = {i: reading.of(sample) for i, reading in enumerate(sampler.readings)}

@@ -25,8 +25,10 @@ from tests.samples import MODEL, arrays, frame, good_overlap
 def workloads(executor=None):
     """Counts that divide evenly by nothing."""
     result = ps.estimate(frame(), MODEL, "y", inference=ps.Bootstrap(1003), executor=executor)
-    simulation = ps.simulate(good_overlap, {"ipw": ps.Estimator()}, 100, 2003, executor=executor)
-    return np.append(result.draws, simulation.estimates["ipw"])
+    ipw, grid = {"ipw": ps.Estimator()}, {"kappa": [0.5, 1, 9]}
+    simulation = ps.simulate(good_overlap, ipw, 100, 2003, executor=executor)
+    study = ps.simulate(ps.designs.Pohlmeier(), ipw, [30, 31], 101, executor=executor, grid=grid)
+    return np.r_[result.draws, simulation.estimates["ipw"], study.estimates["ipw"].ravel()]
 
 
 def resampler(estimator, sample):
@@ -65,13 +67,14 @@ def test_stages_pass_their_results_on_for_chosen_numbers():
     assert np.array(found).tolist() == [[21, 6, 270], [28, 8, 360]]
 
 
-def test_running_out_of_memory_halves_the_chunk(monkeypatch):
+@pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError])
+def test_running_out_of_memory_halves_the_chunk(monkeypatch, error):
     widths, call = [], devices.Runner._call
 
     def scarce(self, numbers, chunk):
         widths.append(chunk)
         if chunk > 8:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+            raise error("RESOURCE_EXHAUSTED: Out of memory")
         return call(self, numbers, chunk)
 
     monkeypatch.setattr(devices.Runner, "_call", scarce)
@@ -81,6 +84,7 @@ def test_running_out_of_memory_halves_the_chunk(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.cpu
 def test_four_devices_equal_one(tmp_path):
     script = f"""
 import jax, numpy

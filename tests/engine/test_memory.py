@@ -60,6 +60,7 @@ def median_of_many(size):
     return lambda _, number: jnp.sort(jnp.sin(jnp.arange(size) + number))[size // 2]
 
 
+@pytest.mark.cpu
 def test_large_items_run_fewer_at_a_time_or_not_at_all():
     runner = Runner(Job(median_of_many(10**8), None, 4, lambda: 4, False))
     assert runner.calls_that_fit(8) * runner._chunk in (1, 2)

@@ -51,6 +51,7 @@ def test_our_program_is_compiled_once_and_holds_no_data(cache, compiled):
     assert TOP[0].tobytes() not in entry.read_bytes()
 
 
+@pytest.mark.cpu
 def test_whatever_could_change_a_program_is_in_its_key(compiled, monkeypatch):
     halve_in_a_new_process()
     halve_in_a_new_process(TOP[:2])
@@ -179,6 +180,7 @@ def test_a_revised_analysis_finds_its_programs(compiled):
     assert newly_compiled(data[30:], "a + c", "y ~ a + b + c", method="aipw", estimand="att") == 0
 
 
+@pytest.mark.cpu
 def test_a_program_that_is_called_in_a_loop_is_optimised(compiled):
     levels = []
     for _ in range(8):
@@ -205,6 +207,7 @@ def test_programs_make_room_when_mappings_or_memory_run_short(compiled, monkeypa
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="/proc")
+@pytest.mark.cpu
 def test_a_dropped_program_gives_its_mappings_back(compiled):
     halve_in_a_new_process()
     held = memory.share_of_mappings()

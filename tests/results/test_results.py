@@ -197,6 +197,7 @@ def test_plots_and_html_keep_text_as_text():
         ps.estimate(DATA, MODEL, "y").plot("draws")
 
 
+@pytest.mark.cpu
 def test_a_second_call_compiles_nothing(monkeypatch):
     # Another test's sample may have left a capacity that suits only some of these.
     monkeypatch.setenv("JAXPS_CACHE_DIR", "off")

@@ -12,6 +12,7 @@ from types import SimpleNamespace
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_equal
@@ -263,7 +264,8 @@ def test_a_checkpoint_keeps_every_term_and_a_released_one_its_effects(tmp_path):
 
     terms(10, tmp_path / "new")
     resumed = terms(40, tmp_path / "new")
-    assert resumed.equals(terms(40, None))
+    # An accelerator's batch, and with it the rounding, depends on the number of replications.
+    pd.testing.assert_frame_equal(resumed, terms(40, None), rtol=1e-12, atol=0)
     old = terms(40, released("weighting", tmp_path)[0])
     assert_allclose(old.estimate, resumed.query("term == 'effect'").estimate)
 

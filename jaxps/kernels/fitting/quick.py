@@ -22,7 +22,7 @@ from jaxps.kernels.fitting.newton import Optimum, newton
 from jaxps.kernels.linalg import by_precision, dot, inverse_root, own_sums, safe_divide, stored
 
 # Where rows are separated a pass only halves the gradient, so the tolerance is out of reach.
-_PASSES = {8: 30, 4: 14}
+_PASSES = {8: 26, 4: 14}
 # With so few coefficients a Hessian costs less than the passes that it saves.
 _NARROW, _STEPS = 3, 9
 
@@ -71,7 +71,7 @@ def maximize_quickly(link: Link, design: DesignMatrix, response: Array, weights:
         (found,) = sums(coef_at(position), curved=False)
         return dot(root, found).ravel() if classes else root * found
 
-    tolerance, most = by_precision(start.dtype, 1e-10, 2e-5), _PASSES[start.dtype.itemsize]
+    tolerance, most = by_precision(start.dtype, 1e-9, 2e-5), _PASSES[start.dtype.itemsize]
     zeros = jnp.zeros(start.size, start.dtype)
     search = bfgs(mean_gradient, zeros, tolerance, lambda going, passes: going & (passes < most))
     converged = (search.error <= tolerance) & (abs(search.step).max() <= 100 * tolerance)

@@ -67,11 +67,9 @@ def look_up(values: Array, index: Array) -> Array:
 def _flat(index: Array, array: Array) -> Array:
     """Indices along the last axis, as indices of the flattened array."""
     batch, wide = index.shape[:-1], array.size >= 2**31
+    if wide and jax.dtypes.canonicalize_dtype(np.int64) != np.int64:
+        raise InputError("So many draws at once need 64-bit indices. Use float64, or fewer draws.")
     rows = lax.iota(np.int64 if wide else index.dtype, math.prod(batch)).reshape(*batch, 1)
-    if rows.dtype.itemsize < 8 and wide:
-        raise InputError(
-            "So many draws at once need 64-bit indices. Use float64, or fewer at a time."
-        )
     return index.astype(rows.dtype) + array.shape[-1] * rows
 
 

@@ -1,10 +1,13 @@
+import contextlib
+
 import jax
 import numpy as np
 import pytest
 from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxps.kernels.sampling.counts import alias_table, uniform_below
+from jaxps.errors import InputError
+from jaxps.kernels.sampling.counts import alias_table, tally, uniform_below
 from jaxps.kernels.sampling.philox import philox_key
 
 
@@ -59,3 +62,11 @@ def test_the_alias_table_gives_the_probabilities(seed, spread):
         keep, alias = map(np.asarray, jax.jit(alias_table)(mass, member))
     reached = keep * member + np.bincount(alias, (1 - keep) * member, 50)
     assert_allclose(reached, mass * member, atol=1e-10)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_batch_of_over_two_billion_counts_has_wide_indices_or_is_refused(x64):
+    picks = jax.ShapeDtypeStruct((2**16, 2**15), "int32")
+    with jax.enable_x64(x64), contextlib.nullcontext() if x64 else pytest.raises(InputError):
+        steps = jax.make_jaxpr(jax.vmap(tally))(picks)
+        assert "i64[2147483648]" in str(steps)
