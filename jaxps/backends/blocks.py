@@ -89,7 +89,7 @@ def _shift(values: Array, columns: Array, whole: Array) -> Array:
 @_shift.def_vmap
 def _shift_of_draws(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
     if not any(batched[1:]):
-        return _shift.fun(arrays[0][0], *arrays[1:]), False
+        return _shift.fun(arrays[0][0] if batched[0] else arrays[0], *arrays[1:]), False
 
     def shift(values: Array, columns: Array, whole: Array) -> Array:
         return weighted_sum(columns - whole, values)

@@ -191,7 +191,9 @@ def families_of(design: DesignFunction, scenarios: list[Scenario]) -> Iterator[F
 
 
 def _family(design: Any, members: list[int], own: list[Scenario], traced: list[str]) -> Family:
-    shared = with_settings(design, {name: a for name, a in own[0].items() if name not in traced})
+    shared: Any = with_settings(
+        design, {name: a for name, a in own[0].items() if name not in traced}
+    )
     if jax.tree_util.all_leaves([shared]):
         shared = _Static(shared)
     # As floats, since JAX's integers overflow and take no negative power.

@@ -188,7 +188,7 @@ def apply_functions(own: Functions, keys: Array, samples: Sample) -> Row:
     """Return fields whose names end in ".i" for function i."""
 
     def one(given: tuple[Array, Sample]) -> Row:
-        (words, sample), row = given, {}
+        (words, sample), row = given, Row()
         for i, function in enumerate(own.functions):
             if _takes_key(function):
                 function = partial(function, key=jax.random.fold_in(threefry_key(words), _OWN_KEY))

@@ -101,7 +101,10 @@ def simulate(
         >>> study = ps.simulate(ps.designs.Pohlmeier(), estimators, [100, 200], 100, grid=grid)
         >>> study.table()[["n", "kappa", "sd"]].round(2)
              n  kappa    sd
-        0  100    0.5  0.00
+        0  100    0.5  0.26
+        1  100    1.0  0.28
+        2  200    0.5  0.15
+        3  200    1.0  0.18
     """
     reps, seed = check_count("reps", reps, 1), check_seed(seed)
     check_choice("dtype", dtype, ("float64", "float32"))

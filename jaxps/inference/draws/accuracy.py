@@ -93,7 +93,7 @@ class Guard(NamedTuple):
         return namespace(self).fmax(std_errors, _NEGLIGIBLE * self.level + 1e-300)
 
 
-def spread_of(values: Array, errors: Array) -> Array:
+def spread_of(values: Array, errors: Array | np.ndarray) -> Array:
     """Return the standard errors of (draws, m) values, or zero where too few draws are near."""
     xp = namespace(values)
     known = xp.isfinite(values) & (errors < 1e-2)[:, None]

@@ -170,7 +170,7 @@ class _Refits:
         hopeful = self._allowed(np.float32, [guard.spread for guard in self.guards]) > 2 * USUAL
         return Attempt(np.float32 if hopeful else np.float64, USUAL, 7)
 
-    def _allowed(self, dtype: DTypeLike, std_errors: Sequence[np.ndarray]) -> float:
+    def _allowed(self, dtype: DTypeLike, std_errors: Sequence[Array]) -> float:
         """Return the error that a refit may have, in its own standard errors."""
         if float_type() == np.float32:
             return 5 * USUAL
@@ -180,7 +180,7 @@ class _Refits:
             float(g.tolerance(e, dtype)) for g, e in zip(self.guards, std_errors, strict=True)
         )
 
-    def _agreement(self, i: int, std_errors: np.ndarray) -> np.ndarray:
+    def _agreement(self, i: int, std_errors: Array) -> Array:
         """Return how near the estimates from two starts must be."""
         slack = 1 if float_type() == np.float64 else 100
         return slack * accuracy.PROMISE * self.guards[i].floored(std_errors)
