@@ -175,7 +175,7 @@ class StagedProgram:
     """The programs of `Stages`. What passes between them stays on the devices."""
 
     def __init__(
-        self, stages: Stages, args: list[Any], width: int, users_code: Trace | None = None
+        self, stages: Stages, args: list[Any], width: int, users_code: Trace | None
     ) -> None:
         self._stages, self._tracing = stages, threading.Lock()
         self._programs: list[Callable[[], Program]] = []
@@ -184,7 +184,9 @@ class StagedProgram:
             inputs = _inputs(stage, shapes)
             given = (_spread_over(shared), *(_spread_over(one, "items") for one in inputs))
             sharded = functools.partial(_on_each_device, stage.function)
-            start = functools.partial(program_for, sharded, given, options_for(None), users_code)
+            # Two stages may differ only in which of the user's functions they run.
+            own = users_code and users_code._replace(digest=f"{users_code.digest} {len(shapes)}")
+            start = functools.partial(program_for, sharded, given, options_for(None), own)
             self._programs.append(functools.cache(start))
             shapes.append(inputs[-1] if stage.mends else self._programs[-1]().shapes)
         self.shapes = shapes[-stages.outputs :]

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxps.engine.batching import ChunkRule, chunk_here
-from jaxps.engine.devices import Item, Job, StagedProgram, Stages, chunk_program
+from jaxps.engine.devices import Item, Job, Stages, chunk_program
 from jaxps.engine.executors import Executor, Pool, WorkersLostError, open_pool
 from jaxps.engine.memory import check_results
 from jaxps.engine.resuming.sections import Section
@@ -127,8 +127,7 @@ def _check_size(job: Job, count: int, unit: str) -> None:
     if count <= _MANY_ITEMS:
         return
     if isinstance(item := job.item, Stages):
-        width = chunk_here(job.chunk, job.share) * jax.local_device_count()
-        shapes = StagedProgram(item, job.args, width).shapes
+        shapes = chunk_program(job, chunk_here(job.chunk, job.share)).shapes
         row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), shapes)
     else:
         row = jax.eval_shape(lambda args: item(args, np.int32(0)), job.args)  # type: ignore[arg-type]

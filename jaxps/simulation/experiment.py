@@ -1,6 +1,7 @@
 """A family of scenarios as a job of the engine."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -128,10 +129,12 @@ def with_shared_capacities(experiments: Sequence[Experiment], reps: int) -> list
     return [one.padded_to(capacities[one.sampler.n]) for one in experiments]
 
 
-def _added(experiment: Experiment, own: int, larger: int) -> int:
+def _added(experiment: Experiment, own: int, larger: int) -> float:
     """Return the work that padding adds to a replication of each scenario."""
     total = 0
     for group in experiment.groups:
+        if any(one.refits for one in group.bundle.groups):
+            return math.inf  # Cross-validation allows for only so much padding.
         # Matching may compare each row with every other.
         sorts = any(isinstance(one.method, SampleMethod) for one in group.bundle.groups)
         total += group.cells((larger**2 // own if sorts else larger) - own)

@@ -165,6 +165,15 @@ def test_a_variable_is_read_again_in_each_call(place):
     assert_allclose(estimates(*arguments) - before, 5.0)
 
 
+def test_two_statistics_with_the_same_shapes_have_a_program_each():
+    def moment(power, column):
+        statistic = ps.Statistic(function=lambda y, w: w @ y**power / w.sum())
+        return ps.Estimator(outcome=statistic, score_columns=[0, column])
+
+    both = ps.simulate(good_overlap, {1: moment(1, 1), 2: moment(2, 0)}, 40, 3).estimates
+    assert_allclose(both[2], ps.simulate(good_overlap, {2: moment(2, 0)}, 40, 3).estimates[2])
+
+
 def test_a_callback_of_the_same_name_is_another_function():
     def quantile(q):
         return on_host(lambda y: np.quantile(np.asarray(y), q))
