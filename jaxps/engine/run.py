@@ -160,12 +160,12 @@ class _Collector:
         assert self.section is not None
         stored = np.flatnonzero(self._done).astype(np.int32)
         numbers, fresh = _replay(pool, stored, _REPLAY_SECONDS * self.section.share)
-        self.section.compare_results(self._rows(numbers), fresh)
+        self.section.compare_results(numbers, self._rows(numbers), fresh)
         if self.section.edited:
             # The edit may touch only a rare event, which a few items would miss.
             if len(numbers) < len(stored):
                 fresh = self._computed_again(pool)._rows(stored)
-                self.section.compare_results(self._rows(stored), fresh)
+                self.section.compare_results(stored, self._rows(stored), fresh)
             if self._all_wanted:
                 self.section.adopt_edit()
 

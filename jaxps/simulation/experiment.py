@@ -14,6 +14,7 @@ from jaxps.engine.compiled.naming import name_of
 from jaxps.engine.compiled.tracing import Trace, trace
 from jaxps.engine.devices import Job, Stage, staged
 from jaxps.estimators.method import SampleMethod
+from jaxps.estimators.sample import as_arrays
 from jaxps.inference.options import Bootstrap, Inference
 from jaxps.inference.uncertainty import Rules
 from jaxps.simulation.replication import (
@@ -109,6 +110,8 @@ def _users_part(args: list[Any]) -> list[object]:
     found, keys = [sample], sampler.seed[None]
     # Those of the last stages, which are one for each reading.
     for group, reading in zip(groups, sampler.readings[::-1], strict=False):
+        # Checked now, so that no scenario is refused after others have run.
+        jax.eval_shape(lambda sample, of=reading.selection.of: of(as_arrays(sample)), sample)
         if not is_ours(group):
             samples = jax.tree.map(lambda a: a[None], reading.of(sample))
             plain = dataclasses.replace(group, rules=Rules(None)) if group.has_own_draws else group

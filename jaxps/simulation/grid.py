@@ -90,7 +90,24 @@ def _fields(design: Any) -> list[str]:
     return [one.name for one in fields if one.init and one.name != "n"]
 
 
+def _check_fields(names: list[Any], design: Any) -> None:
+    """A scenario builds the design anew, which must lose nothing that it holds now."""
+    if not set(names) & set(_fields(design)):
+        return
+    if isinstance(design, type):
+        raise InputError(f"design must be an instance, such as {design.__name__}(), not a class.")
+    fresh = dataclasses.replace(design)
+    for name, value in getattr(design, "__dict__", {}).items():
+        plain = isinstance(value, numbers.Number | str | np.ndarray | jax.Array)
+        if plain and value is not (own := getattr(fresh, name, value)) and _key(own) != _key(value):
+            raise InputError(
+                f"A grid builds the design anew from its fields, which gives its {name!r} another "
+                "value than it has now. Make that a field which the constructor takes."
+            )
+
+
 def _check_names(names: list[Any], design: Any) -> None:
+    _check_fields(names, design)
     try:
         parameters = list(inspect.signature(design).parameters.values())
     except (TypeError, ValueError):
@@ -220,12 +237,16 @@ def _alike(scenarios: list[Scenario], among: Iterable[int], traced: list[str]) -
 
 
 def _traces(design: DesignFunction, scenario: Scenario, names: list[str]) -> bool:
+    """Tell whether the design computes with each of these numbers if it is traced."""
+
     def draw(key: Array, numbers: dict[str, Array]) -> Sample:
         return with_settings(design, scenario | numbers)(key, scenario["n"])
 
     try:
         key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
-        jax.eval_shape(draw, key, {name: _as_float(scenario[name]) for name in names})
+        steps = jax.make_jaxpr(draw)(key, {name: _as_float(scenario[name]) for name in names}).jaxpr
     except Exception:  # A fault of the design's own is raised when it is given plain values.
         return False
-    return True
+    # A number that it passes over may have failed a test of its type.
+    read = {id(atom) for step in steps.eqns for atom in step.invars}
+    return all(id(number) in read for number in steps.invars[1:])

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import os
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
@@ -126,6 +126,7 @@ def simulate(
     scenarios, is_grid = scenarios_of(n, grid, design), grid is not None or is_list(n)
     check_count("reps times the scenarios", reps * len(scenarios), 1)
     truths = [truths_of(design, estimators, truth, one if is_grid else {}) for one in scenarios]
+    places = [f" at {in_words(one)}" * is_grid for one in scenarios]
     if executor is None:
         most = max(one["n"] for one in scenarios)
         check_memory(most * _BYTES_PER_ROW, f"A sample of n={most:,} rows", "Use a smaller n.")
@@ -142,9 +143,14 @@ def simulate(
         arguments = built_in, functions, seed, inference, level, recorded, effects_only
         with fresh_traces():
             families = list(families_of(design, scenarios))
-            planned, orders = zip(*(plan(family, *arguments) for family in families), strict=True)
-            experiments = with_shared_capacities(planned, reps)
-            jobs, sections = [one.job(reps) for one in experiments], []
+            planned, jobs, sections = [], [], []
+            for family in families:
+                with _naming(places[family.members[0]]):
+                    planned.append(plan(family, *arguments))
+            experiments = with_shared_capacities([one for one, _ in planned], reps)
+            for family, experiment in zip(families, experiments, strict=True):
+                with _naming(places[family.members[0]]):
+                    jobs.append(experiment.job(reps))
         if folder is not None:
             settings = _settings(experiments[0], seed, inference, dtype, effects_only)
             listed = is_grid or (bool(recorded) and "n" not in recorded)
@@ -167,14 +173,25 @@ def simulate(
 
     asked = "bootstrap" if isinstance(inference, Bootstrap) else inference or "none"
     found: dict[int, Simulation[_Name]] = {}
-    for family, order, columns in zip(families, orders, results, strict=True):
+    for family, (_, order), columns in zip(families, planned, results, strict=True):
         for place, i in enumerate(family.members):
             own = {name: column[place :: len(family.members)] for name, column in columns.items()}
             ours = {name: built_in[name] for name in order}
             found[i] = _assembled(own, estimators, ours, effects_only, asked, truths[i], family.n)
     parts = [found[i] for i in range(len(scenarios))]
-    _warn_of_faults(parts, [f" at {in_words(one)}" * is_grid for one in scenarios])
+    _warn_of_faults(parts, places)
     return stacked(parts, scenarios) if is_grid else parts[0]
+
+
+@contextlib.contextmanager
+def _naming(place: str) -> Iterator[None]:
+    """Say in which scenario an error arose, whether it is ours or the user's."""
+    try:
+        yield
+    except Exception as error:
+        if place:
+            error.add_note(f"This happened{place}.")
+        raise
 
 
 def _assembled(

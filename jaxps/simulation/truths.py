@@ -32,7 +32,14 @@ def truths_of(
         return dict.fromkeys(estimators, np.nan) | _given(of_means, own, scenario)
     found = _given(estimators, truth, scenario)
     for name, one in estimators.items():
-        arms = one.arms if isinstance(one, Estimator) else 2
+        arms, value = one.arms if isinstance(one, Estimator) else 2, found[name]
+        own_call = isinstance(one, Estimator) and type(one).__call__ is Estimator.__call__
+        unfit = value is None or (own_call and arms == 2 and np.ndim(value) > 0)
+        if isinstance(value, str) or (scenario and unfit):
+            raise InputError(
+                f"truth for {name!r} must be a number, not {value!r}. A function is given the "
+                "estimand or, with a grid, any of its names, as in truth=lambda effect: effect."
+            )
         if arms > 2 and np.shape(found[name]) not in ((), (1,), (arms - 1,)):
             raise InputError(
                 f"truth for {name!r} must have {arms - 1} values: each arm's effect against the "

@@ -145,12 +145,47 @@ def test_fields_of_a_design_and_their_truths():
         ([20, 1], {}, "n must be a whole number"),
         (None, {}, "n must be a whole number"),
         (20, {"grid": {"effect": [1]}, "truth": lambda delta: delta}, "estimand, n, effect"),
+        (20, {"truth": lambda effect: effect}, "must be a number, not 'ate'"),
+        (20, {"grid": {"effect": [1]}, "truth": lambda effect: None}, "must be a number"),
         (20, {"grid": {"effect": [1, np.nan]}}, "effect is missing"),
     ],
 )
 def test_a_bad_grid_is_refused_by_name(n, options, words):
     with pytest.raises(ps.InputError, match=words):
         ps.simulate(trial, RAW, n, 2, **options)
+
+
+def test_a_number_whose_type_is_tested_reaches_the_design_as_it_is():
+    def design(key, n, effect):
+        return trial(key, n, effect if np.isscalar(effect) else 0.0, sd=0)
+
+    assert_allclose(
+        ps.simulate(design, RAW, 20, 1, grid={"effect": [1, 2]}).table()["mean"], [1, 2]
+    )
+
+
+def test_a_design_that_cannot_be_built_anew_is_refused():
+    @dataclasses.dataclass
+    class Trial:
+        effect: float = 0.0
+        sd: float = dataclasses.field(default=1.0, init=False)
+
+        def __call__(self, key, n):
+            return trial(key, n, self.effect, self.sd)
+
+    changed = Trial()
+    changed.sd = 10.0
+    for design, words in ((changed, "its 'sd' another value"), (Trial, "not a class")):
+        with pytest.raises(ps.InputError, match=words):
+            ps.simulate(design, RAW, 20, 1, grid={"effect": [1]})
+
+
+def test_a_fault_of_one_scenario_is_named_before_any_is_run(compiled):
+    with pytest.raises(ps.InputError, match=r"(?s)only 2 columns.*at n=20, columns=1"):
+        ps.simulate(cohort, {"e": ps.Estimator(score_columns=[3])}, 20, 1, grid={"columns": [4, 1]})
+    with pytest.raises(ps.InputError, match=r"must be a number, not \[0, 1\]"):
+        ps.simulate(cohort, IPW, 20, 1, grid={"effect": [0, 1]}, truth=[0, 1])
+    assert not compiled
 
 
 def test_a_scenario_that_always_fails_is_named():
@@ -201,7 +236,7 @@ def test_an_edit_to_one_scenario_is_refused_before_any_work(tmp_path, monkeypatc
 
     edited("9")(2000, grid={"noise": ["uniform", "normal"]})
     monkeypatch.setattr("jaxps.engine.run._REPLAY_ITEMS", 4)
-    with pytest.raises(ps.InputError, match="other results"):
+    with pytest.raises(ps.InputError, match=r"other results.*'normal'"):
         edited("3.5")(2100, grid={"noise": ["laplace", "uniform", "normal"]})
     assert stored_items(tmp_path) == 4000
     with pytest.raises(ps.InputError, match="lambdas"):

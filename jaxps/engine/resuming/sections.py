@@ -25,7 +25,7 @@ class Section:
     """
 
     def __init__(self, checkpoint: Checkpoint, scenarios: Sequence[int], code: str | None) -> None:
-        self.checkpoint, self._code = checkpoint, code
+        self.checkpoint, self._scenarios, self._code = checkpoint, scenarios, code
         self._places = np.array([checkpoint.places[i] for i in scenarios], np.int32)
         self.share = len(scenarios) / len(checkpoint.places)
         stored = {checkpoint.code.get(place) for place in self._places.tolist()}
@@ -43,11 +43,14 @@ class Section:
         reps, own = np.divmod(numbers, len(self._places))
         return self.checkpoint.save(self._places[own], reps, results)
 
-    def compare_results(self, stored: Columns, fresh: Columns) -> None:
+    def compare_results(self, numbers: np.ndarray, stored: Columns, fresh: Columns) -> None:
         """Refuse the checkpoint if the items that were computed again differ from those stored."""
         checkpoint, same = self.checkpoint, self.checkpoint.one_installation
         changed = changed_items(stored, fresh, same and not checkpoint.identity.approximate)
         count = f"{changed.sum()} of {len(changed)} replayed replications"
+        if changed.any() and checkpoint.identity.is_grid:
+            first = self._scenarios[numbers[changed][0] % len(self._scenarios)]
+            count += f", such as one of the scenario {checkpoint.identity.scenarios[first]}"
         if changed.mean() > (0 if same or self.edited else _TIPPED_SHARE):
             checkpoint.refuse(f"the design or an estimator now gives other results, in {count}")
         if changed.any():
