@@ -23,7 +23,7 @@ from jaxps.estimators.summaries.means import SmoothSummary
 from jaxps.kernels.arrays import as_array, namespace, on_host
 from jaxps.kernels.fitting.design import DesignMatrix, gram, sum_over_rows
 from jaxps.kernels.fitting.likelihood import misranked
-from jaxps.kernels.linalg import by_cluster, by_precision, dot, inverse_root, safe_divide
+from jaxps.kernels.linalg import by_cluster, by_precision, dot, inverse_root, safe_divide, stored
 from jaxps.kernels.weights import by_arm
 
 # In standard errors of an estimate, with a margin.
@@ -104,7 +104,10 @@ def spread_of(values: Array, errors: Array | np.ndarray) -> Array:
 
 def _squares(values: Array) -> Array:
     """Return the sums of squares down the first axis. NumPy then needs no copy."""
-    return np.einsum("kn,kn->n", values, values) if on_host(values) else (values * values).sum(0)
+    if on_host(values):
+        return np.einsum("kn,kn->n", values, values)
+    # JAX 0.10 gets this sum wrong for many rows, if it is fused with a matrix product.
+    return (stored(values) ** 2).sum(0)
 
 
 def _condition(anchor: Anchor) -> Array:
