@@ -262,8 +262,10 @@ def _drain(pool: Pool, collector: _Collector, advance: Callable[[int], object]) 
 @contextlib.contextmanager
 def progress(count: int, done: int, unit: str) -> Iterator[Callable[[int], object]]:
     """A bar that appears after a second, and only where a person is watching."""
+    if "ipykernel" not in sys.modules and not getattr(sys.stderr, "isatty", bool)():
+        yield lambda _: None
+        return
     from tqdm import tqdm
 
-    hidden = False if "ipykernel" in sys.modules else None
-    with tqdm(total=count, initial=done, unit=unit, delay=1, leave=False, disable=hidden) as bar:
+    with tqdm(total=count, initial=done, unit=unit, delay=1, leave=False) as bar:
         yield bar.update

@@ -173,11 +173,13 @@ def as_arrays(sample: Sample) -> Sample:
     given = [None if field is None else jnp.asarray(field) for field in sample]
     dtype = float_type(*given)
     x, d, y, z, weights, score = (None if field is None else field.astype(dtype) for field in given)
-    *_, weights = row_vectors(d=d, y=y, score=score, weights=weights)
+    *_, weights = row_vectors(
+        len(d) if d.ndim == 1 else None, d=d, y=y, score=score, weights=weights
+    )
     for name, matrix in (("x", x), ("z", z)):
         if matrix is not None:
             expected = f"({len(weights)}, k), with the intercept as a column"
-            check_shape(name, matrix, (len(weights), None), expected)
+            check_shape(name, matrix, (len(weights), *matrix.shape[-1:]), expected)
     for name in sample._keywords:
         if (values := getattr(sample, name)) is not None and np.shape(values) != weights.shape:
             raise InputError(f"{name} has shape {np.shape(values)}, but must be {weights.shape}.")

@@ -10,7 +10,9 @@ from jaxps.kernels.linalg import float_type
 
 
 def check_shape(name: str, array: Array, shape: tuple[int | None, ...], expected: str) -> None:
-    import chex  # Slow to import, and `estimate` never comes this way.
+    if array.shape == shape:
+        return
+    import chex  # Slow to import, so a `Sample` of the right shapes does without it.
 
     try:
         chex.assert_shape(array, shape)
