@@ -174,7 +174,11 @@ def as_arrays(sample: Sample) -> Sample:
     dtype = float_type(*given)
     x, d, y, z, weights, score = (None if field is None else field.astype(dtype) for field in given)
     *_, weights = row_vectors(
-        len(d) if d.ndim == 1 else None, d=d, y=y, score=score, weights=weights
+        np.size(sample.d) if np.ndim(sample.d) == 1 else None,
+        d=d,
+        y=y,
+        score=score,
+        weights=weights,
     )
     for name, matrix in (("x", x), ("z", z)):
         if matrix is not None:

@@ -30,7 +30,7 @@ class Level(NamedTuple):
     @classmethod
     def traced(cls, level: float, student: bool) -> "Level":
         if not student:
-            return cls(level, as_array([math.log(cls(level).critical_value())]))
+            return cls(level, as_array(np.full(1, math.log(cls(level).critical_value()))))
 
         def logarithm(u: np.ndarray) -> np.ndarray:
             return np.log(scipy.special.stdtrit(2 / (u + 1), (1 + level) / 2))

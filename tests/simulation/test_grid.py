@@ -93,6 +93,7 @@ def test_a_number_that_sets_a_shape_is_not_traced_and_the_others_are(compiled):
     assert len(compiled) == 4
 
 
+@pytest.mark.cpu
 def test_numbers_compile_once_and_a_new_size_only_its_design(compiled, monkeypatch):
     monkeypatch.setenv("JAXPS_CACHE_DIR", "off")
     ps.simulate(cohort, IPW, [150, 200], 4, grid={"effect": [0, 1]})
