@@ -36,6 +36,7 @@ class Simulation(Generic[_Name]):
             inference.
         truth: A dict of the true effects; None if neither the call nor the design gave any.
         n: The number of rows in each sample; with several scenarios, an array with each one's.
+        scenarios: A data frame with a row for each scenario: `n`, and the grid's names.
 
     Examples:
         >>> study = ps.simulate(ps.designs.Pohlmeier(), {"ipw": ps.Estimator()}, 200, 100)

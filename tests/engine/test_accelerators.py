@@ -96,7 +96,7 @@ def test_traced_programs_export_for_cuda(name, exported, monkeypatch):
         job = plan(family, {name: estimator}, {}, 0, inference, 0.9, {}, False)[0].job(8)
         for program in devices.chunk_program(job, 4)._programs:
             program()
-        assert len(exported) == 4
+        assert len(exported) == 4 + job.args[-1].has_own_draws
         if not isinstance(estimator.method, OwnVariance):
             args = jax.eval_shape(resampler, estimator, arrays(n=600)), schemes.key_words(0)
             loop, numbers = partial(devices.chunk_loop, bootstrap.one_draw), np.zeros((2, 4), "i4")
