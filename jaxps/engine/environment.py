@@ -50,6 +50,10 @@ def without_callers_mesh() -> contextlib.AbstractContextManager[object]:
     return contextlib.nullcontext() if mesh.empty else jax.set_mesh(None)
 
 
+def in_float64() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == "float64"
+
+
 def settings() -> str:
     """JAX's settings in this thread, without those that cannot change a program."""
     values = jax.config.values

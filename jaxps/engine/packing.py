@@ -11,7 +11,7 @@ import jax
 
 from jaxps.engine.compiled.tracing import trace
 from jaxps.engine.devices import Job
-from jaxps.engine.environment import own_settings
+from jaxps.engine.environment import in_float64, own_settings
 from jaxps.engine.resuming.sketches import alike, sketch
 from jaxps.errors import InputError
 from jaxps.process.threads import Threads
@@ -34,7 +34,7 @@ def pack(job: Job) -> bytes:
             return reduced
 
     # A new thread sees the process's setting, and not that of the scope which we are in.
-    x64_by_default = Threads(1).submit(jax.config.read, "jax_enable_x64").result()
+    x64_by_default = Threads(1).submit(in_float64).result()
     constants = list(map(sketch, job.users_code.constants)) if job.users_code else []
     job = job._replace(users_code=job.users_code and job.users_code._replace(constants=[]))
     file = io.BytesIO()

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxps.engine.batching import ChunkRule, chunk_here
 from jaxps.engine.devices import Item, Job, Stages, chunk_program
+from jaxps.engine.environment import in_float64
 from jaxps.engine.executors import Executor, Pool, WorkersLostError, open_pool
 from jaxps.engine.memory import check_results
 from jaxps.engine.resuming.sections import Section
@@ -35,7 +36,7 @@ def prepare_map(
     item: Item | Stages, args: object, count: int, chunk: ChunkRule, *, unit: str
 ) -> None:
     """Start compiling for a local `chunked_map`, and refuse it if its results cannot be held."""
-    job = Job(item, args, count, chunk, jax.config.read("jax_enable_x64"))
+    job = Job(item, args, count, chunk, in_float64())
     _check_size(job, count, unit)
     chunk_program(job, chunk_here(chunk, count))
 
@@ -58,7 +59,7 @@ def chunked_map(
     Args:
         numbers: the only items to run. They use the programs of all `count`.
     """
-    job = Job(item, args, count, chunk, jax.config.read("jax_enable_x64"), None, numbers)
+    job = Job(item, args, count, chunk, in_float64(), None, numbers)
     return run_jobs([job], unit, executor)[0]
 
 

@@ -1,10 +1,12 @@
 """`Estimator`: the choices that define an estimate, as one callable pytree."""
 
+import contextlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar, cast
+from typing import NamedTuple, TypeGuard, TypeVar, cast
 
 import jax
 import numpy as np
@@ -172,7 +174,35 @@ class Estimator(Options):
             2.0
         """
         with own_settings():
-            return _call(pipeline_of(self), selection_of(self), as_arrays(sample))
+            effect = _call(pipeline_of(self), selection_of(self), as_arrays(sample))
+        if (calls := _calls.get()) is not None:
+            calls.append(Call(self, sample, effect))
+        return effect
+
+
+class Call(NamedTuple):
+    estimator: Estimator
+    sample: Sample
+    effect: Effect
+
+
+_calls = ContextVar[list[Call] | None]("calls", default=None)
+
+
+@contextlib.contextmanager
+def recorded_calls() -> Iterator[list[Call]]:
+    """List the `Estimator`s that a user's function calls, whose errors may be no derivatives."""
+    calls = list[Call]()
+    token = _calls.set(calls)
+    try:
+        yield calls
+    finally:
+        _calls.reset(token)
+
+
+def is_built_in(estimator: object) -> TypeGuard[Estimator]:
+    """A subclass with a call of its own counts as a user's function."""
+    return isinstance(estimator, Estimator) and type(estimator).__call__ is Estimator.__call__
 
 
 def pipeline_of(

@@ -1,5 +1,6 @@
 """What goes into an estimator and what comes out."""
 
+import contextlib
 from collections import namedtuple
 from collections.abc import Iterable
 from typing import Any, ClassVar, NamedTuple, Self
@@ -11,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxps.errors import InputError
-from jaxps.kernels.arrays import namespace, on_host
+from jaxps.kernels.arrays import is_traced, namespace, on_host
 from jaxps.kernels.inputs import check_shape, row_vectors
 from jaxps.kernels.linalg import float_type
 from jaxps.kernels.weights import ESTIMANDS
@@ -51,8 +52,8 @@ class _WithKeywords(tuple):
 class Sample(_WithKeywords, namedtuple("Sample", "x d y z weights score")):  # type: ignore[misc]
     """A `Sample` holds the data of one study as arrays, in a named tuple.
 
-    Every field is None by default, but an `Estimator` needs `d` and `y`. `event` and `cluster`
-    are given by keyword, and a sample unpacks into the other six.
+    Every field is None by default, but an `Estimator` needs `d` and `y`. A sample unpacks into
+    its first six fields, and the others are given by keyword.
 
     Attributes:
         x: The (n, k) covariates of the propensity score, with the intercept. They are not needed if
@@ -67,6 +68,10 @@ class Sample(_WithKeywords, namedtuple("Sample", "x d y z weights score")):  # t
             competing risks, the number of the cause.
         cluster: The (n,) numeric labels of clusters, for errors and draws; None for independent
             rows. In JAX's float32 they must be below 2²⁴.
+        potential: In a design, `(y0, y1)`: each arm's (n,) potential outcomes, from which
+            `simulate` finds the truth. For `Survival`, each is a pair `(time, event)`.
+        true_score: In a design, the (n,) true propensity scores, or a list with each arm's, for the
+            truth of the ATO and the ATM. No `Estimator` reads them.
 
     Examples:
         >>> x = np.column_stack([np.ones(8), [0, 0, 0, 0, 1, 1, 1, 1]])
@@ -76,9 +81,11 @@ class Sample(_WithKeywords, namedtuple("Sample", "x d y z weights score")):  # t
         2.0
     """
 
-    _keywords = ("event", "cluster")
+    _keywords = ("event", "cluster", "potential", "true_score")
     event: Any = None
     cluster: Any = None
+    potential: Any = None
+    true_score: Any = None
 
     def __new__(
         cls,
@@ -91,9 +98,12 @@ class Sample(_WithKeywords, namedtuple("Sample", "x d y z weights score")):  # t
         *,
         event: object = None,
         cluster: object = None,
+        potential: object = None,
+        true_score: object = None,
     ) -> Self:
         sample = tuple.__new__(cls, (x, d, y, z, weights, score))
         sample.event, sample.cluster = event, cluster
+        sample.potential, sample.true_score = potential, true_score
         return sample
 
 
@@ -170,7 +180,7 @@ def as_arrays(sample: Sample) -> Sample:
         raise InputError(f"Expected a jaxps.Sample, not {type(sample).__name__}.")
     if sample.d is None or sample.y is None:
         raise InputError("A Sample needs a treatment d and an outcome y.")
-    given = [None if field is None else jnp.asarray(field) for field in sample]
+    given = list(map(_one_array, sample._fields, sample))
     dtype = float_type(*given)
     x, d, y, z, weights, score = (None if field is None else field.astype(dtype) for field in given)
     *_, weights = row_vectors(
@@ -184,11 +194,40 @@ def as_arrays(sample: Sample) -> Sample:
         if matrix is not None:
             expected = f"({len(weights)}, k), with the intercept as a column"
             check_shape(name, matrix, (len(weights), *matrix.shape[-1:]), expected)
-    for name in sample._keywords:
+    for name in ("event", "cluster"):
         if (values := getattr(sample, name)) is not None and np.shape(values) != weights.shape:
             raise InputError(f"{name} has shape {np.shape(values)}, but must be {weights.shape}.")
     event = None if sample.event is None else jnp.asarray(sample.event).astype(dtype)
     return Sample(x, d, y, z, weights, score, event=event, cluster=numbered(sample.cluster))
+
+
+def _one_array(name: str, field: Any) -> Array | None:
+    try:
+        return None if field is None else jnp.asarray(field)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"An Estimator needs the Sample's {name} as one array of numbers, which this "
+            f"{type(field).__name__} is not. Choose one in a function, as in "
+            f"lambda sample: estimator(sample._replace({name}=sample.{name}[...]))."
+        ) from error
+
+
+def with_arrays(sample: Sample) -> Sample:
+    """Return the sample as a user's function gets it: each field an array, or a pytree of them."""
+
+    def converted(name: str, field: Any) -> Any:
+        if name == "cluster" and not is_traced(field):
+            return jnp.asarray(numbered(field))  # JAX may not hold the labels.
+        if name != "potential" and not hasattr(field, "_fields"):
+            with contextlib.suppress(TypeError, ValueError):
+                return jnp.asarray(field)
+        try:
+            return jax.tree.map(jnp.asarray, field)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"The Sample's {name} must hold arrays of numbers: {error}") from error
+
+    fields = sample._asdict().items()
+    return Sample(**{name: a if a is None else converted(name, a) for name, a in fields})
 
 
 def padded(sample: Sample, rows: int) -> Sample:

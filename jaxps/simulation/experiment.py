@@ -13,6 +13,7 @@ from jaxps.engine.batching import capacity_for, chunk_size
 from jaxps.engine.compiled.naming import name_of
 from jaxps.engine.compiled.tracing import Trace, trace
 from jaxps.engine.devices import Job, Stage, staged
+from jaxps.engine.environment import in_float64
 from jaxps.estimators.method import SampleMethod
 from jaxps.estimators.sample import as_arrays
 from jaxps.inference.options import Bootstrap, Inference
@@ -40,18 +41,17 @@ class Experiment(NamedTuple):
 
     Attributes:
         groups: one for each of the sampler's readings.
-        inference: as it was asked for, with its strata settled.
+        inferences: as they were asked for, with their strata settled.
     """
 
     sampler: Sampler
     groups: tuple[Group, ...]
     functions: Functions
-    inference: Inference
+    inferences: tuple[Inference, ...]
 
     @property
     def has_draws(self) -> bool:
-        kinds = [group.rules.inference for group in self.groups]
-        kinds += [self.inference] * bool(self.functions.functions)
+        kinds = [*(group.rules.inference for group in self.groups), *self.functions.rules]
         return any(isinstance(kind, Bootstrap) for kind in kinds)
 
     def padded_to(self, capacity: int) -> "Experiment":
@@ -61,12 +61,16 @@ class Experiment(NamedTuple):
     def job(self, reps: int) -> Job:
         """Return the job, with the user's code as it is now."""
         sampler, stages, finals = self.sampler, [Stage(draw_batch, self.sampler, (0,))], []
-        cells = []
-        for i, (group, reading) in enumerate(zip(self.groups, sampler.readings, strict=True)):
-            fit, refit = (partial(f, group.rules.automatic) for f in (fit_batch, refit_hard))
-            stages.append(Stage(fit, group.bundle, ((1, i),)))
-            stages.append(Stage(refit, group.bundle, ((1, i), len(stages)), mends=True))
-            inputs: tuple[Any, ...] = (1, KEY), len(stages)
+        cells, fitted = [], dict[object, int]()
+        for group, reading in zip(self.groups, sampler.readings, strict=True):
+            # The same estimators under another inference have the same fits.
+            if (shared := (id(group.bundle), group.rules.automatic)) not in fitted:
+                fit, refit = (partial(f, group.rules.automatic) for f in (fit_batch, refit_hard))
+                samples = 1, sampler.readings.index(reading)
+                stages.append(Stage(fit, group.bundle, (samples,)))
+                stages.append(Stage(refit, group.bundle, (samples, len(stages)), mends=True))
+                fitted[shared] = len(stages)
+            inputs: tuple[Any, ...] = (1, KEY), fitted[shared]
             if group.has_own_draws:
                 stages.append(Stage(draw_group, group, inputs))
                 if group.in_blocks:
@@ -81,8 +85,8 @@ class Experiment(NamedTuple):
         rows = max([sampler.n, *(reading.capacity for reading in sampler.readings)])
         per_call = max(cells) // (1 if self.has_draws else _CHUNKS_IN_A_CALL)
         chunk = partial(chunk_size, max(per_call, min(max(cells), 2 * rows)))
-        count, x64 = reps * int(sampler.scenarios), jax.config.read("jax_enable_x64")
-        return Job(item, args, count, chunk, x64, trace_users_code(args))
+        count = reps * int(sampler.scenarios)
+        return Job(item, args, count, chunk, in_float64(), trace_users_code(args))
 
 
 def _side_by_side(rows: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:

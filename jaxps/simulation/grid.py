@@ -96,7 +96,7 @@ def _check_fields(names: list[Any], design: Any) -> None:
         return
     if isinstance(design, type):
         raise InputError(f"design must be an instance, such as {design.__name__}(), not a class.")
-    fresh = dataclasses.replace(design)
+    fresh = _rebuilt(design, {})
     for name, value in getattr(design, "__dict__", {}).items():
         plain = isinstance(value, numbers.Number | str | np.ndarray | jax.Array)
         if plain and value is not (own := getattr(fresh, name, value)) and _key(own) != _key(value):
@@ -161,7 +161,12 @@ class _Static:
 
 def with_fields(design: Any, settings: Mapping[str, object]) -> DesignFunction:
     fields = {name: settings[name] for name in _fields(design) if name in settings}
-    return dataclasses.replace(design, **fields) if fields else design
+    return _rebuilt(design, fields) if fields else design
+
+
+def _rebuilt(design: Any, fields: Mapping[str, object]) -> Any:
+    """Do what `copy.replace` does from Python 3.13 on."""
+    return getattr(type(design), "__replace__", dataclasses.replace)(design, **fields)
 
 
 def with_settings(design: Any, settings: Mapping[str, object]) -> DesignFunction:

@@ -52,7 +52,7 @@ def identify(
         **settings,
     }
     functions = {"design": design} | {f"estimators.{name}": e for name, e in named.items()}
-    options = functions | {"inference": experiment.inference}
+    options = functions | {"inference": experiment.inferences[0]}
     defaults = dict(pair for path, one in options.items() for pair in _defaults(one, path))
     numbers = _steady_variables(functions, job)
     if not is_grid and not is_ours(experiment.sampler):
@@ -122,7 +122,8 @@ def _sketch_samples(sampler: Sampler) -> dict[str, Sketch]:
         np.arange(count, dtype="i4"),
     )
     samples = run_once(draw_batch, count * sampler.n, alone, numbers)[RAW]
-    return {
-        f"the samples' {field}": sketch(np.empty(0) if values is None else np.asarray(values))
-        for field, values in samples._asdict().items()
-    }
+    found = {}
+    for field, values in samples._asdict().items():
+        for path, leaf in jax.tree.leaves_with_path(np.empty(0) if values is None else values):
+            found[f"the samples' {field}{jax.tree_util.keystr(path)}"] = sketch(np.asarray(leaf))
+    return found

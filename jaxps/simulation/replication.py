@@ -3,8 +3,6 @@
 Each is a program of its own, so that only the design's depends on the exact number of rows.
 """
 
-import inspect
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple, cast
@@ -12,28 +10,25 @@ from typing import NamedTuple, cast
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxps.backends.data import Block, Data
-from jaxps.engine.batching import batched, chunk_size, in_chunks, jacobian, redone, traced_map
+from jaxps.engine.batching import batched, chunk_size, in_chunks, redone
 from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimates import Estimates
 from jaxps.estimators.pipeline import SharedSolutions, Starts
 from jaxps.estimators.preparing import prepare
-from jaxps.estimators.sample import Effect, Sample, numbered
-from jaxps.inference import influence
+from jaxps.estimators.sample import Sample
+from jaxps.inference import functions as own_functions
 from jaxps.inference.draws import bootstrap, schemes, traced_blocks
-from jaxps.inference.intervals import Level, bootstrap_interval
+from jaxps.inference.intervals import Level
 from jaxps.inference.options import Bootstrap, Inference
 from jaxps.inference.traced import Row, infer
 from jaxps.inference.uncertainty import Rules
 from jaxps.kernels.fitting.design import whiten
 from jaxps.kernels.fitting.quick import whiten_quickly
-from jaxps.kernels.linalg import by_cluster
 from jaxps.kernels.sampling.threefry import threefry_key
-from jaxps.kernels.status import Status, flag
+from jaxps.simulation.probing import takes_key
 
-EstimatorFunction = Callable[..., Effect | ArrayLike]
 # Far from the small numbers that a design's own fold_in or split would use.
 _OWN_KEY, _DRAWS_KEY = 2**31 - 1, 2**31 - 2
 _LIGHT = 4
@@ -74,20 +69,24 @@ class Group:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Functions:
-    """The estimators that are the user's own functions."""
+    """The estimators that are the user's own functions, once for each inference.
 
-    functions: tuple[EstimatorFunction, ...]
-    seed: Array
-    level: Level
-    inference: Inference = field(metadata={"static": True})
+    Attributes:
+        rules: its inference or, if it borrows a method's errors, the `Rules` for those.
+    """
+
+    functions: tuple[own_functions.Function, ...]
+    seeds: tuple[Array, ...]
+    levels: tuple[Level, ...]
+    rules: tuple[Inference | Rules, ...] = field(metadata={"static": True})
     n: int = field(metadata={"static": True})
 
     def cells(self, rows: int) -> int:
         load = sum(getattr(function, "_workload", 2) for function in self.functions)
-        return _cells(rows, load, self.inference)
+        return max(_cells(rows, load, one) for one in self.rules)
 
 
-def _cells(rows: int, workload: int, inference: Inference) -> int:
+def _cells(rows: int, workload: int, inference: Inference | Rules) -> int:
     """Return about how many numbers a replication keeps in memory."""
     draws = min(inference.draws, 512) if isinstance(inference, Bootstrap) else 0
     # Light work gains less from staying in cache than a loop over chunks costs to compile.
@@ -189,65 +188,15 @@ def apply_functions(own: Functions, keys: Array, samples: Sample) -> Row:
 
     def one(given: tuple[Array, Sample]) -> Row:
         (words, sample), row = given, Row()
-        for i, function in enumerate(own.functions):
-            if _takes_key(function):
+        for i, (function, rules) in enumerate(zip(own.functions, own.rules, strict=True)):
+            if takes_key(function):
                 function = partial(function, key=jax.random.fold_in(threefry_key(words), _OWN_KEY))
-            fields = _function(own, function, sample, _draws_key(own.seed, words))
+            level, key = own.levels[i], _draws_key(own.seeds[i], words)
+            if isinstance(rules, Rules):
+                fields = own_functions.with_borrowed_errors(function, sample, rules, level)
+            else:
+                fields = own_functions.with_errors(function, sample, rules, level, key)
             row |= {f"{name}.{i}": value for name, value in fields.items()}
         return row
 
     return in_chunks(one, (keys, samples), chunk_size(own.cells(own.n)))
-
-
-def _takes_key(function: EstimatorFunction) -> bool:
-    try:
-        return "key" in inspect.signature(function).parameters
-    except (TypeError, ValueError):
-        return False
-
-
-def _function(own: Functions, function: EstimatorFunction, sample: Sample, key: Array) -> Row:
-    options = own.inference
-    weights = jnp.ones(jnp.shape(sample.d)) if sample.weights is None else sample.weights
-
-    def estimate(counts: Array) -> tuple[Array, Array]:
-        answer = function(sample._replace(weights=weights * counts))
-        if isinstance(answer, Effect):
-            return answer.value, answer.status
-        return jnp.asarray(answer), flag(~jnp.isfinite(jnp.asarray(answer)), Status.INVALID)
-
-    ones = jnp.ones_like(weights, float)
-    value, status = estimate(ones)
-    row = {"value": value, "status": status.astype(jnp.int8)}
-    if options is None:
-        return row
-
-    cluster, level = numbered(sample.cluster), own.level
-
-    def moves() -> Array:
-        found = jacobian(lambda counts: (estimate(counts)[0].ravel(), None), ones)[0]
-        return by_cluster(found, cluster)
-
-    if isinstance(options, Bootstrap):
-        treated = jnp.asarray(jnp.asarray(sample.d) != 0, float)
-        plan = schemes.equal_plan(treated, weights, cluster, bool(options.stratify))
-
-        def draw(number: Array) -> Array:
-            words = schemes.key_words(key)
-            counts = schemes.draw_counts(plan, options.scheme, words, number, ones.dtype)
-            return estimate(counts)[0].ravel()
-
-        draws = traced_map(draw, options.draws, chunk_size(len(ones)))
-        std_error = jnp.nanstd(draws, 0, ddof=1)
-    else:
-        std_error = jnp.linalg.norm(moves(), axis=1)
-    half = level.critical_value() * std_error
-    low, high = value.ravel() - half, value.ravel() + half
-    if isinstance(options, Bootstrap) and (kind := options.interval) != "normal":
-        skews = jnp.zeros(value.size)
-        if kind == "bca":
-            skews = jax.vmap(lambda row: influence.acceleration(ones[:1], row[None], None))(moves())
-        interval = jax.vmap(partial(bootstrap_interval, kind), (0, 1, None, 0))
-        low, high = interval(value.ravel(), draws, level.value, skews)
-    errors = {"std_error": std_error, "low": low, "high": high}
-    return row | {name: column.reshape(value.shape) for name, column in errors.items()}

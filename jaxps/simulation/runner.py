@@ -3,34 +3,32 @@
 import contextlib
 import dataclasses
 import os
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
-import numpy as np
 from jax.typing import ArrayLike
 
 from jaxps.choices import Precision
-from jaxps.engine.checkpoint import Checkpoint, Columns, checkpoint_folder, recorded_settings
+from jaxps.engine.checkpoint import Checkpoint, checkpoint_folder, recorded_settings
 from jaxps.engine.compiled.tracing import fresh_traces
 from jaxps.engine.environment import own_settings, without_callers_mesh
 from jaxps.engine.executors import Executor
 from jaxps.engine.memory import check_memory
 from jaxps.engine.resuming.sections import Section
 from jaxps.engine.run import run_jobs
-from jaxps.errors import InputError, check_choice, check_count, warn
-from jaxps.estimators.estimator import Estimator, pipeline_of
+from jaxps.errors import InputError, check_choice, check_count, check_level, warn
+from jaxps.estimators.estimator import is_built_in, pipeline_of
+from jaxps.inference.functions import Function
 from jaxps.inference.options import Bootstrap, check_seed
 from jaxps.inference.traced import terms_in
-from jaxps.kernels.status import Status
+from jaxps.simulation.assembling import assembled, faults, stacked
 from jaxps.simulation.experiment import Experiment, with_shared_capacities
 from jaxps.simulation.grid import DesignFunction, families_of, in_words, is_list, scenarios_of
-from jaxps.simulation.planning import plan
+from jaxps.simulation.planning import Request, plan
 from jaxps.simulation.provenance import code_digest, identify
-from jaxps.simulation.replication import EstimatorFunction
-from jaxps.simulation.results import Simulation, stacked
-from jaxps.simulation.terms import split_terms
-from jaxps.simulation.truths import truths_of
+from jaxps.simulation.results import Simulation
+from jaxps.simulation.scoring import Scorer
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,13 +42,13 @@ _BYTES_PER_ROW = 64
 @own_settings()
 def simulate(
     design: DesignFunction,
-    estimators: Mapping[_Name, EstimatorFunction],
+    estimators: Mapping[_Name, Function],
     n: int | Sequence[int] | None,
     reps: int,
     seed: int = 0,
     *,
-    truth: ArrayLike | Mapping[_Name, ArrayLike] | Callable[..., ArrayLike] | None = None,
-    inference: str | Bootstrap | None = None,
+    truth: ArrayLike | Mapping[Any, Any] | Callable[..., Any] | None = None,
+    inference: str | Bootstrap | Mapping[str, str | Bootstrap | None] | None = None,
     level: float = 0.95,
     dtype: Precision = "float64",
     executor: Executor | None = None,
@@ -62,18 +60,21 @@ def simulate(
     Args:
         design: A pure JAX function from `(key, n)` to a `Sample`, such as those in `jaxps.designs`.
         estimators: A dict from names to `Estimator`s, or to pure functions of a `Sample` that
-            return an `Effect`, a number or an array. A function with a parameter `key` is given
-            one. For inference, a function must honour `sample.weights`.
+            return an `Effect`, a number, an array or a dict of these. A function with a parameter
+            `key` is given one. For inference, a function must honour `sample.weights`, or return
+            its own `std_error`, or `conf_low` and `conf_high`, beside its `estimate`.
         n: The number of rows in each sample, or a list of them; None if the grid has an `n`.
         reps: The number of replications of each scenario.
         seed: The seed of the samples. Replication i depends on the seed and i alone, whatever
             `reps` is.
-        truth: The true effect, or a dict with one for each name. By default `design.true_effect`,
-            which may be a number or a function of the estimand, and is taken to be a difference
-            in the means of two arms. A function may also take any of the grid's names.
+        truth: The true effect; a dict by term; a function of any of `estimand`, `term`, `at`,
+            `arm`, `n` and the grid's names; or a dict with one of these, or an estimand, for each
+            estimator. By default `design.true_effect`, or else what the samples' `potential`
+            outcomes give in a large population.
         inference: None, `"analytic"`, `"bootstrap"` or a `Bootstrap`, to run in each replication;
             or `"auto"` for what `estimate` would give there, with its small-sample corrections.
-            With `"auto"` a function is bootstrapped.
+            With `"auto"` a function is bootstrapped. A dict from names to these runs them all on
+            the same samples.
         level: The confidence level of the intervals whose coverage is recorded.
         dtype: The precision, `"float64"` or `"float32"`.
         executor: A Dask client or a `concurrent.futures` executor that runs the replications. By
@@ -116,16 +117,10 @@ def simulate(
     for name, estimator in estimators.items():
         if not callable(estimator):
             raise InputError(f"Estimator {name!r} must be a jaxps.Estimator or a function.")
-    built_in = {
-        name: e
-        for name, e in estimators.items()
-        # A bundle would pass over a subclass's own call.
-        if isinstance(e, Estimator) and type(e).__call__ is Estimator.__call__
-    }
-    functions = {name: f for name, f in estimators.items() if name not in built_in}
+    request = Request(estimators, seed, inference, check_level(level))
+    request.check()
     scenarios, is_grid = scenarios_of(n, grid, design), grid is not None or is_list(n)
     check_count("reps times the scenarios", reps * len(scenarios), 1)
-    truths = [truths_of(design, estimators, truth, one if is_grid else {}) for one in scenarios]
     places = [f" at {in_words(one)}" * is_grid for one in scenarios]
     if executor is None:
         most = max(one["n"] for one in scenarios)
@@ -137,29 +132,35 @@ def simulate(
         contextlib.ExitStack() as stack,
     ):
         recorded = {} if folder is None else recorded_settings(folder)
-        effects_only = "terms" not in recorded
-        if not recorded:
-            effects_only = not _all_terms_fit(built_in.values(), reps * len(scenarios), inference)
-        arguments = built_in, functions, seed, inference, level, recorded, effects_only
+        all_terms = (
+            "terms" in recorded if recorded else _all_terms_fit(request, reps * len(scenarios))
+        )
+        request = request._replace(recorded=recorded, effects_only=not all_terms)
         with fresh_traces():
             families = list(families_of(design, scenarios))
-            planned, jobs, sections = [], [], []
+            plans, scorers, truths, jobs, sections = [], [], [], [], []
             for family in families:
                 with _naming(places[family.members[0]]):
-                    planned.append(plan(family, *arguments))
-            experiments = with_shared_capacities([one for one, _ in planned], reps)
-            for family, experiment in zip(families, experiments, strict=True):
+                    plans.append(plan(family, request))
+            experiments = with_shared_capacities([one.experiment for one in plans], reps)
+            for family, planned, experiment in zip(families, plans, experiments, strict=True):
                 with _naming(places[family.members[0]]):
                     jobs.append(experiment.job(reps))
+                    scorers.append(Scorer(design, truth, request, planned))
+                    truths.append(
+                        scorers[-1]([scenarios[i] for i in family.members], is_grid, reps)
+                    )
+        notes = list(dict.fromkeys(note for one in plans for note in one.notes))
+        for note in notes:
+            warn(note)
         if folder is not None:
-            settings = _settings(experiments[0], seed, inference, dtype, effects_only)
             listed = is_grid or (bool(recorded) and "n" not in recorded)
             identity = identify(
                 experiments[0],
                 jobs[0],
                 design,
                 estimators,
-                settings,
+                _settings(experiments[0], request, dtype),
                 scenarios,
                 listed,
                 executor is None,
@@ -171,16 +172,18 @@ def simulate(
                 )
         results = run_jobs(jobs, "rep", executor, sections)
 
-    asked = "bootstrap" if isinstance(inference, Bootstrap) else inference or "none"
     found: dict[int, Simulation[_Name]] = {}
-    for family, (_, order), columns in zip(families, planned, results, strict=True):
+    for number, (family, columns) in enumerate(zip(families, results, strict=True)):
         for place, i in enumerate(family.members):
             own = {name: column[place :: len(family.members)] for name, column in columns.items()}
-            ours = {name: built_in[name] for name in order}
-            found[i] = _assembled(own, estimators, ours, effects_only, asked, truths[i], family.n)
+            subjects, truth_here = scorers[number].subjects, truths[number][place]
+            found[i] = assembled(own, request, plans[number], subjects, truth_here)
     parts = [found[i] for i in range(len(scenarios))]
-    _warn_of_faults(parts, places)
-    return stacked(parts, scenarios) if is_grid else parts[0]
+    for fault in faults(parts, places):
+        notes.append(fault)
+        warn(fault)
+    study = stacked(parts, scenarios) if is_grid else parts[0]
+    return dataclasses.replace(study, _notes=notes, _level=request.level)
 
 
 @contextlib.contextmanager
@@ -194,73 +197,25 @@ def _naming(place: str) -> Iterator[None]:
         raise
 
 
-def _assembled(
-    columns: Columns,
-    estimators: Iterable[_Name],
-    built_in: Mapping[_Name, Estimator],
-    effects_only: bool,
-    inference: str,
-    truths: dict[_Name, ArrayLike] | None,
-    n: int,
-) -> Simulation[_Name]:
-    """Return one scenario's replications. The built-in estimators are in the columns' order."""
-    pipelines = {name: pipeline_of(one) for name, one in built_in.items()}
-    terms = split_terms(columns, pipelines, effects_only)
-    functions = [name for name in estimators if name not in built_in]
-
-    def by_name(field: str) -> dict[_Name, np.ndarray]:
-        found = {name: own.headline(field) for name, own in terms.items()}
-        found |= {name: columns[f"{field}.{i}"] for i, name in enumerate(functions)}
-        return {name: found[name] for name in estimators}
-
-    std_errors = intervals = None
-    if inference != "none":
-        std_errors, low, high = by_name("std_error"), by_name("low"), by_name("high")
-        intervals = {name: np.stack([low[name], high[name]], -1) for name in estimators}
-    found = by_name("value"), by_name("status"), std_errors, intervals
-    return Simulation(*found, truths, n, _terms=terms, _inference=inference)
-
-
-def _warn_of_faults(parts: list[Simulation[_Name]], places: list[str]) -> None:
-    """Warn once for each estimator that always fails in some scenario, or that has no errors."""
-    for name in parts[0].estimates:
-        if name in parts[0]._terms:
-            statuses = [one._terms[name].fields["status"] for one in parts]
-            if failed := [i for i, status in enumerate(statuses) if status.all()]:
-                cause, others = Status(statuses[failed[0]][0, 0]).message, len(failed) - 1
-                where = places[failed[0]] + f" and in {others} more of the scenarios" * bool(others)
-                warn(f"Every replication of {name!r} failed{where}, the first for {cause}.")
-        elif all(_has_zero_errors(one, name) for one in parts):
-            warn(f"The errors of {name!r} are zero: for inference it must use sample.weights.")
-
-
-def _has_zero_errors(part: Simulation[_Name], name: _Name) -> bool:
-    values = part.estimates[name]
-    if part.std_errors is None or len(values) == 1:
-        return False
-    return bool(np.nanmax(part.std_errors[name]) <= 1e-9 * np.nanstd(values))
-
-
-def _all_terms_fit(estimators: Iterable[Estimator], reps: int, inference: object) -> bool:
-    terms = sum(len(terms_in(pipeline_of(one))) for one in estimators)
+def _all_terms_fit(request: Request, reps: int) -> bool:
+    built_in = filter(is_built_in, request.estimators.values())
+    terms = sum(len(terms_in(pipeline_of(one))) for one in built_in)
+    size = sum(18 if asked is None else 66 for asked in request.inferences.values())
     try:
-        check_memory(reps * terms * (18 if inference is None else 66), "", "")
+        check_memory(reps * terms * size, "", "")
     except InputError:
         warn(f"Only the effects are kept: all terms of {reps:,} reps would not fit in memory.")
         return False
     return True
 
 
-def _settings(
-    experiment: Experiment,
-    seed: int,
-    inference: str | Bootstrap | None,
-    dtype: Precision,
-    effects_only: bool,
-) -> dict[str, object]:
+def _settings(experiment: Experiment, request: Request, dtype: Precision) -> dict[str, object]:
     """Return what a checkpoint records of the plain arguments."""
-    found = dict[str, object](seed=seed, inference=inference, dtype=dtype)
-    if isinstance(options := experiment.inference, Bootstrap) and inference != "auto":
-        found["inference"] = dataclasses.asdict(options) | {"seed": getattr(inference, "seed", 0)}
-    found["level"] = experiment.functions.level.value if inference else None
-    return found if effects_only else found | {"terms": "all"}
+    kinds: dict[str, object] = dict(request.inferences)
+    for (label, asked), options in zip(kinds.items(), experiment.inferences, strict=True):
+        if isinstance(options, Bootstrap) and asked != "auto":
+            kinds[label] = dataclasses.asdict(options) | {"seed": getattr(asked, "seed", 0)}
+    inference = list(kinds.items()) if request.several else next(iter(kinds.values()))
+    found = dict[str, object](seed=request.seed, inference=inference, dtype=dtype)
+    found["level"] = request.level if inference else None
+    return found if request.effects_only else found | {"terms": "all"}

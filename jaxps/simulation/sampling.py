@@ -14,14 +14,13 @@ from jaxps.engine.batching import batched, on_cpu
 from jaxps.engine.compiled.replaying import replay
 from jaxps.errors import InputError
 from jaxps.estimators.preparing import Selection
-from jaxps.estimators.sample import Sample, as_arrays, numbered, padded
-from jaxps.kernels.arrays import is_traced
+from jaxps.estimators.sample import Sample, as_arrays, padded, with_arrays
 from jaxps.kernels.sampling.threefry import fold_in, threefry_key
 from jaxps.simulation.grid import Family, with_settings
 
 # Grids of up to a multiple of this many scenarios share a program.
 _SCENARIOS = 64
-# The keys of a batch's entries. That of each `Reading` is its position.
+# The keys of a batch's entries. That of each `Reading` is its first position.
 KEY, RAW = -1, -2
 Batch = dict[int, Any]
 
@@ -80,11 +79,7 @@ class Sampler:
             if not isinstance(sample, Sample):
                 kind = type(sample).__name__
                 raise InputError(f"A design must return a jaxps.Sample, not {kind}.")
-            if not is_traced(sample.cluster):
-                # JAX may not hold the labels.
-                sample = sample._replace(cluster=numbered(sample.cluster))
-            fields = sample._asdict().items()
-            return Sample(**{name: a if a is None else jnp.asarray(a) for name, a in fields})
+            return with_arrays(sample)
 
         # A scalar is typed as Python's are, since a sampler's numbers depend on the type.
         numbers = {name: 0.0 if a.ndim == 1 else a[0] for name, a in self.numbers.items()}
@@ -96,7 +91,8 @@ def draw_batch(sampler: Sampler, numbers: Array) -> Batch:
     program, shapes = sampler.traced(partial(jax.make_jaxpr, return_shape=True))
 
     def entries(words: Array, sample: Sample) -> Batch:
-        found: Batch = {i: reading.of(sample) for i, reading in enumerate(sampler.readings)}
+        readings = sampler.readings
+        found: Batch = {readings.index(one): one.of(sample) for one in dict.fromkeys(readings)}
         return found | {KEY: words} | ({RAW: sample} if sampler.raw else {})
 
     def replication(number: Array) -> Callable[[Array], Batch]:

@@ -1,90 +1,263 @@
-"""The true effect that each estimator is scored against."""
+"""The true value that each term of each estimator is scored against."""
 
+import contextlib
 import inspect
 import numbers
-from collections.abc import Callable, Hashable, Mapping
-from typing import TypeVar, cast
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike
 
-from jaxps.errors import InputError
+from jaxps.errors import InputError, JaxpsError, check_choice, suggest
 from jaxps.estimators.estimator import Estimator
-from jaxps.simulation.grid import Scenario, with_fields
+from jaxps.kernels.weights import ESTIMANDS
+from jaxps.simulation.grid import Scenario
+from jaxps.simulation.terms import Entry, Terms
 
-_Name = TypeVar("_Name", bound=Hashable)
-
-
-def truths_of(
-    design: object, estimators: Mapping[_Name, object], truth: object, scenario: Scenario
-) -> dict[_Name, ArrayLike] | None:
-    """Return them by name, for one scenario of a grid; without a grid, that is empty."""
-    own = getattr(with_fields(design, scenario), "true_effect", None)
-    if truth is None:
-        of_means = {
-            name: one
-            for name, one in estimators.items()
-            if not isinstance(one, Estimator) or (one.outcome is None and one.arms == 2)
-        }
-        if own is None or not of_means:
-            return None
-        return dict.fromkeys(estimators, np.nan) | _given(of_means, own, scenario)
-    found = _given(estimators, truth, scenario)
-    for name, one in estimators.items():
-        arms, value = one.arms if isinstance(one, Estimator) else 2, found[name]
-        own_call = isinstance(one, Estimator) and type(one).__call__ is Estimator.__call__
-        unfit = value is None or (own_call and arms == 2 and np.ndim(value) > 0)
-        if isinstance(value, str) or (scenario and unfit):
-            raise InputError(
-                f"truth for {name!r} must be a number, not {value!r}. A function is given the "
-                "estimand or, with a grid, any of its names, as in truth=lambda effect: effect."
-            )
-        if arms > 2 and np.shape(found[name]) not in ((), (1,), (arms - 1,)):
-            raise InputError(
-                f"truth for {name!r} must have {arms - 1} values: each arm's effect against the "
-                "reference."
-            )
-    return found
+_OF_ENTRY = ("term", "at", "arm")
 
 
-def _given(
-    estimators: Mapping[_Name, object], truth: object, scenario: Scenario
-) -> dict[_Name, ArrayLike]:
-    if isinstance(truth, Mapping):
-        missing = [name for name in estimators if name not in truth]
-        if missing:
-            raise InputError(f"truth has no value for {missing[0]!r}.")
-        own = {name: truth[name] for name in estimators}
-        return {
-            name: _given({name: estimators[name]}, a, scenario)[name] if callable(a) else a
-            for name, a in own.items()
-        }
-    if callable(truth):
-        estimands = {name: getattr(e, "estimand", "ate") for name, e in estimators.items()}
-        of_estimand = _in_scenario(truth, scenario) if scenario else truth
-        values = {estimand: of_estimand(estimand) for estimand in set(estimands.values())}
-        return {name: values[estimand] for name, estimand in estimands.items()}
-    if not isinstance(truth, numbers.Real | np.ndarray | jax.Array | list | tuple):
-        raise InputError(f"truth must be a number, a function or a dict of them, not {truth!r}.")
-    return dict.fromkeys(estimators, cast(ArrayLike, truth))
+class Truth(NamedTuple):
+    """For each of an estimator's entries, the truth or NaN.
+
+    Attributes:
+        errors: its own Monte Carlo errors, if it comes from a population.
+        named: the mask of those that the call gave by term, and so wants to see.
+        shown: what `Simulation.truth` has.
+    """
+
+    values: np.ndarray
+    errors: np.ndarray
+    named: np.ndarray
+    shown: Any
+
+    @classmethod
+    def of_entries(cls, terms: Terms, values: np.ndarray, errors: Any = 0.0) -> "Truth":
+        shown = jax.tree.map(lambda a: a.item() if a.ndim == 0 else a, terms.headline(values))
+        return cls(values, errors + np.zeros(len(values)), np.zeros(len(values), bool), shown)
+
+    @classmethod
+    def of_headline(cls, terms: Terms, given: Any) -> "Truth":
+        """Give a number or an array to the effect, or to each of a function's terms."""
+        values, start = np.full(len(terms.entries), np.nan), 0
+        for _, shape, _ in terms.layout.parts:
+            own = _fitted(given, shape, terms.entries[start].term)
+            values[start : (start := start + own.size)] = own
+        found = cls.of_entries(terms, values)
+        return found if terms.layout.is_dict else found._replace(shown=given)
 
 
-def _in_scenario(truth: Callable[..., ArrayLike], scenario: Scenario) -> Callable[[str], ArrayLike]:
-    """Give the function the settings that it names, and return what is left of the estimand."""
-    parameters = inspect.signature(truth).parameters
-    takes_any = any(one.kind == one.VAR_KEYWORD for one in parameters.values())
-    given = {name: value for name, value in scenario.items() if takes_any or name in parameters}
-    for name, one in parameters.items():
-        required = one.default is one.empty and one.kind not in (
-            one.VAR_KEYWORD,
-            one.VAR_POSITIONAL,
+class Subject(NamedTuple):
+    """What is known of what an estimator estimates.
+
+    Attributes:
+        estimator: the `Estimator` that it is, or that it wraps.
+        estimand: None if it is a function that does not say.
+    """
+
+    terms: Terms
+    estimator: Estimator | None
+    estimand: str | None
+
+    @property
+    def of_means(self) -> bool:
+        return self.estimator is None or (
+            self.estimator.outcome is None and self.estimator.arms == 2
         )
-        if required and name not in (*scenario, "estimand"):
+
+    def estimand_of(self, entry: Entry) -> str | None:
+        return entry.term if entry.term in ESTIMANDS else self.estimand
+
+    @property
+    def is_guessed(self) -> bool:
+        return any(self.estimand_of(entry) is None for entry in self.terms.entries)
+
+
+def _fitted(given: Any, shape: tuple[int, ...], term: str) -> np.ndarray:
+    """Return the flat values for a term of this shape."""
+    numeric = isinstance(given, numbers.Real | np.generic | np.ndarray | jax.Array | list | tuple)
+    with contextlib.suppress(TypeError, ValueError):
+        if numeric and np.asarray(given).dtype.kind in "biuf":
+            values = np.asarray(given, float)
+            return np.broadcast_to(values.item() if values.size == 1 else values, shape).ravel()
+    wanted = (
+        f"have {' × '.join(map(str, shape))} values, or one for all" if shape else "be a number"
+    )
+    raise InputError(
+        f"The truth of {term!r} must {wanted}, not {given!r}. A function as the truth is given the "
+        "estimand, the term or, with a grid, any of its names, as in truth=lambda effect: effect."
+    )
+
+
+def by_estimator(truth: object, subjects: Mapping[Any, Subject], has_own: bool) -> dict[Any, Any]:
+    """Return what the call gives for each estimator. It may leave some to the design's truth."""
+    if truth is None:
+        return {}
+    if not isinstance(truth, Mapping):
+        return dict.fromkeys(subjects, truth)
+    terms = [entry.term for one in subjects.values() for entry in one.terms.entries]
+    if truth and not any(name in subjects for name in truth) and _term(next(iter(truth))) in terms:
+        _check_terms(truth, terms)
+        return dict.fromkeys(subjects, truth)
+    missing, unknown = (
+        [a for a in one if a not in other] for one, other in [(subjects, truth), (truth, subjects)]
+    )
+    if missing and (unknown or not has_own):
+        hint = (
+            f" It has {unknown[0]!r}.{suggest(unknown[0], [*subjects, *terms])}" if unknown else ""
+        )
+        raise InputError(f"truth has no value for {missing[0]!r}.{hint}")
+    for name, one in subjects.items():
+        if isinstance(truth.get(name), Mapping):
+            _check_terms(truth[name], [entry.term for entry in one.terms.entries])
+        elif isinstance(truth.get(name), str):
+            check_choice(f"truth[{name!r}]", truth[name], ESTIMANDS)
+            if not has_own:
+                raise InputError(f"truth[{name!r}] names an estimand, but the design has no truth.")
+    return {name: truth[name] for name in subjects if name in truth}
+
+
+def _term(key: object) -> object:
+    return key[0] if isinstance(key, tuple) and key else key
+
+
+def _check_terms(truth: Mapping[Any, object], terms: list[str]) -> None:
+    for term in map(_term, truth):
+        if term not in terms:
             raise InputError(
-                f"The truth takes {name!r}, but with scenarios it may take only these: "
-                f"{', '.join(['estimand', *scenario])}."
+                f"truth has {term!r}, which is no term.{suggest(term, terms)} The terms are: "
+                f"{', '.join(dict.fromkeys(terms))}."
             )
-    if "estimand" in parameters and "estimand" not in given:
-        return lambda estimand: truth(**given, estimand=estimand)
-    return lambda _: truth(**given)
+
+
+class Source:
+    """A number, a dict by term or a function, as the truth of one scenario.
+
+    Args:
+        is_grid: if not, a function's first parameter is the estimand under almost any name.
+    """
+
+    def __init__(self, given: Any, scenario: Scenario, is_grid: bool) -> None:
+        self._given, self._scenario, self._is_grid = given, scenario, is_grid
+        self._answers: dict[object, Any] = {}
+        self._takes, self._by_position = self._parameters() if callable(given) else ([], False)
+
+    @property
+    def knows_terms(self) -> bool:
+        return isinstance(self._given, Mapping) or "term" in self._takes
+
+    def of(self, subject: Subject) -> Truth:
+        terms = subject.terms
+        estimands = [subject.estimand_of(entry) or "ate" for entry in terms.entries]
+        if set(self._takes) & set(_OF_ENTRY) - set(self._scenario):
+            values = np.array(list(map(self._of_entry, estimands, terms.entries)))
+            return Truth.of_entries(terms, values)._replace(named=~np.isnan(values))
+        found = {one: self._of_estimand(one, subject) for one in dict.fromkeys(estimands)}
+        if len(found) == 1:
+            return found[estimands[0]]
+        return Truth.of_entries(
+            terms, np.array([found[one].values[i] for i, one in enumerate(estimands)])
+        )
+
+    def depends_on_estimand(self, subject: Subject) -> bool:
+        found = []
+        for estimand in ESTIMANDS:
+            with contextlib.suppress(Exception):  # It need not know them all.
+                found.append(self.of(subject._replace(estimand=estimand)).values)
+        gaps = np.nan_to_num(np.array(found) - found[0])
+        return bool((abs(gaps) > 1e-7 * abs(found[0]) + 1e-12).any())
+
+    def _of_estimand(self, estimand: str, subject: Subject) -> Truth:
+        terms = subject.terms
+        given = self._answer(estimand, None) if callable(self._given) else self._given
+        if not isinstance(given, Mapping):
+            return Truth.of_headline(terms, given)
+        values = np.full(len(terms.entries), np.nan)
+        for key, value in given.items():
+            if not (own := list(_positions(key, terms.entries))):
+                continue
+            if callable(value):
+                part = Subject(Terms.of_entries([terms.entries[i] for i in own]), None, estimand)
+                values[own] = Source(value, self._scenario, self._is_grid).of(part).values
+            else:
+                values[own] = _fitted(value, Terms.shape_of([terms.entries[i] for i in own]), key)
+        if np.isnan(values).all() and callable(self._given):
+            _check_terms(given, [entry.term for entry in terms.entries])
+        return Truth.of_entries(terms, values)._replace(named=~np.isnan(values))
+
+    def _of_entry(self, estimand: str, entry: Entry) -> float:
+        value = self._answer(estimand, entry)
+        if value is None or (not entry.headline and "term" not in self._takes):
+            return np.nan
+        value = np.asarray(value)[entry.index] if entry.index and np.ndim(value) else value
+        return _fitted(value, (), entry.term).item()
+
+    def _answer(self, estimand: str, entry: Entry | None) -> Any:
+        labels = (
+            {} if entry is None else {"term": entry.term, "at": entry.at, "arm": entry.arm or 1}
+        )
+        known = {"estimand": estimand} | labels | self._scenario
+        keywords = {name: known[name] for name in self._takes}
+        key = estimand, *(a for name, a in labels.items() if name in keywords)
+        if key not in self._answers:
+            try:
+                self._answers[key] = self._given(*[estimand] * self._by_position, **keywords)
+            except JaxpsError:
+                raise
+            except (KeyError, TypeError, ValueError) as error:
+                # A table of truths need not list every term.
+                if entry is not None and isinstance(error, KeyError) and not entry.headline:
+                    return None
+                given = [repr(estimand)] * self._by_position
+                given += [f"{name}={value!r}" for name, value in keywords.items()]
+                raise InputError(
+                    f"The truth raised {error!r} when it was given ({', '.join(given)}). It may "
+                    f"take: {self._names}."
+                ) from error
+        return self._answers[key]
+
+    @property
+    def _names(self) -> str:
+        return ", ".join(dict.fromkeys(["estimand", *_OF_ENTRY, *self._scenario]))
+
+    def _parameters(self) -> tuple[list[str], bool]:
+        """Return the keywords that the function is given, and whether the estimand comes first."""
+        try:
+            parameters = list(inspect.signature(self._given).parameters.values())
+        except (TypeError, ValueError):
+            return [], True
+        known, first = ["estimand", *_OF_ENTRY, *self._scenario], parameters[:1]
+        by_position = any(
+            one.kind in (one.POSITIONAL_ONLY, one.VAR_POSITIONAL)
+            or (
+                one.kind == one.POSITIONAL_OR_KEYWORD
+                and one.name not in known
+                and not self._is_grid
+            )
+            for one in first
+        )
+        takes = []
+        for one in parameters[by_position:]:
+            required = one.default is one.empty
+            if one.kind == one.VAR_KEYWORD:
+                takes += list(self._scenario) * self._is_grid
+            elif one.name in known and (one.name != "n" or required or self._is_grid):
+                takes.append(one.name)
+            elif required and one.kind != one.VAR_POSITIONAL:
+                raise InputError(
+                    f"The truth takes {one.name!r}, but may take only these: {self._names}."
+                )
+        return takes, by_position
+
+
+def _positions(key: Hashable, entries: list[Entry]) -> Iterator[int]:
+    """Yield those of a term, or of a pair of a term and its time or level."""
+    own = [i for i, entry in enumerate(entries) if entry.term == _term(key)]
+    if not isinstance(key, tuple):
+        yield from own
+    elif own and not any(entries[i].at == key[-1] for i in own):
+        known = ", ".join(dict.fromkeys(str(entries[i].at) for i in own))
+        raise InputError(f"truth has {key!r}, but that term is taken at: {known}.")
+    else:
+        yield from (i for i in own if entries[i].at == key[-1])

@@ -21,7 +21,7 @@ from jaxps.estimators.nuisances.fits import FITS
 from jaxps.estimators.validation import has_analytic_errors
 from jaxps.inference.draws import bootstrap, schemes
 from jaxps.simulation.grid import families_of
-from jaxps.simulation.planning import plan
+from jaxps.simulation.planning import Request, plan
 from tests.engine.test_engine import resampler
 from tests.samples import MODEL, arrays, frame
 
@@ -42,7 +42,7 @@ def assert_fit_for_cuda(function, *args):
     flat = jax.jit(lambda leaves: jax.tree.leaves(function(*tree.unflatten(leaves))))
     text = jax.export.export(flat, platforms=["cuda"])(leaves).mlir_module()
     assert not re.search(HOST, text)
-    assert jax.config.read("jax_enable_x64") or "xf64>" not in text
+    assert jax.enable_x64.value or "xf64>" not in text
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
     return len(products)
@@ -93,7 +93,7 @@ def test_traced_programs_export_for_cuda(name, exported, monkeypatch):
     inference = "auto" if has_analytic_errors(estimator.method) else None
     with jax.enable_x64(x64):
         (family,) = families_of(ps.designs.KitagawaMuris(), [{"n": 600, "gamma": 1.0}])
-        job = plan(family, {name: estimator}, {}, 0, inference, 0.9, {}, False)[0].job(8)
+        job = plan(family, Request({name: estimator}, 0, inference, 0.9)).experiment.job(8)
         for program in devices.chunk_program(job, 4)._programs:
             program()
         assert len(exported) == 4 + job.args[-1].has_own_draws

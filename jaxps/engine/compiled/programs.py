@@ -173,7 +173,7 @@ def _started(
         return jax.tree.leaves(results)
 
     lowered = jax.jit(flat).lower(*inputs)
-    x64 = jax.config.read("jax_enable_x64")
+    x64 = environment.in_float64()
     compiling.keep_precision_in_callbacks(lowered, x64)
     # Tracing may have imported a module, and that may be an upgrade's.
     entry = entry if entry and source.is_as_imported() else None

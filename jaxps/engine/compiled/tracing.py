@@ -72,14 +72,30 @@ def trace(function: Callable[..., object], *args: object) -> Trace:
         program, shapes = jax.make_jaxpr(
             lambda leaves: function(*jax.tree.unflatten(tree, leaves)), return_shape=True
         )(leaves)
-    parts, outline = list(_programs(program)), _outline(program)
-    constants = [as_numpy(value) for part in parts for value in _constants(part)]
+    outline, constants = _outline(program), constants_of(program)
     # The printed program leaves out the values of its arrays.
     content, digest = _content(constants), uuid.uuid4().hex
-    if all(step.primitive.name in _PLAIN for part in parts for step in part.eqns):
+    if _is_plain(program):
         text = f"{program}{outline}{content}{jax.tree.structure(shapes)}"
         digest = hashlib.sha256(text.encode()).hexdigest()
     return Trace(function, digest, outline, constants, content, token)
+
+
+def constants_of(program: ClosedJaxpr) -> list[np.ndarray]:
+    return [as_numpy(value) for part in _programs(program) for value in _constants(part)]
+
+
+def _is_plain(program: ClosedJaxpr) -> bool:
+    return all(step.primitive.name in _PLAIN for part in _programs(program) for step in part.eqns)
+
+
+def ignores_first_input(program: ClosedJaxpr) -> bool:
+    """Tell whether its results are known to be the same whatever that input is."""
+    reached = {id(program.jaxpr.invars[0])}
+    for step in program.eqns:
+        if any(id(atom) in reached for atom in step.invars):
+            reached |= set(map(id, step.outvars))
+    return _is_plain(program) and not any(id(atom) in reached for atom in program.jaxpr.outvars)
 
 
 def _content(constants: list[np.ndarray]) -> str:

@@ -91,6 +91,7 @@ class Run:
             n,
             reps,
             seed=self.seed * 10_000 + stream,
+            truth=np.nan,
             executor=self.executor,
             checkpoint=self.checkpoint and self.checkpoint / label,
         )
