@@ -49,19 +49,22 @@ class Plasmode(Options):
     A sample takes the frame's rows of covariates with replacement. Its treatment comes from the
     logit that was fitted to the frame. Its outcome comes from a regression on the covariates and
     the treatment, whose coefficient is then replaced: a logit if the outcome is 0 or 1, and
-    otherwise a linear model with resampled residuals. A grid may vary the four numbers.
+    otherwise a linear model with resampled residuals. The first four attributes are arguments too,
+    which a grid may vary.
 
     Args:
         data: A pandas, Polars or Arrow data frame, or a dict of columns.
         treatment: The formula of the true propensity score, as in `"treat ~ age + educ"`.
         outcome: The formula of the true outcome model, without the treatment.
+        treated: The label of the treated, if the treatment is not 0/1, boolean or yes/no.
+
+    Attributes:
         effect: The ATE: a difference in means or, for a binary outcome, in risks. By default the
             fitted coefficient is kept.
         odds_ratio: For a binary outcome, the odds ratio given the covariates, in place of `effect`.
         treated_share: The expected share of treated rows; by default the frame's.
         control_mean: The mean outcome, or the risk, if nobody is treated; by default the model's.
-        treated: The label of the treated, if the treatment is not 0/1, boolean or yes/no.
-        score_terms: Not an argument: the names of the columns of a sample's `x`, in order.
+        score_terms: The names of the columns of a sample's `x`, in order.
         outcome_terms: The same for its `z`.
 
     Raises:
@@ -81,10 +84,10 @@ class Plasmode(Options):
     control_mean: float | None
     score_terms: tuple[str, ...] = field(init=False)
     outcome_terms: tuple[str, ...] = field(init=False)
-    _fitted: _Fitted = field(init=False)
+    _fitted: _Fitted = field(init=False, repr=False)
     # Each row's chance of treatment, and its (2, n) mean outcomes.
-    _score: np.ndarray = field(init=False)
-    _means: np.ndarray = field(init=False)
+    _score: np.ndarray = field(init=False, repr=False)
+    _means: np.ndarray = field(init=False, repr=False)
 
     _static = ("score_terms", "outcome_terms")
 

@@ -63,7 +63,8 @@ def check_number(name: str, value: Any, expected: str, holds: Callable[[float], 
 def describe(value: Any) -> Any:
     """Options as plain JSON values."""
     if dataclasses.is_dataclass(value):
-        fields = {f.name: describe(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        names = [one.name for one in dataclasses.fields(value) if one.repr]
+        fields = {name: describe(getattr(value, name)) for name in names}
         return {"kind": getattr(value, "name", type(value).__name__), **fields}
     if callable(value):
         return getattr(value, "__name__", type(value).__name__)
@@ -71,8 +72,6 @@ def describe(value: Any) -> Any:
         return {name: describe(item) for name, item in value.items()}
     if isinstance(value, tuple | list):
         return [describe(item) for item in value]
-    if isinstance(value, np.ndarray) and value.ndim:
-        return f"an array of the shape {value.shape}"
     if isinstance(value, float) and not math.isfinite(value):
         return str(value)
     return value.item() if isinstance(value, np.generic) else value

@@ -113,5 +113,5 @@ def _errors(answer: Mapping[str, object], value: Array, level: Level) -> Row:
             )
     error = found.get("std_error", jnp.nan)
     half = level.critical_value() * jnp.where(error >= 0, error, jnp.nan)
-    found = {"std_error": error, "low": value - half, "high": value + half} | found
-    return {field: jnp.broadcast_to(a, value.shape).astype(float) for field, a in found.items()}
+    every = {"std_error": error, "low": value - half, "high": value + half} | found
+    return {field: jnp.broadcast_to(a, value.shape).astype(float) for field, a in every.items()}

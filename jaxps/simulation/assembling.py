@@ -24,7 +24,7 @@ def assembled(
     terms = [subjects[run.name].terms for run in plan.built_in]
     found = split_terms(columns, terms, [run.has_errors for run in plan.built_in])
     runs: dict[Any, dict[str, Replications]] = {name: {} for name in subjects}
-    status = {}
+    status = dict[Any, Any]()
     for run, own in zip(plan.built_in, found, strict=True):
         runs[run.name][run.inference] = own
     for i, run in enumerate(plan.own):
@@ -45,7 +45,7 @@ def assembled(
                 error, *ends = (own_terms.headline(fields[k]) for k in ("std_error", "low", "high"))
                 std_errors[key] = error
                 intervals[key] = jax.tree.map(lambda *both: np.stack(both, -1), *ends)
-        known_truth = truths and truths[name]
+        known_truth = truths[name] if truths else None
         if len(first.terms.entries) == len(subjects[name].terms.entries):
             stored[name] = Stored(estimates[name], by_inference, known_truth)
     if std_errors and not request.several:

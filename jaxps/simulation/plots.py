@@ -280,9 +280,11 @@ def _zip(ax: "Axes", series: Series, level: float) -> float:
     ranks = np.unique(np.linspace(0, len(order) - 1, _MOST_INTERVALS).round().astype(int))
     shown, ends = order[ranks], abs(np.append(low, high))
     reach = 1.05 * np.quantile(np.append(ends[np.isfinite(ends)], 0), 0.995) or 1.0
-    ends = (np.clip(one[shown], -100 * reach, 100 * reach) for one in (low, high))
+    left, right = np.clip([low[shown], high[shown]], -100 * reach, 100 * reach)
     colours = np.where(misses[shown], ORANGE, BLUE).tolist()
-    ax.hlines(100 * (ranks + 1) / len(order), *ends, colors=colours, linewidth=0.5, rasterized=True)
+    ax.hlines(
+        100 * (ranks + 1) / len(order), left, right, colors=colours, linewidth=0.5, rasterized=True
+    )
     ax.axvline(0, color="black", linewidth=0.6)
     ax.axhline(100 * level, color="black", linewidth=0.6, linestyle="--")
     ax.set(ylim=(0, 101), yticks=[0, 50, 100 * level])

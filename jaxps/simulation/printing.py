@@ -76,7 +76,7 @@ def footnotes(table: Table) -> list[str]:
     constant = [a for a in table.factors + table.labels[1:] if frame[a].map(cell).nunique() == 1]
     facts = [f"{name}={cell(frame[name].iloc[0])}" for name in constant]
     facts.append(f"{frame.reps.iloc[0] + frame.failed.iloc[0]:,} replications")
-    found = [f"{', '.join(facts)}. Monte Carlo standard errors are in brackets."]
+    found = [f"{', '.join(facts)}.", "Monte Carlo standard errors are in brackets."]
     causes = frame.drop(columns=table.factors).filter(regex="^failed_").sum()
     if len(causes):
         counts = (f"{name[7:].replace('_', ' ')}, {count:,}" for name, count in causes.items())

@@ -233,7 +233,7 @@ class Simulation(Generic[_Name]):
             run = Replications.of_function(None, fields)
             stored = Stored(None, {self._inference or "none": run}, None)
         if self.truth is None or (stored.truth and stored.truth.shown is self.truth.get(name)):
-            return stored._replace(truth=self.truth and stored.truth)
+            return stored._replace(truth=stored.truth if self.truth else None)
         terms = next(iter(stored.runs.values())).terms
         return stored._replace(truth=Truth.of_headline(terms, self.truth.get(name, np.nan)))
 

@@ -28,7 +28,8 @@ def subjects_of(request: Request, outlines: Mapping[Any, Outline]) -> dict[Any, 
         terms = (
             Terms.of_function(outline.layout, outline.wrapped) if outline else Terms.of_array(())
         )
-        found[name] = Subject(terms, inner, getattr(one, "estimand", inner and inner.estimand))
+        estimand = getattr(one, "estimand", None) or getattr(inner, "estimand", None)
+        found[name] = Subject(terms, inner, estimand)
     return found
 
 

@@ -61,7 +61,7 @@ def chosen(series: list[Series], terms: TermsChoice, log: bool) -> list[Series]:
     elif not isinstance(terms, str) or terms != "all":
         wanted = [terms] if isinstance(terms, str) else list(terms)
         known = dict.fromkeys(a for one in series for a in (one.entry.term, one.entry.name))
-        for term in wanted or [None]:
+        for term in wanted or [""]:
             check_choice("terms", term, known)
         series = [one for one in series if {one.entry.term, one.entry.name} & set(wanted)]
     return [one.in_logs() if log and one.entry.null == 1 else one for one in series]
@@ -74,7 +74,7 @@ def _is_plain(series: Iterable[Series]) -> bool:
 
 
 def _plain_name(one: Series) -> Hashable:
-    return f"{one.estimator}{list(one.entry.index)}" if one.entry.index else one.estimator
+    return f"{one.estimator}{list(one.entry.place)}" if one.entry.place else one.estimator
 
 
 def _labels(one: Series) -> dict[str, Any]:

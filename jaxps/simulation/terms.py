@@ -20,7 +20,7 @@ class Entry(NamedTuple):
 
     Attributes:
         term: its name or, for an entry of a function's array, the array's.
-        index: its place in that array.
+        place: its index in that array.
         null: its value where the treatment has no effect; None for an arm's own mean or risk.
         headline: it is the effect, or one of a function's numbers.
         has_errors: false for a term that a function's own errors leave out.
@@ -29,14 +29,14 @@ class Entry(NamedTuple):
     term: str
     at: float | None = None
     arm: int | None = None
-    index: tuple[int, ...] = ()
+    place: tuple[int, ...] = ()
     null: int | None = 0
     headline: bool = True
     has_errors: bool = True
 
     @property
     def name(self) -> str:
-        return f"{self.term}{list(self.index)}" if self.index else self.term
+        return f"{self.term}{list(self.place)}" if self.place else self.term
 
 
 class Terms(NamedTuple):
@@ -70,7 +70,7 @@ class Terms(NamedTuple):
             words = name.replace(".", "_").split("_")
             null = int(of_ratio or (words[-1] == "ratio" and not {"log", "ln"} & set(words)))
             entry = Entry(name or "effect", null=null, has_errors=own or not layout.has_errors)
-            entries += [entry._replace(index=index) for index in np.ndindex(shape)]
+            entries += [entry._replace(place=index) for index in np.ndindex(shape)]
         return cls(entries, layout)
 
     @classmethod
@@ -86,8 +86,8 @@ class Terms(NamedTuple):
     @staticmethod
     def shape_of(entries: list[Entry]) -> tuple[int, ...]:
         """Return that of one name's entries: an array's, or the times or levels by the arms."""
-        if entries[-1].index:
-            return tuple(last + 1 for last in entries[-1].index)
+        if entries[-1].place:
+            return tuple(last + 1 for last in entries[-1].place)
         counts = len({entry.at for entry in entries}), len({entry.arm for entry in entries})
         return tuple(count for count in counts if count > 1)
 

@@ -84,10 +84,11 @@ def _fitted(given: Any, shape: tuple[int, ...], term: str) -> np.ndarray:
     wanted = (
         f"have {' × '.join(map(str, shape))} values, or one for all" if shape else "be a number"
     )
-    raise InputError(
-        f"The truth of {term!r} must {wanted}, not {given!r}. A function as the truth is given the "
-        "estimand, the term or, with a grid, any of its names, as in truth=lambda effect: effect."
+    hint = (
+        " A function as the truth is given the estimand, the term or, with a grid, any of its "
+        "names, as in truth=lambda effect: effect."
     )
+    raise InputError(f"The truth of {term!r} must {wanted}, not {given!r}.{hint * (not shape)}")
 
 
 def by_estimator(truth: object, subjects: Mapping[Any, Subject], has_own: bool) -> dict[Any, Any]:
@@ -190,7 +191,7 @@ class Source:
         value = self._answer(estimand, entry)
         if value is None or (not entry.headline and "term" not in self._takes):
             return np.nan
-        value = np.asarray(value)[entry.index] if entry.index and np.ndim(value) else value
+        value = np.asarray(value)[entry.place] if entry.place and np.ndim(value) else value
         return _fitted(value, (), entry.term).item()
 
     def _answer(self, estimand: str, entry: Entry | None) -> Any:

@@ -54,7 +54,7 @@ def test_a_scenario_has_the_replications_and_the_table_of_its_own_call():
         rows = frame.merge(study.scenarios[i : i + 1])
         pd.testing.assert_frame_equal(rows[list(own.to_frame())], own.to_frame(), check_dtype=False)
         assert_allclose(
-            table.iloc[i, 4:].astype(float), own.table().iloc[0, 1:].astype(float), atol=1e-7
+            table.loc[i, "reps":].astype(float), own.table().iloc[0, 1:].astype(float), atol=1e-7
         )
     assert len(study.plot("bias").get_yticklabels()) == 12
 
@@ -145,7 +145,7 @@ def test_fields_of_a_design_and_their_truths():
         (20, {"grid": {"n": [30]}}, "n=None"),
         ([20, 1], {}, "n must be a whole number"),
         (None, {}, "n must be a whole number"),
-        (20, {"grid": {"effect": [1]}, "truth": lambda delta: delta}, "estimand, n, effect"),
+        (20, {"grid": {"effect": [1]}, "truth": lambda delta: delta}, "arm, n, effect"),
         (20, {"truth": lambda effect: effect}, "must be a number, not 'ate'"),
         (20, {"grid": {"effect": [1]}, "truth": lambda effect: None}, "must be a number"),
         (20, {"grid": {"effect": [1, np.nan]}}, "effect is missing"),

@@ -197,7 +197,7 @@ def test_cluster_labels_that_float32_may_have_merged_are_invalid():
 
 
 def test_a_truth_for_every_arm_is_refused_before_the_run():
-    with pytest.raises(ps.InputError, match="truth for 'e' must have 2 values"):
+    with pytest.raises(ps.InputError, match="must have 2 values"):
         ps.simulate(partial(cohort, arms=3), {"e": ps.Estimator(arms=3)}, ROWS, 2, truth=[0, 1, 2])
 
 

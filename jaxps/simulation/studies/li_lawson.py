@@ -1,8 +1,9 @@
 """Tables 1 to 3 and the four appendix tables of Li and Lawson."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -95,9 +96,14 @@ def weight_statistics(sample: Sample) -> Array:
 def _weights(run: Run) -> Iterator[Figure]:
     names = ("mean", "variance", "count above 20", "mean above 20", "maximum")
     reps = run.reps or _REPS
-    for label, variance in _VARIANCES.items():
-        design = LiLawson(variance)
-        values = run.simulate(f"weights-{label}", 1, design, weight_statistics, 10_000, reps)
+    study = partial(run.simulate, stream=1, function=weight_statistics, n=10_000, reps=reps)
+    found: Iterable[np.ndarray]
+    if run.checkpoint and (run.checkpoint / "weights-less").exists():
+        # Version 0.2 gave each variance a folder.
+        found = [study(f"weights-{k}", design=LiLawson(v)) for k, v in _VARIANCES.items()]
+    else:
+        found = study("weights", design=LiLawson(), grid={"variance": _VARIANCES.values()})
+    for label, values in zip(_VARIANCES, found, strict=True):
         for name, column in zip(names, values.T, strict=True):
             # The paper shows a single data set, whose error is the whole spread across ours.
             error = np.nanstd(column, ddof=1) / np.sqrt(reps)

@@ -79,8 +79,9 @@ class Run:
         function: Callable[..., Array],
         n: int,
         reps: int,
+        grid: Mapping[str, Iterable[object]] | None = None,
     ) -> np.ndarray:
-        """The function's values over the replications of one setting.
+        """The function's values over the replications of one setting, or of each of a grid's.
 
         Args:
             stream: distinct for settings whose samples are to be independent.
@@ -94,6 +95,7 @@ class Run:
             truth=np.nan,
             executor=self.executor,
             checkpoint=self.checkpoint and self.checkpoint / label,
+            grid=grid,
         )
         return simulation.estimates["study"]
 
