@@ -37,11 +37,13 @@ if TYPE_CHECKING:
     from jaxps.estimators.methods.nearest import Nearest as Nearest
     from jaxps.estimators.methods.pairs import Pairs as Pairs
     from jaxps.estimators.methods.stratification import Stratify as Stratify
+    from jaxps.estimators.nuisances.elastic_net import ElasticNet as ElasticNet
     from jaxps.estimators.nuisances.learners import CrossFit as CrossFit
     from jaxps.estimators.nuisances.shrinkage import (
         FixedShrink as FixedShrink,
         MseShrink as MseShrink,
     )
+    from jaxps.estimators.nuisances.trained import Trained as Trained
     from jaxps.estimators.nuisances.trimming import MinMaxTrim as MinMaxTrim
     from jaxps.estimators.sample import Effect as Effect, Sample as Sample
     from jaxps.estimators.summaries.outcomes import (
@@ -49,7 +51,9 @@ if TYPE_CHECKING:
         Statistic as Statistic,
         Survival as Survival,
     )
-    from jaxps.inference.draws.resampling import resample as resample
+    from jaxps.inference.interface.inferred import Inferred as Inferred
+    from jaxps.inference.interface.inferring import infer as infer
+    from jaxps.inference.interface.resampling import resample as resample
     from jaxps.inference.options import Bootstrap as Bootstrap
     from jaxps.kernels.status import Status as Status
     from jaxps.results.hidden.e_values import EValue as EValue
@@ -88,9 +92,13 @@ _HOMES = {
     "estimators.sample": ["Effect", "Sample"],
     "estimators.nuisances.shrinkage": ["FixedShrink", "MseShrink"],
     "estimators.methods.stratification": ["Stratify"],
+    "estimators.nuisances.elastic_net": ["ElasticNet"],
+    "estimators.nuisances.trained": ["Trained"],
     "estimators.nuisances.learners": ["CrossFit"],
     "estimators.nuisances.trimming": ["MinMaxTrim"],
-    "inference.draws.resampling": ["resample"],
+    "inference.interface.inferred": ["Inferred"],
+    "inference.interface.inferring": ["infer"],
+    "inference.interface.resampling": ["resample"],
     "inference.options": ["Bootstrap"],
     "kernels.status": ["Status"],
     "simulation.results": ["Simulation"],

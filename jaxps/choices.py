@@ -23,7 +23,7 @@ MethodName = Literal[
 ]
 EstimandName = Literal["ate", "att", "atc", "ato", "atm"]
 LinkName = Literal["logit", "probit"]
-FitName = Literal["mle", "entropy", "cbps", "tilting", "firth"]
+FitName = Literal["mle", "entropy", "cbps", "tilting", "firth", "lasso"]
 OutcomeLinkName = Literal["identity", "logit"]
 ShrinkName = Literal["fixed", "mse", "cv"]
 TrimName = Literal["crump", "minmax"]

@@ -97,6 +97,10 @@ FROLICH = Paper(
     "Frölich, M. (2004). Finite-sample properties of propensity-score matching and weighting "
     "estimators. Review of Economics and Statistics 86, 77–90"
 )
+FRIEDMAN = Paper(
+    "Friedman, J.; Hastie, T.; Tibshirani, R. (2010). Regularization paths for generalized linear "
+    "models via coordinate descent. Journal of Statistical Software 33(1), 1–22"
+)
 GRAHAM = Paper(
     "Graham, B. S.; Pinto, C. C. X.; Egel, D. (2012). Inverse probability tilting for moment "
     "condition models with missing data. Review of Economic Studies 79, 1053–1079"

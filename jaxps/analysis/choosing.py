@@ -6,7 +6,7 @@ from typing import Literal
 from jaxps.choices import InferenceName
 from jaxps.data.problem import Problem
 from jaxps.errors import check_choice
-from jaxps.estimators.estimator import Estimator
+from jaxps.estimators.estimator import Estimator, pipeline_of
 from jaxps.estimators.validation import check_analytic
 from jaxps.inference import clusters, defaults
 from jaxps.inference.options import Bootstrap, Inference
@@ -21,7 +21,7 @@ def choose_inference(estimator: Estimator, wanted: InferenceChoice) -> Wanted:
         return wanted
     check_choice("inference", wanted, ("auto", "analytic", "bootstrap"))
     if wanted == "analytic":
-        check_analytic(estimator.method)
+        check_analytic(pipeline_of(estimator))
     return Bootstrap() if wanted == "bootstrap" else wanted
 
 

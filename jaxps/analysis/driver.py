@@ -29,7 +29,7 @@ from jaxps.errors import EstimationError, check_choice, warn
 from jaxps.estimators.estimator import Estimator, pipeline_of
 from jaxps.estimators.method import Reweights
 from jaxps.estimators.nuisances.learners import cross_fit
-from jaxps.estimators.pipeline import Pipeline
+from jaxps.estimators.pipeline import Pipeline, regularized_fit
 from jaxps.estimators.sample import BINARY, Arms
 from jaxps.estimators.summaries.means import ManyMeans
 from jaxps.estimators.validation import check_bootstrap, check_missing_outcome
@@ -109,9 +109,17 @@ def analyse(
 
 def _tasks(problem: Problem, sources: list[Source]) -> list[_Task]:
     pipelines = [source.pipeline for source in sources[: 1 if problem.listed else None]]
-    sample, first = whole_sample(sources[0].problem, pipelines), pipelines[0]
     if not problem.listed:
-        return [_Task(sample, source.pipeline, [source]) for source in sources]
+        # Each regularised fit has a design of its own.
+        fits = [regularized_fit([one]) for one in pipelines]
+        by_fit = {
+            fit: whole_sample(
+                problem, [p for p, own in zip(pipelines, fits, strict=True) if own == fit]
+            )
+            for fit in dict.fromkeys(fits)
+        }
+        return [_Task(by_fit[fit], s.pipeline, [s]) for fit, s in zip(fits, sources, strict=True)]
+    sample, first = whole_sample(sources[0].problem, pipelines), pipelines[0]
     plain = (one.of_mean and one.observed is None and not one.z for one in problem.listed)
     if isinstance(first.method, Reweights) and all(plain):
         together = dataclasses.replace(first, summary=ManyMeans())

@@ -10,7 +10,6 @@ from jaxps.analysis.keywords import OfEstimate
 from jaxps.analysis.learning import for_comparison, with_learners
 from jaxps.choices import (
     EstimandName,
-    FitName,
     LinkName,
     MissingName,
     MissingOutcomeName,
@@ -22,7 +21,14 @@ from jaxps.data.outcomes import Outcome
 from jaxps.data.roles import Request, is_list
 from jaxps.engine.executors import Executor
 from jaxps.errors import InputError, check_choice
-from jaxps.estimators.estimator import FOR_ARRAYS, Estimator, MethodChoice, ShrinkChoice, TrimChoice
+from jaxps.estimators.estimator import (
+    FOR_ARRAYS,
+    Estimator,
+    FitChoice,
+    MethodChoice,
+    ShrinkChoice,
+    TrimChoice,
+)
 from jaxps.estimators.method import OwnVariance
 from jaxps.estimators.nuisances.learners import CrossFit
 from jaxps.inference.options import Bootstrap
@@ -63,7 +69,7 @@ def estimate(
     missing: MissingName = "drop",
     dtype: Precision = "float64",
     executor: Executor | None = None,
-    fit: FitName = "mle",
+    fit: FitChoice = "mle",
     id: str | None = None,
     missing_outcome: MissingOutcomeName = "drop",
     learners: CrossFit | None = None,
@@ -125,6 +131,7 @@ def estimate(
         fit: How the score is fitted: `"mle"` (maximum likelihood) or `"firth"` (penalised); or
             `"entropy"` (entropy balancing), `"cbps"` (the covariate balancing propensity score) or
             `"tilting"` (inverse probability tilting), which balance the covariates' means exactly.
+            For many columns, `"lasso"` or an `ElasticNet`; for a model of your own, a `Trained`.
         id: A column that names the rows in `matches()` and `ids`. It has no part in the estimate.
         missing_outcome: `"weight"` keeps the rows that lack the outcome, and divides the others'
             weights by a fitted chance of being observed. `"drop"` leaves them to `missing`.
@@ -156,7 +163,7 @@ def estimate(
     plan = choose_inference(estimator, inference)
     request = Request(treatment, outcome, treated, score, weights, cluster, by, missing, id=id)
     request = dataclasses.replace(request, missing_outcome=missing_outcome, learners=learners)
-    problem = build(data, request.matched_by([estimator.method]))
+    problem = build(data, request.serving([estimator]))
     records = analyse(problem, [estimator], [plan], dtype, executor)
     return Outcomes(records, Result) if problem.listed else Result(records[0])
 
@@ -252,7 +259,7 @@ def compare(
     ]
     named = {name: options[name] for name in options.keys() & columns}
     request = Request(treatment, outcome, **named)
-    problem = build(data, request.matched_by([e.method for e in estimators.values()]))
+    problem = build(data, request.serving(list(estimators.values())))
     records = analyse(problem, list(estimators.values()), plans, dtype, executor)
     return Comparison(dict(zip(estimators, map(Result, records), strict=True)))
 

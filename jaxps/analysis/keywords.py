@@ -5,7 +5,6 @@ from typing import TypedDict
 from jaxps.analysis.choosing import InferenceChoice
 from jaxps.choices import (
     EstimandName,
-    FitName,
     LinkName,
     MissingName,
     MissingOutcomeName,
@@ -13,7 +12,7 @@ from jaxps.choices import (
     Precision,
 )
 from jaxps.engine.executors import Executor
-from jaxps.estimators.estimator import MethodChoice, ShrinkChoice, TrimChoice
+from jaxps.estimators.estimator import FitChoice, MethodChoice, ShrinkChoice, TrimChoice
 from jaxps.estimators.nuisances.learners import CrossFit
 
 
@@ -21,7 +20,7 @@ class OfWeigh(TypedDict, total=False):
     method: MethodChoice
     estimand: EstimandName | None
     link: LinkName
-    fit: FitName
+    fit: FitChoice
     shrink: ShrinkChoice
     trim: TrimChoice
     cap: float | None

@@ -6,10 +6,10 @@ from typing import Unpack, overload
 from jaxps.analysis.contrast import analyse_arms
 from jaxps.analysis.driver import analyse
 from jaxps.analysis.keywords import OfWeigh
-from jaxps.choices import EstimandName, FitName, LinkName, MissingName, Precision
+from jaxps.choices import EstimandName, LinkName, MissingName, Precision
 from jaxps.data.building import build
 from jaxps.data.roles import Request
-from jaxps.estimators.estimator import Estimator, MethodChoice, ShrinkChoice, TrimChoice
+from jaxps.estimators.estimator import Estimator, FitChoice, MethodChoice, ShrinkChoice, TrimChoice
 from jaxps.estimators.validation import check_several_arms, check_without_outcome
 from jaxps.results.objects.contrasts import ArmsWeighing
 from jaxps.results.objects.weighing import Weighing
@@ -32,7 +32,7 @@ def weigh(
     method: MethodChoice = "ipw",
     estimand: EstimandName | None = None,
     link: LinkName = "logit",
-    fit: FitName = "mle",
+    fit: FitChoice = "mle",
     shrink: ShrinkChoice = None,
     trim: TrimChoice = None,
     cap: float | None = None,
@@ -62,7 +62,8 @@ def weigh(
         estimand: The target population: `"ate"`, `"att"`, `"atc"`, `"ato"` or `"atm"`. By default
             the ATE; for `"pairs"`, the ATT.
         link: The link of the propensity score, `"logit"` or `"probit"`.
-        fit: How the score is fitted: `"mle"`, `"firth"`, `"entropy"`, `"cbps"` or `"tilting"`.
+        fit: How the score is fitted: `"mle"`, `"firth"`, `"entropy"`, `"cbps"`, `"tilting"`,
+            `"lasso"`, an `ElasticNet` or a `Trained`, as in `estimate`.
         shrink: How far to pull the score towards the treated share, as in `estimate`.
         trim: The range of scores whose rows are kept, as in `estimate`.
         cap: The largest propensity weight allowed. Larger ones are truncated to it.
@@ -101,5 +102,5 @@ def weigh(
         (record,) = analyse_arms(build(data, request), estimator, treated, None, dtype, None)
         return ArmsWeighing(record, data)
     request = dataclasses.replace(request, treated=treated, score=score)
-    problem = build(data, request.matched_by([estimator.method]))
+    problem = build(data, request.serving([estimator]))
     return Weighing(analyse(problem, [estimator], [None], dtype, None)[0])

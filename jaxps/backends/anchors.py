@@ -10,7 +10,11 @@ import jax
 from jax import Array
 
 from jaxps.backends.padding import pad_front
+from jaxps.kernels.arrays import namespace
 from jaxps.kernels.linalg import dot
+
+# A fit without residuals takes this share of the response's size as their spread.
+_LEAST_SPREAD = 1e-6
 
 
 class Anchor(NamedTuple):
@@ -46,6 +50,17 @@ class Anchor(NamedTuple):
         return Anchor(
             pad_front(self.coef, width), root.reshape(fits, classes * width, -1), self.unit
         )
+
+
+def unit_of(slope: Array, curvature: Array, response: Array, weights: Array, fits: int) -> Array:
+    """Return an anchor's `unit`, from the rows' derivatives at its solution."""
+    curvature = curvature.trace() if curvature.ndim == 3 else curvature
+    squares, total = (
+        a.reshape(fits, -1).sum(1) for a in ((weights * slope) ** 2, weights * curvature)
+    )
+    xp, size = namespace(slope), abs(response).max()
+    least = _LEAST_SPREAD * xp.where(size > 0, size, 1)
+    return xp.maximum(xp.sqrt(squares / total.clip(1e-300)), least)[:, None]
 
 
 def _times(vectors: Array, matrices: Array) -> Array:

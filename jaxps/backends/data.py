@@ -15,8 +15,9 @@ class Data(NamedTuple):
     Attributes:
         d: (n,) each row's arm, numbered from 0, the control or reference.
         status: whether the values are valid.
-        designs: "x" is the score's, "z" the outcome model's, "pooled" the same with d last, and
-            "observation" that of the chance of having an outcome.
+        designs: "x" is the score's, "z" the outcome model's, "pooled" the same with d last,
+            "observation" that of the chance of having an outcome, and "standard" a regularised
+            score's.
         columns: arrays whose last axis is the rows. One that does not apply is absent. "score" is
             a known score. "subset" is 1 for the rows to compare, after the score is fitted on all.
             "observed" is 1 for the rows with an outcome, and "event" is what ended a time.

@@ -10,6 +10,7 @@ from jaxps.backends.anchors import Anchor
 from jaxps.backends.data import Block, Data
 from jaxps.backends.models import ExactSolution, Model, ModelRows, Solution, View
 from jaxps.backends.rows import Exact
+from jaxps.kernels.arrays import stop_gradient
 from jaxps.kernels.fitting.design import weighted_sum
 from jaxps.kernels.fitting.links import LINKS
 from jaxps.kernels.linalg import dot
@@ -68,6 +69,9 @@ class Linearized(Exact):
         arrays = at_anchor(name, anchor, model, view(self.block))
         slope = LINKS[model.link].derivatives(moved(arrays, None), arrays.response)[0]
         gradient = weighted_sum(arrays.design.columns, arrays.weights * slope)
+        if arrays.design.penalty is not None:
+            # The penalty's slope cancels this one, and grows with the sum of the weights.
+            gradient -= arrays.weights.sum() * stop_gradient(gradient / arrays.weights.sum())
         move = _as_zero(anchor.move(anchor.whiten(gradient)))
         index = moved(arrays, move)
         return Solution(anchor.coef + move, lambda _: index)

@@ -9,7 +9,7 @@ from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 from jax import Array
 
-from jaxps.backends.anchors import Anchor
+from jaxps.backends.anchors import Anchor, unit_of
 from jaxps.backends.data import Data
 from jaxps.kernels.arrays import for_each, namespace, stop_gradient
 from jaxps.kernels.fitting.design import DesignMatrix, gram, sum_over_rows, with_columns
@@ -19,9 +19,6 @@ from jaxps.kernels.fitting.links import LINKS
 from jaxps.kernels.linalg import dot, inverse_root, weighted_mean
 from jaxps.kernels.status import Status, flag
 from jaxps.kernels.weights import by_arm, pick
-
-# A fit without residuals takes this share of the response's size as their spread.
-_LEAST_SPREAD = 1e-6
 
 
 class HasData(Protocol):
@@ -122,16 +119,9 @@ class ExactSolution(Solution[View]):
 
     @cached_property
     def anchor(self) -> Anchor:
-        (slope, curvature), weights = self.derivatives(), self.arrays.weights
-        curvature = curvature.trace() if curvature.ndim == 3 else curvature
-        squares, total = (
-            a.reshape(len(self.roots), -1).sum(1)
-            for a in ((weights * slope) ** 2, weights * curvature)
-        )
-        xp, size = namespace(self.coef), abs(self.arrays.response).max()
-        least = _LEAST_SPREAD * xp.where(size > 0, size, 1)
-        unit = xp.maximum(xp.sqrt(squares / total.clip(1e-300)), least)
-        return Anchor(self.coef, self.roots, unit[:, None])
+        _, response, weights, *_ = self.arrays
+        unit = unit_of(*self.derivatives(), response, weights, len(self.roots))
+        return Anchor(self.coef, self.roots, unit)
 
     def leverages(self) -> Array:
         """Return the (fits, n) values of w x'H⁻¹x."""

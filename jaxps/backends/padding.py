@@ -21,10 +21,12 @@ capacity = Capacities()
 
 
 def padded_width(width: int, rows: int, name: str) -> int:
-    """Round a design's width up. An intercept alone stays as it is.
+    """Round a design's width up. An intercept alone stays as it is, like a regularised score's.
 
     Padding costs in proportion to the rows, and more in an outcome model, whose refit is quadratic.
     """
+    if name == "standard":
+        return width
     of_score = name in ("x", "observation")
     narrow = 4 if of_score else 5
     step = 16 if rows <= 2**15 and of_score else 8 if rows <= 2**21 else 4
@@ -81,6 +83,8 @@ def cast(tree: _Tree, dtype: DTypeLike) -> _Tree:
 
 
 def on_device(design: DesignMatrix, dtype: DTypeLike, width: int) -> DesignMatrix:
+    if not design.is_whitened:
+        return jax.device_put(cast(design, dtype))
     transform = pad_front(pad_front(design.transform, width), width, 0, dtype)
     if design.room is not None and design.room.dtype == dtype and len(design.room) >= width:
         return jax.device_put(DesignMatrix(design.room[-width:], transform))

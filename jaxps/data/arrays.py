@@ -7,10 +7,11 @@ import numpy as np
 from jaxps.backends.data import Data
 from jaxps.backends.padding import capacity, pad_rows
 from jaxps.data.problem import Covariates, Problem
+from jaxps.data.terms import with_exempt_columns
 from jaxps.data.whitening import Basis, find_basis, whitened
 from jaxps.estimators.method import Study
-from jaxps.estimators.nuisances.fits import Balance
-from jaxps.estimators.pipeline import Pipeline, SharedSolutions
+from jaxps.estimators.nuisances.fits import STANDARD, Balance
+from jaxps.estimators.pipeline import Pipeline, SharedSolutions, regularized_fit
 from jaxps.estimators.preparing import needs_x, with_derived_columns, with_outcome_design
 from jaxps.estimators.validation import check_study
 from jaxps.inference.whole_sample import WholeSample
@@ -25,8 +26,8 @@ _NO_SAY = 1e-20
 def whole_sample(problem: Problem, pipelines: Sequence[Pipeline]) -> WholeSample:
     """Whiten what the pipelines need, add weightless rows up to a capacity, and fit the scores."""
     size, ties = capacity(len(problem.rows)), any(one.keeps_ties for one in pipelines)
-    x = None
-    if problem.x and (ties or needs_x(pipelines, problem.score is not None)):
+    x, fit = None, regularized_fit(pipelines)
+    if problem.x and ((ties and fit is None) or needs_x(pipelines, problem.score is not None)):
         x = whitened(problem.x.matrix.values, problem.x.basis, size, ties)
 
     given = {f"caliper {name}": values.astype(float) for name, values in problem.calipers.items()}
@@ -37,9 +38,14 @@ def whole_sample(problem: Problem, pipelines: Sequence[Pipeline]) -> WholeSample
     data = Data(d, d, weights, as_array(np.int32(0)), {}, columns).with_designs(x=x)
     if problem.score is not None:
         data = data.with_columns(score=pad_rows(problem.score.astype(float), size, 0.5))
+    elif fit is not None and problem.x:
+        values = pad_rows(problem.x.matrix.values.T, size).T
+        with np.errstate(all="ignore"):
+            design = with_exempt_columns(fit, problem).design(values, data)
+        data = data.with_designs(**{STANDARD: design})
     data = data.with_columns(subset=as_array(np.ones(size))) if problem.groups else data
     data = _with_outcome(_with_outcome_model(data, problem, pipelines, x), problem, pipelines)
-    if x is not None and problem.x and problem.x.dominant and problem.score is None:
+    if x is not None and problem.x and problem.x.dominant and problem.score is None and not fit:
         return _around_far_rows(problem.x, pipelines, data, ties)
     return WholeSample(pipelines, data)
 

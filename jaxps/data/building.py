@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxps.data import responses
-from jaxps.data.formula.matrices import design_matrix
+from jaxps.data.formula.matrices import Matrix, design_matrix
 from jaxps.data.formula.terms import Formula
 from jaxps.data.problem import Covariates, Problem, arm_names
 from jaxps.data.reading import frames, labels
@@ -18,7 +18,7 @@ from jaxps.data.reading.frames import Column, Frame, listing
 from jaxps.data.reading.gaps import marks_gaps
 from jaxps.data.roles import Request, Roles, assign_roles, is_list
 from jaxps.data.treatments import find_arms
-from jaxps.data.whitening import find_basis
+from jaxps.data.whitening import Basis, find_basis
 from jaxps.errors import InputError, check_choice
 from jaxps.findings import Finding
 
@@ -82,7 +82,8 @@ def build(data: object, request: Request) -> Problem:
     if request.by is not None:
         problem.groups = _groups(request.by, columns.labels(request.by))
     if roles.x is not None:
-        problem.x = _model("treatment", roles.x, columns, problem)
+        wide = request.regularized and all(one.z is not roles.x for one in roles.responses)
+        problem.x = _model("treatment", roles.x, columns, problem, wide)
     models, problems = {id(roles.x): problem.x, id(None): None}, []
     for response, y in zip(roles.responses, outcomes, strict=True):
         if response.z is not None and id(response.z) not in models:
@@ -177,8 +178,23 @@ def _groups(name: str, column: Column) -> dict[object, np.ndarray]:
     return {frames.plain(level): codes == i for i, level in enumerate(levels.tolist())}
 
 
-def _model(role: str, formula: Formula, columns: Columns, problem: Problem) -> Covariates:
-    matrix = design_matrix(formula, columns, problem.findings)
+def _model(
+    role: str, formula: Formula, columns: Columns, problem: Problem, regularized: bool = False
+) -> Covariates:
+    matrix = design_matrix(formula, columns, problem.findings, regularized)
+    if regularized:
+        basis = Basis(list(range(len(matrix.names))), np.zeros((0, 0)))
+    else:
+        basis = _basis(role, matrix, problem)
+    extremes = dominated(matrix.names, matrix.values.T)
+    # Outliers that have a dummy of their own do not affect the column's slope.
+    flagged = [np.flatnonzero(c) for c in matrix.values.T] if extremes else []
+    extremes = [one for one in extremes if not any(np.array_equal(one.far, f) for f in flagged)]
+    problem.findings += [one.finding(problem.rows) for one in extremes]
+    return Covariates(matrix, basis, [row for one in extremes for row in one.far.tolist()])
+
+
+def _basis(role: str, matrix: Matrix, problem: Problem) -> Basis:
     basis = find_basis(matrix.values, problem.weights) if matrix.names else None
     if basis is None or not basis.kept:
         raise InputError(f"The {role} formula has no column that is not zero.")
@@ -186,6 +202,8 @@ def _model(role: str, formula: Formula, columns: Columns, problem: Problem) -> C
         raise InputError(
             f"The {role} formula makes {len(matrix.names)} columns, which needs more than "
             f"{np.count_nonzero(problem.weights)} rows."
+            + " A penalised score, such as fit='lasso', does not."
+            * (role == "treatment" and problem.request.reference is None)
         )
     dropped = [name for i, name in enumerate(matrix.names) if i not in basis.kept]
     # Columns that are missing together have the same indicator, which is no fault of the formula.
@@ -196,9 +214,4 @@ def _model(role: str, formula: Formula, columns: Columns, problem: Problem) -> C
             "with earlier columns."
         )
         problem.findings.append(Finding("dropped_columns", message))
-    extremes = dominated(matrix.names, matrix.values.T)
-    # Outliers that have a dummy of their own do not affect the column's slope.
-    flagged = [np.flatnonzero(c) for c in matrix.values.T] if extremes else []
-    extremes = [one for one in extremes if not any(np.array_equal(one.far, f) for f in flagged)]
-    problem.findings += [one.finding(problem.rows) for one in extremes]
-    return Covariates(matrix, basis, [row for one in extremes for row in one.far.tolist()])
+    return basis

@@ -16,8 +16,11 @@ from jaxps.data.reading.columns import Use, merged
 from jaxps.data.reading.frames import Frame, listing
 from jaxps.data.reading.gaps import Gaps
 from jaxps.errors import InputError
-from jaxps.estimators.method import Method, SmoothMethod
+from jaxps.estimators.estimator import Estimator, pipeline_of
+from jaxps.estimators.method import SmoothMethod
 from jaxps.estimators.nuisances.learners import CrossFit
+from jaxps.estimators.pipeline import regularized_fit
+from jaxps.estimators.preparing import needs_x
 from jaxps.estimators.summaries.outcomes import Summarized, Survival
 from jaxps.findings import Finding, Remedy
 
@@ -32,6 +35,8 @@ class Request:
         reference: the arm that the others are compared with; None for a binary treatment.
         id: a column that only names the rows in what is handed back.
         smooth: whether every method could weight for missing outcomes.
+        regularized: only regularised scores read the treatment formula, so its columns may be
+            collinear, or more than the rows.
     """
 
     treatment: str
@@ -51,6 +56,7 @@ class Request:
     missing_outcome: MissingOutcomeName = "drop"
     learners: CrossFit | None = None
     smooth: bool = True
+    regularized: bool = False
 
     @property
     def folds(self) -> str | None:
@@ -58,8 +64,11 @@ class Request:
         folds = self.learners and self.learners.folds
         return folds if isinstance(folds, str) else None
 
-    def matched_by(self, methods: Sequence[Method]) -> "Request":
-        """Add the columns that the methods match on."""
+    def serving(self, estimators: Sequence[Estimator]) -> "Request":
+        """Add the columns that the methods match on, and what else they need of the data."""
+        methods, pipelines = [one.method for one in estimators], list(map(pipeline_of, estimators))
+        whitened = needs_x(pipelines, False) or self.missing_outcome == "weight"
+        regularized = regularized_fit(pipelines) is not None and not whitened
         exact = [method.exact_columns for method in methods if method.exact_columns]
         if len(set(map(frozenset, exact))) > 1:
             raise InputError(
@@ -68,7 +77,11 @@ class Request:
         calipers = dict.fromkeys(name for method in methods for name in method.caliper_columns)
         smooth = all(isinstance(method, SmoothMethod) for method in methods)
         return dataclasses.replace(
-            self, exact=exact[0] if exact else (), calipers=tuple(calipers), smooth=smooth
+            self,
+            exact=exact[0] if exact else (),
+            calipers=tuple(calipers),
+            smooth=smooth,
+            regularized=regularized,
         )
 
 

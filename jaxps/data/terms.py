@@ -1,12 +1,32 @@
-"""Naming the optional terms of model averaging as in the formula."""
+"""Naming terms as in the formula: the optional ones of model averaging, and those of no penalty."""
 
 import dataclasses
 
 from jaxps.data.formula.parsing import term_key
+from jaxps.data.formula.terms import TermKey
 from jaxps.data.problem import Problem
 from jaxps.errors import InputError, suggest
 from jaxps.estimators.estimator import Estimator
 from jaxps.estimators.methods.averaging import Average
+from jaxps.estimators.nuisances.elastic_net import ElasticNet
+from jaxps.estimators.nuisances.fits import Regularized
+
+
+def _key(term: object, problem: Problem) -> TermKey:
+    assert problem.x is not None
+    key, labels = term_key(str(term), problem.columns), problem.x.matrix.labels
+    if not key or key not in labels:
+        hint = suggest(term, labels.values())
+        raise InputError(f"{term!r} is not a term of the treatment formula.{hint}")
+    return key
+
+
+def with_exempt_columns(fit: Regularized, problem: Problem) -> Regularized:
+    if not isinstance(fit, ElasticNet) or problem.x is None:
+        return fit
+    terms = problem.x.matrix.terms
+    exempt = [int(column) for term in fit.exempt for column in terms[_key(term, problem)]]
+    return dataclasses.replace(fit, exempt=exempt)
 
 
 def with_columns(estimator: Estimator, problem: Problem) -> tuple[Estimator, list[tuple[str, ...]]]:
@@ -23,11 +43,7 @@ def with_columns(estimator: Estimator, problem: Problem) -> tuple[Estimator, lis
     }
 
     def resolve(term: object) -> tuple[int, ...]:
-        key = term_key(str(term), problem.columns)
-        if key not in columns:
-            hint = suggest(term, labels.values())
-            raise InputError(f"{term!r} is not a term of the treatment formula.{hint}")
-        if not columns[key]:
+        if not columns[key := _key(term, problem)]:
             raise InputError(f"The optional term {term!r} is collinear with earlier terms.")
         return columns[key]
 

@@ -24,9 +24,11 @@ from jaxps.engine.environment import own_settings
 from jaxps.errors import InputError, check_choice, check_count
 from jaxps.estimators.method import Method, Uses
 from jaxps.estimators.methods import METHODS
-from jaxps.estimators.nuisances.fits import FITS
+from jaxps.estimators.nuisances.elastic_net import ElasticNet
+from jaxps.estimators.nuisances.fits import FIT_NAMES, FITS, Regularized
 from jaxps.estimators.nuisances.scores import Settings
 from jaxps.estimators.nuisances.shrinkage import SHRINKS, GivenShrink, Shrink
+from jaxps.estimators.nuisances.trained import Trained
 from jaxps.estimators.nuisances.trimming import TRIMS, Between, Trim
 from jaxps.estimators.options import Options, check_number
 from jaxps.estimators.pipeline import Pipeline, evaluate
@@ -41,9 +43,11 @@ from jaxps.estimators.validation import (
     refuse_misplaced,
 )
 from jaxps.kernels.fitting.links import BINARY_LINKS
+from jaxps.kernels.marking import marked
 from jaxps.kernels.weights import ESTIMANDS
 
 MethodChoice = MethodName | Method
+FitChoice = FitName | ElasticNet | Trained
 ShrinkChoice = ShrinkName | float | jax.Array | Shrink | None
 TrimChoice = TrimName | tuple[float | jax.Array, float | jax.Array] | list[float] | Trim | None
 _Option = TypeVar("_Option")
@@ -68,7 +72,8 @@ class Estimator(Options):
         cap: The largest propensity weight allowed. Larger ones are truncated to it.
         stabilize: Whether to multiply each weight by its arm's share, for the ATE only.
         outcome_link: The link of the outcome model, `"identity"` or `"logit"`.
-        fit: How the score is fitted: `"mle"`, `"firth"`, `"entropy"`, `"cbps"` or `"tilting"`.
+        fit: How the score is fitted: `"mle"`, `"firth"`, `"entropy"`, `"cbps"`, `"tilting"`,
+            `"lasso"`, an `ElasticNet` or a `Trained`, as in `estimate`.
         outcome: `Survival`, `Quantiles` or a `Statistic`, to compare that in place of the mean.
         arms: The number of arms, which the sample's `d` numbers from 0, the reference. More than
             two allow what `contrast` does.
@@ -97,7 +102,7 @@ class Estimator(Options):
     cap: float | None
     stabilize: bool
     outcome_link: OutcomeLinkName
-    fit: FitName
+    fit: FitChoice
     outcome: Summarized | None = None
     arms: int = 2
     treated: int | None = None
@@ -117,7 +122,7 @@ class Estimator(Options):
         stabilize: bool = False,
         outcome_link: OutcomeLinkName = "identity",
         *,
-        fit: FitName = "mle",
+        fit: FitChoice = "mle",
         outcome: Summarized | None = None,
         arms: int = 2,
         treated: int | None = None,
@@ -129,7 +134,9 @@ class Estimator(Options):
         self._set("method", _resolve("method", method, Method, METHODS))
         self._set("estimand", self.method.estimands[0] if estimand is None else estimand)
         check_choice("estimand", self.estimand, ESTIMANDS)
-        check_choice("fit", fit, FITS)
+        if not isinstance(fit, Regularized):
+            check_choice("fit", fit, FIT_NAMES)
+            fit = ElasticNet() if fit == "lasso" else fit
         check_choice("link", link, BINARY_LINKS)
         check_choice("outcome_link", outcome_link, ("identity", "logit"))
         self.__dict__.update(link=link, shrink=_shrink_rule(shrink), trim=_trim_rule(trim))
@@ -210,7 +217,10 @@ def pipeline_of(
 ) -> Pipeline:
     """Return the stages of an estimator, which are no part of the public interface."""
     arms = arms or Arms(estimator.arms, estimator.treated or 1)
-    equations = FITS[estimator.fit].equations(estimator.link, estimator.estimand, arms)
+    if isinstance(fit := estimator.fit, str):
+        equations = FITS[fit].equations(estimator.link, estimator.estimand, arms)
+    else:
+        equations = (fit.equation,)
     equations, shrink = (equations, estimator.shrink) if estimator.uses_score else ((), None)
     weighting = estimator.trim, estimator.cap, estimator.stabilize, estimator.outcome_link
     settings = Settings(arms, estimator.estimand, equations, shrink, *weighting)
@@ -225,7 +235,7 @@ def selection_of(estimator: Estimator) -> Selection:
     return Selection(*columns, False, True, outcome.cause, outcome.censoring)
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(marked, name="estimator", static_argnums=1)
 def _call(pipeline: Pipeline, selection: Selection, sample: Sample) -> Effect:
     found = evaluate(pipeline, prepare([pipeline], selection.of(sample)))
     return pipeline.effect(pipeline.observed(found.weighted, found.estimates))

@@ -12,7 +12,6 @@ from jax import Array
 from jaxps.backends.data import Data
 from jaxps.backends.rows import Rows
 from jaxps.estimators.estimates import Estimates
-from jaxps.estimators.nuisances.fits import FITS
 from jaxps.estimators.nuisances.scores import Nuisances, Settings
 from jaxps.estimators.options import Options
 from jaxps.findings import Part
@@ -148,7 +147,7 @@ class Method(Options, ABC):
     sentence: ClassVar[Sentence]
     field_sentences: ClassVar[dict[tuple[str, str | None], Sentence]] = {}
     estimands: ClassVar[tuple[str, ...]] = tuple(ESTIMANDS)
-    fits: ClassVar[tuple[str, ...]] = tuple(FITS)
+    any_fit: ClassVar[bool] = True
     outcome_links: ClassVar[tuple[str, ...]] = ("identity",)
     scales_outcome: ClassVar[bool] = False
     counts_only: ClassVar[bool] = False

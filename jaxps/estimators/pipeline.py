@@ -15,7 +15,7 @@ from jaxps.backends.rows import Exact, Rows
 from jaxps.errors import InputError
 from jaxps.estimators.estimates import Estimates, effect_of
 from jaxps.estimators.method import Adjustment, Evaluation, Method, SampleMethod, Uses, Weighted
-from jaxps.estimators.nuisances.fits import OBSERVATION, Equation
+from jaxps.estimators.nuisances.fits import OBSERVATION, TRAINED, Equation, Regularized
 from jaxps.estimators.nuisances.scores import Nuisances, Settings, nuisances_of
 from jaxps.estimators.nuisances.shrinkage import GivenShrink, RefittingShrink, Scored, Shrink
 from jaxps.estimators.nuisances.trimming import MinMaxTrim
@@ -35,11 +35,11 @@ Starts = Mapping[str, Start | Optimum]
 
 @dataclass(frozen=True)
 class Pipeline(Options):
-    """An estimator as the stages see it. Its numbers are traced, and `fit` is only a name."""
+    """An estimator as the stages see it. Its numbers are traced."""
 
     settings: Settings
     method: Method
-    fit: str
+    fit: str | Regularized
     summary: Summary = MEANS
 
     @property
@@ -76,10 +76,14 @@ class Pipeline(Options):
         """About how many numbers one row keeps in memory."""
         return (self.method.workload + 512 * self.refits) * (self.settings.arms.size - 1) ** 2
 
+    @property
+    def is_trained(self) -> bool:
+        return not all(equation.is_solved for equation in self.settings.equations)
+
     def equations(self, data: Data) -> tuple[Equation, ...]:
         """List what it solves on these data: the score, unless that is given, then observation."""
         given = "score" in data.columns or Uses.LEARNERS in self.method.uses
-        score = () if given else self.settings.equations
+        score = () if given else tuple(e for e in self.settings.equations if e.is_solved)
         return (*score, OBSERVATION) if "observed" in data.columns else score
 
     def replace(self, **settings: object) -> "Pipeline":
@@ -169,6 +173,8 @@ class SharedSolutions:
         if "score" in data.columns:
             for one in pipelines:
                 check_known_score(one)
+        if (fit := regularized_fit(pipelines)) is not None:
+            self.block = self.block._replace(data=fit.with_scores(self.block))
         self.solved: dict[Equation, Any] = dict(known or {}) or {
             e: e.solve(self.block, (starts or {}).get(repr(e)), ties) for e in equations
         }
@@ -189,6 +195,11 @@ class SharedSolutions:
     @property
     def data(self) -> Data:
         return self.block.data
+
+    @property
+    def for_draws(self) -> Data:
+        """The data without a trained score, which each draw trains afresh."""
+        return self.data.with_columns(**{TRAINED: None})
 
     @property
     def starts(self) -> Starts:
@@ -216,6 +227,12 @@ class SharedSolutions:
 
     def evaluate(self, pipeline: Pipeline) -> Evaluation:
         return self.stages(pipeline).evaluate(self.rows(pipeline), self.status(pipeline))
+
+
+def regularized_fit(pipelines: Sequence[Pipeline]) -> Regularized | None:
+    """Return the one that pipelines on the same data share. A bundle's numbers are all equal."""
+    fit = next((one.fit for one in pipelines if isinstance(one.fit, Regularized)), None)
+    return jax.tree.map(lambda a: a[0] if np.ndim(a) else a, fit)
 
 
 def check_known_score(pipeline: Pipeline) -> None:

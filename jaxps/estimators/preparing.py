@@ -9,7 +9,8 @@ from jax import Array
 from jaxps.backends.data import Data
 from jaxps.errors import InputError
 from jaxps.estimators.method import Uses
-from jaxps.estimators.pipeline import Pipeline
+from jaxps.estimators.nuisances.fits import STANDARD
+from jaxps.estimators.pipeline import Pipeline, check_known_score, regularized_fit
 from jaxps.estimators.sample import Sample
 from jaxps.estimators.summaries.distributions import ArmStatistics
 from jaxps.estimators.summaries.means import Summary
@@ -67,10 +68,10 @@ def _columns(
 
 
 def needs_x(pipelines: Sequence[Pipeline], known_score: bool) -> bool:
-    return any(
-        Uses.COVARIATES in one.method.uses or (one.settings.equations and not known_score)
-        for one in pipelines
-    )
+    """Tell whether they read the score's covariates whitened."""
+    fitted = any(e.design == "x" for one in pipelines for e in one.settings.equations)
+    reads = any(Uses.COVARIATES in one.method.uses for one in pipelines)
+    return reads or (fitted and not known_score)
 
 
 def prepare(
@@ -84,10 +85,14 @@ def prepare(
         if arms > 2:
             raise InputError("A known score is for two arms only. Give the covariates x instead.")
         valid &= ((score >= 0) & (score <= 1) & (xp.where(d > 0, score, 1 - score) > 0)).all()
-    if needs_x(pipelines, score is not None):
+        for one in pipelines:
+            check_known_score(one)
+    fit, whitened = regularized_fit(pipelines), needs_x(pipelines, score is not None)
+    if whitened or fit is not None:
         if sample.x is None:
             raise InputError("The Sample needs covariates x to fit the score, or a known score.")
         valid &= xp.isfinite(sample.x.T).all()
+    if whitened:
         x = whiten(sample.x, weights, keep_ties=any(one.keeps_ties for one in pipelines))
     if any(one.method.exact_columns for one in pipelines):
         raise InputError("Exact matching names columns, so it needs `estimate` and a data frame.")
@@ -111,6 +116,8 @@ def prepare(
     cluster = None if sample.cluster is None else sample.cluster.clip(0)
     data = Data(d, y, weights, flag(~valid, Status.INVALID), {}, {}).with_designs(x=x)
     data = data.with_columns(score=score, event=sample.event, cluster=cluster)
+    if fit is not None:
+        data = data.with_designs(**{STANDARD: fit.design(sample.x, data)})
     data = data if z is None else with_outcome_design(pipelines, data, z)
     return with_derived_columns(pipelines, pipelines[0].summary, data)
 

@@ -230,6 +230,12 @@ def with_arrays(sample: Sample) -> Sample:
     return Sample(**{name: a if a is None else converted(name, a) for name, a in fields})
 
 
+def normalized(sample: Sample) -> Sample:
+    """Scale the positive weights to average 1. As in `estimate`, they then have no unit."""
+    weights = sample.weights
+    return sample._replace(weights=weights * ((weights > 0).sum() / weights.sum()))
+
+
 def padded(sample: Sample, rows: int) -> Sample:
     """Add weightless rows, so that samples of like size share their programs."""
     xp = namespace(sample)

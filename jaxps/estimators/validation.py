@@ -13,7 +13,8 @@ from jaxps.estimators.method import (
     Uses,
 )
 from jaxps.estimators.methods import METHODS
-from jaxps.estimators.nuisances.fits import FITS, Balance
+from jaxps.estimators.nuisances.fits import FIT_NAMES, FITS, Balance, Regularized
+from jaxps.estimators.nuisances.shrinkage import RefittingShrink
 from jaxps.estimators.pipeline import Pipeline
 from jaxps.estimators.summaries.means import Means
 from jaxps.kernels.fitting.links import BINARY_LINKS
@@ -38,7 +39,7 @@ def refuse_misplaced(option: str, value: object) -> None:
     """Name the right option for a word that belongs to another, as "cbps" does to `fit`."""
     tables: dict[str, Container[str]] = {
         "method": METHODS,
-        "fit": FITS,
+        "fit": FIT_NAMES,
         "link": BINARY_LINKS,
         "estimand": ESTIMANDS,
     }
@@ -69,15 +70,19 @@ def check_options(pipeline: Pipeline, link: str) -> None:
 
 
 def _against_fit(pipeline: Pipeline, link: str) -> str | None:
-    fit, settings = FITS[pipeline.fit], pipeline.settings
+    settings = pipeline.settings
     name, method = f"fit={pipeline.fit!r}", f"method={pipeline.method.name!r}"
     if not settings.equations:
         return f"{method} uses no score, so {name} does not apply to it."
-    if pipeline.fit not in pipeline.method.fits:
+    if not pipeline.method.any_fit:
         return f"{method} compares likelihoods, so it cannot be used with {name}."
-    if link not in fit.links:
+    if link != "logit":
         return f"{name} is defined for link='logit', not link={link!r}."
-    if settings.estimand not in fit.estimands:
+    if isinstance(pipeline.fit, Regularized):
+        if isinstance(rule := settings.shrink, RefittingShrink):
+            return f"shrink={rule.name!r} cannot refit {name}. Use 'fixed' or a number."
+        return None
+    if settings.estimand not in FITS[pipeline.fit].estimands:
         exactly = "exactly" if settings.estimand == "ato" else "closely"
         return (
             f"{name} is not defined for estimand={settings.estimand!r}, whose weights balance the "
@@ -98,7 +103,12 @@ def _against_fit(pipeline: Pipeline, link: str) -> str | None:
 
 
 def check_several_arms(
-    method: object, fit: str, scheme: str, cause: str = "reference=", /, **options: object
+    method: object,
+    fit: str | Regularized,
+    scheme: str,
+    cause: str = "reference=",
+    /,
+    **options: object,
 ) -> None:
     """Refuse what cannot be used with a reference arm, which the option `cause` asks for."""
 
@@ -120,8 +130,9 @@ def check_several_arms(
         )
     refuse_misplaced("method", method)
     refuse_misplaced("fit", fit)
-    check_choice("fit", fit, FITS)
-    if not FITS[fit].any_arms:
+    if not isinstance(fit, Regularized):
+        check_choice("fit", fit, FIT_NAMES)
+    if not (isinstance(fit, str) and fit in FITS and FITS[fit].any_arms):
         refuse("fit", fit, f"Choose from: {', '.join(n for n in FITS if FITS[n].any_arms)}.")
     able = dict.fromkeys(kind.name for kind in METHODS.values() if issubclass(kind, AnyArms))
     if not isinstance(method, Method) and str(method) not in METHODS:
@@ -189,15 +200,18 @@ def check_study(pipeline: Pipeline, study: Study, binary: bool) -> None:
         )
 
 
-def has_analytic_errors(method: Method) -> bool:
-    return isinstance(method, SmoothMethod | OwnVariance)
+def against_analytic(pipeline: Pipeline) -> str | None:
+    """Name the option that leaves no analytic standard error, if one does."""
+    if isinstance(pipeline.method, OwnVariance):
+        return None
+    if not isinstance(pipeline.method, SmoothMethod):
+        return f"method={pipeline.method.name!r}"
+    return f"fit={pipeline.fit!r}" if pipeline.is_trained else None
 
 
-def check_analytic(method: Method) -> None:
-    if not has_analytic_errors(method):
-        raise InputError(
-            f"method={method.name!r} has no analytic standard error; use the bootstrap."
-        )
+def check_analytic(pipeline: Pipeline) -> None:
+    if option := against_analytic(pipeline):
+        raise InputError(f"{option} has no analytic standard error; use the bootstrap.")
 
 
 def check_bootstrap(pipeline: Pipeline, scheme: str, outcome_model: bool, clustered: bool) -> None:

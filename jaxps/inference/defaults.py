@@ -3,13 +3,15 @@
 import dataclasses
 from collections.abc import Iterable, Sequence
 
-from jaxps.estimators.estimator import Estimator
+from jaxps.estimators.estimator import Estimator, pipeline_of
 from jaxps.estimators.method import OwnVariance, Uses
 from jaxps.estimators.nuisances.trimming import Between
+from jaxps.estimators.sample import Sample
 from jaxps.estimators.summaries.distributions import ArmQuantiles
 from jaxps.estimators.summaries.means import Summary
-from jaxps.estimators.validation import has_analytic_errors
+from jaxps.estimators.validation import against_analytic
 from jaxps.inference.options import Bootstrap, Inference
+from jaxps.inference.uncertainty import Rules
 from jaxps.kernels.weights import ESTIMANDS
 
 
@@ -58,6 +60,15 @@ def automatic(
         # Percentiles keep to the values that a quantile can take. Clusters need t quantiles more.
         ranked = not clustered and all(isinstance(one, ArmQuantiles) for one in summaries)
         return Bootstrap(interval="percentile" if ranked else "normal")
-    if estimates_kept_rows(estimator, fitted_score) or not has_analytic_errors(method):
+    if estimates_kept_rows(estimator, fitted_score) or against_analytic(pipeline_of(estimator)):
         return Bootstrap()
     return "jackknife" if clustered else "analytic"
+
+
+def automatic_rules(estimator: Estimator, sample: Sample) -> Rules:
+    """Return what "auto" means on arrays. Only the sample's structure is read."""
+    clustered, summary = sample.cluster is not None, pipeline_of(estimator).summary
+    found = automatic(estimator, [summary], sample.score is None, clustered)
+    if isinstance(found, Bootstrap):
+        found = settled(found, [estimator], clustered)
+    return Rules(found, chosen=True, automatic=True)

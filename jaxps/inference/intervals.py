@@ -37,6 +37,10 @@ class Level(NamedTuple):
 
         return cls(level, as_array(np.polynomial.chebyshev.chebinterpolate(logarithm, _DEGREE)))
 
+    @property
+    def has_student(self) -> bool:
+        return self.series is not None and len(self.series) > 1
+
     def critical_value(self, df: Array | float = np.inf) -> Array | float:
         """Return Student's quantile at the upper end; for infinite `df`, the normal one."""
         upper = (1 + self.value) / 2
@@ -46,7 +50,7 @@ class Level(NamedTuple):
                 NormalDist().inv_cdf(float(upper)) if normal else scipy.special.stdtrit(df, upper)
             )
         assert self.series is not None
-        if len(self.series) == 1:
+        if not self.has_student:
             return jnp.exp(self.series[0])
         return jnp.exp(dot(self.series, jnp.cos(jnp.arange(_DEGREE + 1) * jnp.arccos(2 / df - 1))))
 

@@ -114,6 +114,7 @@ def infer(
     level: Level,
     draws: Estimates | Array | int,
     effects_only: bool,
+    with_covariance: bool = False,
 ) -> Row:
     """Return the (pipelines, terms) rows that an analysis of the sample would tabulate.
 
@@ -122,6 +123,7 @@ def infer(
     Args:
         optima: the solutions of those of the pipelines' equations that are solved already.
         draws: a bootstrap's (draws, pipelines, ...) estimates; for the generalized one, its key.
+        with_covariance: add that of each pipeline's `Estimates`, if there is any inference.
     """
     fits = SharedSolutions(bundle.groups, data, starts=optima)
     inference, refits = rules.inference, _Refits()
@@ -147,7 +149,9 @@ def infer(
             refits = _Refits(
                 bootstrap.traced_draws(job, cast(Array, draws), inference.draws).values[:, 0]
             )
-        return _Table(fit, estimates, refits, level).of(terms_in(pipeline, effects_only))
+        table = _Table(fit, estimates, refits, level)
+        row = table.of(terms_in(pipeline, effects_only))
+        return row | {"covariance": table.covariances[0]} if with_covariance and inference else row
 
     return bundle.map(one, refits)
 

@@ -1,6 +1,8 @@
 """Pure weighted kernels: arrays in, arrays out, safe under `jit`, `vmap` and `grad`."""
 
-from jaxps.kernels.fitting.array_interface import Fit, fit_logit, fit_multinomial, fit_probit, wls
+from jaxps.kernels.fitting.array_interface import fit_logit, fit_multinomial, fit_probit, wls
+from jaxps.kernels.fitting.descent import minimize
+from jaxps.kernels.fitting.regression import Fit
 from jaxps.kernels.outcomes.array_interface import (
     cumulative_incidence,
     kaplan_meier,
@@ -28,6 +30,7 @@ __all__ = [
     "kernel_smooth",
     "local_linear_smooth",
     "log_hazard_ratio",
+    "minimize",
     "nearest_smooth",
     "propensity_weights",
     "restricted_mean",

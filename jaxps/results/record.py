@@ -17,6 +17,7 @@ from jaxps.data.reading.frames import listing
 from jaxps.estimators.estimates import Estimates, Label, Measure, labels_of
 from jaxps.estimators.estimator import Estimator, pipeline_of
 from jaxps.estimators.method import Details, SmoothMethod, Uses
+from jaxps.estimators.nuisances.fits import STANDARD, Regularized
 from jaxps.estimators.nuisances.learners import Predictions
 from jaxps.estimators.pipeline import Pipeline
 from jaxps.estimators.sample import BINARY, Arms
@@ -78,13 +79,14 @@ class PointEstimate(NamedTuple):
     Attributes:
         scores, unshrunk: each arm's chances after and before shrinkage; None if the method uses
             none, or if each arm has a model of its own.
-        fitted_score: whether a score was fitted, and not supplied.
+        fitted_score: whether a score was fitted with no penalty, and not supplied.
         kept: row weights after trimming.
         sought, target: the target population before and after unmatched rows are left out.
         small: for each arm, whether it has too few rows for asymptotic errors.
         residuals: of a smooth method's outcome model; None without one.
         score_status: of the score's fit, which a method that needs no score survives.
         observation: the log odds of having an outcome, if some rows have none.
+        penalty: an elastic net's λ.
     """
 
     estimates: Estimates
@@ -101,6 +103,7 @@ class PointEstimate(NamedTuple):
     residuals: np.ndarray | None
     score_status: int = 0
     observation: np.ndarray | None = None
+    penalty: float | None = None
 
     @classmethod
     def of(cls, fit: HostEvaluation, n: int) -> "PointEstimate":
@@ -120,7 +123,12 @@ class PointEstimate(NamedTuple):
             (residuals,) = rows(in_own_arm(model.derivatives()[0], fit.data.d))
         own = fit.estimates, scores, unshrunk, bool(found.indices), weights, kept, sought, target
         observation = None if found.observation is None else rows(found.observation)[0]
-        return cls(*own, amount, fit.details, fit.small_arms, residuals, failed, observation)
+        penalty = getattr(fit.pipeline.fit, "penalty", None)
+        design = fit.data.designs.get(STANDARD)
+        if penalty is None and design is not None and design.penalty is not None:
+            penalty = float(design.penalty.sum(0).max())
+        others = fit.details, fit.small_arms, residuals, failed, observation
+        return cls(*own, amount, *others, penalty)
 
 
 class Joint(NamedTuple):
@@ -210,6 +218,11 @@ class Record:
     @property
     def learned(self) -> Predictions | None:
         return self.problem.learned if Uses.LEARNERS in self.estimator.method.uses else None
+
+    @property
+    def estimates_score(self) -> bool:
+        """Whether the score is fitted in any way that the draws repeat."""
+        return self.fitted.fitted_score or isinstance(self.estimator.fit, Regularized)
 
     @property
     def values(self) -> Array:

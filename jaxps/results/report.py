@@ -82,7 +82,7 @@ def plain(record: Record, level: float = 0.95, spell: Spelling = str) -> dict[st
         }
     values |= missing.plain(record) | learners.plain(record)
     values |= (_arms if several else _two_arms)(record) | {
-        "fit": record.estimator.fit,
+        "fit": getattr(record.estimator.fit, "name", record.estimator.fit),
         "n": record.n,
         "warnings": warnings,
         "warning_codes": [finding.code for finding in record.findings],
@@ -102,7 +102,7 @@ def _two_arms(record: Record) -> dict[str, object]:
         "n_trimmed": record.n_trimmed,
         "n_unmatched": record.n_unmatched,
         "shrinkage": record.fitted.shrinkage,
-    }
+    } | ({} if record.fitted.penalty is None else {"penalty": record.fitted.penalty})
 
 
 def _arms(record: Record) -> dict[str, object]:

@@ -10,13 +10,14 @@ from jax import Array
 from jaxps.errors import InputError, check_choice
 from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimator import Estimator, is_built_in, pipeline_of, selection_of
+from jaxps.estimators.pipeline import regularized_fit
 from jaxps.estimators.preparing import Selection, needs_x
 from jaxps.estimators.sample import Sample, as_arrays
 from jaxps.estimators.validation import check_analytic, check_bootstrap
 from jaxps.inference import defaults
 from jaxps.inference.draws.schemes import key_words
 from jaxps.inference.draws.traced_blocks import suits_blocks
-from jaxps.inference.functions import Function, Outline
+from jaxps.inference.functions.outlines import Function, Outline, as_pytree
 from jaxps.inference.intervals import Level
 from jaxps.inference.options import Bootstrap, Inference
 from jaxps.inference.uncertainty import Rules
@@ -107,7 +108,7 @@ class _Kind(NamedTuple):
 def plan(family: Family, request: Request) -> Plan:
     sampler, notes = Sampler.of(family, key_words(request.seed)), list[str]()
     estimators = {name: e for name, e in request.estimators.items() if is_built_in(e)}
-    functions = {k: _as_pytree(f) for k, f in request.estimators.items() if k not in estimators}
+    functions = {k: as_pytree(f) for k, f in request.estimators.items() if k not in estimators}
     # Tracing costs a tenth of a warm call, and the studies' own functions far more.
     unknown = {k: f for k, f in functions.items() if request.inference or not is_ours(f)}
     shapes, drawn = (
@@ -143,7 +144,8 @@ def plan(family: Family, request: Request) -> Plan:
                 Group(bundle, kind.seed, kind.level, rules, request.effects_only, in_blocks)
             )
             has_z = any(one.method.has_outcome_model for one in pipelines)
-            readings.append(Reading(selection, needs_x(pipelines, False), has_z, family.n))
+            has_x = needs_x(pipelines, False) or regularized_fit(pipelines) is not None
+            readings.append(Reading(selection, has_x, has_z, family.n))
             order += [Run(name, label, rules.inference is not None) for name in names]
 
     runs, users = _functions(functions, outlines, served, kinds, family.n)
@@ -189,10 +191,14 @@ def _options(asked: Asked) -> Inference:
 
 
 def _objection(estimator: Estimator, asked: Asked, shapes: Sample) -> str | None:
-    inference = _automatic(estimator, shapes).inference if asked == "auto" else _options(asked)
+    inference = (
+        defaults.automatic_rules(estimator, shapes).inference
+        if asked == "auto"
+        else _options(asked)
+    )
     try:
         if inference == "analytic":
-            check_analytic(estimator.method)
+            check_analytic(pipeline_of(estimator))
         elif isinstance(inference, Bootstrap):
             width = jax.tree.leaves(shapes.z)[0].shape[-1] if shapes.z is not None else 0
             modelled, clustered = len(estimator.outcome_columns or range(width)) > 1, shapes.cluster
@@ -232,23 +238,16 @@ def _settled(request: Request, label: str, names: Iterable[Any], shapes: Sample)
     return _Kind(asked, Rules(dataclasses.replace(options, seed=0), chosen), seed, level)
 
 
-def _automatic(estimator: Estimator, shapes: Sample) -> Rules:
-    clustered, summary = shapes.cluster is not None, pipeline_of(estimator).summary
-    found = defaults.automatic(estimator, [summary], shapes.score is None, clustered)
-    if isinstance(found, Bootstrap):
-        found = defaults.settled(found, [estimator], clustered)
-    return Rules(found, chosen=True, automatic=True)
-
-
 def _alike(
     estimators: Mapping[Any, Estimator], kind: _Kind, shapes: Sample
 ) -> dict[tuple[Selection, Rules, object], list[Any]]:
     """Gather the names of those that can share their programs."""
     found: dict[tuple[Selection, Rules, object], list[Any]] = {}
     for name, one in estimators.items():
-        rules = _automatic(one, shapes) if kind.asked == "auto" else kind.rules
+        rules = defaults.automatic_rules(one, shapes) if kind.asked == "auto" else kind.rules
         layout = one.arms, *(measure.name for measure in pipeline_of(one).summary.measures)
-        found.setdefault((selection_of(one), rules, layout), []).append(name)
+        fit = regularized_fit([pipeline_of(one)])
+        found.setdefault((selection_of(one), rules, (layout, fit)), []).append(name)
     return found
 
 
@@ -275,10 +274,3 @@ def _functions(
             settings.append((function, first.seed, first.level, None))
     columns: Any = list(zip(*settings, strict=True)) or [()] * 4
     return runs, Functions(columns[0], columns[1], columns[2], columns[3], n)
-
-
-def _as_pytree(function: Function) -> Function:
-    """The function in a form that can be an argument of a compiled program."""
-    if jax.tree_util.treedef_is_leaf(jax.tree.structure(function)) and jax.tree.leaves(function):
-        return jax.tree_util.Partial(function)
-    return function

@@ -27,13 +27,13 @@ from jaxps.estimators.preparing import with_derived_columns
 from jaxps.estimators.sample import Sample
 from jaxps.estimators.summaries.means import Means, Summary
 from jaxps.inference.draws.schemes import key_words
+from jaxps.inference.interface.terms import Terms
 from jaxps.inference.quantities import QUANTITIES
 from jaxps.inference.traced import terms_in
 from jaxps.kernels.arrays import as_array
 from jaxps.kernels.weights import ESTIMANDS, indicators
 from jaxps.process.threads import Threads
 from jaxps.simulation.sampling import RAW, Sampler, draw_batch
-from jaxps.simulation.terms import Terms
 
 # As many rows as the study has for a scenario, within these bounds.
 _LEAST_ROWS, _MOST_ROWS = 2**20, 2**25

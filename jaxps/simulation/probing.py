@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr
 from jaxps.engine.compiled.tracing import constants_of, ignores_first_input
 from jaxps.errors import InputError, warn
 from jaxps.estimators.sample import Sample
-from jaxps.inference.functions import Function, Outline, outlined
+from jaxps.inference.functions.outlines import Function, Outline, outlined
 from jaxps.simulation.sampling import Sampler
 
 

@@ -17,9 +17,11 @@ from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimates import Estimates
 from jaxps.estimators.pipeline import SharedSolutions, Starts
 from jaxps.estimators.preparing import prepare
-from jaxps.estimators.sample import Sample
-from jaxps.inference import functions as own_functions
+from jaxps.estimators.sample import Sample, normalized
 from jaxps.inference.draws import bootstrap, schemes, traced_blocks
+from jaxps.inference.functions import errors
+from jaxps.inference.functions.outlines import Function, with_borrowed_errors, with_weights
+from jaxps.inference.functions.reweighting import Reweighted
 from jaxps.inference.intervals import Level
 from jaxps.inference.options import Bootstrap, Inference
 from jaxps.inference.traced import Row, infer
@@ -75,7 +77,7 @@ class Functions:
         rules: its inference or, if it borrows a method's errors, the `Rules` for those.
     """
 
-    functions: tuple[own_functions.Function, ...]
+    functions: tuple[Function, ...]
     seeds: tuple[Array, ...]
     levels: tuple[Level, ...]
     rules: tuple[Inference | Rules, ...] = field(metadata={"static": True})
@@ -103,10 +105,7 @@ class Fitted(NamedTuple):
 
 def _fit(bundle: Bundle, normalised: bool, quick: bool, sample: Sample) -> Fitted:
     sample = jax.tree.map(jnp.transpose, sample)
-    if normalised:
-        # As in `estimate`, the weights have no unit.
-        weights = sample.weights
-        sample = sample._replace(weights=weights * ((weights > 0).sum() / weights.sum()))
+    sample = normalized(sample) if normalised else sample
     data = prepare(bundle.groups, sample, whiten_quickly if quick else whiten)
     rows, solver = Block(data, jnp.ones_like(data.weights)), "quick" if quick else "auto"
     equations = dict.fromkeys(e for one in bundle.groups for e in one.equations(data))
@@ -187,15 +186,17 @@ def apply_functions(own: Functions, keys: Array, samples: Sample) -> Row:
     """Return fields whose names end in ".i" for function i."""
 
     def one(given: tuple[Array, Sample]) -> Row:
-        (words, sample), row = given, Row()
+        words, sample, row = given[0], with_weights(given[1]), Row()
         for i, (function, rules) in enumerate(zip(own.functions, own.rules, strict=True)):
             if takes_key(function):
                 function = partial(function, key=jax.random.fold_in(threefry_key(words), _OWN_KEY))
             level, key = own.levels[i], _draws_key(own.seeds[i], words)
             if isinstance(rules, Rules):
-                fields = own_functions.with_borrowed_errors(function, sample, rules, level)
+                fields = with_borrowed_errors(function, sample, rules, level)
             else:
-                fields = own_functions.with_errors(function, sample, rules, level, key)
+                traced = Reweighted.of(errors.as_row(function, level), sample)
+                evidence = errors.traced_evidence(traced, sample, rules, key, checked=False)
+                fields = errors.with_errors(evidence, sample, rules, level)
             row |= {f"{name}.{i}": value for name, value in fields.items()}
         return row
 

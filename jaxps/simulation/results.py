@@ -150,7 +150,7 @@ class Simulation(Generic[_Name]):
         Examples:
             >>> study = ps.simulate(ps.designs.Pohlmeier(), {"ipw": ps.Estimator()}, 200, 100)
             >>> study.to_latex(["bias", "sd"]).splitlines()[4][:-3]
-            'ipw & $-$0.023 (0.018) & 0.177 (0.014)'
+            'ipw & $-$0.020 (0.018) & 0.176 (0.010)'
         """
         from jaxps.simulation.printing import latex
 

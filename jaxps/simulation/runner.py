@@ -19,7 +19,7 @@ from jaxps.engine.resuming.sections import Section
 from jaxps.engine.run import run_jobs
 from jaxps.errors import InputError, check_choice, check_count, check_level, warn
 from jaxps.estimators.estimator import is_built_in, pipeline_of
-from jaxps.inference.functions import Function
+from jaxps.inference.functions.outlines import Function
 from jaxps.inference.options import Bootstrap, check_seed
 from jaxps.inference.traced import terms_in
 from jaxps.simulation.assembling import assembled, faults, stacked

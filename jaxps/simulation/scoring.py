@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxps.estimators.estimator import Estimator, is_built_in
 from jaxps.estimators.summaries.outcomes import Survival
-from jaxps.inference.functions import Outline
+from jaxps.inference.functions.outlines import Outline
+from jaxps.inference.interface.terms import Terms
 from jaxps.simulation.grid import Scenario, with_fields
 from jaxps.simulation.planning import Plan, Request
 from jaxps.simulation.population import Groups, in_population, mean_of, target_of
-from jaxps.simulation.terms import Terms
 from jaxps.simulation.truths import Source, Subject, Truth, by_estimator
 
 Truths = dict[Any, Truth] | None

@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxps.errors import InputError, JaxpsError, check_choice, suggest
 from jaxps.estimators.estimator import Estimator
+from jaxps.inference.interface.terms import Entry, Terms
 from jaxps.kernels.weights import ESTIMANDS
 from jaxps.simulation.grid import Scenario
-from jaxps.simulation.terms import Entry, Terms
 
 _OF_ENTRY = ("term", "at", "arm")
 

@@ -15,10 +15,11 @@ import jaxps as ps
 from jaxps.engine import batching, devices, workers
 from jaxps.engine.compiled import compiling, programs
 from jaxps.engine.run import chunked_map
+from jaxps.estimators.estimator import pipeline_of
 from jaxps.estimators.method import OwnVariance
 from jaxps.estimators.methods import METHODS
 from jaxps.estimators.nuisances.fits import FITS
-from jaxps.estimators.validation import has_analytic_errors
+from jaxps.estimators.validation import against_analytic
 from jaxps.inference.draws import bootstrap, schemes
 from jaxps.simulation.grid import families_of
 from jaxps.simulation.planning import Request, plan
@@ -90,7 +91,7 @@ def test_traced_programs_export_for_cuda(name, exported, monkeypatch):
 
     monkeypatch.setattr(programs, "_started", export_alone)
     estimator, x64 = ps.Estimator(**OPTIONS[name]), IN_FLOAT64[name]
-    inference = "auto" if has_analytic_errors(estimator.method) else None
+    inference = None if against_analytic(pipeline_of(estimator)) else "auto"
     with jax.enable_x64(x64):
         (family,) = families_of(ps.designs.KitagawaMuris(), [{"n": 600, "gamma": 1.0}])
         job = plan(family, Request({name: estimator}, 0, inference, 0.9)).experiment.job(8)

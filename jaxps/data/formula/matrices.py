@@ -11,7 +11,15 @@ from numpy.typing import ArrayLike
 
 from jaxps.data.formula.evaluation import evaluate
 from jaxps.data.formula.expressions import Factor
-from jaxps.data.formula.terms import MAX_COLUMNS, Formula, Term, TermKey, key, label
+from jaxps.data.formula.terms import (
+    MAX_COLUMNS,
+    MAX_REGULARIZED,
+    Formula,
+    Term,
+    TermKey,
+    key,
+    label,
+)
 from jaxps.data.reading.columns import Columns
 from jaxps.data.reading.gaps import indicator_name, with_missing_level
 from jaxps.data.reading.library_warnings import as_findings
@@ -58,7 +66,9 @@ class _Value(NamedTuple):
     vector: np.ndarray | None = None
 
 
-def design_matrix(formula: Formula, columns: Columns, findings: list[Finding]) -> Matrix:
+def design_matrix(
+    formula: Formula, columns: Columns, findings: list[Finding], regularized: bool = False
+) -> Matrix:
     if not formula.terms:
         raise InputError("A formula needs at least an intercept.")
     rows = columns.rows
@@ -70,7 +80,7 @@ def design_matrix(formula: Formula, columns: Columns, findings: list[Finding]) -
             findings.append(Finding("doubtful_term", doubt.message))
     indicators = _indicators(formula, values, columns)
     terms, values = [*formula.terms, *((one,) for one in indicators)], values | indicators
-    _check_size(terms, values, len(rows))
+    _check_size(terms, values, len(rows), regularized)
     plain = all(value.vector is not None for value in values.values())
     with np.errstate(all="ignore"):
         if plain:
@@ -169,13 +179,16 @@ def _is_measurement(value: _Value | None) -> bool:
     return value.vector is None or len(pd.unique(value.vector)) > 2
 
 
-def _check_size(terms: list[Term], values: dict[Factor, _Value], rows: int) -> None:
-    sizes = _sizes(terms, values)
+def _check_size(
+    terms: list[Term], values: dict[Factor, _Value], rows: int, regularized: bool
+) -> None:
+    sizes, most = _sizes(terms, values), MAX_REGULARIZED if regularized else MAX_COLUMNS
     total, widest = sum(sizes.values()), max(sizes, key=lambda term: sizes[term])
     cause = f"The term {label(widest)!r} would make {sizes[widest]:,} columns"
     factors = [factor for factor, value in values.items() if value.categories is not None]
     largest = max(factors, key=lambda factor: values[factor].width, default=None)
-    if largest and values[largest].width > min(max(21, rows // 2), MAX_COLUMNS):
+    identifier = largest is not None and values[largest].width > min(max(21, rows // 2), most)
+    if largest and identifier:
         cause = (
             f"{largest.label!r} has {values[largest].width:,} levels in {rows:,} rows: is it an "
             "identifier used as a factor?"
@@ -184,12 +197,12 @@ def _check_size(terms: list[Term], values: dict[Factor, _Value], rows: int) -> N
         cause = f"It has {len(terms):,} terms: leave some out, such as the highest interactions."
     else:
         cause += f" for {rows:,} rows: leave it out, or merge levels."
-    if total > MAX_COLUMNS or total * rows > MAX_CELLS:
+    if total > most or total * rows > MAX_CELLS:
         raise InputError(
             f"The formula would make {total:,} columns of {rows:,} rows; the limits are "
-            f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. {cause}"
+            f"{most:,} columns and {MAX_CELLS:,} cells. {cause}"
         )
-    if sizes[widest] > max(20, rows // 2):
+    if sizes[widest] > max(20, rows // 2) and (identifier or not regularized):
         raise InputError(cause)
 
 

@@ -10,7 +10,16 @@ from collections.abc import Collection, Iterable, Sequence
 from jaxps.data.formula import expressions
 from jaxps.data.formula.expressions import Factor
 from jaxps.data.formula.spelling import NUMBER, QUOTED, quote_names
-from jaxps.data.formula.terms import MAX_COLUMNS, Doubt, Formula, Term, TermKey, key, label
+from jaxps.data.formula.terms import (
+    MAX_COLUMNS,
+    MAX_REGULARIZED,
+    Doubt,
+    Formula,
+    Term,
+    TermKey,
+    key,
+    label,
+)
 from jaxps.data.formula.tokens import Token, tokens, unreadable
 from jaxps.errors import InputError
 from jaxps.findings import Finding
@@ -250,7 +259,10 @@ class _Parser:
             for term in group:
                 if (name := key(term)) not in terms:
                     terms[name] = tuple(dict.fromkeys(term))
-                if len(terms) > 2 * MAX_COLUMNS:
-                    reason = f"it expands to too many terms; the limit is {MAX_COLUMNS:,} columns."
+                if len(terms) > MAX_REGULARIZED:
+                    reason = (
+                        f"it expands to too many terms; the limit is {MAX_COLUMNS:,} columns, or "
+                        f"{MAX_REGULARIZED:,} for a penalised score."
+                    )
                     raise unreadable(self.text, reason)
         return terms

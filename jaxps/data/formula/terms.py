@@ -7,7 +7,8 @@ from jaxps.data.formula.expressions import Factor
 from jaxps.data.reading.columns import Use, merged
 from jaxps.findings import Finding
 
-MAX_COLUMNS = 2_000
+# The most columns of a model, and of a regularised score.
+MAX_COLUMNS, MAX_REGULARIZED = 2_000, 10_000
 
 # The intercept has no factors.
 Term = tuple[Factor, ...]

@@ -150,8 +150,8 @@ def _is_method(part: Part) -> bool:
 
 def _can_balance_exactly(record: Record) -> bool:
     estimator, fit = record.estimator, FITS["entropy"]
-    allowed = estimator.estimand in fit.estimands and estimator.link in fit.links
+    allowed = estimator.estimand in fit.estimands and estimator.link == "logit"
     # Trimming and subgroups take rows out after the fit, which undoes its balance.
     whole = estimator.trim is None and record.source.subset is None
     whole &= record.problem.observed is None
-    return allowed and whole and record.fitted.fitted_score and "entropy" in estimator.method.fits
+    return allowed and whole and record.fitted.fitted_score and estimator.method.any_fit

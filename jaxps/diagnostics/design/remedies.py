@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from jaxps.data.formula.parsing import split
 from jaxps.estimators.methods import METHODS
+from jaxps.estimators.nuisances.fits import Regularized
 from jaxps.findings import Option, Remedy
 from jaxps.results.record import Record
 
@@ -23,7 +24,10 @@ def _needs(record: Record, name: str, value: object) -> Iterator[Option]:
     method = METHODS[str(value)]()
     if estimator.method.estimands[0] != method.estimands[0]:
         yield Option("estimand", estimator.estimand)
-    if method.has_outcome_model and problem.x and not problem.has_outcome_covariates:
+    # A regularised score may have more columns than an arm's regression could take.
+    narrow = problem.x and len(problem.x.names) < problem.arm_sizes().min()
+    fits = narrow or not isinstance(estimator.fit, Regularized)
+    if method.has_outcome_model and problem.x and fits and not problem.has_outcome_covariates:
         names = set(problem.columns)
         left = split("outcome", str(problem.request.outcome), names)[0]
         right = split("treatment", problem.request.treatment, names)[1]

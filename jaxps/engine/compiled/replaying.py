@@ -12,13 +12,13 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 
+from jaxps.engine.compiled.walking import Place, bind, walk
 from jaxps.kernels.linalg import stored
 from jaxps.kernels.sampling.threefry import fold_in, random_bits
 
-# By a step's position, its results; for a call, the same of its own steps.
-_Done = dict[int, Any]
+_Done = dict[Place, list[Any]]
 
 
 def replay(program: ClosedJaxpr, *early: Array) -> Callable[..., list[Array]]:
@@ -39,29 +39,19 @@ def replay(program: ClosedJaxpr, *early: Array) -> Callable[..., list[Array]]:
 
 def _run(program: ClosedJaxpr, arguments: Sequence[Any], done: _Done, early: bool) -> list[Any]:
     """Return the program's results, with None for each that needs an argument which is None."""
-    inner = program.jaxpr
-    values = dict(
-        zip([*inner.constvars, *inner.invars], [*program.consts, *arguments], strict=True)
-    )
 
-    def read(atoms: Sequence[Any]) -> list[Any]:
-        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+    def take(place: Place, step: JaxprEqn, given: list[Any]) -> list[Any]:
+        if place in done:
+            return done[place]
+        if early and (step.effects or any(value is None for value in given)):
+            return [None] * len(step.outvars)
+        with step.ctx.manager:
+            results = _take(step, given)
+        if early:
+            done[place] = results
+        return results
 
-    for position, step in enumerate(inner.eqns):
-        given = read(step.invars)
-        if step.primitive.name == "jit":
-            results = _run(step.params["jaxpr"], given, done.setdefault(position, {}), early)
-        elif position in done:
-            results = done[position]
-        elif early and (step.effects or any(value is None for value in given)):
-            results = [None] * len(step.outvars)
-        else:
-            with step.ctx.manager:
-                results = _take(step, given)
-            if early:
-                done[position] = results
-        values.update(zip(step.outvars, results, strict=True))
-    return read(inner.outvars)
+    return walk(program.jaxpr, program.consts, arguments, take)
 
 
 def _is_plain_threefry(key: Array) -> bool:
@@ -78,5 +68,4 @@ def _take(step: JaxprEqn, given: list[Any]) -> list[Array]:
         if name == "random_bits":
             return [random_bits(given[0], options["shape"], options["bit_width"])]
         return [fold_in(given[0], lax.iota(np.uint32, size)).reshape(options["shape"])]
-    results = step.primitive.bind(*given, **step.primitive.get_bind_params(options))
-    return results if step.primitive.multiple_results else [results]
+    return bind(step, given)

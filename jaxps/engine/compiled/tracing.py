@@ -11,9 +11,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, Primitive, primitives
 
 from jaxps.engine.compiled.naming import name_of
-
-# JAX reuses a trace only under the same value of this context.
-_scope = jax.make_user_context()
+from jaxps.kernels.marking import trace_scope
 
 # The operations that a printed trace describes in full. Any other, such as a callback or a
 # library's own primitive, may run code that the trace does not show.
@@ -52,7 +50,7 @@ class Trace(NamedTuple):
 
     def scope(self) -> contextlib.AbstractContextManager[object]:
         """A context in which tracing the function again gives this trace, and no older one."""
-        return _scope(self.token)
+        return trace_scope(self.token)
 
 
 @contextlib.contextmanager
@@ -61,8 +59,8 @@ def fresh_traces() -> Iterator[str]:
 
     What has been traced inside the outermost such context is reused.
     """
-    token = _scope.value or uuid.uuid4().hex
-    with _scope(token):
+    token = trace_scope.value or uuid.uuid4().hex
+    with trace_scope(token):
         yield token
 
 

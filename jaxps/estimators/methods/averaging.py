@@ -116,7 +116,7 @@ class Average(SampleMethod, OwnVariance):
     )
     uses = Uses.SCORE | Uses.WEIGHTS | Uses.COVARIATES | Uses.OUTCOME
     normal = False
-    fits = ("mle",)
+    any_fit = False
     estimands = ("att",)
     workload = 16
     _static = ("optional", "candidates")

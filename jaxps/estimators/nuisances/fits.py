@@ -1,5 +1,6 @@
 """How the score is fitted: by likelihood, or so that the weights balance the covariates."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
@@ -7,20 +8,24 @@ from typing import ClassVar, NamedTuple
 from jax import Array
 
 from jaxps import references as by
-from jaxps.backends.data import Block
+from jaxps.backends.data import Block, Data
 from jaxps.backends.models import ExactSolution, Model, ModelRows
+from jaxps.estimators.options import Options
 from jaxps.estimators.sample import Arms
 from jaxps.kernels.arrays import namespace, stop_gradient
 from jaxps.kernels.fitting import firth
-from jaxps.kernels.fitting.design import combine
-from jaxps.kernels.fitting.expansion import Start
+from jaxps.kernels.fitting.design import DesignMatrix, combine
+from jaxps.kernels.fitting.expansion import Start, start_from
 from jaxps.kernels.fitting.likelihood import maximize, score_status
-from jaxps.kernels.fitting.links import BINARY_LINKS, LINKS, bounded_exp
+from jaxps.kernels.fitting.links import LINKS, bounded_exp
 from jaxps.kernels.fitting.newton import Optimum, derivatives
 from jaxps.kernels.linalg import by_precision, dot, inverse_root, weighted_mean
 from jaxps.kernels.status import Status, first_failure, flag
 from jaxps.kernels.weights import ESTIMANDS, Scores, indicators
 from jaxps.references import Sentence, say
+
+# The names of a regularised fit's design, and of the column of a trained score's chances.
+STANDARD, TRAINED = "standard", "trained scores"
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,8 @@ class Equation(Model[Block]):
 
     Attributes:
         separates: it fails if the covariates tell two arms wholly apart.
+        is_plain: it is its link's equation on a whitened design, with no penalty.
+        is_solved: a backend solves it, as it does all but a trained score's.
     """
 
     link: str
@@ -37,6 +44,8 @@ class Equation(Model[Block]):
 
     has_leverage = False
     separates: ClassVar[bool] = True
+    is_plain: ClassVar[bool] = True
+    is_solved: ClassVar[bool] = True
 
     @property
     def name(self) -> str:
@@ -46,10 +55,14 @@ class Equation(Model[Block]):
         return indicators(d, self.arms)[1:] if self.link == "multinomial" else d
 
     def arrays(self, rows: Block) -> ModelRows:
-        return ModelRows(rows.data.x, self.response(rows.data.d), rows.weights)
+        return ModelRows(rows.data.designs[self.design], self.response(rows.data.d), rows.weights)
 
     def optimize(self, rows: Block, start: Start | Optimum | None, solver: str = "auto") -> Optimum:
         return maximize(LINKS[self.link], solver, *self.arrays(rows)[:3], start, None)
+
+    def start(self, rows: Block, solution: ExactSolution[Block]) -> Start:
+        """Return what traced refits of these rows can reuse of the solution."""
+        return start_from(LINKS[self.link], *self.arrays(rows)[:3], solution.coef)
 
     def status(self, optimum: Optimum, index: Array, rows: Block) -> Array:
         return score_status(optimum, index, rows.data.d, rows.weights)
@@ -72,6 +85,8 @@ class Equation(Model[Block]):
 @dataclass(frozen=True)
 class Penalized(Equation):
     """The logit with its first-order bias removed. It is finite under separation (Firth, 1993)."""
+
+    is_plain = False
 
     def optimize(self, rows: Block, start: Start | Optimum | None, solver: str = "auto") -> Optimum:
         data, informing = rows.data, rows.data.weights * stop_gradient(rows.counts)
@@ -202,8 +217,37 @@ class Criterion(NamedTuple):
     short: str
     sentence: Sentence
     estimands: tuple[str, ...] = ("ate", "att", "atc")
-    links: tuple[str, ...] = ("logit",)
     any_arms: bool = True
+
+
+class Regularized(Options, ABC):
+    """A fit with settings of its own, on standardised columns. It is for two arms.
+
+    Methods take its score as given, and its errors come from derivatives or draws alone.
+    """
+
+    name: ClassVar[str]
+
+    @property
+    @abstractmethod
+    def equation(self) -> Equation: ...
+
+    @property
+    @abstractmethod
+    def words(self) -> tuple[str, Sentence]:
+        """What the summary and the report call it."""
+
+    @abstractmethod
+    def design(self, x: Array, data: Data) -> DesignMatrix:
+        """Return its design, with all that is chosen once for the whole sample."""
+
+    def with_scores(self, rows: Block) -> Data:
+        """Add the scores as a column, if no backend solves for them."""
+        return rows.data
+
+
+def words_of(fit: str | Regularized) -> tuple[str, Sentence]:
+    return fit.words if isinstance(fit, Regularized) else (FITS[fit].short, FITS[fit].sentence)
 
 
 FITS = {
@@ -212,7 +256,6 @@ FITS = {
         "{link}",
         say("The propensity score is a {link}, fitted by maximum likelihood"),
         tuple(ESTIMANDS),
-        BINARY_LINKS,
     ),
     "entropy": Criterion(
         _balancing(_to_all),
@@ -250,3 +293,5 @@ FITS = {
         any_arms=False,
     ),
 }
+# Besides these, "lasso" stands for an `ElasticNet`.
+FIT_NAMES = (*FITS, "lasso")

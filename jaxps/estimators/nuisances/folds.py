@@ -1,8 +1,11 @@
 """Random folds that each hold an equal share of every arm, and keep clusters whole."""
 
 import numpy as np
+from jax import Array
 
 from jaxps.errors import InputError
+from jaxps.kernels.arrays import namespace
+from jaxps.kernels.linalg import by_cluster
 
 
 def random_folds(
@@ -27,3 +30,17 @@ def random_folds(
         folds[one] = np.lexsort((filled.sum(1), filled @ shares[one]))[0]
         filled[folds[one]] += shares[one]
     return folds[cluster]
+
+
+def dealt_folds(count: int, d: Array, weights: Array, cluster: Array | None, seed: int) -> Array:
+    """Number the folds of two arms alike in NumPy and in traced code, whatever the padding.
+
+    Rows or clusters are shuffled by a hash of their numbers, and dealt out one arm after the other.
+    """
+    xp, present = namespace(d, weights), (weights > 0).astype(d.dtype)
+    sizes, treated = by_cluster(xp.stack([present, present * d]), cluster)
+    mixed = xp.arange(len(d), dtype=np.uint32) + np.uint32(seed * 0x9E3779B9 % 2**32)
+    for factor in (0x85EBCA6B, 0xC2B2AE35, 0x9E3779B1):
+        mixed = (mixed ^ mixed >> 16) * np.uint32(factor)
+    folds = xp.argsort(xp.lexsort((mixed, 2 * treated > sizes, sizes == 0))) % count
+    return folds if cluster is None else folds[cluster]

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxps.backends.data import Block, Data
 from jaxps.backends.rows import Rows
-from jaxps.estimators.nuisances.fits import OBSERVATION, Equation, scores_of
+from jaxps.estimators.nuisances.fits import OBSERVATION, STANDARD, TRAINED, Equation, scores_of
 from jaxps.estimators.nuisances.shrinkage import Shrink
 from jaxps.estimators.nuisances.trimming import Trim
 from jaxps.estimators.options import Options
@@ -63,7 +63,7 @@ class Nuisances(NamedTuple):
         scores, unshrunk: each arm's chances, after and before shrinkage.
         weights: (n,) row weights, zero for rows that are trimmed or outside the subgroup.
         fit_weights: (n,) the row weights that the score was fitted with.
-        indices: for each of the score's equations; none if the score is supplied.
+        indices: for each of the score's equations; none if the score is supplied or regularised.
         coef: of the first of them, for a method that reads the covariates.
         shrinkage: λ, or None.
         shares: (arms,) of the kept rows, if the weights are stabilised.
@@ -141,6 +141,8 @@ def nuisances_of(
         data, size, weights = block.data, settings.arms.size, block.weights
         if indices := tuple(fit.predictor(block) for fit in fits.values()):
             scores = scores_of(settings.equations, indices)
+        elif TRAINED in data.columns and settings.equations:
+            scores = tuple(data.columns[TRAINED])
         elif "learned scores" in data.columns and settings.equations:
             scores = tuple(data.columns["learned scores"])
         elif (known := data.columns.get("score")) is not None:
@@ -148,7 +150,9 @@ def nuisances_of(
         else:
             scores = (namespace(data.d).full_like(data.d, 1 / size),) * size
         kept = weights * data.columns["subset"] if "subset" in data.columns else weights
-        found = Nuisances(settings, data, scores, scores, kept, weights, indices, coef)
+        # What the matching methods know of an estimated score holds without a penalty only.
+        own = ((), None) if STANDARD in data.designs else (indices, coef)
+        found = Nuisances(settings, data, scores, scores, kept, weights, *own)
         return found._replace(observation=observation.predictor(block) if observation else None)
 
     found = rows.map(scored)

@@ -18,8 +18,6 @@ from jaxps.inference.draws import schemes
 from jaxps.inference.draws.schemes import Plan, draw_counts, key_words
 from jaxps.kernels.arrays import namespace
 from jaxps.kernels.fitting.design import tabulate
-from jaxps.kernels.fitting.expansion import start_from
-from jaxps.kernels.fitting.links import LINKS
 
 # What a draw of the generalized bootstrap computes.
 UNWEIGHTED = pipeline_of(Estimator("wls"))
@@ -67,10 +65,9 @@ def resampler(
         whole = fits.evaluate(*bundle.groups)
         flat, plan = generalized(whole.nuisances, whole.estimates.failure)
         return Resampler(Bundle.of([UNWEIGHTED]), flat.map_designs(tabulate), {}, plan, scheme)
-    data, starts = fits.data.map_designs(tabulate), {}
-    for equation, solved in fits.solved.items():
-        arrays = equation.arrays(fits.block._replace(data=data))
-        starts[repr(equation)] = start_from(LINKS[equation.link], *arrays[:3], solved.coef)
+    data = fits.for_draws.map_designs(tabulate)
+    rows = fits.block._replace(data=data)
+    starts = {repr(e): e.start(rows, solution) for e, solution in fits.solved.items()}
     arms = bundle.groups[0].settings.arms.size
     plan = schemes.equal_plan(data.d, data.weights, data.cluster, stratify, arms)
     return Resampler(bundle, data, starts, plan, scheme)

@@ -20,7 +20,7 @@ from jaxps.engine.executors import Executor
 from jaxps.engine.run import chunked_map, prepare_map
 from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimates import Estimates
-from jaxps.estimators.nuisances.fits import Penalized
+from jaxps.estimators.nuisances.fits import STANDARD, Penalized
 from jaxps.inference.draws import accuracy
 from jaxps.inference.draws.accuracy import EXACT, USUAL, Guard
 from jaxps.inference.draws.bootstrap import Resampler, one_draw
@@ -85,7 +85,7 @@ def _can_refit(fit: HostEvaluation) -> bool:
     """Firth's equation needs a Hessian in every pass, and a failed fit is no place to start."""
     plain = not any(isinstance(e, Penalized) for e in fit.pipeline.settings.equations)
     failed = fit.estimates.failure if fit.pipeline.runs_in_blocks else fit.score_status
-    return plain and not failed
+    return plain and not (failed or fit.pipeline.is_trained)
 
 
 def _in_batches(fit: HostEvaluation, draws: Draws) -> bool:
@@ -97,7 +97,7 @@ def _in_batches(fit: HostEvaluation, draws: Draws) -> bool:
 def _on_host(fit: HostEvaluation, draws: Draws, count: int) -> bool:
     alone = draws.executor is None and jax.default_backend() == "cpu"
     cells = fit.sample.data.cells + (0 if fit.pipeline.refits and alone else _CELLS_PER_CALL)
-    return count <= max(4, _HOST_CELLS // cells)
+    return not fit.pipeline.is_trained and count <= max(4, _HOST_CELLS // cells)
 
 
 def _groups(fits: Sequence[HostEvaluation]) -> list[list[HostEvaluation]]:
@@ -105,7 +105,7 @@ def _groups(fits: Sequence[HostEvaluation]) -> list[list[HostEvaluation]]:
     groups: dict[object, list[HostEvaluation]] = {}
     for fit in fits:
         data = fit.sample.data
-        read = data.designs.get("z"), data.designs.get("pooled"), data.columns.get("observed")
+        read = *map(data.designs.get, ("z", "pooled", STANDARD)), data.columns.get("observed")
         key = fit.pipeline.jumps, _can_refit(fit), *map(id, read)
         groups.setdefault(key if fit.pipeline.runs_in_blocks else id(fit), []).append(fit)
     return list(groups.values())
@@ -222,7 +222,7 @@ class _Refits:
         return stages_of(self.fits, self._counts(attempt.dtype), attempt, large, self.fragile)
 
     def _safeguarded(self, numbers: _Numbers) -> list[Estimates]:
-        data, starts = self.sample.data, self.sample.scores.starts
+        data, starts = self.sample.scores.for_draws, self.sample.scores.starts
         if any(fit.sample is not self.sample for fit in self.fits):
             return [_Refits([fit], self.draws)._safeguarded(numbers)[0] for fit in self.fits]
         if not _on_host(self.fits[0], self.draws, len(numbers)):

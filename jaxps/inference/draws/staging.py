@@ -28,6 +28,7 @@ from jaxps.inference.whole_sample import HostEvaluation, in_common
 from jaxps.kernels.fitting.bfgs import MAX_PASSES
 from jaxps.kernels.fitting.design import DesignMatrix, combine
 from jaxps.kernels.fitting.likelihood import misranked
+from jaxps.kernels.fitting.proximal import hessian_at, proximal_newton
 from jaxps.kernels.linalg import dot, float_type
 
 # The stages are numbered from 1, and the counts come first.
@@ -68,6 +69,11 @@ def stages_of(
             if equation in numbers:
                 continue
             design = fit.sample.on_device(equation.design, dtype)
+            if not equation.is_plain:
+                job = _penalized_job(solution, design, dtype, effort)
+                stages.append(Stage(refit_penalized, job, (_COUNTS,)))
+                numbers[equation] = len(stages)
+                continue
             shared = alone(fit.data, equation, solution, design, dtype, effort)
             stages.append(Stage(partial(refit_equation, equation.link), shared, (_COUNTS,)))
             # A fit that settles quickly on arms that overlap well has not separated them.
@@ -97,6 +103,35 @@ def alone(
     data, anchors = anchored(data.with_designs(**{equation.design: design}), {_ALONE: solution})
     data = padding.cast(data._replace(designs={"x": design}), dtype)
     return Shared(data, anchors, {} if dtype == np.float32 else None, effort)
+
+
+class _Penalized(NamedTuple):
+    """An elastic net's rows, with the whole sample's index as the offset, and its fit."""
+
+    design: DesignMatrix
+    d: Array
+    weights: Array
+    hessian: Array | None
+    coef: Array
+    tolerance: np.float64
+
+
+def _penalized_job(
+    solution: ExactSolution, design: DesignMatrix, dtype: DTypeLike, effort: Effort
+) -> _Penalized:
+    rows = solution.arrays[:3]
+    index, *narrow = padding.cast(
+        (solution.index, *rows[1:], hessian_at(*rows, solution.index)), dtype
+    )
+    return _Penalized(design._replace(offset=index), *narrow, solution.coef, effort.tolerance)
+
+
+def refit_penalized(job: _Penalized, counts: Array) -> Refit:
+    """Refit an elastic net under each draw's counts, at the whole sample's penalty."""
+    design, d, weights, hessian, coef, tolerance = job
+    start, weights = jnp.tile(coef, (len(counts), 1)), weights * counts.astype(d.dtype)
+    found = proximal_newton(design, d, weights, start, tolerance, MAX_PASSES, hessian)
+    return Refit(found.answer - coef, found.error[:, 0])
 
 
 def _method(fit: HostEvaluation, dtype: DTypeLike, effort: Effort, large_arms: bool) -> Stage:

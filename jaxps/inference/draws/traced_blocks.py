@@ -21,7 +21,6 @@ from jaxps.engine.batching import batch_size
 from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimates import Estimates
 from jaxps.estimators.method import Weighted
-from jaxps.estimators.nuisances.fits import Penalized
 from jaxps.estimators.pipeline import Pipeline, SharedSolutions
 from jaxps.estimators.sample import Sample
 from jaxps.inference.draws import accuracy, staging
@@ -41,7 +40,7 @@ def suits_blocks(pipelines: Sequence[Pipeline], sample: Sample, scheme: str, dra
     """Tell whether to try this route. Only the sample's shapes are read."""
     rows, widths = np.size(sample.d), [1]
     for one in pipelines:
-        plain = not any(isinstance(e, Penalized) for e in one.settings.equations)
+        plain = all(e.is_plain for e in one.settings.equations)
         if one.jumps or not (one.runs_in_blocks and plain):
             return False
         if one.settings.equations and sample.score is None and sample.x is not None:

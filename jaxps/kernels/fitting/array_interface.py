@@ -1,84 +1,60 @@
 """The public fits, on plain arrays."""
 
-from functools import partial
-from typing import NamedTuple
-
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from jaxps.errors import InputError, check_choice, check_count
 from jaxps.kernels.arrays import is_traced
-from jaxps.kernels.fitting.design import whiten
-from jaxps.kernels.fitting.least_squares import regress
-from jaxps.kernels.fitting.likelihood import arm_status, maximize, score_status
-from jaxps.kernels.fitting.links import LINKS
-from jaxps.kernels.inputs import regression_inputs, valid_rows
-from jaxps.kernels.linalg import dot
-from jaxps.kernels.status import Status, first_failure, flag
-from jaxps.kernels.weights import indicators
+from jaxps.kernels.fitting.regression import Arrays, Fit, fit
+from jaxps.kernels.inputs import check_shape, regression_inputs, row_vectors
 
 _SOLVERS = ("auto", "newton", "lbfgs")
 
 
-class Fit(NamedTuple):
-    """A `Fit` is the named tuple that holds a fitted regression.
-
-    Attributes:
-        coef: The (k,) coefficients, or (k, arms − 1) of a multinomial logit. They are NaN unless
-            the status is `CONVERGED`.
-        status: The code of a `Status`, as an integer array.
-        steps: The number of passes over the data.
-
-    Examples:
-        >>> x = np.column_stack([np.ones(8), [0, 0, 0, 0, 1, 1, 1, 1]])
-        >>> d = np.array([0, 0, 0, 1, 0, 1, 1, 1])
-        >>> ps.Status(int(ps.kernels.fit_logit(x, d).status)).name
-        'CONVERGED'
-        >>> ps.Status(int(ps.kernels.fit_logit(x, x[:, 1]).status)).name
-        'SEPARATED'
-    """
-
-    coef: Array
-    status: Array
-    steps: Array
-
-
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _classify(link: str, solver: str, arms: int, x: Array, d: Array, weights: Array) -> Fit:
-    design, members = whiten(x, weights), indicators(d, arms)
-    response = members[1:] if link == "multinomial" else d
-    solution = maximize(LINKS[link], solver, design, response, weights, None, None)
-    status = first_failure(
-        flag(~(valid_rows(weights, x) & members.any(0).all()), Status.INVALID),
-        arm_status(d, weights, arms),
-        flag((design.transform.diagonal() == 0).any(), Status.SINGULAR),
-        score_status(solution, dot(solution.coef, design.columns), d, weights),
-        flag(solution.rank < solution.coef.size, Status.SEPARATED),
-    )
-    coef = dot(solution.coef, design.transform).T
-    return Fit(coef * jnp.where(status == 0, 1, jnp.nan), status, solution.steps)
+def _binomial(link: str, solver: str, given: tuple[ArrayLike | None, ...]) -> Fit:
+    check_choice("solver", solver, _SOLVERS)
+    x, d, weights, offset, penalty = given
+    arrays = Arrays(*regression_inputs(jnp.asarray(x), jnp.asarray(d), weights))
+    (rows, width), dtype = arrays.x.shape, arrays.x.dtype
+    if offset is not None:
+        arrays = arrays._replace(offset=row_vectors(rows, offset=offset)[0].astype(dtype))
+    if penalty is not None:
+        if not is_traced(penalty) and not (np.asarray(penalty) >= 0).all():
+            raise InputError(f"penalty must be zero or more, not {penalty!r}.")
+        if (penalty := jnp.asarray(penalty, dtype)).ndim:
+            check_shape("penalty", penalty, (width,), f"a number, or ({width},) for the columns")
+        arrays = arrays._replace(penalty=penalty)
+    return fit(link, arrays, solver)
 
 
 def fit_logit(
-    x: ArrayLike, d: ArrayLike, weights: ArrayLike | None = None, *, solver: str = "auto"
+    x: ArrayLike,
+    d: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    solver: str = "auto",
+    offset: ArrayLike | None = None,
+    penalty: ArrayLike | None = None,
 ) -> Fit:
     """Fit a logistic regression by weighted maximum likelihood.
 
-    The model is P(d = 1) = 1 / (1 + exp(−x′β)).
+    The model is P(d = 1) = 1 / (1 + exp(−x′β − offset)).
 
     Args:
         x: The (n, k) design matrix, with its intercept.
-        d: The (n,) response, 0 or 1.
+        d: The (n,) response: 0 or 1, or a fraction between them (Papke and Wooldridge, 1996).
         weights: The (n,) non-negative row weights; by default ones. A count acts like that many
             copies of the row.
         solver: `"newton"`, `"lbfgs"`, or `"auto"` for the faster at this number of columns.
+        offset: The (n,) known part of the linear predictor.
+        penalty: The λ of a ridge penalty, Σ λ β² / 2, against the weighted mean of the
+            log-likelihood. The columns are not standardised. A number spares the intercept, and
+            (k,) values give each column its own.
 
     Returns:
-        A `Fit`, whose coefficients are differentiable in `x` and `weights`. Its status is
-            `SEPARATED` if the likelihood has no maximum.
+        A `Fit`, whose coefficients are differentiable in every array. Its status is `SEPARATED`
+            if the likelihood has no maximum.
 
     Examples:
         >>> x = np.column_stack([np.ones(8), [0, 0, 0, 0, 1, 1, 1, 1]])
@@ -86,22 +62,29 @@ def fit_logit(
         >>> [round(float(b), 2) for b in ps.kernels.fit_logit(x, d).coef]
         [-1.1, 2.2]
     """
-    check_choice("solver", solver, _SOLVERS)
-    return _classify("logit", solver, 2, *regression_inputs(x, d, weights))
+    return _binomial("logit", solver, (x, d, weights, offset, penalty))
 
 
 def fit_probit(
-    x: ArrayLike, d: ArrayLike, weights: ArrayLike | None = None, *, solver: str = "auto"
+    x: ArrayLike,
+    d: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    solver: str = "auto",
+    offset: ArrayLike | None = None,
+    penalty: ArrayLike | None = None,
 ) -> Fit:
     """Fit a probit regression by weighted maximum likelihood.
 
-    The model is P(d = 1) = Φ(x′β), where Φ is the standard normal distribution function.
+    The model is P(d = 1) = Φ(x′β + offset), where Φ is the standard normal distribution function.
 
     Args:
         x: The (n, k) design matrix, with its intercept.
-        d: The (n,) response, 0 or 1.
+        d: The (n,) response: 0 or 1, or a fraction between them (Papke and Wooldridge, 1996).
         weights: The (n,) row weights, as in `fit_logit`.
         solver: `"newton"`, `"lbfgs"`, or `"auto"` for the faster at this number of columns.
+        offset: The (n,) known part of the linear predictor.
+        penalty: The λ of a ridge penalty, as in `fit_logit`.
 
     Returns:
         A `Fit`, as in `fit_logit`.
@@ -112,8 +95,7 @@ def fit_probit(
         >>> [round(float(b), 2) for b in ps.kernels.fit_probit(x, d).coef]
         [-0.67, 1.35]
     """
-    check_choice("solver", solver, _SOLVERS)
-    return _classify("probit", solver, 2, *regression_inputs(x, d, weights))
+    return _binomial("fractional probit", solver, (x, d, weights, offset, penalty))
 
 
 def fit_multinomial(
@@ -146,18 +128,7 @@ def fit_multinomial(
             raise InputError("Give arms=, the number of values of d, when d is traced.")
         # Counted, not taken from the largest, so that a stray code is invalid and not 999 arms.
         arms = max(len(np.unique(np.asarray(d))), 2)
-    return _classify("multinomial", "newton", check_count("arms", arms, 2), *inputs)
-
-
-@jax.jit
-def _wls(x: Array, y: Array, weights: Array) -> Fit:
-    design = whiten(x, weights)
-    status = first_failure(
-        flag(~valid_rows(weights, x, y), Status.INVALID),
-        flag((design.transform.diagonal() == 0).any(), Status.SINGULAR),
-    )
-    coef = dot(regress(design, y, weights).coef, design.transform)
-    return Fit(coef * jnp.where(status == 0, 1, jnp.nan), status, jnp.int32(1))
+    return fit("multinomial", Arrays(*inputs), "newton", check_count("arms", arms, 2))
 
 
 def wls(x: ArrayLike, y: ArrayLike, weights: ArrayLike | None = None) -> Fit:
@@ -179,4 +150,4 @@ def wls(x: ArrayLike, y: ArrayLike, weights: ArrayLike | None = None) -> Fit:
         >>> [round(float(b), 2) for b in ps.kernels.wls(x, y).coef]
         [1.0, 2.0]
     """
-    return _wls(*regression_inputs(x, y, weights))
+    return fit("identity", Arrays(*regression_inputs(x, y, weights)))

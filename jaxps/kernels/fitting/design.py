@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxps.kernels.arrays import for_each, fori_loop, namespace, on_host, stop_gradient
-from jaxps.kernels.linalg import dot, orthonormalizer
+from jaxps.kernels.linalg import dot, orthonormalizer, safe_divide
 
 # The table of column products is kept while it has at most this many entries.
 _TABLE_ENTRIES = 2**23
@@ -32,6 +32,8 @@ class DesignMatrix(NamedTuple):
             into one matrix product. None for a single fit, or where they would be too large.
         room: in NumPy, a wider array whose last rows are `columns`, and whose others are zero.
         offset: (n,) a known part of the linear predictor.
+        penalty: (2, k) each column's lasso and ridge penalties. Such a design is only
+            standardised, like any whose `transform` is empty.
     """
 
     columns: Array
@@ -39,6 +41,11 @@ class DesignMatrix(NamedTuple):
     products: Array | None = None
     room: Array | None = None
     offset: Array | None = None
+    penalty: Array | None = None
+
+    @property
+    def is_whitened(self) -> bool:
+        return self.transform.size > 0
 
     @property
     def width(self) -> int:
@@ -73,6 +80,24 @@ def rotated(x: Array, transform: Array, keep_ties: bool) -> DesignMatrix:
     return DesignMatrix(columns, transform)
 
 
+def standardize(x: Array, weights: Array) -> tuple[DesignMatrix, Array]:
+    """Give the columns a variance of 1 and, if there is an intercept, a mean of 0.
+
+    Constant columns become ones or zeros, and the mask of the ones is returned too. The means and
+    the scales have no derivatives.
+    """
+    xp, shares = namespace(x, weights), stop_gradient(weights / weights.sum())
+    # Taken from one row, so that a constant column has no variance at all.
+    first = stop_gradient(x[(weights > 0).argmax()])
+    means = first + stop_gradient(dot(shares, x - first))
+    variances = stop_gradient(dot(shares, (x - means) ** 2))
+    constant = variances == 0
+    intercept = constant & (first != 0)
+    scales = safe_divide(1, xp.sqrt(variances))
+    columns = (x - means * intercept.any()).T * scales[:, None] + intercept[:, None]
+    return DesignMatrix(columns, xp.zeros((0, 0), x.dtype)), intercept
+
+
 def with_columns(design: DesignMatrix, columns: Array) -> DesignMatrix:
     """Append (j, n) columns as they are, without whitening them."""
     xp, added = namespace(design, columns), np.arange(design.width + len(columns)) >= design.width
@@ -83,7 +108,7 @@ def with_columns(design: DesignMatrix, columns: Array) -> DesignMatrix:
 def tabulate(design: DesignMatrix) -> DesignMatrix:
     """Add the table of column products where it pays, for a design that many fits will share."""
     width, rows = design.columns.shape
-    if design.products is not None or width > NEWTON_WIDTH:
+    if design.products is not None or width > NEWTON_WIDTH or not design.is_whitened:
         return design
     if rows * width * (width + 1) // 2 > _TABLE_ENTRIES:
         return design

@@ -27,12 +27,14 @@ class Start(NamedTuple):
         table: (n, k + k(k+1)/2) each row's part in the gradient and in the Hessian, over the sum
             of the weights. None if the design is too large for a table.
         third: (k, k, k) the Hessian's own derivative.
+        hessian: (k, k) the mean Hessian of a penalised fit, which has none of the three above.
     """
 
     coef: Array
     root: Array | None = None
     table: Array | None = None
     third: Array | None = None
+    hessian: Array | None = None
 
 
 def start_from(

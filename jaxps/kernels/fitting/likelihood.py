@@ -182,7 +182,3 @@ def separated_rows(design: DesignMatrix | None, other_chance: Array, present: Ar
     outside = design.columns - dot(projection, design.columns)
     unbounded = (outside * outside).sum(0) > by_precision(dtype, 1e-6, 1e-2)
     return certain & (unbounded | (other_chance < by_precision(dtype, 1e-80, 1e-30)))
-
-
-def arm_status(d: Array, weights: Array, arms: int = 2) -> Array:
-    return flag((dot(indicators(d, arms), weights) <= 0).any(), Status.EMPTY_ARM)

@@ -70,6 +70,19 @@ def _probit_derivatives(index: Array, d: Array) -> tuple[Array, Array]:
     return sign * ratio, ratio * (ratio + xp.where(wrong, -t, t))
 
 
+def _fractional_probit(index: Array, d: Array) -> tuple[Array, Array]:
+    """Mix the derivatives of a 1 and of a 0, at the cost of a second division."""
+    xp = namespace(index, d)
+    size, side = xp.where(index < 0, -index, index), xp.where(index < 0, -1, 1)
+    agrees = xp.where(index < 0, 1 - d, d)
+    t = xp.minimum(size, by_precision(index.dtype, 1e12, 1e3))
+    top, bottom = mills_ratio(t)
+    height = density(xp.minimum(t, by_precision(index.dtype, 30.0, 8.0)))
+    right, wrong = height * bottom / (bottom - height * top), bottom / top
+    slope = side * (agrees * right - (1 - agrees) * wrong)
+    return slope, agrees * right * (right + t) + (1 - agrees) * wrong * (wrong - t)
+
+
 def _odds(index: Array) -> tuple[Array, Array, Array]:
     """Return exp(η) in one unit for class 0, whose η is zero, and the others, and their sum."""
     xp, index = namespace(index), stored(index)
@@ -111,6 +124,7 @@ BINARY_LINKS = ("logit", "probit")
 LINKS = {
     "logit": Link(_logit_scores, _logit_derivatives),
     "probit": Link(_probit_scores, _probit_derivatives, special.ndtri),
+    "fractional probit": Link(_probit_scores, _fractional_probit, special.ndtri),
     "multinomial": Link(_softmax, _multinomial_derivatives),
     "identity": Link(lambda m: (1 - m, m), lambda m, y: (y - m, namespace(m).ones_like(m))),
     "exponential": Link(_logit_scores, _exponential_tilt),

@@ -106,6 +106,6 @@ def draws(record: Record, options: Bootstrap | None, failed: int) -> Fact:
         f"{options.draws:,} draws" + (f" ({failed:,} failed)" if failed else ""),
         f"seed {options.seed}",
         "percentile interval",
-        "the score refitted in each draw" if record.fitted.fitted_score else "the score held fixed",
+        "the score refitted in each draw" if record.estimates_score else "the score held fixed",
     ]
     return "Inference", ", ".join(words)

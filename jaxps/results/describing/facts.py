@@ -7,7 +7,7 @@ import numpy as np
 from jaxps.data.reading.frames import label
 from jaxps.estimators.method import Uses
 from jaxps.estimators.methods.matching import Matching
-from jaxps.estimators.nuisances.fits import FITS
+from jaxps.estimators.nuisances.fits import words_of
 from jaxps.estimators.options import Options, describe
 from jaxps.inference.options import Bootstrap
 from jaxps.kernels.outcomes.timeline import EVENT
@@ -47,7 +47,7 @@ def choices(record: Record) -> Iterator[Fact]:
         yield "Score", f"held fixed at {request.score}: errors ignore how it was estimated"
     elif estimator.uses_score:
         link = "multinomial logit" if len(problem.arms) > 2 else estimator.link
-        model = FITS[estimator.fit].short.format(link=link)
+        model = words_of(estimator.fit)[0].format(link=link, penalty=f"{fitted.penalty or 0:.3g}")
         yield "Score", f"{model}, {request.treatment}"
     elif Uses.COVARIATES in method.uses:
         yield "Covariates", request.treatment

@@ -72,7 +72,7 @@ def described(record: Record) -> str:
             phrase, _ = method.describe_errors(record.fitted.fitted_score, corrected)
             words += f", {phrase}"
         elif inference == "analytic":
-            words += ", allowing for the estimated score" * record.fitted.fitted_score
+            words += ", allowing for the estimated score" * record.estimates_score
             words += ", corrected for leverage (HC3)" * corrected
         words += f", {shape} interval" * (shape != "normal")
     return words + (f", clustered by {cluster}" if cluster else "")

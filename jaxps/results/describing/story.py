@@ -8,7 +8,7 @@ from jaxps import references
 from jaxps.data.captions import level_caption
 from jaxps.data.reading.frames import label
 from jaxps.estimators.method import Method, Uses
-from jaxps.estimators.nuisances.fits import FITS, Balance
+from jaxps.estimators.nuisances.fits import Balance, words_of
 from jaxps.estimators.nuisances.shrinkage import Shrink
 from jaxps.estimators.nuisances.trimming import Trim
 from jaxps.estimators.options import describe
@@ -123,7 +123,10 @@ def _score(record: Record) -> Iterator[Sentence]:
     problem, estimator = record.problem, record.estimator
     if not estimator.uses_score or record.fitted.score_status:
         return
-    fit, equations = FITS[estimator.fit], record.source.pipeline.settings.equations
+    (short, sentence), equations = (
+        words_of(estimator.fit),
+        record.source.pipeline.settings.equations,
+    )
     if record.learned is not None:
         yield from learners.sentences(record)
     elif problem.request.score is not None:
@@ -132,17 +135,17 @@ def _score(record: Record) -> Iterator[Sentence]:
         text = "Each arm's probability comes from a multinomial logit"
         yield Sentence(text, (references.IMBENS_2000,))
     elif isinstance(equations[0], Balance) and not _is_balanced(record):
-        yield Sentence(f"The score was fitted for balance: {fit.short}", fit.sentence.papers)
+        yield Sentence(f"The score was fitted for balance: {short}", sentence.papers)
         yield Sentence("After the steps that follow, the arms' covariate means are no longer equal")
     else:
-        yield _filled(fit.sentence, {"link": estimator.link})
+        yield _filled(sentence, {"link": estimator.link, "penalty": record.fitted.penalty or 0.0})
     if estimator.shrink is not None and record.fitted.shrinkage is not None:
         amount = significant(float(record.fitted.shrinkage))
         yield _chosen(estimator.shrink, amount=amount)
     if estimator.trim is not None:
         yield _chosen(estimator.trim)
         rows = {0: "no row", 1: "1 row"}.get(record.n_trimmed, f"{record.n_trimmed:,} rows")
-        refit = record.n_trimmed and record.fitted.fitted_score
+        refit = record.n_trimmed and record.estimates_score
         after = ", and the score was not refitted" if refit else ""
         yield Sentence(f"Over both arms, that left out {rows}{after}")
 
@@ -172,7 +175,7 @@ def _method(record: Record) -> Iterator[Sentence]:
         yield Sentence("The weights were stabilised by each arm's share of the sample")
     if estimator.cap is not None:
         yield Sentence(f"Any weight above {significant(estimator.cap, 4)} was lowered to that")
-    shared = ", with the fit of the whole sample" if record.fitted.fitted_score else ""
+    shared = ", with the fit of the whole sample" if record.estimates_score else ""
     if record.source.subset is not None:
         yield Sentence(f"The method was applied to the subgroup's rows alone{shared}")
     elif record.subgroups:

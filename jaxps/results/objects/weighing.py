@@ -16,6 +16,7 @@ class Weighing(Analysis):
         scores: An array with the propensity score of each input row, after shrinking; NaN for a
             dropped row. It is None if the method uses no score or the fit gives each arm its own.
         shrinkage: The λ by which the scores were shrunk, or None.
+        penalty: The λ of an elastic net, as given or as cross-validated; otherwise None.
         n_trimmed: The number of rows left out by trimming.
         n_unmatched: The number of rows left out for want of a match.
 
@@ -34,6 +35,7 @@ class Weighing(Analysis):
         self.scores = None if scores is None else record.problem.spread(scores[1])
         self.n_trimmed, self.n_unmatched = record.n_trimmed, record.n_unmatched
         self.shrinkage = record.fitted.shrinkage
+        self.penalty = record.fitted.penalty
 
     def matches(self) -> pd.DataFrame:
         """List who was matched with whom by `"pairs"` or `"nearest"`.

@@ -67,6 +67,12 @@ def read_answer(answer: object, level: Level) -> tuple[Layout, Row]:
 def _rows(answer: Any, name: str, level: Level) -> Iterator[tuple[str, Row]]:
     if isinstance(answer, Effect):
         yield name, {"value": answer.value, "status": answer.status.astype(jnp.int8)}
+    elif hasattr(answer, "conf_low") and hasattr(answer, "estimate"):
+        # An `Inferred`, whose fields all have the form of an answer.
+        given = {key: a for key in ("estimate", *ERRORS) if (a := getattr(answer, key)) is not None}
+        if isinstance(answer.estimate, Mapping):
+            given = {term: {key: a[term] for key, a in given.items()} for term in answer.estimate}
+        yield from _rows(given if answer.conf_low is not None else answer.estimate, name, level)
     elif isinstance(answer, Mapping):
         others = [key for key in answer if key not in ERRORS]
         own = _estimate_among(others) if len(others) < len(answer) else None

@@ -1,0 +1,1 @@
+"""Draws and errors for a user's own function of a `Sample`."""

@@ -1,0 +1,97 @@
+"""A public regression inside a user's function, refitted in a draw from the whole sample's fit.
+
+Any of its arrays may change with the draw. What does not is shared under `vmap`, so a batch of
+draws whitens the design once and walks its rows in blocks.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxps.backends.anchors import Anchor, unit_of
+from jaxps.kernels.fitting.bfgs import bfgs
+from jaxps.kernels.fitting.design import DesignMatrix, gram, rotated, sum_over_rows, weighted_sum
+from jaxps.kernels.fitting.links import LINKS
+from jaxps.kernels.fitting.regression import Arrays, Fit, Kind, penalty_matrix
+from jaxps.kernels.linalg import by_precision, dot, inverse_root, invert
+
+_PASSES = 20
+# A draw's Hessian is checked on about so many rows for each column.
+_WITNESSES = 16
+# A draw with less than this share of the whole sample's curvature in some direction is in doubt.
+_FAINT = 5e-3
+
+
+class Guide(NamedTuple):
+    """What the draws take from the whole sample's fit.
+
+    Attributes:
+        witnesses: rows picked in proportion to their leverage, so that every direction has some.
+        stands_for: the number of rows that each of them stands for.
+    """
+
+    anchor: Anchor
+    transform: Array
+    witnesses: Array
+    stands_for: Array
+
+
+def _penalty(design: DesignMatrix, arrays: Arrays) -> Array | int:
+    return 0 if arrays.penalty is None else arrays.weights.sum() * penalty_matrix(design, arrays)
+
+
+def guided(kind: Kind, arrays: Arrays) -> tuple[Fit, Guide]:
+    """Fit the whole sample. If that fails, so does every refit."""
+    (fit, design, coef), weights = kind.solve(arrays), arrays.weights
+    response = kind.response(arrays.y)
+    slope, curvature = LINKS[kind.link].derivatives(design.predictor(coef), response)
+    hessian = sum_over_rows(gram, design, weights * curvature) + _penalty(design, arrays)
+    root = inverse_root(hessian)[None] * jnp.where(fit.status == 0, 1, jnp.nan)
+    anchor = Anchor(coef, root, unit_of(slope, curvature, response, weights, 1))
+    leverages, count = (
+        weights * dot(jnp.ones(design.width, coef.dtype), design.columns**2),
+        _WITNESSES * design.width,
+    )
+    ends = leverages.cumsum()
+    rows = jnp.searchsorted(ends, (jnp.arange(count, dtype=coef.dtype) + 0.5) * ends[-1] / count)
+    return fit, Guide(anchor, design.transform, rows, ends[-1] / count / leverages[rows])
+
+
+def refitted(kind: Kind, guide: Guide, arrays: Arrays) -> tuple[Fit, Array]:
+    """Return a draw's fit, and whether it is in doubt and so needs the safeguarded one."""
+    (anchor, transform, rows, stands_for), link = guide, LINKS[kind.link]
+    design = rotated(arrays.x, transform, False)._replace(offset=arrays.offset)
+    response, bend = kind.response(arrays.y), _penalty(design, arrays)
+    design = design._replace(offset=design.predictor(anchor.coef))
+    if kind.link == "identity":
+        # So that a small move is not rounded away beside y.
+        design, response = design._replace(offset=None), response - design.offset
+
+    def gradient(position: Array, passes: Array) -> Array:
+        move = anchor.move(position)
+
+        def total(part: DesignMatrix, w: Array, response: Array) -> Array:
+            return weighted_sum(
+                part.columns, w * link.derivatives(part.predictor(move), response)[0]
+            )
+
+        found = sum_over_rows(total, design, arrays.weights, response)
+        return anchor.whiten(
+            found if arrays.penalty is None else found - dot(bend, anchor.coef + move)
+        )
+
+    tolerance = by_precision(anchor.coef.dtype, 1e-7, 2e-4)
+    zeros = jnp.zeros(anchor.coef.size, anchor.coef.dtype)
+    search = bfgs(gradient, zeros, tolerance, lambda going, passes: going & (passes < _PASSES))
+    move = anchor.move(search.answer)
+
+    # A search cannot see that a column has lost its rows, or that they are now separated.
+    offset = None if design.offset is None else design.offset[..., rows]
+    few = DesignMatrix(design.columns[:, rows], transform, offset=offset)
+    curvature = link.derivatives(few.predictor(move), response[..., rows])[1]
+    hessian, root = gram(few, arrays.weights[rows] * stands_for * curvature) + bend, anchor.root[0]
+    variances = invert(dot(dot(root, hessian), root.T), _FAINT / 100).diagonal()
+    sound = ((variances > 0) & (variances < 1 / _FAINT)).all() & kind.is_valid(arrays)
+    coef = dot(anchor.coef + move, transform).T
+    return Fit(coef, jnp.int32(0), search.passes), ~(sound & (search.error <= tolerance))

@@ -1,0 +1,1 @@
+"""`resample` and `infer`: draws and errors on arrays."""

@@ -1,0 +1,204 @@
+"""`resample`, and what it shares with `infer`."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxps.choices import SchemeName
+from jaxps.engine.compiled.tracing import fresh_traces
+from jaxps.engine.environment import own_settings, without_callers_mesh
+from jaxps.engine.executors import Executor
+from jaxps.errors import InputError, warn
+from jaxps.estimators.estimates import Estimates
+from jaxps.estimators.estimator import (
+    Estimator,
+    is_built_in,
+    pipeline_of,
+    recorded_calls,
+    selection_of,
+)
+from jaxps.estimators.pipeline import Pipeline
+from jaxps.estimators.sample import Sample, as_arrays, with_arrays
+from jaxps.estimators.validation import check_bootstrap
+from jaxps.inference import defaults
+from jaxps.inference.draws.resampling import in_traced_code, on_arrays
+from jaxps.inference.draws.schemes import key_words
+from jaxps.inference.functions.answers import Layout
+from jaxps.inference.functions.compiled import Compiled
+from jaxps.inference.functions.outlines import Function, Outline, with_weights
+from jaxps.inference.functions.reweighting import Reweighted, plan_for, traced_draws
+from jaxps.inference.options import Bootstrap, Inference
+from jaxps.kernels.arrays import is_traced
+from jaxps.kernels.inputs import check_shape
+
+
+@own_settings()
+def resample(
+    estimator: Estimator | Function,
+    sample: Sample,
+    key: Array,
+    draws: int = 1000,
+    *,
+    scheme: SchemeName = "ordinary",
+    stratify: bool | None = None,
+    cluster: ArrayLike | None = None,
+    executor: Executor | None = None,
+) -> Any:
+    """Bootstrap an estimator on arrays, or a function of your own, refitting all in each draw.
+
+    A draw multiplies the sample's weights by how often it takes each row. It may be called inside
+    `jit` and `vmap`.
+
+    Args:
+        estimator: An `Estimator`, or any JAX function of a `Sample` that returns a pytree of
+            arrays. A function must treat `sample.weights`, which are never None, as counts of the
+            rows. Its calls of `fit_logit`, `fit_probit`, `fit_multinomial` and `wls` start from the
+            whole sample's fit.
+        sample: The `Sample` to draw from.
+        key: A JAX random key. Draw i depends on the key and i alone.
+        draws: The number of draws.
+        scheme: `"ordinary"` resamples with replacement, and `"bayesian"` draws Dirichlet weights.
+            `"generalized"` is the procedure of Li and Lawson, which does not refit the score and
+            serves only the ATE by `"wls"` with an outcome model.
+        stratify: Whether to keep each arm's size fixed. By default only where that is valid: for an
+            untrimmed ATT or ATC on independent rows, and in the generalized scheme.
+        cluster: The (n,) numeric labels of clusters, which are then drawn whole; by default the
+            sample's own.
+        executor: A Dask client or a `concurrent.futures` executor that runs the draws. It cannot be
+            used inside `jit`, `vmap` or `grad`.
+
+    Returns:
+        An `Effect` whose fields have a first axis for the draws. A failed draw is NaN, and its
+            `status` says why. For a function, its own answer with such an axis.
+
+    Raises:
+        InputError: An argument cannot be used, or the bootstrap is invalid for the method.
+
+    Examples:
+        >>> data = ps.datasets.lalonde()
+        >>> x = np.column_stack([np.ones(len(data)), data[["age", "educ", "re75"]]])
+        >>> sample = ps.Sample(x, data.treat.to_numpy(), data.re78.to_numpy())
+        >>> with jax.enable_x64(True):
+        ...     draws = ps.resample(ps.Estimator(estimand="att"), sample, jax.random.key(1), 100)
+        >>> draws.value.shape, round(float(np.asarray(draws.value).std()), -2)
+        ((100,), 600.0)
+    """
+    options = Bootstrap(draws, scheme)
+    check_arguments(estimator, sample, key)
+    sample, words = sample if cluster is None else sample._replace(cluster=cluster), key_words(key)
+    if not is_built_in(estimator):
+        options = dataclasses.replace(options, stratify=stratify or False)
+        return _of_function(estimator, for_function(sample), words, options, executor)
+    sample, pipeline = selection_of(estimator).of(as_arrays(sample)), pipeline_of(estimator)
+    if stratify is None:
+        stratify = defaults.stratifies([estimator], sample.cluster is not None)
+    found = pipeline.effect(of_pipeline(pipeline, sample, words, options, stratify, executor))
+    return found if is_traced(found) else jax.device_put(found)
+
+
+def check_arguments(estimator: object, sample: object, *keys: object) -> None:
+    if not callable(estimator) or isinstance(estimator, type):
+        raise InputError(
+            f"Expected a jaxps.Estimator or a function of a Sample, not {type(estimator).__name__}."
+        )
+    if not isinstance(sample, Sample):
+        raise InputError(f"Expected a jaxps.Sample, not {type(sample).__name__}.")
+    for key in keys:
+        if not isinstance(key, jax.Array | jax.core.Tracer):
+            raise InputError(f"key must be a JAX key, such as jax.random.key(0), not {key!r}.")
+
+
+def is_eager(executor: Executor | None, *arguments: object) -> bool:
+    # Inside `jit`, even a constant that is computed with comes back as a tracer.
+    if not is_traced(arguments, jnp.zeros(())):
+        return True
+    if executor is not None:
+        raise InputError("An executor cannot be used inside jit, vmap or grad.")
+    return False
+
+
+def of_pipeline(
+    pipeline: Pipeline,
+    sample: Sample,
+    words: Array,
+    options: Bootstrap,
+    stratify: Array | bool,
+    executor: Executor | None,
+) -> Estimates:
+    outcome_model = sample.z is not None and sample.z.shape[1] > 1
+    check_bootstrap(pipeline, options.scheme, outcome_model, sample.cluster is not None)
+    if not is_eager(executor, pipeline, sample, words, stratify):
+        return in_traced_code(pipeline, sample, words, options, stratify)
+    options = dataclasses.replace(options, stratify=bool(stratify))
+    return on_arrays(pipeline, sample, words, options, executor)
+
+
+def for_function(sample: Sample) -> Sample:
+    """Return the sample with arrays and weights, checked as far as any function allows."""
+    sample = with_weights(with_arrays(sample))
+    check_shape("weights", sample.weights, (None,), "(n,), one value a row")
+    if sample.cluster is not None:
+        check_shape("cluster", sample.cluster, sample.weights.shape, str(sample.weights.shape))
+    if not is_traced(sample.weights, sample.cluster):
+        if not ((weights := np.asarray(sample.weights)) >= 0).all() or not weights.any():
+            raise InputError("The Sample's weights must be zero or more, and not all zero.")
+        if sample.cluster is not None and np.min(sample.cluster) < 0:
+            raise InputError("The Sample's cluster has a missing label.")
+    return sample
+
+
+def check_inference(outline: Outline, inference: Inference) -> None:
+    if getattr(inference, "scheme", "") == "generalized":
+        raise InputError("The generalized bootstrap needs method='wls', not a function.")
+    if objection := outline.objection(inference):
+        # The failure of a bootstrap can be studied through a function.
+        if not isinstance(inference, Bootstrap):
+            raise InputError(f"The function has no analytic errors. {objection}")
+        warn(f"The function's draws give doubtful errors. {objection}")
+
+
+@contextlib.contextmanager
+def naming_the_function() -> Iterator[None]:
+    try:
+        yield
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        error.add_note(
+            "jaxps traces the function, as jit does. Write it with jax.numpy, and leave rows out "
+            "by a weight of zero, and not by a mask or an `if`."
+        )
+        raise
+
+
+def _numbers(answer: object) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(answer)], dtype=float)
+
+
+def _of_function(
+    function: Function, sample: Sample, words: Array, options: Bootstrap, executor: Executor | None
+) -> Any:
+    with fresh_traces(), naming_the_function():
+        with recorded_calls() as calls:
+            traced: Compiled | Reweighted = Reweighted.of(function, sample)
+        # Under `vmap` or `grad`, the function may close over a tracer.
+        if is_eager(executor, traced, sample, words):
+            traced = Compiled(function, sample)
+        if not jax.tree.leaves(traced.steps.shapes):
+            raise InputError("The function returned no array.")
+        check_inference(Outline(Layout(()), tuple(call.estimator for call in calls)), options)
+        traced.steps.check_weighted()
+        if isinstance(traced, Reweighted):
+            plan = plan_for(sample, bool(options.stratify))
+            return traced_draws(traced, plan, options.scheme, words, options.draws)[1]
+        with without_callers_mesh():
+            draws = traced.draws(options, words, executor)[1]
+    leaves = jax.tree.leaves(draws)
+    flat = np.ma.masked_invalid(np.hstack([a.reshape(len(a), -1) for a in leaves], dtype=float))
+    traced.check_weightless_rows(_numbers, flat.std(0).filled(np.nan))
+    return jax.device_put(draws)

@@ -1,0 +1,34 @@
+"""Calls of our own kernels that can be found again in the trace of a user's function."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+PREFIX = "jaxps_"
+# JAX reuses a trace only under the same value of this context.
+trace_scope = jax.make_user_context()
+
+_Answer = TypeVar("_Answer")
+
+
+def marked(function: Callable[..., _Answer], name: str, **options: Any) -> Callable[..., _Answer]:
+    """Jit a function whose derivatives are known to be right, under a name that says so."""
+
+    def call(*args: object) -> _Answer:
+        return function(*args)
+
+    call.__name__ = call.__qualname__ = PREFIX + name
+    return jax.jit(call, **options)
+
+
+def traced_once(function: Callable[..., _Answer]) -> Callable[..., _Answer]:
+    """Let a jitted function with none of the user's code in it keep its trace in every scope."""
+
+    @functools.wraps(function)
+    def call(*args: object) -> _Answer:
+        with trace_scope(None):
+            return function(*args)
+
+    return call
