@@ -72,8 +72,17 @@ class Design:
     ] = "drop"
     fit: Annotated[
         str,
-        models("NAME", "Of the score: mle, firth, or for exact balance entropy, cbps or tilting."),
+        models("NAME", "Of the score: mle, firth, lasso, or for balance entropy, cbps or tilting."),
     ] = "mle"
+    penalty: Annotated[float | None, models("NUMBER", "lasso: lambda, if not cross-validated.")] = (
+        None
+    )
+    l1_ratio: Annotated[
+        float | None, models("NUMBER", "lasso: its share, from 0 for ridge to 1.")
+    ] = None
+    exempt: Annotated[
+        list[str] | None, models("TERM", "lasso: a term with no penalty; repeat it.")
+    ] = None
     link: Annotated[str, models("NAME", "Of the score: logit or probit.")] = "logit"
     stabilize: Annotated[
         bool, models(None, "Multiply each weight by its arm's share.", "--stabilize")

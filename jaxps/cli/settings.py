@@ -7,6 +7,8 @@ from typing import Any
 from jaxps.cli import flags
 from jaxps.errors import InputError, check_choice
 from jaxps.estimators.methods import METHODS
+from jaxps.estimators.nuisances.elastic_net import ElasticNet
+from jaxps.estimators.nuisances.fits import FITS
 from jaxps.estimators.nuisances.shrinkage import SHRINKS
 from jaxps.estimators.nuisances.trimming import TRIMS
 from jaxps.estimators.validation import refuse_misplaced
@@ -38,7 +40,10 @@ def design(
     }
     bounds = (overlap.trim or "").split(",")
     trim = tuple(map(_number_or_word, bounds)) if len(bounds) > 1 else overlap.trim
-    choices = dataclasses.asdict(typed) | {
+    choices = dataclasses.asdict(typed)
+    penalties = {name: choices.pop(name) for name in ("penalty", "l1_ratio", "exempt")}
+    choices |= {
+        "fit": _configured("fit", typed.fit, {**FITS, "lasso": ElasticNet}, penalties),
         "method": _configured("method", method, METHODS, fields),
         "shrink": _configured("shrink", shrink, SHRINKS, shrinkage),
         "trim": _configured("trim", trim, TRIMS, {"k": overlap.trim_k}),
@@ -86,7 +91,7 @@ def _number_or_word(text: object) -> object:
 
 
 def _configured(
-    option: str, name: object, classes: Mapping[str, type], fields: Mapping[str, object]
+    option: str, name: object, classes: Mapping[str, Any], fields: Mapping[str, object]
 ) -> object:
     """classes[name](**fields), or the name as it is if no field was given."""
     given = {k: _number_or_word(value) for k, value in fields.items() if value not in (None, [])}
@@ -96,13 +101,15 @@ def _configured(
     def flag(field: str) -> str:
         if field == "candidates":
             return "--nested" if given.get(field) == "nested" else "--candidate"
-        prefix = "" if option == "method" else f"{option}-"
+        prefix = "" if option in ("method", "fit") else f"{option}-"
         return f"--{prefix}{field.replace('_', '-')}"
 
     if isinstance(name, str):
         check_choice(option, name, classes)
     kind = classes.get(str(name))
-    accepted = {field.name for field in dataclasses.fields(kind)} if kind else set()
+    accepted = (
+        {field.name for field in dataclasses.fields(kind)} if isinstance(kind, type) else set()
+    )
     if extra := [field for field in given if field not in accepted]:
         own = ", ".join(flag(field) for field in fields if field in accepted)
         raise InputError(

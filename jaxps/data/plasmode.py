@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 _SETTINGS = ("effect", "odds_ratio", "treated_share", "control_mean")
 # Log odds beyond this are certainty.
 _FAR = 80.0
+# Log odds that only separation gives.
+_SEPARATED = 16
 
 
 class _Fitted(NamedTuple):
@@ -113,11 +115,21 @@ class Plasmode(Options):
         if not problem.of_one_mean:
             raise InputError("A Plasmode needs one continuous or binary outcome, as in 'y ~ age'.")
         for finding in problem.findings:
-            warn(finding)
+            # What follows would be advice on the options of `estimate`.
+            warn(finding.message.partition(". ")[0] + "." if finding.remedies else finding)
+        if not problem.binary and len(np.unique(problem.y)) == 2:
+            warn(
+                f"{problem.outcome!r} has two values, but is drawn as continuous. Code it 0 and 1."
+            )
         self._set("score_terms", tuple(problem.x.names))
         self._set("outcome_terms", tuple(problem.z.names) if problem.z else ("Intercept",))
         with np.errstate(all="ignore"):
             self._set("_fitted", _fit(problem))
+        if certain := int((abs(self._fitted.treatment) > _SEPARATED).sum()):
+            warn(
+                f"Partial separation: in {certain:,} rows the treatment is all but certain, as in "
+                "a category that one arm lacks, so no sample will have their counterparts."
+            )
         self._calibrate(effect, odds_ratio, treated_share, control_mean)
 
     def __replace__(self, **changes: Any) -> Self:
@@ -209,6 +221,8 @@ class Plasmode(Options):
             (0.05, 1.06)
         """
         check_choice("estimand", estimand, ESTIMANDS)
+        if term.removeprefix("log_") in RATIOS and term not in RATIOS:
+            return math.log(self.true_effect(estimand, term.removeprefix("log_")))
         term = "effect" if term == estimand else term
         if term not in QUANTITIES:
             return math.nan

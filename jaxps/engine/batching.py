@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxps.engine import store
 from jaxps.engine.memory import check_results
+from jaxps.kernels.marking import tracing_for_cpu
 
 _Tree = TypeVar("_Tree")
 _Batch = TypeVar("_Batch")
@@ -32,6 +33,8 @@ _BLOCK_ON_CPU, _BLOCK_ON_ACCELERATOR = 2**9, 2**14
 _TOGETHER, _DERIVATIVES = 5, 32
 # Beyond 512 rows, a capacity is at most this many times the rows.
 MOST_PADDING = 1.25
+# Chunks are halved down to this size while over an eighth of their items would be padding.
+_FILLS_A_CARD = 128
 
 
 @functools.cache
@@ -42,8 +45,12 @@ def _accelerator_bytes() -> int | None:
     return (device.memory_stats() or {}).get("bytes_limit", 2**32) // 4
 
 
+def _memory() -> int | None:
+    return None if tracing_for_cpu.get() else _accelerator_bytes()
+
+
 def on_cpu() -> bool:
-    return _accelerator_bytes() is None
+    return _memory() is None
 
 
 def chunk_size(cells: int, least: int = 1) -> int:
@@ -52,7 +59,7 @@ def chunk_size(cells: int, least: int = 1) -> int:
     Args:
         least: the batch that makes shared matrix products efficient; only memory overrides it.
     """
-    memory = _accelerator_bytes()
+    memory = _memory()
     fits = (memory or _HOST_BYTES) // (cells * _BYTES_PER_CELL)
     if memory is None:
         size = min(max(_CACHED_CELLS // cells, least), MOST_ON_CPU, fits)
@@ -67,9 +74,13 @@ def chunk_here(rule: ChunkRule, count: int) -> int:
     One CPU's chunk takes milliseconds, so there one program serves every count.
     """
     devices = jax.local_device_count()
-    if devices == 1 and _accelerator_bytes() is None:
+    if devices == 1 and _memory() is None:
         return rule()
-    return min(rule(), 1 << ((count - 1) // devices).bit_length())
+    share = -(-count // devices)
+    size = min(rule(), 1 << (share - 1).bit_length())
+    while size > _FILLS_A_CARD and -share % size > share // 8:
+        size //= 2
+    return size
 
 
 def batched(item: Callable[[_Batch], _Tree], batch: _Batch) -> _Tree:
@@ -131,7 +142,7 @@ def jacobian(function: Callable[[Array], tuple[Array, _Tree]], at: Array) -> tup
 
 def block_rows(capacity: int) -> int:
     """Return how many rows a batch of draws works on at a time. It divides the capacity."""
-    most = _BLOCK_ON_CPU if _accelerator_bytes() is None else _BLOCK_ON_ACCELERATOR
+    most = _BLOCK_ON_CPU if _memory() is None else _BLOCK_ON_ACCELERATOR
     return next(size for size in range(min(most, capacity), 0, -1) if capacity % size == 0)
 
 
@@ -142,7 +153,7 @@ def batch_size(rows: int, count_bytes: int, workload: int) -> int:
         count_bytes: of one row's count, which is all that a draw in blocks keeps for it.
         workload: the numbers that it keeps besides, if the draw needs all rows at once.
     """
-    if (memory := _accelerator_bytes()) is not None:
+    if (memory := _memory()) is not None:
         # Tallying the counts takes a few words for each row.
         size = min(memory // (rows * (count_bytes + 16)), _MOST_ON_ACCELERATOR)
     elif workload:

@@ -32,7 +32,10 @@ source.digest()
 def own_settings() -> Iterator[None]:
     """Set aside the caller's strictness and debugging settings, and refuse a forked process."""
     check_not_forked()
+    # A GPU would otherwise multiply a user's float32 matrices with ten bits of precision.
+    precision = jax.config.values["jax_default_matmul_precision"] or "highest"
     with (
+        jax.default_matmul_precision(precision),
         jax.disable_jit(False),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),

@@ -9,11 +9,13 @@ from typing import Any
 
 import jax
 
-from jaxps.engine.compiled.tracing import trace
+from jaxps.engine.batching import on_cpu
+from jaxps.engine.compiled.tracing import Trace, trace
 from jaxps.engine.devices import Job
 from jaxps.engine.environment import in_float64, own_settings
 from jaxps.engine.resuming.sketches import alike, sketch
 from jaxps.errors import InputError
+from jaxps.kernels.marking import as_on_cpu
 from jaxps.process.threads import Threads
 
 
@@ -35,8 +37,13 @@ def pack(job: Job) -> bytes:
 
     # A new thread sees the process's setting, and not that of the scope which we are in.
     x64_by_default = Threads(1).submit(in_float64).result()
-    constants = list(map(sketch, job.users_code.constants)) if job.users_code else []
-    job = job._replace(users_code=job.users_code and job.users_code._replace(constants=[]))
+    constants = []
+    if job.users_code is not None:
+        common = _as_anywhere(job.users_code, job.args)
+        constants, job = (
+            list(map(sketch, common.constants)),
+            job._replace(users_code=common._replace(constants=[])),
+        )
     file = io.BytesIO()
     try:
         Pickler(file).dump((x64_by_default, jax.__version__, constants))
@@ -45,6 +52,14 @@ def pack(job: Job) -> bytes:
     except Exception as error:
         raise InputError(f"The work cannot be sent to the executor's workers: {error}") from error
     return file.getvalue()
+
+
+def _as_anywhere(here: Trace, args: object) -> Trace:
+    """Return the trace that a CPU would give, since batches are sized for the device."""
+    if on_cpu():
+        return here
+    with as_on_cpu():
+        return trace(here.function, args)
 
 
 def _registration(kind: type) -> tuple[Any, ...]:
@@ -103,14 +118,15 @@ def unpack(packed: bytes) -> Job:
             return job
         with jax.enable_x64(job.x64), own_settings():
             here = trace(job.users_code.function, job.args)
+            common = _as_anywhere(here, job.args)
     except Exception as error:
         raise InputError(
             f"A worker cannot rebuild your functions: {type(error).__name__}: {error}. It must be "
             "able to import every module that they use."
         ) from error
-    found = list(map(sketch, here.constants))
+    found = list(map(sketch, common.constants))
     same = len(found) == len(sent) and all(map(alike, found, sent))
-    same = same and here.outline == job.users_code.outline
+    same = same and common.outline == job.users_code.outline
     # JAX's own functions have constants too, which another version may change.
     if version == jax.__version__ and not same:
         raise InputError(

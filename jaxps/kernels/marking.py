@@ -1,7 +1,9 @@
-"""Calls of our own kernels that can be found again in the trace of a user's function."""
+"""The conditions of a trace, and calls of our own kernels that can be found again in one."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
@@ -9,8 +11,24 @@ import jax
 PREFIX = "jaxps_"
 # JAX reuses a trace only under the same value of this context.
 trace_scope = jax.make_user_context()
+tracing_for_cpu = ContextVar("tracing_for_cpu", default=False)
 
 _Answer = TypeVar("_Answer")
+
+
+def for_cpu() -> bool:
+    return tracing_for_cpu.get() or jax.default_backend() == "cpu"
+
+
+@contextlib.contextmanager
+def as_on_cpu() -> Iterator[None]:
+    """Trace afresh and as for a CPU, so that machines with other devices can compare traces."""
+    token = tracing_for_cpu.set(True)
+    try:
+        with trace_scope(None):
+            yield
+    finally:
+        tracing_for_cpu.reset(token)
 
 
 def marked(function: Callable[..., _Answer], name: str, **options: Any) -> Callable[..., _Answer]:

@@ -54,7 +54,7 @@ def measures_of(
     values = kept["value"]
     mean = _mean(values)
     variance = _mean((values - mean[0]) ** 2 * len(values) / max(len(values) - 1, 1))
-    found = {"mean": mean, "sd": _root(variance)}
+    found = {"mean": mean, "sd": _root(variance) if len(values) > 1 else _UNKNOWN}
     if truth is not None:
         true, squares = truth[0], squared_errors(fields, truth[0])
         found["bias"] = bias = mean[0] - true, np.hypot(mean[1], truth[1])

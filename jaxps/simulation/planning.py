@@ -155,6 +155,14 @@ def plan(family: Family, request: Request) -> Plan:
     return Plan(experiment, order, runs, outlines, shapes, notes)
 
 
+def unused_sizes(plans: list[Plan]) -> list[str]:
+    """Note it if the samples' shapes are the same for every n. They need not have n rows."""
+    shapes = {tuple(a.shape for a in jax.tree.leaves(one.shapes)) for one in plans}
+    if len({one.experiment.sampler.n for one in plans}) < 2 or len(shapes) > 1 or () in shapes:
+        return []
+    return ["The design's samples have the same number of rows for every n. It must use its n."]
+
+
 def _served(
     request: Request,
     estimators: Mapping[Any, Estimator],

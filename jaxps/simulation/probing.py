@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr
 from jaxps.engine.compiled.tracing import constants_of, ignores_first_input
 from jaxps.errors import InputError, warn
 from jaxps.estimators.sample import Sample
-from jaxps.inference.functions.outlines import Function, Outline, outlined
+from jaxps.inference.functions.outlines import Function, Outline, explaining_traces, outlined
 from jaxps.simulation.sampling import Sampler
 
 
@@ -44,7 +44,8 @@ def probe_function(name: object, function: Function, shapes: Sample, n: int) -> 
         return jax.make_jaxpr(run)(shapes, jax.eval_shape(_key))
 
     try:
-        first, second = trace(), trace()
+        with explaining_traces():
+            first, second = trace(), trace()
     except Exception as error:
         error.add_note(f"This happened in the estimator {name!r}.")
         raise

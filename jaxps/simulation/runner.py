@@ -25,7 +25,7 @@ from jaxps.inference.traced import terms_in
 from jaxps.simulation.assembling import assembled, faults, stacked
 from jaxps.simulation.experiment import Experiment, with_shared_capacities
 from jaxps.simulation.grid import DesignFunction, families_of, in_words, is_list, scenarios_of
-from jaxps.simulation.planning import Request, plan
+from jaxps.simulation.planning import Request, plan, unused_sizes
 from jaxps.simulation.provenance import code_digest, identify
 from jaxps.simulation.results import Simulation
 from jaxps.simulation.scoring import Scorer
@@ -115,8 +115,8 @@ def simulate(
     if not isinstance(estimators, Mapping) or not estimators:
         raise InputError("estimators must be a dict from names to estimators, and not empty.")
     for name, estimator in estimators.items():
-        if not callable(estimator):
-            raise InputError(f"Estimator {name!r} must be a jaxps.Estimator or a function.")
+        if not callable(estimator) or isinstance(estimator, type):
+            raise InputError(f"Estimator {name!r} must be a jaxps.Estimator(...) or a function.")
     request = Request(estimators, seed, inference, check_level(level))
     request.check()
     scenarios, is_grid = scenarios_of(n, grid, design), grid is not None or is_list(n)
@@ -151,6 +151,7 @@ def simulate(
                         scorers[-1]([scenarios[i] for i in family.members], is_grid, reps)
                     )
         notes = list(dict.fromkeys(note for one in plans for note in one.notes))
+        notes += unused_sizes(plans)
         for note in notes:
             warn(note)
         if folder is not None:

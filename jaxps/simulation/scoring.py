@@ -25,12 +25,14 @@ def subjects_of(request: Request, outlines: Mapping[Any, Outline]) -> dict[Any, 
             continue
         outline = outlines.get(name)
         inner = one if isinstance(one, Estimator) else outline and outline.wrapped
-        terms = (
-            Terms.of_function(outline.layout, outline.wrapped) if outline else Terms.of_array(())
-        )
+        terms = Terms.of_function(outline) if outline else Terms.of_array(())
         estimand = getattr(one, "estimand", None) or getattr(inner, "estimand", None)
         found[name] = Subject(terms, inner, estimand)
     return found
+
+
+def _unknown(name: object) -> str:
+    return f"The truth of {name!r} is not known. Give it: truth={{{name!r}: ...}}."
 
 
 class Scorer:
@@ -69,7 +71,7 @@ class Scorer:
         found, sources = {}, dict[int, Source]()
         own = None
         if len(self._given) < len(self.subjects) and self._has_effect:
-            own = Source(with_fields(self._design, scenario).true_effect, scenario, is_grid)  # type: ignore[attr-defined]
+            own = Source(with_fields(self._design, scenario).true_effect, scenario, is_grid, True)  # type: ignore[attr-defined]
         for name, subject in self.subjects.items():
             if name in self._given:
                 given = self._given[name]
@@ -78,6 +80,7 @@ class Scorer:
             elif own is not None and (subject.of_means or own.knows_terms):
                 source, truth = own, own.of(subject)
                 found[name] = truth._replace(named=np.zeros_like(truth.named))
+                self._plan.notes.extend([_unknown(name)] * bool(np.isnan(truth.values).all()))
             else:
                 continue
             if subject.is_guessed and self._asking(name) not in self._plan.notes:
@@ -108,13 +111,18 @@ class Scorer:
         own = [groups[targets.index(one)] for one in self._targets(subject)]
         found = np.full((len(subject.terms.entries), 2), np.nan)
         for i, (entry, known) in enumerate(zip(subject.terms.entries, own, strict=False)):
-            key: Any = entry.term, entry.at, entry.arm
+            in_logs = entry.is_other and entry.term.startswith("log_")
+            key: Any = entry.term.removeprefix("log_" * in_logs), entry.at, entry.arm
             timed = subject.estimator is None and self._plan.shapes.event is not None
-            if key not in known and known and not (subject.terms.built_in or timed):
+            if (
+                key not in known
+                and known
+                and not (subject.terms.built_in or timed or entry.is_other)
+            ):
                 # A function's numbers are effects, unless they have another term's name.
                 key = list(known)[i if subject.estimator and subject.estimator.arms > 2 else 0]
             if key in known:
-                found[i] = mean_of(known[key], key[0].endswith("_ratio"))
+                found[i] = mean_of(known[key], key[0].endswith("_ratio") and not in_logs)
                 if subject.estimand_of(entry) is None:
                     gap, error = mean_of(own[-1][key] - known[key], False)
                     notes += [self._asking(name)] * bool(
@@ -126,5 +134,5 @@ class Scorer:
                 "scores. Give the design's Sample those as true_score=."
             )
         elif np.isnan(found).all():
-            notes.append(f"The truth of {name!r} is not known. Give it: truth={{{name!r}: ...}}.")
+            notes.append(_unknown(name))
         return Truth.of_entries(subject.terms, found[:, 0], np.nan_to_num(found[:, 1]))

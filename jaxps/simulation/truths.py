@@ -38,12 +38,19 @@ class Truth(NamedTuple):
         return cls(values, errors + np.zeros(len(values)), np.zeros(len(values), bool), shown)
 
     @classmethod
-    def of_headline(cls, terms: Terms, given: Any) -> "Truth":
-        """Give a number or an array to the effect, or to each of a function's terms."""
+    def of_headline(cls, terms: Terms, given: Any, is_difference: bool = False) -> "Truth":
+        """Give a number or an array to the effect, or to each of a function's effects.
+
+        Args:
+            is_difference: it is known to be one, and so is not for a function's only ratio.
+        """
         values, start = np.full(len(terms.entries), np.nan), 0
+        others = np.array([entry.is_other for entry in terms.entries])
         for _, shape, _ in terms.layout.parts:
             own = _fitted(given, shape, terms.entries[start].term)
             values[start : (start := start + own.size)] = own
+        if is_difference or not others.all():
+            values[others] = np.nan
         found = cls.of_entries(terms, values)
         return found if terms.layout.is_dict else found._replace(shown=given)
 
@@ -67,7 +74,7 @@ class Subject(NamedTuple):
         )
 
     def estimand_of(self, entry: Entry) -> str | None:
-        return entry.term if entry.term in ESTIMANDS else self.estimand
+        return entry.term if entry.term in ESTIMANDS else entry.estimand or self.estimand
 
     @property
     def is_guessed(self) -> bool:
@@ -95,6 +102,8 @@ def by_estimator(truth: object, subjects: Mapping[Any, Subject], has_own: bool) 
     """Return what the call gives for each estimator. It may leave some to the design's truth."""
     if truth is None:
         return {}
+    if isinstance(truth, str):
+        raise InputError(f"To name a function's estimand, write truth={{'its name': {truth!r}}}.")
     if not isinstance(truth, Mapping):
         return dict.fromkeys(subjects, truth)
     terms = [entry.term for one in subjects.values() for entry in one.terms.entries]
@@ -108,6 +117,8 @@ def by_estimator(truth: object, subjects: Mapping[Any, Subject], has_own: bool) 
         hint = (
             f" It has {unknown[0]!r}.{suggest(unknown[0], [*subjects, *terms])}" if unknown else ""
         )
+        if unknown and unknown[0] in ESTIMANDS:
+            hint += " For a truth by estimand, write truth=lambda estimand: ..."
         raise InputError(f"truth has no value for {missing[0]!r}.{hint}")
     for name, one in subjects.items():
         if isinstance(truth.get(name), Mapping):
@@ -137,9 +148,11 @@ class Source:
 
     Args:
         is_grid: if not, a function's first parameter is the estimand under almost any name.
+        is_own: it is the design's, whose effect is a difference in means.
     """
 
-    def __init__(self, given: Any, scenario: Scenario, is_grid: bool) -> None:
+    def __init__(self, given: Any, scenario: Scenario, is_grid: bool, is_own: bool = False) -> None:
+        self._is_own = is_own
         self._given, self._scenario, self._is_grid = given, scenario, is_grid
         self._answers: dict[object, Any] = {}
         self._takes, self._by_position = self._parameters() if callable(given) else ([], False)
@@ -153,6 +166,11 @@ class Source:
         estimands = [subject.estimand_of(entry) or "ate" for entry in terms.entries]
         if set(self._takes) & set(_OF_ENTRY) - set(self._scenario):
             values = np.array(list(map(self._of_entry, estimands, terms.entries)))
+            for i, entry in enumerate(terms.entries):
+                # A design cannot know what a function calls its effects.
+                plain = self._is_own and subject.estimator is None and not entry.is_other
+                if plain and np.isnan(values[i]):
+                    values[i] = self._of_entry(estimands[i], entry._replace(term="effect"))
             return Truth.of_entries(terms, values)._replace(named=~np.isnan(values))
         found = {one: self._of_estimand(one, subject) for one in dict.fromkeys(estimands)}
         if len(found) == 1:
@@ -173,7 +191,7 @@ class Source:
         terms = subject.terms
         given = self._answer(estimand, None) if callable(self._given) else self._given
         if not isinstance(given, Mapping):
-            return Truth.of_headline(terms, given)
+            return Truth.of_headline(terms, given, self._is_own)
         values = np.full(len(terms.entries), np.nan)
         for key, value in given.items():
             if not (own := list(_positions(key, terms.entries))):

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 from jax.stages import Compiled, Lowered
 
 Options = Mapping[str, bool | int | str]
@@ -36,6 +37,15 @@ def options_for(cells: int | None) -> Options:
         return {}
     level = 0 if cells <= LITTLE_DATA else 1
     return {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
+
+
+def for_users_code(options: Options) -> Options:
+    """JAX 0.10.2 gets some sums of products wrong beyond 16,384 rows (jax#39103), on a CPU.
+
+    Our own kernels avoid that form. For any others, the fusion that is at fault is turned off.
+    """
+    faulty = jaxlib.__version__ == "0.10.2" and jax.local_devices()[0].platform == "cpu"
+    return {**options, "xla_cpu_experimental_ynn_fusion_type": ""} if faulty else options
 
 
 def compile_with(lowered: Lowered, options: Options) -> Compiled:

@@ -97,6 +97,7 @@ def program_for(
         users_code = None
     elif users_code is None:
         users_code = trace(function, *jax.tree.unflatten(tree, inputs))
+    options = options if name.complete else compiling.for_users_code(options)
     digest = users_code and users_code.digest
     layout = [(s.shape, s.dtype, s.weak_type, s.sharding) for s in inputs]
     key = repr((name.text, digest, layout, options, environment.settings()))

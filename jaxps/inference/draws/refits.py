@@ -14,7 +14,7 @@ from jax import Array
 from numpy.typing import DTypeLike
 
 from jaxps.backends import padding
-from jaxps.engine.batching import ChunkRule, batch_size
+from jaxps.engine.batching import ChunkRule, batch_size, on_cpu
 from jaxps.engine.devices import Item, Stage, Stages, host_threads, staged
 from jaxps.engine.executors import Executor
 from jaxps.engine.run import chunked_map, prepare_map
@@ -37,6 +37,7 @@ _SMALL_SAMPLE = 1024
 # Hard draws are fitted in NumPy while that is quicker than compiling: up to about this many
 # numbers in all, with an allowance for the cost of each call.
 _HOST_CELLS, _CELLS_PER_CALL = 2**22, 2**16
+_FEW_COUNTS = 4
 
 
 _Numbers = range | np.ndarray
@@ -236,7 +237,9 @@ class _Refits:
                 one_draw, (job, self.draws.words), job.chunk, numbers, self.draws.executor
             )
             return [Estimates(*(field[:, i] for field in both)) for i in range(len(self.fits))]
-        (every,) = self._map(*staged([self._counts(float_type())], 1), self.batch, numbers, None)
+        # An accelerator's batch of counts is gigabytes, and all of it would come to the host.
+        chunk = self.batch if on_cpu() else lambda: min(self.batch(), _FEW_COUNTS)
+        (every,) = self._map(*staged([self._counts(float_type())], 1), chunk, numbers, None)
         x64 = float_type() == np.float64
 
         def one(counts: Array) -> list[Estimates]:

@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 
 from jaxps.kernels.arrays import namespace
 from jaxps.kernels.linalg import by_cluster, dot, safe_divide, stored
+from jaxps.kernels.marking import for_cpu
 from jaxps.kernels.sampling.counts import alias_table, look_up, tally_at, uniform_below
 from jaxps.kernels.sampling.philox import philox_key, uniform_at
 from jaxps.kernels.smoothing.sorted_rows import take
@@ -84,7 +85,7 @@ def multinomial_counts(plan: Plan, key: Array, dtype: DTypeLike) -> Array:
         return jnp.where(index < last, picked, size)
 
     # Bytes keep the counts in a CPU's cache. With equal chances, P(count > 255) < 1/256!.
-    small = (size > _CACHED_SLOTS or dtype == "uint8") and jax.default_backend() == "cpu"
+    small = (size > _CACHED_SLOTS or dtype == "uint8") and for_cpu()
     narrow = jnp.uint8 if plan.alias is None and small else jnp.int32
     counts = tally_at(picks, plan.slot, narrow)
     # A gather that ends a kernel is slow; stored as floats, a long sample's counts take memory.

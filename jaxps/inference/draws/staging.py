@@ -30,6 +30,7 @@ from jaxps.kernels.fitting.design import DesignMatrix, combine
 from jaxps.kernels.fitting.likelihood import misranked
 from jaxps.kernels.fitting.proximal import hessian_at, proximal_newton
 from jaxps.kernels.linalg import dot, float_type
+from jaxps.kernels.marking import for_cpu
 
 # The stages are numbered from 1, and the counts come first.
 _COUNTS = 1
@@ -158,7 +159,7 @@ def counts_of(scheme: str, dtype: str, shared: tuple[Plan, Array], numbers: Arra
         exact = dtype if dtype == "uint8" else float_type()
         return draw_counts(plan, scheme, words, number, exact).astype(dtype)
 
-    return lax.map(one, numbers) if jax.default_backend() == "cpu" else jax.vmap(one)(numbers)
+    return lax.map(one, numbers) if for_cpu() else jax.vmap(one)(numbers)
 
 
 def refit_equation(link: str, shared: Shared, counts: Array) -> Refit:

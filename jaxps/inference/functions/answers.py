@@ -120,4 +120,7 @@ def _errors(answer: Mapping[str, object], value: Array, level: Level) -> Row:
     error = found.get("std_error", jnp.nan)
     half = level.critical_value() * jnp.where(error >= 0, error, jnp.nan)
     every = {"std_error": error, "low": value - half, "high": value + half} | found
+    # An interval whose ends are swapped is none.
+    ordered = every["low"] <= every["high"]
+    every |= {end: jnp.where(ordered, every[end], jnp.nan) for end in ("low", "high")}
     return {field: jnp.broadcast_to(a, value.shape).astype(float) for field, a in every.items()}

@@ -40,7 +40,7 @@ def _plain(function: Function, sample: Sample) -> tuple[Any, None]:
 
 
 def _differentiated(checked: bool, function: Function, sample: Sample) -> Evidence:
-    return differentiated(checked, Reweighted.of(function, sample), sample.cluster)
+    return differentiated(checked, Reweighted.of(function, sample), sample)
 
 
 def _cause(function: Function, sample: Sample) -> Array:

@@ -64,7 +64,7 @@ def flat_draws(rows: Row) -> Array:
     return xp.where(xp.isfinite(values), values, xp.nan)
 
 
-def differentiated(checked: bool, function: Reweighted, cluster: Array | None) -> Evidence:
+def differentiated(checked: bool, function: Reweighted, sample: Sample) -> Evidence:
     """Return the answer with its influences.
 
     Args:
@@ -91,7 +91,12 @@ def differentiated(checked: bool, function: Reweighted, cluster: Array | None) -
         rounding = by_precision(dtype, 1e-9, 1e-5) * abs(ends).max(0)
         allowed = _GAPS[function.steps.path] * jnp.linalg.norm(slopes, axis=1) + rounding
         slopes = jnp.where((gaps > allowed)[:, None], jnp.nan, slopes)
-    return Evidence(row, by_cluster(slopes, numbered(cluster)))
+    # A sample has a fixed number of units. That matters if the answer grows with the weights.
+    moves = by_cluster(slopes, cluster := numbered(sample.cluster))
+    present = by_cluster(1.0 * (sample.weights > 0), cluster) > 0
+    return Evidence(
+        row, moves - present * moves.sum(1, keepdims=True) / present.sum(dtype=moves.dtype)
+    )
 
 
 def traced_evidence(
@@ -101,12 +106,10 @@ def traced_evidence(
     if inference is None or "low" in function.steps.shapes:
         return Evidence(function.plain(function.ones))
     if not isinstance(inference, Bootstrap):
-        return differentiated(checked, function, sample.cluster)
+        return differentiated(checked, function, sample)
     plan = plan_for(sample, bool(inference.stratify))
     row, rows = traced_draws(function, plan, inference.scheme, key_words(key), inference.draws)
-    moves = (
-        differentiated(False, function, sample.cluster).moves if needs_moves(inference) else None
-    )
+    moves = differentiated(False, function, sample).moves if needs_moves(inference) else None
     return Evidence(row, moves, flat_draws(rows))
 
 

@@ -1,6 +1,7 @@
 """What a trace shows of a user's function: the form of its answer, and the estimators it calls."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import jax
@@ -28,11 +29,13 @@ class Outline(NamedTuple):
     Attributes:
         called: the `Estimator`s that it calls, whose numbers must not be read.
         wrapped: the one whose effect is its whole answer, if there is one.
+        estimands: the keys of its dict that hold such an effect, each with the estimand.
     """
 
     layout: Layout
     called: tuple[Estimator, ...] = ()
     wrapped: Estimator | None = None
+    estimands: tuple[tuple[str, str], ...] = ()
 
     @property
     def borrows_errors(self) -> bool:
@@ -59,6 +62,18 @@ class Outline(NamedTuple):
         return None
 
 
+@contextlib.contextmanager
+def explaining_traces() -> Iterator[None]:
+    try:
+        yield
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        error.add_note(
+            "jaxps traces the function, as jit does. Write it with jax.numpy, and leave rows out "
+            "by a weight of zero, and not by a mask or an `if`."
+        )
+        raise
+
+
 def with_weights(sample: Sample) -> Sample:
     if sample.weights is not None:
         return sample
@@ -73,15 +88,20 @@ def with_weights(sample: Sample) -> Sample:
 def _called(function: Function, sample: Sample) -> tuple[object, list[Call], Call | None]:
     with recorded_calls() as calls:
         answer = function(sample)
-    wrapped = (one for one in calls if answer is one.effect or answer is one.effect.value)
-    return answer, calls, next(wrapped, None)
+    return answer, calls, _source(answer, calls)
+
+
+def _source(answer: object, calls: list[Call]) -> Call | None:
+    return next((one for one in calls if answer is one.effect or answer is one.effect.value), None)
 
 
 def outlined(function: Function, sample: Sample) -> tuple[Outline, Row]:
     answer, calls, wrapped = _called(function, with_weights(sample))
     layout, row = read_answer(answer, Level(0.95))
     called = tuple(one.estimator for one in calls)
-    return Outline(layout, called, wrapped and wrapped.estimator), row
+    parts = answer.items() if isinstance(answer, Mapping) else ()
+    estimands = [(str(k), one.estimator.estimand) for k, a in parts if (one := _source(a, calls))]
+    return Outline(layout, called, wrapped and wrapped.estimator, tuple(estimands)), row
 
 
 def outline_of(function: Function, sample: Sample) -> Outline:

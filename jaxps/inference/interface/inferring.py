@@ -29,7 +29,13 @@ from jaxps.inference.draws.schemes import key_words
 from jaxps.inference.functions import errors
 from jaxps.inference.functions.compiled import Compiled
 from jaxps.inference.functions.errors import Evidence
-from jaxps.inference.functions.outlines import Function, as_pytree, outline_of, wrapped_sample
+from jaxps.inference.functions.outlines import (
+    Function,
+    as_pytree,
+    explaining_traces,
+    outline_of,
+    wrapped_sample,
+)
 from jaxps.inference.functions.reweighting import Reweighted
 from jaxps.inference.interface import resampling
 from jaxps.inference.interface.inferred import Inferred, inferred
@@ -172,7 +178,7 @@ def _of_function(
     sample = resampling.for_function(sample)
     rules = _rules(function, asked, sample.cluster is not None)
     options = rules.inference
-    with fresh_traces(), resampling.naming_the_function():
+    with fresh_traces(), explaining_traces():
         outline = outline_of(function, sample)
         if outline.borrows_errors and asked in ("analytic", "auto"):
             inner, own = run_once(wrapped_sample, 1, as_pytree(function), sample)
@@ -183,7 +189,7 @@ def _of_function(
         levels = Level.traced(level, rules.chosen and sample.cluster is not None)
         as_row, terms = (
             errors.as_row(function, levels),
-            Terms.of_function(outline.layout, outline.wrapped),
+            Terms.of_function(outline),
         )
         reweighted = Reweighted.of(as_row, sample)
         if options is not None:

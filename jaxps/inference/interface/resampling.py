@@ -1,8 +1,6 @@
 """`resample`, and what it shares with `infer`."""
 
-import contextlib
 import dataclasses
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -32,7 +30,7 @@ from jaxps.inference.draws.resampling import in_traced_code, on_arrays
 from jaxps.inference.draws.schemes import key_words
 from jaxps.inference.functions.answers import Layout
 from jaxps.inference.functions.compiled import Compiled
-from jaxps.inference.functions.outlines import Function, Outline, with_weights
+from jaxps.inference.functions.outlines import Function, Outline, explaining_traces, with_weights
 from jaxps.inference.functions.reweighting import Reweighted, plan_for, traced_draws
 from jaxps.inference.options import Bootstrap, Inference
 from jaxps.kernels.arrays import is_traced
@@ -164,18 +162,6 @@ def check_inference(outline: Outline, inference: Inference) -> None:
         warn(f"The function's draws give doubtful errors. {objection}")
 
 
-@contextlib.contextmanager
-def naming_the_function() -> Iterator[None]:
-    try:
-        yield
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        error.add_note(
-            "jaxps traces the function, as jit does. Write it with jax.numpy, and leave rows out "
-            "by a weight of zero, and not by a mask or an `if`."
-        )
-        raise
-
-
 def _numbers(answer: object) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(answer)], dtype=float)
 
@@ -183,7 +169,7 @@ def _numbers(answer: object) -> np.ndarray:
 def _of_function(
     function: Function, sample: Sample, words: Array, options: Bootstrap, executor: Executor | None
 ) -> Any:
-    with fresh_traces(), naming_the_function():
+    with fresh_traces(), explaining_traces():
         with recorded_calls() as calls:
             traced: Compiled | Reweighted = Reweighted.of(function, sample)
         # Under `vmap` or `grad`, the function may close over a tracer.

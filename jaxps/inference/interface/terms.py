@@ -8,8 +8,12 @@ from jax import Array
 
 from jaxps.estimators.estimator import Estimator, pipeline_of
 from jaxps.inference.functions.answers import Layout, Part
+from jaxps.inference.functions.outlines import Outline
 from jaxps.inference.quantities import RATIOS, is_ratio
 from jaxps.inference.traced import terms_in
+
+# The names of a function's terms that have no value which means no effect.
+_LEVELS = ("mean0", "mean1", "se", "stderr", "std_err", "standard_error")
 
 
 class Entry(NamedTuple):
@@ -21,6 +25,8 @@ class Entry(NamedTuple):
         null: its value where the treatment has no effect; None for an arm's own mean or risk.
         headline: it is the effect, or one of a function's numbers.
         has_errors: false for a term that a function's own errors leave out.
+        is_other: a function's name for it says that it is no difference between the arms.
+        estimand: that of the `Estimator` whose effect a function returns as this term.
     """
 
     term: str
@@ -30,6 +36,8 @@ class Entry(NamedTuple):
     null: int | None = 0
     headline: bool = True
     has_errors: bool = True
+    is_other: bool = False
+    estimand: str | None = None
 
     @property
     def name(self) -> str:
@@ -60,19 +68,28 @@ class Terms(NamedTuple):
         return cls(entries, Layout((Part("", shape),)), True)
 
     @classmethod
-    def of_function(cls, layout: Layout, wrapped: Estimator | None = None) -> "Terms":
+    def of_function(cls, outline: Outline) -> "Terms":
+        layout, wrapped, entries = outline.layout, outline.wrapped, []
+        if wrapped is not None and wrapped.arms > 2:
+            contrasts = cls.of_estimator(wrapped, True).entries
+            return cls([one._replace(term="effect", at=None) for one in contrasts], layout)
         of_ratio = wrapped is not None and pipeline_of(wrapped).summary.measures[0].is_log
-        entries = []
         for name, shape, own in layout.parts:
             words = name.replace(".", "_").split("_")
             null = int(of_ratio or (words[-1] == "ratio" and not {"log", "ln"} & set(words)))
-            entry = Entry(name or "effect", null=null, has_errors=own or not layout.has_errors)
+            entry = Entry(
+                name or "effect",
+                null=None if name in _LEVELS else null,
+                has_errors=own or not layout.has_errors,
+                is_other=name in _LEVELS or words[-1] == "ratio",
+                estimand=dict(outline.estimands).get(name),
+            )
             entries += [entry._replace(place=index) for index in np.ndindex(shape)]
         return cls(entries, layout)
 
     @classmethod
     def of_array(cls, shape: tuple[int, ...]) -> "Terms":
-        return cls.of_function(Layout((Part("", shape),)))
+        return cls.of_function(Outline(Layout((Part("", shape),))))
 
     @classmethod
     def of_entries(cls, entries: list[Entry]) -> "Terms":

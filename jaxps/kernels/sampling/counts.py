@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 
 from jaxps.errors import InputError
 from jaxps.kernels.linalg import stored
+from jaxps.kernels.marking import for_cpu
 from jaxps.kernels.sampling.philox import random_words
 from jaxps.kernels.smoothing.sorted_rows import take
 
@@ -40,7 +41,7 @@ def tally_at(picks: Callable[[Array | int, int], Array], index: Array, dtype: DT
     """Return tally(picks(0, n))[index], where picks(first, count) gives a run of the picks."""
     size, counts = len(index), jnp.zeros(len(index) + 1, dtype)
     run = math.gcd(size, _RUN)
-    if size <= 8 * _RUN or run < _RUN // 8 or jax.default_backend() != "cpu":
+    if size <= 8 * _RUN or run < _RUN // 8 or not for_cpu():
         return look_up(_add_picks(counts, picks(0, size)), index)
 
     # A long sample's picks would push its counts out of the cache.
