@@ -20,6 +20,7 @@ from jaxps.errors import warn
 from jaxps.estimators.sample import Sample
 from jaxps.inference.draws.staging import counts_of
 from jaxps.inference.functions.errors import Evidence, differentiated
+from jaxps.inference.functions.kernel_refits import guided_by_numpy
 from jaxps.inference.functions.outlines import Function, as_pytree
 from jaxps.inference.functions.reweighting import Drawn, Guides, Reweighted, Steps, plan_for
 from jaxps.inference.options import Bootstrap
@@ -32,7 +33,7 @@ _well_weighted: set[str] = set()
 
 
 def _whole(function: Function, sample: Sample) -> tuple[Any, Guides]:
-    return Reweighted.of(function, sample).whole()
+    return Reweighted.of(function, sample).whole(guided_by_numpy)
 
 
 def _plain(function: Function, sample: Sample) -> tuple[Any, None]:

@@ -4,17 +4,23 @@ Any of its arrays may change with the draw. What does not is shared under `vmap`
 draws whitens the design once and walks its rows in blocks.
 """
 
-from typing import NamedTuple
+import math
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxps.backends.anchors import Anchor, unit_of
+from jaxps.kernels.arrays import namespace
 from jaxps.kernels.fitting.bfgs import bfgs
 from jaxps.kernels.fitting.design import DesignMatrix, gram, rotated, sum_over_rows, weighted_sum
 from jaxps.kernels.fitting.links import LINKS
 from jaxps.kernels.fitting.regression import Arrays, Fit, Kind, penalty_matrix
 from jaxps.kernels.linalg import by_precision, dot, inverse_root, invert
+from jaxps.kernels.marking import for_cpu
 
 _PASSES = 20
 # A draw's Hessian is checked on about so many rows for each column.
@@ -43,19 +49,36 @@ def _penalty(design: DesignMatrix, arrays: Arrays) -> Array | int:
 
 def guided(kind: Kind, arrays: Arrays) -> tuple[Fit, Guide]:
     """Fit the whole sample. If that fails, so does every refit."""
-    (fit, design, coef), weights = kind.solve(arrays), arrays.weights
+    (fit, design, coef), weights, xp = kind.solve(arrays), arrays.weights, namespace(arrays)
     response = kind.response(arrays.y)
     slope, curvature = LINKS[kind.link].derivatives(design.predictor(coef), response)
     hessian = sum_over_rows(gram, design, weights * curvature) + _penalty(design, arrays)
-    root = inverse_root(hessian)[None] * jnp.where(fit.status == 0, 1, jnp.nan)
+    root = inverse_root(hessian)[None] * xp.where(fit.status == 0, 1, xp.nan)
     anchor = Anchor(coef, root, unit_of(slope, curvature, response, weights, 1))
-    leverages, count = (
-        weights * dot(jnp.ones(design.width, coef.dtype), design.columns**2),
-        _WITNESSES * design.width,
-    )
-    ends = leverages.cumsum()
-    rows = jnp.searchsorted(ends, (jnp.arange(count, dtype=coef.dtype) + 0.5) * ends[-1] / count)
+    leverages = weights * dot(xp.ones(design.width, coef.dtype), design.columns**2)
+    ends, count = leverages.cumsum(), _WITNESSES * design.width
+    picks = (xp.arange(count, dtype=coef.dtype) + 0.5) * ends[-1] / count
+    rows = xp.searchsorted(ends, picks).clip(0, len(weights) - 1).astype(np.int32)
     return fit, Guide(anchor, design.transform, rows, ends[-1] / count / leverages[rows])
+
+
+def guided_by_numpy(kind: Kind, arrays: Arrays) -> tuple[Fit, Guide]:
+    """Do the same through a callback, which spares a single sample most of its compiling."""
+    if arrays.penalty is not None or not for_cpu():
+        return guided(kind, arrays)
+    k, classes = arrays.x.shape[1], (kind.arms - 1,) * (kind.link == "multinomial")
+    real, whole = (partial(jax.ShapeDtypeStruct, dtype=a) for a in (arrays.x.dtype, np.int32))
+    size, count = k * math.prod(classes), _WITNESSES * k
+    anchor: Any = map(real, [(*classes, k), (1, size, size), (1, 1)])
+    guide: Any = real((k, k)), whole((count,)), real((count,))
+    shapes = Fit(real((k, *classes)), whole(()), whole(())), Guide(Anchor(*anchor), *guide)  # type: ignore[arg-type]
+
+    def on_host(arrays: Arrays) -> object:
+        with np.errstate(all="ignore"):
+            found = guided(kind, jax.tree.map(lambda a: np.asarray(a, float), arrays))
+        return jax.tree.map(lambda a, shape: np.asarray(a, shape.dtype), found, shapes)
+
+    return jax.pure_callback(on_host, shapes, arrays)
 
 
 def refitted(kind: Kind, guide: Guide, arrays: Arrays) -> tuple[Fit, Array]:
@@ -81,7 +104,7 @@ def refitted(kind: Kind, guide: Guide, arrays: Arrays) -> tuple[Fit, Array]:
             found if arrays.penalty is None else found - dot(bend, anchor.coef + move)
         )
 
-    tolerance = by_precision(anchor.coef.dtype, 1e-7, 2e-4)
+    tolerance = by_precision(anchor.coef.dtype, 1e-6, 2e-4)
     zeros = jnp.zeros(anchor.coef.size, anchor.coef.dtype)
     search = bfgs(gradient, zeros, tolerance, lambda going, passes: going & (passes < _PASSES))
     move = anchor.move(search.answer)

@@ -143,12 +143,14 @@ class Reweighted:
 
         return self._with(counts, take)
 
-    def whole(self) -> tuple[Any, Guides]:
+    def whole(
+        self, solve: Callable[[Kind, Arrays], tuple[Any, Guide]] = guided
+    ) -> tuple[Any, Guides]:
         """Return the whole sample's answer, and what its fits leave for the draws."""
         guides = Guides()
 
         def fit(place: Place, kind: Kind, arrays: Arrays) -> Any:
-            found, guides[place] = guided(kind, arrays)
+            found, guides[place] = solve(kind, arrays)
             return found
 
         if self.steps.has_fits:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxps.kernels.arrays import namespace
 from jaxps.kernels.fitting.design import DesignMatrix, rotated, weighted_sum, whiten
 from jaxps.kernels.fitting.implicit import implicit
 from jaxps.kernels.fitting.least_squares import regress
@@ -96,20 +97,21 @@ class Kind(NamedTuple):
         return valid if self.link == "identity" else valid & ((y >= 0) & (y <= 1)).all()
 
     def solve(self, arrays: Arrays) -> Solved:
-        design = _whitened(arrays)
-        invalid = flag(~(self.is_valid(arrays) & jnp.isfinite(arrays.x).all()), Status.INVALID)
+        """Fit it in JAX or, without a penalty, in NumPy too."""
+        design, xp = _whitened(arrays), namespace(arrays)
+        invalid = flag(~(self.is_valid(arrays) & xp.isfinite(arrays.x).all()), Status.INVALID)
         singular = flag((design.transform.diagonal() == 0).any(), Status.SINGULAR)
         if self.link == "identity":
-            coef, steps = regress(design, arrays.y, arrays.weights).coef, jnp.int32(1)
+            coef, steps = regress(design, arrays.y, arrays.weights).coef, xp.int32(1)
             status = first_failure(invalid, singular)
         else:
             response = self.response(arrays.y)
             found = self._maximize(design, response, arrays)
-            coef, steps, others = found.coef, found.steps, jnp.atleast_2d(response)
-            sizes = dot(jnp.vstack([1 - others.sum(0), others]), arrays.weights)
+            coef, steps, others = found.coef, found.steps, xp.atleast_2d(response)
+            sizes = dot(xp.vstack([1 - others.sum(0), others]), arrays.weights)
             empty = flag((sizes <= 0).any(), Status.EMPTY_ARM)
             status = first_failure(invalid, empty, singular, self._status(found, design, arrays))
-        original = dot(coef, design.transform).T * jnp.where(status == 0, 1, jnp.nan)
+        original = dot(coef, design.transform).T * xp.where(status == 0, 1, xp.nan)
         return Solved(Fit(original, status, steps), design, coef)
 
     def _maximize(self, design: DesignMatrix, response: Array, arrays: Arrays) -> Optimum:
@@ -142,7 +144,7 @@ class Kind(NamedTuple):
             index = dot(x, jnp.where(arrays.ridge > 0, 0, dot(found.coef, design.transform)))
         if self.link != "multinomial":
             # A row with a fraction is on neither side.
-            index = jnp.where((y > 0) & (y < 1), 0, index)
+            index = namespace(y).where((y > 0) & (y < 1), 0, index)
         flat = flag(found.rank < found.coef.size, Status.SEPARATED)
         return first_failure(score_status(found, index, y, weights), flat)
 
