@@ -66,8 +66,10 @@ nav:
           - matching.md
           - arms.md
           - learners.md
+          - scores.md
           - averaging.md
       - Computing:
+          - backend.md
           - simulation.md
           - scaling.md
           - caching.md

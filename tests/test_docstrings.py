@@ -20,6 +20,7 @@ WITH_METHODS = (
     ps.ArmsWeighing,
     ps.Comparison,
     ps.Contrasts,
+    ps.Inferred,
     ps.Outcomes,
     ps.Pooled,
     ps.Result,

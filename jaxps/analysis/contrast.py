@@ -11,7 +11,6 @@ from jaxps.analysis.keywords import OfEstimate
 from jaxps.analysis.learning import with_learners
 from jaxps.choices import (
     EstimandName,
-    FitName,
     MissingName,
     MissingOutcomeName,
     OutcomeLinkName,
@@ -24,7 +23,7 @@ from jaxps.data.reading.frames import listing
 from jaxps.data.roles import Request
 from jaxps.engine.executors import Executor
 from jaxps.errors import InputError
-from jaxps.estimators.estimator import Estimator, MethodChoice
+from jaxps.estimators.estimator import Estimator, FitChoice, MethodChoice
 from jaxps.estimators.nuisances.learners import CrossFit
 from jaxps.estimators.sample import Arms
 from jaxps.estimators.validation import check_several_arms
@@ -71,7 +70,7 @@ def contrast(
     missing: MissingName = "drop",
     dtype: Precision = "float64",
     executor: Executor | None = None,
-    fit: FitName = "mle",
+    fit: FitChoice = "mle",
     by: str | None = None,
     id: str | None = None,
     missing_outcome: MissingOutcomeName = "drop",

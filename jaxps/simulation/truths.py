@@ -3,7 +3,7 @@
 import contextlib
 import inspect
 import numbers
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -270,7 +270,7 @@ class Source:
         return takes, by_position
 
 
-def _positions(key: Hashable, entries: list[Entry]) -> Iterator[int]:
+def _positions(key: Hashable, entries: Sequence[Entry]) -> Iterator[int]:
     """Yield those of a term, or of a pair of a term and its time or level."""
     own = [i for i, entry in enumerate(entries) if entry.term == _term(key)]
     if not isinstance(key, tuple):

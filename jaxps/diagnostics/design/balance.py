@@ -5,11 +5,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxps.diagnostics.design.imbalance import COARSE, CONSISTENT, ScoreMatching, find_imbalance
+from jaxps.diagnostics.design.imbalance import (
+    COARSE,
+    CONSISTENT,
+    ScoreMatching,
+    find_imbalance,
+    screened,
+)
 from jaxps.diagnostics.design.overlap import inverse_weighted
 from jaxps.diagnostics.design.remedies import remedy
 from jaxps.estimators.method import SmoothMethod, Uses
 from jaxps.estimators.methods.nearest_errors import Neighbors
+from jaxps.estimators.nuisances.elastic_net import ElasticNet
 from jaxps.estimators.nuisances.fits import FITS
 from jaxps.estimators.nuisances.scores import inverse_chance
 from jaxps.findings import Finding, Part, Remedy, joined
@@ -41,14 +48,19 @@ def findings(record: Record, poor_overlap: bool) -> Iterator[Finding]:
     own_target = source.focal is None or source.focal < 2
     unit_arms = (ESTIMANDS[estimator.estimand].arms if own_target else ()) or (0, 1)
     tolerance = CONSISTENT if consistent else COARSE
+    y = problem.y if own_mean else None
+    chosen = screened(values, record.members, record.after, y, modelled)
+    every, names = len(names), np.array(names)[chosen].tolist()
+    if y is None:
+        tolerance = tolerance._replace(false_alarms=tolerance.false_alarms * len(names) / every)
     found = find_imbalance(
-        values,
+        values[:, chosen],
         record.members,
         record.after,
         record.fitted.target,
         unit_arms,
         tolerance if source.subset is None else tolerance.among(len(problem.groups)),
-        problem.y if own_mean else None,
+        y,
         error,
         problem.cluster,
         modelled,
@@ -134,6 +146,8 @@ def _advice(record: Record, name: str, poor_overlap: bool) -> list[Part]:
         ]
     elif (estimator.shrink or estimator.cap) is not None:
         remedies = [["less shrinking or capping, which trade bias for variance"]]
+    elif isinstance(estimator.fit, ElasticNet):
+        remedies = [["exempting the main confounders from the penalty"]]
     # Where overlap is poor, exact balance is often impossible.
     elif _can_balance_exactly(record) and not poor_overlap:
         remedies = [[Remedy("fit", "entropy"), ", which balances the means exactly"]]

@@ -11,7 +11,7 @@ from jaxps.choices import EstimandName, FitName
 from jaxps.data.problem import Problem
 from jaxps.data.reading.frames import listing
 from jaxps.errors import InputError
-from jaxps.estimators.estimator import Estimator, pipeline_of
+from jaxps.estimators.estimator import Estimator, FitChoice, pipeline_of
 from jaxps.estimators.nuisances.fits import Equation, Tilt
 from jaxps.estimators.sample import BINARY, Arms
 
@@ -147,7 +147,7 @@ def _cause(rows: _Geometry, equation: Equation, estimand: str) -> str | None:
 def _remedies(estimator: Estimator, rows: _Geometry) -> Iterator[str]:
     """The nearest choices that the other options allow, and that these rows make feasible."""
 
-    def changed(estimand: EstimandName, fit: FitName) -> Estimator | None:
+    def changed(estimand: EstimandName, fit: FitChoice) -> Estimator | None:
         try:
             return dataclasses.replace(estimator, estimand=estimand, fit=fit)
         except InputError:

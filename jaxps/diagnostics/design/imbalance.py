@@ -5,12 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxps.kernels.linalg import safe_divide
+
 # The usual goal for a standardised difference.
 _BALANCED = 0.1
 # The bias that shrinking or capping adds is systematic, and counts from this many standard errors.
 _ADDED = 0.55
 # Slopes and spreads need no more rows of an arm than this.
 _MOST_ROWS = 50_000
+# Beyond both this many columns and one for so many rows, their slopes would fit the noise.
+_MANY_COLUMNS, _ROWS_PER_COLUMN = 100, 10
 
 
 class Tolerance(NamedTuple):
@@ -66,6 +70,29 @@ class _Arm(NamedTuple):
     size: int
     mean: np.ndarray
     spread: np.ndarray
+
+
+def screened(
+    values: np.ndarray,
+    members: list[np.ndarray],
+    weights: np.ndarray,
+    y: np.ndarray | None,
+    modelled: int,
+) -> np.ndarray | slice:
+    """Choose the columns to judge, if they are too many (Fan and Lv, 2008).
+
+    They are the modelled ones, and those that go most with the outcome within the arms or, without
+    an outcome, that differ most between the arms.
+    """
+    most = max(_MANY_COLUMNS, sum(map(np.count_nonzero, members)) // _ROWS_PER_COLUMN)
+    if values.shape[1] - modelled <= most:
+        return slice(None)
+    if y is None:
+        contrast = np.diff([weights * rows / weights[rows].sum() for rows in members], axis=0)[0]
+    else:
+        contrast = np.sum([rows * (y - y[rows].mean()) for rows in members], 0)
+    strengths = safe_divide(abs(contrast @ values), values.std(0))[modelled:]
+    return np.r_[:modelled, modelled + np.sort(np.argsort(-strengths)[:most])]
 
 
 def find_imbalance(

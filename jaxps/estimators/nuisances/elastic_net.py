@@ -140,7 +140,8 @@ class ElasticNet(Regularized):
         (design, intercept), xp = standardize(x, data.weights), namespace(x, data, self)
         penalised = ~(intercept | np.isin(np.arange(design.width), self.exempt))
         unit = xp.stack([self.l1_ratio * penalised, (1 - self.l1_ratio) * penalised])
-        design, amount = design._replace(penalty=unit.astype(x.dtype)), self.penalty
+        design = design._replace(penalty=unit.astype(x.dtype))
+        amount: Array | float | None = self.penalty
         if amount is None:
             folds = dealt_folds(self.folds, data.d, data.weights, data.cluster, self.seed)
             amount = elastic_net.cross_validate(design, data.d, data.weights, folds, self.folds)

@@ -120,11 +120,11 @@ class _Penalized(NamedTuple):
 def _penalized_job(
     solution: ExactSolution, design: DesignMatrix, dtype: DTypeLike, effort: Effort
 ) -> _Penalized:
-    rows = solution.arrays[:3]
-    index, *narrow = padding.cast(
-        (solution.index, *rows[1:], hessian_at(*rows, solution.index)), dtype
-    )
-    return _Penalized(design._replace(offset=index), *narrow, solution.coef, effort.tolerance)
+    (whole, d, weights, *_), index = solution.arrays, solution.index
+    hessian = hessian_at(whole, d, weights, index)
+    index, d, weights, hessian = padding.cast((index, d, weights, hessian), dtype)
+    design = design._replace(offset=index)
+    return _Penalized(design, d, weights, hessian, solution.coef, effort.tolerance)
 
 
 def refit_penalized(job: _Penalized, counts: Array) -> Refit:

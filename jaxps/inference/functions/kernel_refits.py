@@ -86,10 +86,10 @@ def refitted(kind: Kind, guide: Guide, arrays: Arrays) -> tuple[Fit, Array]:
     (anchor, transform, rows, stands_for), link = guide, LINKS[kind.link]
     design = rotated(arrays.x, transform, False)._replace(offset=arrays.offset)
     response, bend = kind.response(arrays.y), _penalty(design, arrays)
-    design = design._replace(offset=design.predictor(anchor.coef))
+    design = design._replace(offset=(index := design.predictor(anchor.coef)))
     if kind.link == "identity":
         # So that a small move is not rounded away beside y.
-        design, response = design._replace(offset=None), response - design.offset
+        design, response = design._replace(offset=None), response - index
 
     def gradient(position: Array, passes: Array) -> Array:
         move = anchor.move(position)

@@ -50,7 +50,7 @@ def _regression(step: JaxprEqn) -> Kind | None:
     kind = KINDS.get(step.params["name"]) if is_marked(step) else None
     if kind is None or len(step.invars) != len(kind.given) or len(step.outvars) != 3:
         return None
-    ranks = [atom.aval.ndim for atom in (*step.invars, step.outvars[0])]  # type: ignore[union-attr]
+    ranks = [atom.aval.ndim for atom in (*step.invars, step.outvars[0])]  # type: ignore[attr-defined]
     expected = [{"x": 2}.get(name, 1) for name in kind.given] + [1 + (kind.link == "multinomial")]
     return kind if all(map(int.__le__, ranks, expected)) else None
 
@@ -69,7 +69,7 @@ class Steps:
             if not any(value is _COUNTED for value in given):
                 return [None] * len(step.outvars)
             fits.append(_regression(step))
-            whole = any(a.aval.dtype.kind in "biu" for a in step.outvars)  # type: ignore[union-attr]
+            whole = any(a.aval.dtype.kind in "biu" for a in step.outvars)  # type: ignore[attr-defined]
             if step.primitive.name in _LOOPS:
                 paths.append(Path.LOOP)
             elif step.primitive.name in _JUMPS or (whole and not is_marked(step)):

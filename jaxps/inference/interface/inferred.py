@@ -112,6 +112,6 @@ def inferred(terms: Terms, row: Row, covariance: Array | None, draws: Array | No
         if name != "status"
     }
     row["status"] = status
-    fields = (terms.headline(row[name]) if name in row else None for name in _COLUMNS.values())
+    fields: Any = (terms.headline(row[name]) if name in row else None for name in _COLUMNS.values())
     drawn = None if draws is None else terms.headline(draws)
-    return Inferred(*fields, covariance, drawn, row, terms._replace(entries=tuple(terms.entries)))  # type: ignore[call-arg]
+    return Inferred(*fields, covariance, drawn, row, terms._replace(entries=tuple(terms.entries)))

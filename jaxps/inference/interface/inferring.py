@@ -220,18 +220,19 @@ def _gathered(
         row, rows = function.draws(options, words, executor)
         moves = found.moves if errors.needs_moves(options) else None
         found = Evidence(row, moves, errors.flat_draws(rows))
-    if (status := found.row["status"].max()) == Status.INVALID:
+    if (status := int(found.row["status"].max())) == Status.INVALID:
         status = function.cause() or status
-    _report(Status(int(status)), found.draws)
+    _report(Status(status), found.draws)
     if status or (covariance := found.covariance) is None:
         return found
-    if options == "analytic" and not np.isfinite(covariance).all():
+    spread = np.sqrt(np.diag(covariance))
+    if options == "analytic" and not np.isfinite(spread).all():
         warn(
             "An analytic error is NaN: the function's derivative is not finite, or does not say "
             "how it changes with the weights, as through an optimiser's loop, a quantile or a "
             "match. Use jaxps.kernels.minimize for an optimiser, and otherwise the bootstrap."
         )
-    function.check_weightless_rows(lambda row: row["value"].ravel(), covariance.diagonal() ** 0.5)
+    function.check_weightless_rows(lambda row: row["value"].ravel(), spread)
     return found
 
 
@@ -240,7 +241,7 @@ def _report(status: Status, draws: Array | None) -> None:
         warn(f"An estimate is NaN. Its computation is not finite, or it has {status.message}.")
     elif status:
         warn(f"An estimate is NaN. The cause is {status.name}: {status.message}.")
-    elif draws is not None and (failed := int(np.isnan(draws).any(1).sum())):
+    elif draws is not None and (failed := int(np.isnan(np.asarray(draws)).any(1).sum())):
         warn(
             f"{failed:,} of {len(draws):,} draws failed, and are left out of the errors. A draw "
             "can lose a rare category or an arm; Bootstrap(scheme='bayesian') keeps every row."

@@ -22,9 +22,10 @@ def _binomial(link: str, solver: str, given: tuple[ArrayLike | None, ...]) -> Fi
     if penalty is not None:
         if not is_traced(penalty) and not (np.asarray(penalty) >= 0).all():
             raise InputError(f"penalty must be zero or more, not {penalty!r}.")
-        if (penalty := jnp.asarray(penalty, dtype)).ndim:
-            check_shape("penalty", penalty, (width,), f"a number, or ({width},) for the columns")
-        arrays = arrays._replace(penalty=penalty)
+        values = jnp.asarray(penalty, dtype)
+        if values.ndim:
+            check_shape("penalty", values, (width,), f"a number, or ({width},) for the columns")
+        arrays = arrays._replace(penalty=values)
     return fit(link, arrays, solver)
 
 

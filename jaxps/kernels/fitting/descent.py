@@ -218,5 +218,5 @@ def minimize(
         )
     (weights,) = row_vectors(len(shape), weights=weights)
     dtype = float_type(*leaves, shape.dtype)
-    run = marked(lambda *given: _minimize(loss, *given, optimizer, steps), "minimize")
+    run = marked(lambda a, w: _minimize(loss, a, w, optimizer, steps), "minimize")
     return run(jax.tree.map(lambda a: a.astype(dtype), start), weights.astype(dtype))

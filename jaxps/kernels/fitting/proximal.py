@@ -20,7 +20,7 @@ _INEXACT, _ITERATIONS = 0.01, 3000
 _DAMPING = 0.003
 # A Hessian is formed up to this width, if there are so many rows for each column.
 _DENSE, _ROWS_PER_COLUMN = 2048, 4
-_State = TypeVar("_State", "_Inner", "Sparse")
+_State = TypeVar("_State", bound=tuple)
 
 
 class _Model(NamedTuple):
@@ -41,7 +41,7 @@ class _Inner(NamedTuple):
     bound: Array
     size: Array
     goal: Array
-    count: Array
+    iterations: Array
 
 
 class Sparse(NamedTuple):
@@ -67,7 +67,7 @@ def _where(condition: Array, new: _State, old: _State) -> _State:
     """Choose between two states, for each fit. The last field counts, and goes on regardless."""
     xp = namespace(condition)
     pairs = zip(new[:-1], old[:-1], strict=True)
-    return new._make([*(xp.where(condition, a, b) for a, b in pairs), new[-1]])
+    return type(new)(*(xp.where(condition, a, b) for a, b in pairs), new[-1])  # type: ignore[call-arg]
 
 
 def _soft_threshold(values: Array, by: Array) -> Array:
@@ -98,14 +98,14 @@ def _model_step(
         goal = xp.where(state.goal > 0, state.goal, _INEXACT * size)
         ahead, bent_ahead = step + carry * (step - state.step), bent + carry * (bent - state.bent)
         onward = _Inner(
-            step, bent, ahead, bent_ahead, momentum, state.bound, size, goal, state.count + 1
+            step, bent, ahead, bent_ahead, momentum, state.bound, size, goal, state.iterations + 1
         )
         stiffer = state._replace(bound=xp.where(going(state), 1.3 * met, state.bound))
         return _where(going(state) & ~(met > state.bound), onward, stiffer)
 
     zeros, none = xp.zeros_like(coef), xp.zeros_like(coef[..., :1])
     first = _Inner(zeros, zeros, zeros, zeros, none, none + 1.1, none + 1, none, xp.int32(0))
-    last = while_loop(lambda s: going(s).any() & (s.count < _ITERATIONS), advance, first)
+    last = while_loop(lambda s: going(s).any() & (s.iterations < _ITERATIONS), advance, first)
     return last.step, last.bent
 
 
