@@ -16,7 +16,7 @@ import jaxps as ps
 from jaxps import cli
 from jaxps.cli import commands
 from jaxps.estimators.methods import METHODS
-from jaxps.estimators.nuisances.fits import FITS
+from jaxps.estimators.nuisances.fits import FIT_NAMES
 from tests.samples import MODEL, followed, frame
 
 ESTIMATE = ["estimate", "data.csv", "--treatment", MODEL, "--outcome", "y"]
@@ -81,8 +81,16 @@ def test_help_starts_with_an_example_and_names_every_choice(run, command):
     assert max(map(len, out.splitlines())) <= 80
     marks = ["Example:", "Common options:", "--estimand NAME", "Matching and strata:", "--k N"]
     assert sorted(marks, key=out.index) == marks
-    names = [*FITS, *(METHODS.keys() - {"ipw2"} if command == "estimate" else ["pairs"])]
+    names = [*FIT_NAMES, *(METHODS.keys() - {"ipw2"} if command == "estimate" else ["pairs"])]
     assert [name for name in names if not re.search(rf"\b{name}\b", out)] == []
+
+
+def test_a_penalty_has_its_flags(run):
+    flags = ["--penalty", "0.05", "--l1-ratio", "0.5", "--exempt", "a", "--json"]
+    found = json.loads(run(*ESTIMATE, "--fit", "lasso", *flags)[1])
+    expected = ps.estimate(frame(), MODEL, "y", fit=ps.ElasticNet(0.05, 0.5, exempt="a"))
+    assert (found["effect"], found["penalty"]) == (pytest.approx(expected.effect), 0.05)
+    assert "--penalty does not apply to --fit mle" in run(*ESTIMATE, *flags)[2]
 
 
 def test_weigh_needs_no_outcome_and_saves_the_matches(run):

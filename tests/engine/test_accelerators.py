@@ -24,7 +24,7 @@ from jaxps.inference.draws import bootstrap, schemes
 from jaxps.simulation.grid import families_of
 from jaxps.simulation.planning import Request, plan
 from tests.engine.test_engine import resampler
-from tests.samples import MODEL, arrays, frame
+from tests.samples import MODEL, arrays, frame, good_overlap
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxps.JaxpsWarning")
 HOST = r"custom_call @\w*callback|stablehlo\.(infeed|outfeed|send|recv)"
@@ -67,6 +67,7 @@ def exported(monkeypatch):
 OPTIONS = {
     **{kind.name: {"method": kind.name} for kind in METHODS.values()},
     **{fit: {"fit": fit} for fit in FITS if fit != "mle"},
+    "lasso": {"fit": "lasso"},
     "mse": {"link": "probit", "shrink": "mse", "trim": "minmax"},
     "cv": {"method": "aipw", "shrink": "cv", "outcome_link": "logit"},
     "crump": {"trim": "crump", "shrink": "fixed", "estimand": "atm"},
@@ -160,6 +161,8 @@ def test_an_accelerator_s_memory_and_the_count_set_the_chunk(monkeypatch):
         monkeypatch.setattr(jax, "local_device_count", lambda cards=cards: cards)
         sizes.append(batching.chunk_here(rule, count))
     assert sizes == [128, 1024, 128, 32]
+    monkeypatch.setattr(jax, "local_device_count", lambda: 1)
+    assert batching.chunk_here(lambda: 2**14, 10_000) == 2048
     assert batching.chunk_size(10**10, least=16) == 1
 
 
@@ -184,3 +187,44 @@ def test_a_worker_walks_the_rows_in_its_own_blocks(monkeypatch):
     pretend(monkeypatch, on_workers_only)
     with ThreadPoolExecutor(1) as pool:
         assert_allclose(bootstrapped(executor=pool), expected, atol=1e-4 * expected.std())
+
+
+def test_a_worker_with_an_accelerator_takes_a_function_from_a_caller_without_one(monkeypatch):
+    def study(**options):
+        mean = {"mean": lambda s: s.weights @ s.y / s.weights.sum()}
+        return ps.simulate(good_overlap, mean, 300, 2, inference=ps.Bootstrap(300), **options)
+
+    expected = study().std_errors["mean"]
+    pretend(monkeypatch, on_workers_only)
+    with ThreadPoolExecutor(1) as pool:
+        assert_allclose(study(executor=pool).std_errors["mean"], expected)
+
+
+def test_a_users_products_have_full_precision(exported):
+    def product(s):
+        return s.weights @ (s.x @ ps.kernels.fit_logit(s.x, s.d, s.weights).coef)
+
+    ps.resample(product, arrays(), jax.random.key(0), 4)
+    assert sum(exported) > 2
+
+
+def test_a_hard_draw_brings_few_counts_to_the_host(monkeypatch):
+    widths, program = [], devices.chunk_program
+    pretend(monkeypatch, lambda: 2**30)
+    monkeypatch.setattr(
+        devices, "chunk_program", lambda job, n: widths.append(n) or program(job, n)
+    )
+    ps.estimate(frame(), MODEL, "y", fit="firth", inference=ps.Bootstrap(40))
+    assert widths == [4]
+
+
+def test_long_sums_of_products_in_a_users_function_are_right():
+    rng = np.random.default_rng(0)
+    x, turn = rng.normal(size=(16385, 3)), rng.normal(size=(3, 3))
+
+    def squares(s):
+        return ((turn @ s.x.T) ** 2).sum(0) @ s.weights
+
+    with jax.enable_x64(True):
+        found = ps.infer(squares, ps.Sample(x), None).estimate
+    assert float(found) == pytest.approx(((x @ turn.T) ** 2).sum())

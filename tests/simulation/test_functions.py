@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxps as ps
+from tests.samples import good_overlap
 
 pytestmark = pytest.mark.filterwarnings("error::jaxps.errors.JaxpsWarning")
 DESIGN, NEAREST = ps.designs.Pohlmeier(), ps.Estimator("nearest", "att")
@@ -156,3 +157,17 @@ def test_a_design_that_ignores_its_key_is_told_unless_a_function_draws():
         ps.simulate(fixed, {"mean": mean}, 10, 2)
     drawing = ps.simulate(fixed, {"f": lambda s, key: jax.random.choice(key, s.y)}, 10, 8)
     assert drawing.estimates["f"].std() > 0
+
+
+def test_a_function_may_return_what_infer_finds_and_swapped_ends_are_no_interval():
+    def mean(s):
+        return {"mean": jnp.average(s.y, weights=s.weights)}
+
+    functions = {
+        "plain": mean,
+        "inferred": lambda s: ps.infer(mean, s, "analytic"),
+        "swapped": lambda s: {"estimate": s.y[0], "conf_low": 1.0, "conf_high": 0.0},
+    }
+    study = ps.simulate(good_overlap, functions, 50, 3, inference="analytic")
+    np.testing.assert_allclose(*(study.intervals[name]["mean"] for name in ("plain", "inferred")))
+    assert study.table().failed.tolist() == [0, 0, 3]

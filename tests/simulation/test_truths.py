@@ -213,3 +213,55 @@ def test_a_binary_plasmode_meets_each_setting_of_a_grid(frame, tmp_path):
 def test_a_plasmode_that_cannot_be_made_says_why(frame, outcome, options, words):
     with pytest.raises(ps.InputError, match=words):
         ps.designs.Plasmode(frame, "d ~ age + site", outcome, **options)
+
+
+def test_a_functions_terms_get_the_truths_that_their_names_and_estimators_have():
+    def terms(s):
+        found = ps.Estimator()(s)
+        ratio = found.mean1 / found.mean0
+        return {
+            "a": ATT(s),
+            "log_risk_ratio": jnp.log(ratio),
+            "rate_ratio": ratio,
+            "mean0": found.mean0,
+        }
+
+    study = ps.simulate(
+        binary, {"f": terms, "ate": ps.Estimator(), "att": ATT}, 200, 2, truth={"f": "ate"}
+    )
+    found = study.to_frame().query("rep == 0").set_index(["estimator", "term"]).truth
+    assert found["f", "a"] == found["att", "effect"]
+    assert found["f", "log_risk_ratio"] == pytest.approx(np.log(found["ate", "risk_ratio"]))
+    assert found["f", "mean0"] == found["ate", "mean0"]
+    assert np.isnan(found["f", "rate_ratio"])
+    given = truths(ps.simulate(binary, {"f": terms}, 200, 2, truth=0.1))
+    assert [term for term, truth in given.items() if truth == 0.1] == ["a"]
+
+
+def test_a_wrapped_contrast_keeps_its_arms():
+    def arms(key, n):
+        d = jnp.arange(n) % 3
+        return ps.Sample(jnp.ones((n, 1)), d, d + jax.random.normal(key, (n,)))
+
+    own = ps.Estimator(arms=3)
+    table = ps.simulate(arms, {"own": own, "f": lambda s: own(s)}, 30, 3, truth=[1, 2]).table()
+    assert table.arm.tolist() == [1, 2, 1, 2]
+    np.testing.assert_allclose(table.relative_mse, 1)
+
+
+def test_a_design_that_ignores_its_size_is_told():
+    with pytest.warns(ps.JaxpsWarning, match="same number of rows for every n"):
+        ps.simulate(lambda key, n: binary(key, 200), {"att": ATT}, [100, 200], 2, truth=0)
+
+
+def test_a_plasmode_tells_of_separation_and_gives_no_advice_that_it_cannot_take():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(
+        {"a": rng.normal(size=99), "y": rng.normal(size=99), "d": np.arange(99) % 2}
+    )
+    rows["rare"], rows.loc[0, "a"] = (rows.index < 20) & (rows.d == 0), np.nan
+    with pytest.warns(ps.JaxpsWarning) as told:
+        ps.designs.Plasmode(rows, "d ~ a + rare", "y ~ a")
+    dropped, separated = (str(one.message) for one in told)
+    assert dropped.endswith("were dropped.")
+    assert "separation: in 9 rows" in separated

@@ -82,7 +82,7 @@ def infer(
 
     Returns:
         An `Inferred`. An analytic error is NaN if the function's derivative does not describe it,
-            as through an optimiser that has not converged, or for a quantile.
+            as through an optimiser that has not converged, or through a sort.
 
     Raises:
         InputError: An argument cannot be used, or the inference is invalid for the estimator.
@@ -229,7 +229,7 @@ def _gathered(
     if options == "analytic" and not np.isfinite(spread).all():
         warn(
             "An analytic error is NaN: the function's derivative is not finite, or does not say "
-            "how it changes with the weights, as through an optimiser's loop, a quantile or a "
+            "how it changes with the weights, as through an optimiser's loop, a sort or a "
             "match. Use jaxps.kernels.minimize for an optimiser, and otherwise the bootstrap."
         )
     function.check_weightless_rows(lambda row: row["value"].ravel(), spread)
