@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from jaxps.data.problem import Covariates
 from jaxps.errors import InputError, warn
-from jaxps.estimators.nuisances.learners import learner_name
+from jaxps.estimators.nuisances.learner_contract import learner_name
 from jaxps.estimators.options import describe
 from jaxps.estimators.summaries.outcomes import Statistic
 from jaxps.results.objects.comparison import Comparison
@@ -23,7 +23,8 @@ def pool(results: Iterable[Result] | Iterable[Contrasts]) -> Pooled:
 
     The pooled estimate is the mean over the m copies, and its variance is W + (1 + 1/m) B, where W
     is their mean squared standard error and B the variance of their estimates. Intervals use
-    Student's t, and ratios are pooled on the log scale.
+    Student's t, and ratios are pooled on the log scale. Score and percentile intervals keep their
+    shape, since each side is pooled by itself.
 
     Args:
         results: What `estimate` or `contrast` gave for each copy, with the same arguments. Their
@@ -56,9 +57,13 @@ def pool(results: Iterable[Result] | Iterable[Contrasts]) -> Pooled:
     for number, other in enumerate(others, 2):
         for name, value in first.items():
             if other[name] != value:
+                hint = (
+                    " Leave out any copy that was not imputed. If rows were chosen by an imputed "
+                    "column, keep them all, and give that choice as by=."
+                ) * ("rows" in name)
                 raise InputError(
                     f"Results 1 and {number} are not of the same analysis of imputed copies: they "
-                    f"differ in {name} ({value!r} and {other[name]!r})."
+                    f"differ in {name} ({value!r} and {other[name]!r}).{hint}"
                 )
     pooled = Pooled(copies)
     for finding in pooled.findings:

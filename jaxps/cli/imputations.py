@@ -5,10 +5,12 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from jaxps.analysis.pool import pool
 from jaxps.cli import exports, flags
 from jaxps.cli.messages import as_flag
-from jaxps.data.reading.copies import Stack
+from jaxps.data.reading.copies import Stack, is_standard
 from jaxps.errors import InputError, JaxpsError, warn
 from jaxps.render import text
 from jaxps.results.objects import pooled
@@ -38,18 +40,9 @@ def analyse(table: object, column: str, analysis: Callable[[object], Any]) -> Po
             raise type(error)(f"For {column} = {name}: {error}") from error
 
     imputed = [name for name in stack.rows if name != _ORIGINAL]
-    if len(stack.rows.get(_ORIGINAL, ())) > len(stack.rows[imputed[0]]):
-        raise InputError(
-            f"{column} = 0 has {len(stack.rows[_ORIGINAL]):,} rows and {column} = {imputed[0]} "
-            f"only {len(stack.rows[imputed[0]]):,}, so the copies hold just the imputed rows. "
-            "Each must hold all rows; in Stata, run 'mi convert flong' first."
-        )
+    is_original = _ORIGINAL in stack.rows and _is_original(stack, column, imputed[0])
     with warnings.catch_warnings(record=True) as caught:
         results = list(map(one, imputed))
-        is_original = _ORIGINAL in stack.rows and (
-            stack.gaps(_ORIGINAL) > stack.gaps(imputed[0])
-            or len(stack.rows[_ORIGINAL]) < len(stack.rows[imputed[0]])
-        )
         if _ORIGINAL in stack.rows and not is_original:
             results.insert(0, one(_ORIGINAL))
         found = pool(results)
@@ -62,6 +55,18 @@ def analyse(table: object, column: str, analysis: Callable[[object], Any]) -> Po
     for finding in found.findings:
         warn(finding)
     return found
+
+
+def _is_original(stack: Stack, column: str, first: str) -> bool:
+    """Tell whether copy 0 is the data before imputation, though the columns in use are complete."""
+    original, imputed = stack.incomplete(_ORIGINAL), stack.incomplete(first)
+    if len(original) > len(imputed) <= np.count_nonzero(original):
+        raise InputError(
+            f"{column} = 0 has {len(original):,} rows and {column} = {first} only "
+            f"{len(imputed):,}, so the copies hold just the imputed rows. Each must hold all rows; "
+            "in Stata, run 'mi convert flong' first."
+        )
+    return is_standard(column) or original.sum() > imputed.sum() or len(original) != len(imputed)
 
 
 def deliver(result: Pooled, output: flags.Output, extras: flags.Extras, level: float) -> None:

@@ -13,6 +13,7 @@ from jaxps.data.formula.terms import Formula
 from jaxps.data.problem import Covariates, Problem, arm_names
 from jaxps.data.reading import frames, labels
 from jaxps.data.reading.columns import Columns, complete_rows, doubts, require
+from jaxps.data.reading.copies import unpooled
 from jaxps.data.reading.extremes import dominated
 from jaxps.data.reading.frames import Column, Frame, listing
 from jaxps.data.reading.gaps import marks_gaps
@@ -31,7 +32,7 @@ def build(data: object, request: Request) -> Problem:
     frame, findings = Frame(data), list[Finding]()
     roles = assign_roles(request, frame, findings)
     columns = complete_rows(frame, roles.uses, roles.answered, roles.gaps, findings)
-    findings += _value_findings(roles, columns)
+    findings += [*_value_findings(roles, columns), *unpooled(frame, roles.uses)]
     values, rows = columns.values, columns.rows
 
     numbers = partial(responses.numbers_of, columns)
@@ -54,7 +55,11 @@ def build(data: object, request: Request) -> Problem:
     )
     outcomes = [responses.outcome_values(one, columns, findings) for one in roles.responses]
     names = [one.outcome.label for one in roles.responses]
-    findings += [one.finding(rows) for one in dominated(names, np.array(outcomes))] if names else []
+    timed = {one.outcome.label for one in roles.responses if one.event}
+    for one in dominated(names, np.array(outcomes)) if names else []:
+        # Where events are rare, the few short times are what the study is about.
+        if one.name not in timed or one.values[one.far].max() > np.median(one.values):
+            findings.append(one.finding(rows))
     zeros, ones = np.zeros(len(d)), np.ones(len(d))
     input_rows = len(columns.places)
     problem = Problem(request, frame.names, input_rows, rows, treatment, "", d, zeros, ones)

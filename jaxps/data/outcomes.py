@@ -24,7 +24,8 @@ def read_outcome(outcome: object, names: Collection[str]) -> tuple[str, Summariz
     if covariates:
         raise InputError(
             f"{type(outcome).__name__} takes no outcome model, since the weights alone adjust it. "
-            f"Put {covariates} in the treatment formula, and use method='ipw' or 'pairs'."
+            f"Leave out '~ {covariates}'. The treatment formula has the treatment on its left, and "
+            "the confounders on its right. Use method='ipw' or 'pairs'."
         )
     return _values_of(outcome), outcome
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxps.data import follow_up
+from jaxps.data.events import read_events
 from jaxps.data.formula.evaluation import evaluate
 from jaxps.data.formula.expressions import Factor
 from jaxps.data.outcomes import outcome_name
@@ -40,7 +41,8 @@ def response_values(factor: Factor, columns: Columns, findings: list[Finding]) -
 def numbers_of(columns: Columns, role: str, name: str, column: Column) -> np.ndarray:
     amounts = finite(name, frames.as_numbers(role, name, column, columns.rows), columns.rows)
     words = columns.words(name)
-    return labels.as_amounts(role, name, amounts, words) if words else amounts
+    # A copy, since a result keeps it and the user may edit the frame.
+    return np.array(labels.as_amounts(role, name, amounts, words) if words else amounts)
 
 
 def outcome_values(response: Response, columns: Columns, findings: list[Finding]) -> np.ndarray:
@@ -72,12 +74,16 @@ def with_summary(problem: Problem, response: Response, columns: Columns) -> Prob
         problem.summary = summary_of(wanted)
         if isinstance(problem.summary, ArmStatistics):
             check_statistic(problem.outcome, problem.summary.function, len(problem.y))
+            problem.summary = problem.summary.for_rows(len(problem.y))
     elif event := response.event:
-        follow_up.check_time(name, problem.y, columns)
+        follow_up.check_time(response.outcome, problem.y, columns)
         column = response_values(event, columns, problem.findings)
         problem.y = follow_up.with_ties_mended(problem.y, wanted)
-        problem.events, problem.causes = follow_up.read_events(
-            wanted, event.label, column, columns.words(event.label), problem.findings
+        problem.events, problem.causes = read_events(
+            wanted, event, column, columns, problem.findings
+        )
+        problem.findings += follow_up.check_blanks(
+            response.outcome, event, column, problem.events, columns
         )
         has_event = EVENT in np.concatenate(problem.by_arm(problem.events))
         if not has_event and not response.request.in_list:

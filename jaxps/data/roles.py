@@ -9,10 +9,12 @@ import pandas as pd
 
 from jaxps.choices import MissingName, MissingOutcomeName
 from jaxps.data.formula import parsing
+from jaxps.data.formula.around_gaps import around_gaps
 from jaxps.data.formula.expressions import Factor
 from jaxps.data.formula.terms import Formula, key
 from jaxps.data.outcomes import Outcome, read_outcome
 from jaxps.data.reading.columns import Use, merged
+from jaxps.data.reading.copies import copy_columns
 from jaxps.data.reading.frames import Frame, listing
 from jaxps.data.reading.gaps import Gaps
 from jaxps.errors import InputError
@@ -157,21 +159,51 @@ def assign_roles(request: Request, frame: Frame, findings: list[Finding]) -> Rol
         )
         findings.append(Finding("dot_without_outcome", message))
     uses = merged(responses, covariates, named)
+    frame.hold([*uses, *filter(None, [request.id]), *copy_columns(frame)])
+    answered = _answered(request, treatment, outcomes, formulas, uses)
+
+    def derived(factor: Factor, if_asked: bool = False) -> Factor:
+        return around_gaps(factor, frame, answered, findings, if_asked)
+
+    for formula in {id(one): one for one in formulas}.values():
+        new = {one: derived(one, request.missing == "indicator") for one in formula.factors}
+        formula.terms = [tuple(new[factor] for factor in term) for term in formula.terms]
+    treatment = derived(treatment)
+    outcomes = [
+        one._replace(outcome=derived(one.outcome), event=one.event and derived(one.event))
+        for one in outcomes
+    ]
+    factors = [factor for one in outcomes for factor in one.factors]
+    covariates = merged(*(formula.uses for formula in formulas))
+    responses = {n: responses.get(n, Use.VALUE) for one in (treatment, *factors) for n in one.uses}
+    uses = merged(responses, covariates, named)
+    answered = {name: values for name, values in answered.items() if name in uses}
+    measured = [name for factor in factors for name in factor.uses]
+    gaps = _gaps(request, {*treatment.uses, *named}, covariates, measured)
+    return Roles(treatment, outcomes, x, covariates, uses, answered, gaps)
+
+
+def _answered(
+    request: Request,
+    treatment: Factor,
+    outcomes: list[Response],
+    formulas: list[Formula],
+    uses: dict[str, Use],
+) -> dict[str, list[object]]:
     answered: dict[str, list[object]] = {
         name: [] for name, use in uses.items() if use != Use.LABEL or name == request.cluster
     }
     if treatment.code is None and request.reference is not None:
         # Those who refuse a treatment may well be an arm.
         answered[treatment.label] = [request.reference, "refused", "refusal", "declined"]
+    factors = [factor for one in outcomes for factor in one.factors]
     for factor in [treatment, *factors, *(f for formula in formulas for f in formula.factors)]:
         for name, value in factor.named_values:
             answered.get(name, []).append(value)
     for one in outcomes:
         if one.event and isinstance(wanted := one.request.summarized, Survival):
             answered.get(one.event.label, []).extend([wanted.cause, *wanted.censoring])
-    measured = [name for factor in factors for name in factor.uses]
-    gaps = _gaps(request, {*treatment.uses, *named}, covariates, measured)
-    return Roles(treatment, outcomes, x, covariates, uses, answered, gaps)
+    return answered
 
 
 def _gaps(

@@ -3,7 +3,15 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 
-from jaxps.diagnostics import coverage, follow_up, nuisances, outcome_model, quantiles, skewness
+from jaxps.diagnostics import (
+    coverage,
+    follow_up,
+    learned_score,
+    nuisances,
+    outcome_model,
+    quantiles,
+    skewness,
+)
 from jaxps.diagnostics.design import balance, overlap, separation, weights
 from jaxps.findings import Finding
 from jaxps.results.record import Record
@@ -21,6 +29,8 @@ def add_findings(record: Record) -> None:
         *poor,
         *nuisances.rarely_observed(record),
         *nuisances.clipped(record),
+        *_shared(learned_score.findings, record, bool(poor)),
+        *_shared(weights.flattened, record),
         *_of_weights(record, bool(poor)),
         *outcome_model.aliased(record),
         *outcome_model.separated(record),
@@ -58,7 +68,8 @@ def _add_to_contrasts(record: Record) -> None:
         named = [*doubts, *outcome_model.aliased(pair), *outcome_model.separated(pair)]
         named += nuisances.rarely_observed(pair)
         unnamed = [*_of_weights(pair, bool(doubts)), *_of_estimates(pair)]
-        unnamed += nuisances.clipped(pair)
+        unnamed += [*nuisances.clipped(pair), *learned_score.findings(pair, bool(doubts))]
+        unnamed += weights.flattened(pair)
         separated = separation.by_arm(record, {arm: culprits[arm]})
         pair.findings = [*shared, *named, *separated, *unnamed]
         found += named

@@ -85,6 +85,15 @@ def findings(record: Record) -> Iterator[Finding]:
             "of the hazard ratio and the restricted mean are likely too narrow. Those of the risks "
             "allow for that.",
         )
+    elif inferred and (last := record.measures[-1]).measure.name == "rmst":
+        early = np.asarray(last.uncertainty.events)[:, 1]
+        if early.min() < TOO_FEW_EVENTS:
+            yield Finding(
+                "few_events",
+                f"Before {last.measure.at:,.10g}, the {record.arm_name(int(early.argmin()))} arm "
+                f"has under {TOO_FEW_EVENTS} events in {problem.outcome}, too few for the interval "
+                "of the restricted mean. Choose a later horizon, or compare the risks.",
+            )
     if min(counts) and _cross(record):
         yield Finding(
             "crossing_curves",

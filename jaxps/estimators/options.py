@@ -53,7 +53,7 @@ def check_number(name: str, value: Any, expected: str, holds: Callable[[float], 
     """The value as a float if it is allowed. Traced values cannot be checked, and pass."""
     if isinstance(value, jax.core.Tracer):
         return value
-    scalar = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    scalar = isinstance(value, numbers.Real) and not isinstance(value, bool | np.timedelta64)
     scalar |= isinstance(value, np.ndarray | jax.Array) and value.ndim == 0
     if not scalar or math.isnan(value) or not holds(float(value)):
         raise InputError(f"{name} must be {expected}, not {value!r}.")

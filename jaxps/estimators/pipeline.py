@@ -89,6 +89,9 @@ class Pipeline(Options):
     def replace(self, **settings: object) -> "Pipeline":
         return dataclasses.replace(self, settings=dataclasses.replace(self.settings, **settings))  # type: ignore[arg-type]
 
+    def for_rows(self, rows: int) -> "Pipeline":
+        return dataclasses.replace(self, summary=self.summary.for_rows(rows))
+
     def with_traced_estimand(self) -> "Pipeline":
         """Turn a smooth method's estimand into a number, so that all can share a program."""
         if isinstance(self.method, SampleMethod):

@@ -15,9 +15,10 @@ from jaxps.estimators.sample import Sample
 from jaxps.estimators.summaries.distributions import ArmStatistics
 from jaxps.estimators.summaries.means import Summary
 from jaxps.estimators.summaries.outcomes import check_statistic
-from jaxps.kernels.arrays import namespace
+from jaxps.kernels.arrays import namespace, stop_gradient
 from jaxps.kernels.fitting.design import DesignMatrix, whiten, with_columns
 from jaxps.kernels.inputs import valid_rows
+from jaxps.kernels.linalg import safe_divide
 from jaxps.kernels.outcomes.timeline import CENSORED, COMPETING, EVENT, timeline_of
 from jaxps.kernels.status import Status, flag
 
@@ -79,6 +80,9 @@ def prepare(
 ) -> Data:
     """Check the values, and whiten the designs. The sample comes from `as_arrays`."""
     xp, d, y, weights, score = namespace(sample), sample.d, sample.y, sample.weights, sample.score
+    # Ranks, shrinkage and Firth's penalty count weights as rows, which shares of 1 are not.
+    unit = stop_gradient(safe_divide(weights.sum(), (weights > 0).sum(dtype=weights.dtype)))
+    weights = weights / xp.where((unit > 0) & (unit < 0.5), unit, 1)
     x, z, arms = None, None, pipelines[0].settings.arms.size
     valid = valid_rows(weights, y) & ((d >= 0) & (d < arms) & (d == d.round())).all()
     if score is not None:

@@ -23,7 +23,7 @@ class ClusterSizes(NamedTuple):
     def degrees_of_freedom(self, contrast: tuple[Array | int, Array | int]) -> Array:
         """Of the variance of contrast · (the arms' means).
 
-        This is the rule of Welch and Satterthwaite for arms that share no cluster, and at most
+        This is Satterthwaite's rule for arms of equal variance that share no cluster, and at most
         one less than the number of clusters.
         """
         xp = namespace(self, contrast)

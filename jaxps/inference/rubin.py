@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 
 class Combined(NamedTuple):
@@ -29,3 +30,42 @@ def combine(estimates: np.ndarray, std_errors: np.ndarray, complete_df: np.ndarr
         observed_df = complete_df * (1 - 2 / (complete_df + 3)) * (1 - share).clip(1e-12)
         df = 1 / (share**2 / (m - 1) + 1 / observed_df)
     return Combined(estimates.mean(0), np.sqrt(total), df)
+
+
+class Copies(NamedTuple):
+    """The (m, k) numbers of each copy's own table, with ratios on the log scale."""
+
+    estimates: np.ndarray
+    std_errors: np.ndarray
+    lows: np.ndarray
+    highs: np.ndarray
+    p_values: np.ndarray
+    df: np.ndarray
+
+
+def limits(copies: Copies, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the ends of the pooled intervals, and their p-values.
+
+    Each side is pooled by itself, with the errors that the copies' own limits imply (Zou and
+    Donner, 2008). So a score or percentile interval keeps its shape, and a t interval is Rubin's.
+    """
+    estimates, errors, lows, highs, p_values, df = copies
+
+    def implied(reach: np.ndarray, quantile: np.ndarray) -> np.ndarray:
+        # An end of a t interval gives the error back, but for rounding.
+        plain = abs(reach - quantile * errors) <= 1e-9 * reach + 1e-12 * abs(estimates)
+        return np.where(plain, errors, reach / quantile)
+
+    quantile, ends = scipy.special.stdtrit(df, (1 + level) / 2), []
+    sides = [implied(abs(estimates - end), quantile) for end in (lows, highs)]
+    for sign, own in zip((-1, 1), sides, strict=True):
+        centre, error, freedom = combine(estimates, own, df.min(0))
+        ends.append(centre + sign * scipy.special.stdtrit(freedom, (1 + level) / 2) * error)
+    # A copy's p-value implies the error on the side of no effect, if that is the pooled one's side.
+    statistics = -scipy.special.stdtrit(df, p_values / 2)
+    usable = (estimates * centre > 0) & (statistics > 1e-3) & (p_values > 1e-100)
+    inner = np.where(usable, implied(abs(estimates), statistics), np.where(centre > 0, *sides))
+    _, error, freedom = combine(estimates, inner, df.min(0))
+    # Where the first copy has no p-value, its error is only rounding.
+    statistic = abs(centre) / np.where((error > 0) & ~np.isnan(p_values[0]), error, np.nan)
+    return ends[0], ends[1], 2 * scipy.special.stdtr(freedom, -statistic)

@@ -87,12 +87,15 @@ class Uncertainty:
 
     @cached_property
     def events(self) -> Array:
-        """For a risk, the (2, 2) rows in use of each arm without the event and with it."""
+        """For a risk or an RMST, each arm's (2, 2) rows in use without the event and with it."""
         y, at, xp = self.data.y, self.measure.at, namespace(self.data)
         had, spared = y == 1, y == 0
         if self.measure.name == "risk" and at is not None:
             had = (self.data.columns["event"] == EVENT) & (y <= at)
             spared = ~had & (y >= at)
+        elif self.measure.name == "rmst" and at is not None:
+            had = (self.data.columns["event"] == EVENT) & (y < at)
+            spared = ~had
         used = by_arm((self.weights.used > 0).astype(y.dtype), self.weights.d)
         kinds = xp.where(np.c_[[True, False]], spared, had).astype(y.dtype)
         return own_sums(kinds, used).astype(int)
@@ -160,7 +163,19 @@ class Uncertainty:
                 return of_variance()
             return choose(self.by_score, of_variance, lambda: xp.nanstd(self.drawn(name), ddof=1))
 
-        return choose(self.void, lambda: xp.nan, error)
+        found = choose(self.void, lambda: xp.nan, error)
+        return xp.hypot(found, self._unseen(name)) if self.measure.name == "rmst" else found
+
+    def _unseen(self, name: Name) -> Array:
+        """Return the error that an arm without events adds to an RMST, which it leaves no spread.
+
+        Its risk may be as high as Wilson's 95% limit, and the time lost at most the horizon's.
+        """
+        xp, z = namespace(self.values), Level(0.95).critical_value()
+        sizes = (self.weights.cluster_sizes or self.weights.row_sizes).by_arm
+        errors = xp.where(self.events[:, 1] == 0, self.measure.at * z / (sizes + z * z), 0)  # type: ignore[operator]
+        slopes = self.gradient(name)
+        return xp.linalg.norm(errors * xp.stack([slopes[0] - slopes[2], slopes[1] + slopes[2]]))
 
     @property
     def has_cluster_quantiles(self) -> Flag:
@@ -198,6 +213,10 @@ class Uncertainty:
                 constant = skew(self.gradient(name)) if own == "bca" else 0.0
                 return bootstrap_interval(own, centre, self.drawn(name), level.value, constant)
             half = level.critical_value(self.degrees_of_freedom(name)) * self.std_error(name)
+            if self.measure.name == "rmst":
+                # An arm without events is at the horizon already.
+                of_arm = self.gradient(name)[2] == 0
+                return centre - half, centre + half * ~(of_arm & (self._unseen(name) > 0))
             return centre - half, centre + half
 
         def found() -> Ends:

@@ -32,6 +32,7 @@ class Table:
             and others that were skipped counted; None if no row can be skipped.
         spelled: reads one column as it is written, for a format that has no types.
         variable_labels: the words that describe a column, for those that have any.
+        hold: takes the positions of all the columns that will be read, if their order may change.
     """
 
     names: list[str]
@@ -40,3 +41,4 @@ class Table:
     places: Callable[[], np.ndarray | None] = lambda: None
     spelled: Callable[[int], Text] | None = None
     variable_labels: Mapping[str, str] = field(default_factory=dict)
+    hold: Callable[[list[int]], object] = lambda positions: None

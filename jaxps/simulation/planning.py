@@ -132,7 +132,8 @@ def plan(family: Family, request: Request) -> Plan:
     for label, kind in kinds.items():
         own = {name: estimators[name] for name in served[label] if name in estimators}
         for (selection, rules, _), names in _alike(own, kind, shapes).items():
-            pipelines = [pipeline_of(estimators[name]) for name in names]
+            rows = next(iter(getattr(shapes.d, "shape", ())), family.n)
+            pipelines = [pipeline_of(estimators[name]).for_rows(rows) for name in names]
             if len({one.settings.estimand for one in pipelines}) > 1:
                 pipelines = [one.with_traced_estimand() for one in pipelines]
             in_blocks = False

@@ -3,6 +3,7 @@
 import ast
 import copy
 import functools
+import math
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -24,7 +25,7 @@ _FROM_R: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"(?<=[=,])\s*(\d{1,3}):(\d{1,3})(?=\s*[,)])": lambda ends: _sequence(*map(int, ends.groups())),
     r"%in%": " in ",
     r"\b(\d+)L\b": r"\1",
-    r",\s*na\.rm\s*=\s*T(RUE)?\b": "",
+    r",\s*na\.rm\s*=\s*T(RUE)?\b": ", na_rm=True",
     r"\bis\.(?=\w+\s*\()": "is_",
     r"\bBoundary\.knots\b": "boundary_knots",
     r"%/%": "//",
@@ -36,10 +37,9 @@ _GIVES_CONDITION = re.compile(
     r"is(in|na|null|nan|finite|close)|not(na|null)|between|contains|(start|end)swith|(full)?match"
     r"|eq|ne|[lg][te]|logical_\w+|duplicated"
 )
-_OF_GAPS = {"isna", "isnull", "isnan", "notna", "notnull", "isfinite", "fillna", "combine_first"}
 _NAMES_VALUES = {"isin", "eq", "ne", "replace", "map"}
 _NAMESPACES = ("np", "contr")
-_TRUTHS = {"TRUE": True, "FALSE": False}
+_CONSTANTS = {"TRUE": True, "FALSE": False, "NA": math.nan}
 _Scope = ast.Lambda | ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp
 
 
@@ -62,12 +62,6 @@ class Factor:
         return self.written or self.label
 
     @property
-    def handles_gaps(self) -> bool:
-        """Whether it asks where values are missing, or fills them in itself."""
-        nodes = ast.walk(self.code) if self.code else ()
-        return any(_method(node) in _OF_GAPS for node in nodes)
-
-    @property
     def named_values(self) -> Iterator[tuple[str, object]]:
         """Each constant that a column is compared with or recoded by, after the column's name."""
         for node in ast.walk(self.code) if self.code else ():
@@ -84,6 +78,11 @@ class Factor:
 def column_name(node: ast.AST) -> str | None:
     """The column that a node of a factor's code stands for, if it is one."""
     return node.id[1:-1] if isinstance(node, ast.Name) and node.id.startswith("`") else None
+
+
+def called(node: ast.AST) -> str:
+    """The name of the function or the method that a node calls, if it is a call."""
+    return getattr(node.func, "id", "") or _method(node) if isinstance(node, ast.Call) else ""
 
 
 def column(name: str) -> Factor:
@@ -189,6 +188,12 @@ class _Operators(ast.NodeTransformer):
         # A lambda or a comprehension takes one value at a time, and `and` is right for that.
         return node if self.is_python and isinstance(node, _Scope) else super().generic_visit(node)
 
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if called(node) not in ("pmin", "pmax"):
+            # A mean or the like is taken over the rows that have a value anyway.
+            node.keywords = [keyword for keyword in node.keywords if keyword.arg != "na_rm"]
+        return self.generic_visit(node)
+
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
         operator = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
         return _chained(operator, [self.visit(value) for value in node.values])
@@ -243,8 +248,8 @@ class _Columns(ast.NodeTransformer):
         if not isinstance(node, ast.Name):
             return self.visit(node)
         known = node.id in self.hidden or node.id in self.names
-        if not known and node.id in _TRUTHS:
-            return ast.Constant(_TRUTHS[node.id])
+        if not known and node.id in _CONSTANTS:
+            return ast.Constant(_CONSTANTS[node.id])
         if node.id in self.local or (not known and functions.find(node.id) is not None):
             return node
         return self._column(self.hidden.get(node.id, node.id), use)
@@ -273,11 +278,11 @@ class _Columns(ast.NodeTransformer):
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
-        called = getattr(node.func, "id", None)
-        if called == "Q" and node.args and isinstance(node.args[0], ast.Constant):
+        name = getattr(node.func, "id", None)
+        if name == "Q" and node.args and isinstance(node.args[0], ast.Constant):
             return self._column(str(node.args[0].value), Use.VALUE)
-        node.func = node.func if called else self.visit(node.func)
-        first = Use.LABEL if called in functions.OF_LABELS else Use.VALUE
+        node.func = node.func if name else self.visit(node.func)
+        first = Use.LABEL if name in functions.OF_LABELS else Use.VALUE
         node.args = [self._mark(arg, Use.VALUE if i else first) for i, arg in enumerate(node.args)]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         return node

@@ -34,7 +34,8 @@ INSTEAD = {
     "IF": "ifelse(x > 0, x, 0)",
     "year": "x.dt.year",
     "month": "x.dt.month",
-    "is_na": "the column as it is, with missing='indicator', which marks the gaps",
+    "missing": "is.na(x)",
+    "is_missing": "is.na(x)",
 }
 
 
@@ -174,6 +175,13 @@ def _if_else(condition: ArrayLike, yes: ArrayLike, no: ArrayLike) -> np.ndarray:
     return np.where(_condition(condition), yes, no)
 
 
+def _first_known(first: _Operand, second: _Operand) -> pd.Series:
+    first, second = np.asarray(first), np.asarray(second)
+    if {first.dtype.kind, second.dtype.kind} & set("OUS"):
+        first, second = first.astype(object), second.astype(object)
+    return pd.Series(np.where(pd.isna(first), second, first))
+
+
 _FROM_NUMPY = "sqrt exp expm1 log2 log10 log1p floor ceil sign sin cos abs mean median pi"
 _OURS: dict[str, object] = {
     "np": np,
@@ -185,8 +193,10 @@ _OURS: dict[str, object] = {
     "ceiling": np.ceil,
     "asinh": np.arcsinh,
     "round": _round,
-    "pmin": lambda *values: functools.reduce(np.minimum, values),
-    "pmax": lambda *values: functools.reduce(np.maximum, values),
+    "pmin": lambda *values, na_rm=False: functools.reduce(np.fmin if na_rm else np.minimum, values),
+    "pmax": lambda *values, na_rm=False: functools.reduce(np.fmax if na_rm else np.maximum, values),
+    "is_na": pd.isna,
+    "coalesce": lambda *values: functools.reduce(_first_known, values),
     "ns": natural_spline,
     "C": coded,
     "factor": factor,

@@ -98,7 +98,7 @@ def design_matrix(
     coded = {f.shown: v.categories for f, v in values.items() if v.categories is not None}
     filled: dict[str, np.ndarray] = {}
     for term, own in zip(terms, members, strict=True):
-        with_fill = [f for f in term if not (f.handles_gaps or _has_level(f, values[f]))]
+        with_fill = [f for f in term if not _has_level(f, values[f])]
         used = [name for factor in with_fill for name in factor.uses]
         if (gap := columns.lacking(used)) is not None:
             filled |= {names[i]: gap for i in own}
@@ -118,7 +118,7 @@ def _indicators(
     """Make a dummy for each column with gaps, unless a main effect has them as a level."""
     mains = [term[0] for term in formula.terms if len(term) == 1]
     levelled = {name for f in mains if _has_level(f, values[f]) for name in f.uses}
-    filled = {name for f in values if not f.handles_gaps for name in f.uses} - levelled
+    filled = {name for f in values for name in f.uses} - levelled
     dummies = {n: 1.0 * columns.gaps[n] for n in formula.uses if n in columns.gaps.keys() & filled}
     return {
         Factor(indicator_name(name), {}): _Value(pd.Series(dummy), 1, vector=dummy)
@@ -147,9 +147,7 @@ def _around_gaps(factor: Factor, columns: Columns, findings: list[Finding]) -> _
 
 
 def _value(factor: Factor, columns: Columns, findings: list[Finding]) -> _Value:
-    if factor.handles_gaps:
-        columns = columns.unfilled()
-    elif len(factor.uses) == 1 and columns.lacking(factor.uses) is not None:
+    if len(factor.uses) == 1 and columns.lacking(factor.uses) is not None:
         return _around_gaps(factor, columns, findings)
     raw, rows = evaluate(factor, columns, findings), columns.rows
     marks, value = getattr(raw, "__formulaic_metadata__", None), getattr(raw, "__wrapped__", raw)

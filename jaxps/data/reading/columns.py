@@ -43,6 +43,7 @@ class Columns:
         places: the position in the input of each row that was read.
         levels: of each factor, with those that no complete row has.
         gaps: for each column that may and does lack values, the mask of those, which are filled in.
+        read: the columns before any row was dropped.
     """
 
     frame: Frame
@@ -51,6 +52,7 @@ class Columns:
     places: np.ndarray
     levels: dict[str, list[object]]
     gaps: dict[str, np.ndarray] = field(default_factory=dict)
+    read: dict[str, Column] = field(default_factory=dict)
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -70,6 +72,16 @@ class Columns:
         """The mask of the rows with a gap in any of these columns; None if there are none."""
         masks = [self.gaps[name] for name in names if name in self.gaps]
         return np.any(masks, 0) if masks else None
+
+    def were_missing(self, names: Collection[str]) -> np.ndarray:
+        """The mask of the rows that were read with a gap in any of these columns."""
+        return np.any(
+            [np.zeros(len(self.places), bool), *(pd.isna(self.read[n]) for n in names)], 0
+        )
+
+    def as_read(self, names: Collection[str], mask: np.ndarray) -> "Columns":
+        values = {name: self.read[name][mask] for name in names}
+        return replace(self, values=values, kept=np.flatnonzero(mask), gaps={})
 
     def unfilled(self) -> "Columns":
         """Return the columns with the filled-in values missing again."""
@@ -118,7 +130,7 @@ def complete_rows(
     levels = {n: c.categories.tolist() for n, c in columns.items() if isinstance(c, pd.Categorical)}
     gaps = {name: gap for name, column in columns.items() if (gap := pd.isna(column)).any()}
     allowed = {name: gaps.pop(name) for name in list(gaps) if name in missing.allowed}
-    rows = np.arange(count)
+    rows, read = np.arange(count), dict(columns)
     if gaps:
         rows = np.flatnonzero(~np.any(list(gaps.values()), 0))
         by_column = ", ".join(f"{name}: {gap.sum()}" for name, gap in gaps.items())
@@ -131,7 +143,7 @@ def complete_rows(
         columns = {name: column[rows] for name, column in columns.items()}
     allowed = {name: gap[rows] for name, gap in allowed.items() if gap[rows].any()}
     columns |= {name: filled(name, columns[name], gap) for name, gap in allowed.items()}
-    complete = Columns(frame, columns, rows, frame.places(count), levels, allowed)
+    complete = Columns(frame, columns, rows, frame.places(count), levels, allowed, read)
     for name, column in columns.items():
         if isinstance(column, pd.Categorical):
             columns[name] = column.remove_unused_categories()

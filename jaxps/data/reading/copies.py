@@ -1,6 +1,7 @@
 """A file that stacks imputed copies of the data, as one table for each."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -10,9 +11,47 @@ from jaxps.data.reading.frames import Frame, label
 from jaxps.data.reading.labels import non_answers
 from jaxps.data.reading.sources import as_table
 from jaxps.errors import InputError
+from jaxps.findings import Finding
 from jaxps.io.table import Table, Text, Values
 
 _MOST_COPIES = 1000
+# What mice, Stata, SPSS and SAS call the column of the copies. Their copy 0 is not imputed.
+_STANDARD_NAMES = {".imp", "_mi_m", "_mj", "imputation_", "_imputation_"}
+_USUAL_NAMES = {
+    "imp",
+    "imputation",
+    "imputation_number",
+    "impnum",
+    "x_imp",
+    "x.imp",
+    "mi_m",
+    "_imp",
+}
+
+
+def is_standard(name: str) -> bool:
+    return name.casefold() in _STANDARD_NAMES
+
+
+def copy_columns(frame: Frame) -> list[str]:
+    """List the columns whose names suggest that they number imputed copies."""
+    return [n for n in dict.fromkeys(frame.names) if is_standard(n) or n.casefold() in _USUAL_NAMES]
+
+
+def unpooled(frame: Frame, used: Collection[str]) -> Iterator[Finding]:
+    """Tell if the rows are stacked copies, and the analysis takes no account of that."""
+    for name in copy_columns(frame):
+        with contextlib.suppress(InputError):
+            sizes = pd.Series(frame.read([name], [name])[name]).value_counts().sort_index()
+            sizes = sizes[sizes > 0]
+            # A flag for an imputed value has such a name too, but seldom equal groups.
+            if name not in used and len(sizes) > 1 and (is_standard(name) or sizes.nunique() == 1):
+                yield Finding(
+                    "stacked_imputations",
+                    f"{name!r} seems to number {len(sizes):,} imputed copies of the data. Analysed "
+                    "as one sample, they give errors that are far too small. Analyse each copy and "
+                    f"pool the results, as --imputation {name} does on the command line.",
+                )
 
 
 class Stack:
@@ -54,17 +93,17 @@ class Stack:
             table, names=names, read=read, places=lambda: self._places[rows], spelled=None
         )
 
-    def gaps(self, name: str) -> int:
-        """Count a copy's missing values, in the columns that have been read for any copy."""
-        count = 0
-        for (position, _), values in self._read.items():
-            own = _taken(values, self.rows[name])
-            count += int(pd.isna(own.cells if isinstance(own, Text) else own).sum())
-            words = self._table.value_labels.get(self._table.names[position])
+    def incomplete(self, name: str) -> np.ndarray:
+        """Count the missing values in each row of a copy, over all the file's columns."""
+        copy, counts = self.copy(name), np.zeros(len(self.rows[name]), int)
+        named = [position for position, column in enumerate(copy.names) if column]
+        for position, own in copy.read(named, set()).items():
+            counts += np.asarray(pd.isna(own.cells if isinstance(own, Text) else own))
+            words = copy.value_labels.get(copy.names[position])
             if words and not isinstance(own, Text) and own.dtype.kind in "iuf":
                 codes = np.asarray(own, float)
-                count += int(np.isin(codes, np.array(non_answers(codes, words, ()))).sum())
-        return count
+                counts += np.isin(codes, np.array(non_answers(codes, words, ())))
+        return counts
 
 
 def _taken(values: Values, rows: np.ndarray) -> Values:

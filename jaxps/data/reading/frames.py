@@ -43,6 +43,24 @@ class Frame:
         self.value_labels = self._table.value_labels
         self.text: set[str] = set()
         self.dates: dict[str, pd.Series | pd.Categorical] = {}
+        self._derived: dict[str, pd.Series] = {}
+
+    def hold(self, names: Collection[str]) -> None:
+        """Name all the columns that will be read, since a lazy frame's order may not last."""
+        self._table.hold([self._positions[name][0] for name in names if name in self._positions])
+
+    def derive(self, name: str, values: pd.Series, of_dates: bool) -> None:
+        """Add a column that was computed from others."""
+        self._derived[name] = values
+        if of_dates and values.dtype.kind == "f":
+            self.dates[name] = pd.to_datetime(values, unit="D", errors="coerce")
+
+    def is_derived(self, name: str) -> bool:
+        return name in self._derived
+
+    def holds_dates(self, name: str) -> bool:
+        """Tell whether a column that has been read holds dates, and not durations."""
+        return name in self.dates and "timedelta" not in pd.api.types.infer_dtype(self.dates[name])
 
     def require(self, name: str) -> None:
         if name not in self._positions:
@@ -64,9 +82,10 @@ class Frame:
             labels: those that only tell rows apart, and so keep every digit and spelling.
             compared: those whose values may meet a number that the user wrote.
         """
-        at = {name: self._position(name) for name in names}
-        raw = self._table.read(list(at.values()), {at[name] for name in labels})
-        columns = {name: self._convert(name, raw[i], name in labels) for name, i in at.items()}
+        at = {name: self._position(name) for name in names if name not in self._derived}
+        raw = self._table.read(list(at.values()), {at[n] for n in labels if n in at}) if at else {}
+        given = self._derived | {name: raw[i] for name, i in at.items()}
+        columns = {name: self._convert(name, given[name], name in labels) for name in names}
         return columns | {name: _as_decimals(columns[name]) for name in compared}
 
     def places(self, count: int) -> np.ndarray:

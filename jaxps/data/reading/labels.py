@@ -94,9 +94,13 @@ def described(values: Sequence[object], words: Words) -> str:
     return ", ".join(shown) + (", ..." if len(values) > _MOST_SHOWN else "")
 
 
+def without_code(word: str) -> str:
+    return _OWN_CODE.sub("", word)
+
+
 def answer(word: str) -> bool | None:
     """What a label says, if it is a spelling of yes or no."""
-    return truth(_OWN_CODE.sub("", word))
+    return truth(without_code(word))
 
 
 def codes_in(column: np.ndarray) -> list[object]:
@@ -105,7 +109,7 @@ def codes_in(column: np.ndarray) -> list[object]:
 
 def non_answers(column: np.ndarray, words: Words, named: Collection[object]) -> list[object]:
     """List a column's codes whose labels say that there is no value, unless they are `named`."""
-    marked = [code for code, word in words.items() if _NO_ANSWER.match(_OWN_CODE.sub("", word))]
+    marked = [code for code, word in words.items() if _NO_ANSWER.match(without_code(word))]
     if not marked:
         return []
     codes = codes_in(column)

@@ -34,14 +34,18 @@ def as_table(data: object) -> Table:
             "The data must be a pandas, Polars or Arrow frame or a dict of columns, "
             f"not {type(data).__name__}."
         )
-    names = frame.collect_schema().names()
+    names, held = frame.collect_schema().names(), dict[int, object]()
 
     def pick(positions: list[int]) -> list[object]:
-        chosen = frame.select([names[i] for i in positions])
-        eager = chosen.collect() if isinstance(chosen, narwhals.LazyFrame) else chosen
-        return [eager[names[i]].to_native() for i in positions]
+        # A lazy frame may give its rows in another order each time that it is collected.
+        if not held.keys() >= set(positions):
+            chosen = frame.select([names[i] for i in dict.fromkeys(positions)])
+            eager = chosen.collect() if isinstance(chosen, narwhals.LazyFrame) else chosen
+            held.clear()
+            held.update({i: eager[names[i]].to_native() for i in positions})
+        return [held[i] for i in positions]
 
-    return _table(names, pick)
+    return replace(_table(names, pick), hold=pick)
 
 
 def _table(keys: Sequence[object], pick: Callable[[list[int]], Sequence[object]]) -> Table:

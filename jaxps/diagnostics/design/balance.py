@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from jaxps.estimators.nuisances.fits import FITS
 from jaxps.estimators.nuisances.scores import inverse_chance
 from jaxps.findings import Finding, Part, Remedy, joined
 from jaxps.kernels.arrays import as_array
+from jaxps.kernels.outcomes.timeline import EVENT
 from jaxps.kernels.weights import ESTIMANDS
 from jaxps.results.record import Record
 
@@ -48,25 +50,31 @@ def findings(record: Record, poor_overlap: bool) -> Iterator[Finding]:
     own_target = source.focal is None or source.focal < 2
     unit_arms = (ESTIMANDS[estimator.estimand].arms if own_target else ()) or (0, 1)
     tolerance = CONSISTENT if consistent else COARSE
+    tolerance = tolerance if source.subset is None else tolerance.among(len(problem.groups))
     y = problem.y if own_mean else None
     chosen = screened(values, record.members, record.after, y, modelled)
     every, names = len(names), np.array(names)[chosen].tolist()
     if y is None:
         tolerance = tolerance._replace(false_alarms=tolerance.false_alarms * len(names) / every)
-    found = find_imbalance(
+    judge = partial(
+        find_imbalance,
         values[:, chosen],
         record.members,
         record.after,
         record.fitted.target,
         unit_arms,
-        tolerance if source.subset is None else tolerance.among(len(problem.groups)),
-        y,
-        error,
-        problem.cluster,
-        modelled,
-        unaltered,
-        None if poor_overlap else _score_matching(record),
+        tolerance,
+        cluster=problem.cluster,
+        modelled=modelled,
+        unaltered=unaltered,
+        matching=None if poor_overlap else _score_matching(record),
     )
+    found = judge(y=y, error=error)
+    if found is None and problem.request.summarized and not problem.request.in_list:
+        # Many small differences can add up. The bias is then in no unit that the user knows.
+        stand_in, spread = _stand_in(record)
+        found = judge(y=stand_in, error=spread)
+        found = found and found._replace(bias=None)
     if found is None:
         return
     message = (
@@ -82,6 +90,24 @@ def findings(record: Record, poor_overlap: bool) -> Iterator[Finding]:
         size = f", or {abs(found.bias) / error:.1f} standard errors" if error else ""
         message += f" The covariates' differences imply a bias of about {found.bias:.2g}{size}."
     yield Finding("imbalance", f"{message} ", *_advice(record, names[found.column], poor_overlap))
+
+
+def _stand_in(record: Record) -> tuple[np.ndarray, float]:
+    """Return an outcome whose mean moves with the effect, and its error under fixed weights.
+
+    That is the martingale residual of a time to an event, and otherwise the outcome's rank.
+    """
+    problem, (_, position, ties) = record.problem, np.unique(record.problem.y, False, True, True)
+    values = np.cumsum(ties)[position] / len(position)
+    if problem.events is not None:
+        had = problem.events == EVENT
+        values = had - np.cumsum(np.bincount(position, had) / np.cumsum(ties[::-1])[::-1])[position]
+    moves = np.zeros(len(values))
+    for sign, rows in zip((-1, 1), record.members, strict=True):
+        shares = record.after * rows / record.after[rows].sum()
+        moves += sign * shares * (values - shares @ values)
+    moves = moves if problem.cluster is None else np.bincount(problem.cluster, moves)
+    return values, float(np.linalg.norm(moves))
 
 
 def _unaltered_weights(record: Record) -> np.ndarray | None:

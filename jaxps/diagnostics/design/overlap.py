@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxps.diagnostics.design.remedies import remedy
+from jaxps.diagnostics.design.remedies import remedy, trimming
 from jaxps.diagnostics.design.score_noise import credible_chances
 from jaxps.estimators.nuisances.fits import Balance
 from jaxps.findings import Finding, Option, Part, Remedy, joined
@@ -26,12 +26,17 @@ def findings(record: Record) -> Iterator[Finding]:
     estimator = record.estimator
     balances = any(isinstance(e, Balance) for e in record.source.pipeline.settings.equations)
     needs = (Option("fit", "mle"),) if balances else ()
-    narrower: list[list[Part]] = [
-        [Remedy("trim", "crump", needs=needs) if estimator.trim is None else "tighter trimming"]
-    ]
+    narrower: list[list[Part]] = [[trim]] if (trim := trimming(record, *needs)) else []
     has_ato = "ato" in estimator.method.estimands and record.learned is None
     if ESTIMANDS[estimator.estimand].arms and has_ato:
         narrower.append([remedy(record, "estimand", "ato", *needs)])
+    if not narrower:
+        # Where one arm is rare, its own population is the one that has counterparts.
+        rarer = "att" if record.arm_sizes[1] < record.arm_sizes[0] else "atc"
+        able = rarer != estimator.estimand and rarer in estimator.method.estimands
+        narrower = [
+            [remedy(record, "estimand", rarer) if able else Remedy("trim", "minmax", needs=needs)]
+        ]
     modelled: list[Part] = []
     if record.problem.of_one_mean and not estimator.method.has_outcome_model:
         modelled = [", or add an outcome model, with ", remedy(record, "method", "aipw")]

@@ -5,12 +5,24 @@ from collections.abc import Iterator
 from jaxps.data.formula.parsing import split
 from jaxps.estimators.methods import METHODS
 from jaxps.estimators.nuisances.fits import Regularized
-from jaxps.findings import Option, Remedy
+from jaxps.estimators.nuisances.trimming import Between
+from jaxps.findings import Option, Part, Remedy
 from jaxps.results.record import Record
 
 
 def remedy(record: Record, name: str, value: object, *needs: Option) -> Remedy:
     return Remedy(name, value, needs=(*needs, *_needs(record, name, value)))
+
+
+def trimming(record: Record, *needs: Option) -> Part | None:
+    """Recommend trimming, unless the usual bounds would leave little of the target population."""
+    if record.estimator.trim is not None:
+        return "tighter trimming"
+    if (scores := record.fitted.scores) is not None:
+        rule, target = Between(), record.fitted.target
+        if target[(scores[1] >= rule.low) & (scores[1] <= rule.high)].sum() < target.sum() / 2:
+            return None
+    return Remedy("trim", "crump", needs=needs)
 
 
 def _needs(record: Record, name: str, value: object) -> Iterator[Option]:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxps.diagnostics.design.remedies import trimming
 from jaxps.estimators.method import ListsMatches, Uses
 from jaxps.findings import Finding, Part, Remedy
 from jaxps.kernels.weights import ESTIMANDS
@@ -16,6 +17,7 @@ _FEW_ROWS_IF_CORRECTED = 10
 # Negative weights that hold this share of an arm's squared weights rival the positive ones.
 _NEGATIVE_SHARE = 0.1
 _TINY_ARM = 10
+_LIKE_A_QUANTILE, _MOSTLY_CAPPED = 0.8, 0.75
 
 
 def uneven(record: Record, poor_overlap: bool) -> Iterator[Finding]:
@@ -45,9 +47,26 @@ def uneven(record: Record, poor_overlap: bool) -> Iterator[Finding]:
 def _against_extrapolation(record: Record) -> list[Part]:
     estimator = record.estimator
     ridge: list[Part] = [Remedy("method", "ridge"), ", the stable form of local-linear matching, "]
-    trim = Remedy("trim", "crump") if estimator.trim is None else "tighter trimming"
+    trim = trimming(record) or Remedy("trim", "minmax")
     stable = [] if estimator.method.name == "ridge" else ridge
     return ["Use ", *stable, "a wider bandwidth or ", trim, "."]
+
+
+def flattened(record: Record) -> Iterator[Finding]:
+    """Tell of a cap that binds and looks like a quantile, or that binds for most rows."""
+    cap, kept = record.estimator.cap, record.fitted.kept
+    if cap is None or Uses.WEIGHTS not in record.estimator.method.uses:
+        return
+    used = np.any(record.members, 0)
+    share = np.mean(record.after[used] >= cap * kept[used] * (1 - 1e-6))
+    # The target arm's weights are all 1, and a cap of 1 leaves them so.
+    if (_LIKE_A_QUANTILE <= cap < 1 and share) or (cap != 1 and share > _MOSTLY_CAPPED):
+        yield Finding(
+            "flattened_weights",
+            f"A cap of {cap:g} lowers {share:.0%} of the weights, which undoes their adjustment. "
+            "It is a weight, and not a quantile. For the 99th percentile, take that of the "
+            "weights without a cap.",
+        )
 
 
 def tiny_arms(record: Record) -> Iterator[Finding]:

@@ -51,23 +51,32 @@ class ArmQuantiles(Summary):
 
 @dataclass(frozen=True)
 class ArmStatistics(Summary):
-    """function(y, weights) in each arm, where the weights add up to 1 and are zero outside it."""
+    """function(y, weights) in each arm, where the weights add up to 1 and are zero outside it.
+
+    Attributes:
+        rows: how many of the first rows are the sample's own, if the others are padding.
+    """
 
     function: Callable[[Array, Array], Array]
+    rows: int | None = None
 
     smooth = False
-    _static = ("function",)
+    _static = ("function", "rows")
 
     @property
     def measures(self) -> list[Measure]:
         return [Measure("statistic")]
 
+    def for_rows(self, rows: int) -> Summary:
+        return ArmStatistics(self.function, rows)
+
     def summarize(self, adjustment: Adjustment, arms: int) -> Array:
         data, _, _, weights = adjustment.rows.whole
         assert weights is not None
-        # The zeros of the padding would spoil a logarithm, whatever their weight.
+        # A row that the user left out may hold what would spoil a logarithm.
         real = data.weights > 0
         y, shares = jnp.where(real, data.y, data.y[real.argmax()]), by_arm(weights, data.d, arms)
+        y, shares = y[: self.rows], shares[:, : self.rows]
         found = jax.vmap(lambda own: jnp.asarray(self.function(y, own / own.sum())))(shares)
         return with_effects(found.astype(y.dtype).reshape(1, arms))
 

@@ -54,6 +54,10 @@ class Summary(Options, ABC):
     @abstractmethod
     def summarize(self, adjustment: Adjustment, arms: int) -> Array: ...
 
+    def for_rows(self, rows: int) -> "Summary":
+        """Return it for a sample of so many rows, which may then be padded."""
+        return self
+
     def event_kinds(self, data: Data) -> Array | None:
         """Return each row's kind of event, if the summary reads the outcome in order."""
         return None

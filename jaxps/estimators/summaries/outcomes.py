@@ -17,6 +17,8 @@ from jaxps.estimators.summaries.survival import TimeToEvent
 from jaxps.kernels.arrays import as_array
 from jaxps.kernels.outcomes.cox import TIES
 
+_MOST_TIMES = 2000
+
 
 @dataclass(frozen=True)
 class Survival:
@@ -80,7 +82,10 @@ class Survival:
             object.__setattr__(self, "times", check_times(self.times))
         if self.horizon is not None:
             horizon = check_number(
-                "horizon", self.horizon, "a positive time", lambda t: 0 < t < math.inf
+                "horizon",
+                self.horizon,
+                "a positive number (days, for dates)",
+                lambda t: 0 < t < math.inf,
             )
             object.__setattr__(self, "horizon", horizon)
         if self.censored is not None and self.cause is None:
@@ -182,7 +187,12 @@ def _numbers(
 
 
 def check_times(times: object) -> tuple[float, ...]:
-    expected = "numbers from 0, in the units of the time column"
+    expected = "numbers from 0, in the units of the time column (days, for dates and durations)"
+    if np.size(times) > _MOST_TIMES:  # type: ignore[arg-type]
+        raise InputError(
+            f"times has {np.size(times):,} values, and the limit is {_MOST_TIMES:,}, since their "  # type: ignore[arg-type]
+            "covariances are all found. A curve is flat between events, so fewer lose little."
+        )
     return _numbers("times", times, expected, lambda time: 0 <= time < math.inf)
 
 

@@ -82,8 +82,8 @@ class TimeToEvent(RiskCurves):
     failure = Status.NO_EVENTS
     notes = (
         "Censoring is assumed to be independent of the event within each arm. The hazard ratio is "
-        "an average over the follow-up; where the curves cross, prefer the restricted mean "
-        "survival time (RMST).",
+        "an average over the whole follow-up, whatever the times and the horizon; where the curves "
+        "cross, prefer the restricted mean survival time (RMST).",
     )
     _static = ("competing",)
 

@@ -130,6 +130,7 @@ def of_pipeline(
     stratify: Array | bool,
     executor: Executor | None,
 ) -> Estimates:
+    pipeline = pipeline.for_rows(len(sample.y))
     outcome_model = sample.z is not None and sample.z.shape[1] > 1
     check_bootstrap(pipeline, options.scheme, outcome_model, sample.cluster is not None)
     if not is_eager(executor, pipeline, sample, words, stratify):

@@ -15,6 +15,7 @@ from jaxps.render.document import Fact
 from jaxps.render.numbers import significant
 from jaxps.results import tables
 from jaxps.results.describing import learners, missing
+from jaxps.results.describing.estimates import subgroup_name
 from jaxps.results.describing.inference import described
 from jaxps.results.record import Record
 
@@ -26,7 +27,10 @@ def title(record: Record) -> str:
         treatment += f" ({label(problem.arms[1])} against {label(problem.arms[0])})"
     if not problem.outcome:
         return f"Weights for the {estimand} of {treatment}"
-    return f"{estimand} of {treatment} on {problem.outcome}"
+    within = ""
+    if record.source.subset is not None:
+        within = f", for {subgroup_name(record, record.source.level)}"
+    return f"{estimand} of {treatment} on {problem.outcome}{within}"
 
 
 def about(record: Record) -> list[Fact]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxps.estimators.nuisances.learners import learner_name
+from jaxps.estimators.nuisances.learner_contract import learner_name
 from jaxps.inference.options import Bootstrap
 from jaxps.references import Sentence, say
 from jaxps.render.document import Fact
@@ -23,7 +23,8 @@ def plain(record: Record) -> dict[str, Any]:
             "folds": learned.folds,
             "clip": learners.clip,
             "seed": learners.seed,
-        },
+        }
+        | ({"repeats": learners.repeats} if learners.repeats > 1 else {}),
         "n_clipped": int(np.count_nonzero(learned.clipped & (record.before > 0))),
     }
 
@@ -34,6 +35,7 @@ def _told(record: Record) -> tuple[dict[str, Any], str, str]:
     assert learners is not None
     settings = values["learners"]
     folds = f"{settings['folds']} random folds"
+    folds += f", averaged over {learners.repeats} repeats" * (learners.repeats > 1)
     if isinstance(learners.folds, str):
         folds = f"the {settings['folds']} folds in {learners.folds}"
     count = "1 score was" if values["n_clipped"] == 1 else f"{values['n_clipped']:,} scores were"

@@ -25,6 +25,9 @@ def summary(
     first = records[0]
     kinds = dict.fromkeys(uncertainty.inference_name(one.source.inference) for one in records)
     shape = f"t({table.df[0]:,.1f})" if table.df[0] < _NEARLY_NORMAL else "t"
+    shape += " score" * any(pair.uncertainty.by_score for one in records for pair in one.pairs)
+    if (kind := getattr(first.source.inference, "interval", "normal")) != "normal":
+        shape += f" {kind}"
     # What was tuned or clipped differs between the copies.
     varying = ("Shrinkage", "Tuning", "Cross-fitting")
     about = [
@@ -76,8 +79,8 @@ def whole(
     story = (
         f"The analysis was repeated in {len(records)} imputed copies of the data; any counts above "
         "and in the table of rows are the first copy's. The estimates were pooled by Rubin's rules "
-        f"({papers[0].citation}), ratios on the log scale, with t intervals in place of the "
-        "copies' own and fewer degrees of freedom where an arm has few rows or clusters "
+        f"({papers[0].citation}), ratios on the log scale. Each side of the copies' intervals was "
+        "pooled by itself, with t quantiles, and fewer degrees of freedom in a small arm "
         f"({papers[1].citation}). That assumes that values are missing at random and that the "
         "imputation model is right. The balance is the average over the copies."
     )

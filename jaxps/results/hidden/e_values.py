@@ -8,12 +8,17 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxps.data.follow_up import usual_horizon
 from jaxps.errors import EstimationError, InputError, JaxpsError, check_choice
 from jaxps.inference.quantities import RATIOS
+from jaxps.kernels.arrays import as_array
+from jaxps.kernels.outcomes import survival
+from jaxps.kernels.outcomes.timeline import risk_sets, timeline_of
 from jaxps.results import joint, tables, uncertainty
 from jaxps.results.record import Record
 
 DIFFERENCE = "standardised_difference"
+_RARE = 0.15
 # The published limits are exp(0.91 d ± 1.78 se), for a 95% interval of d ± 1.96 se.
 _PER_DEVIATION, _PER_MARGIN = 0.91, 1.78 / NormalDist().inv_cdf(0.975)
 
@@ -101,7 +106,7 @@ def e_value(
     record: Record,
     level: float,
     scale: str | None = None,
-    rare: bool = False,
+    rare: bool | None = None,
     pooled: pd.DataFrame | None = None,
 ) -> EValue:
     """Convert the record's effect on this scale; by default, on the one that suits its outcome.
@@ -109,8 +114,8 @@ def e_value(
     Args:
         pooled: a table like `tidy()` of the whole analysis, to take the effect from instead.
     """
-    if not isinstance(rare, bool | np.bool_):
-        raise InputError(f"rare must be True or False, not {rare!r}.")
+    if not isinstance(rare, bool | np.bool_ | None):
+        raise InputError(f"rare must be True or False, or None, not {rare!r}.")
     table = tables.estimates(record, level) if pooled is None else pooled
     for column, own in (("arm", record.problem.arms[1]), ("subgroup", "all")):
         table = table[[cell == own for cell in table[column]]] if column in table else table
@@ -121,7 +126,20 @@ def e_value(
     if np.isnan(row.estimate):
         raise EstimationError(f"There is no {scale.replace('_', ' ')} to give an E-value for.")
     low, high = (row[end] / unit if end in row else None for end in ("conf_low", "conf_high"))
+    if rare is None:
+        rare = scale != DIFFERENCE and _largest_risk(record) < _RARE
     return convert(scale, row.estimate / unit, low, high, rare)
+
+
+def _largest_risk(record: Record) -> float:
+    """Return the larger arm's; of an event in time, while a tenth of each arm is still followed."""
+    if record.problem.events is None:
+        return float(record.values[:2].max())
+    data, weights = record.problem.arrays, record.weights.used
+    timeline = timeline_of(data.y, data.columns["event"])
+    rises = survival.incidence_steps(timeline, risk_sets(timeline, weights, data.d.clip(0, 1), 2))
+    late = usual_horizon(record.problem.by_arm(record.problem.y, record.after)[:2])
+    return float(survival.risks_at(timeline, rises, as_array(np.array([late]))).max())
 
 
 def plain(record: Record, level: float, pooled: pd.DataFrame | None = None) -> object:

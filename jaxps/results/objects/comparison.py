@@ -1,5 +1,6 @@
 """`Comparison`: several methods side by side."""
 
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -18,8 +19,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Comparison(Printed):
-    """A `Comparison` holds the results of several methods, and is what `compare` returns.
+class Comparison(Printed, Mapping[str, Result]):
+    """A `Comparison` maps several methods to their results, and is what `compare` returns.
 
     Attributes:
         results: A dict from each label to its `Result`, which `comparison[label]` gives too.
@@ -38,6 +39,14 @@ class Comparison(Printed):
 
     def __getitem__(self, label: str) -> Result:
         return self.results[label]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.results)
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
 
     def tidy(self, level: float = 0.95, interval: IntervalName | None = None) -> pd.DataFrame:
         """Tabulate each method's effect.

@@ -38,14 +38,14 @@ class Pooled(Reported):
 
     def __init__(self, results: pooling.Copies) -> None:
         self.results, self._records = list(results), [record_of(one) for one in results]
-        self._table, lost = pooling.combined(results)
-        super().__init__(self._records[0], [*pooling.findings(results), *lost])
+        self._pooling = pooling.Pooling(results)
+        super().__init__(self._records[0], [*pooling.findings(results), *self._pooling.findings])
 
     def _effect(self, level: float = 0.95) -> pd.Series:
         if self._record.has_contrasts:
             raise InputError(
                 "There is an effect for each arm. See tidy(), or pool one arm's results, as in "
-                f"pool([one[{self._table.arm.tolist()[0]!r}] for one in results])."
+                f"pool([one[{self.tidy().arm.tolist()[0]!r}] for one in results])."
             )
         return self.tidy(level).iloc[0]
 
@@ -65,7 +65,7 @@ class Pooled(Reported):
         return float(self._effect().df)
 
     def confint(self, level: float = 0.95) -> tuple[float, float]:
-        """Return the pooled effect's t interval.
+        """Return the pooled effect's interval, which keeps the shape of the copies' own.
 
         Args:
             level: The confidence level, between 0 and 1.
@@ -104,10 +104,10 @@ class Pooled(Reported):
             1   mean1    6349.0      577.0
             2   mean0    6215.0      228.0
         """
-        return pooling.with_intervals(self._table, check_level(level))
+        return self._pooling.table(check_level(level))
 
     def e_value(
-        self, level: float = 0.95, *, scale: str | None = None, rare: bool = False
+        self, level: float = 0.95, *, scale: str | None = None, rare: bool | None = None
     ) -> e_values.EValue:
         """Find how strong an unmeasured confounder must be to explain the pooled effect away.
 
@@ -116,8 +116,8 @@ class Pooled(Reported):
             scale: The effect to convert: `"risk_ratio"`, `"odds_ratio"`, `"hazard_ratio"` or
                 `"standardised_difference"`. By default the one that suits the outcome; for a binary
                 one, the risk ratio.
-            rare: Whether to take an odds or hazard ratio as the risk ratio, which suits risks under
-                15%.
+            rare: Whether to take an odds or hazard ratio as the risk ratio. By default it is
+                taken so if the risk in both arms is under 15%.
 
         Returns:
             An `EValue`, with the E-values of the `estimate` and of its `interval`.

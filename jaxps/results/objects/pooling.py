@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from jaxps.data.reading.frames import label, listing
 from jaxps.findings import Finding
@@ -20,30 +19,62 @@ Copies = Sequence[Result | Contrasts]
 NUMBERS = ["estimate", "std_error", "conf_low", "conf_high", "p_value", "df"]
 
 
-def combined(copies: Copies) -> tuple[pd.DataFrame, list[Finding]]:
-    """Pool the rows of `tidy` that every copy has, and tell of the others."""
-    tables = [one.tidy() for one in copies]
-    positions = [_positions(table) for table in tables]
-    counts = Counter(key for own in positions for key in own)
-    shared = [key for key in positions[0] if counts[key] == len(copies)]
-    tables = [
-        t.iloc[[own[key] for key in shared]] for t, own in zip(tables, positions, strict=True)
-    ]
-    estimates, errors = (np.array([t[name] for t in tables], float) for name in NUMBERS[:2])
-    ratios = _ratios(tables[0])
-    errors[:, ratios] /= estimates[:, ratios]
-    estimates[:, ratios] = np.log(estimates[:, ratios])
-    freedom = [
-        [_freedom(one, row) for _, row in t.iterrows()]
-        for one, t in zip(copies, tables, strict=True)
-    ]
-    found = rubin.combine(estimates, errors, np.min(freedom, 0))
-    found.estimate[ratios] = np.exp(found.estimate[ratios])
-    found.std_error[ratios] *= found.estimate[ratios]
-    table = tables[0].reset_index(drop=True).assign(**found._asdict())
-    lost = [" ".join(filter(None, key[:-1])) for key in counts if counts[key] < len(copies)]
-    message = f"Some copies have no estimate of {listing(lost)}, so there is no pooled one."
-    return table, [Finding("not_pooled", message)] if lost else []
+class Pooling:
+    """The rows of `tidy` that every copy has, pooled.
+
+    Attributes:
+        findings: about the rows that some copies lack.
+    """
+
+    def __init__(self, copies: Copies) -> None:
+        self._copies, self._tables = copies, dict[float, pd.DataFrame]()
+        tables = [one.tidy() for one in copies]
+        positions = [_positions(table) for table in tables]
+        counts = Counter(key for own in positions for key in own)
+        shared = [key for key in positions[0] if counts[key] == len(copies)]
+        self._rows = [[own[key] for key in shared] for own in positions]
+        triples = zip(copies, tables, self._rows, strict=True)
+        self._freedom = np.array(
+            [[_freedom(one, row) for _, row in t.iloc[own].iterrows()] for one, t, own in triples]
+        )
+        self._tables[0.95] = self._pooled(tables, 0.95)
+        lost = [" ".join(filter(None, key[:-1])) for key in counts if counts[key] < len(copies)]
+        message = f"Some copies have no estimate of {listing(lost)}, so there is no pooled one."
+        if len({record_of(one).problem.summary.measures[-1] for one in copies}) > 1:
+            message += " Their default horizons differ: give each the same times= in Survival."
+        self.findings = [Finding("not_pooled", message)] if lost else []
+
+    def table(self, level: float) -> pd.DataFrame:
+        if level not in self._tables:
+            self._tables[level] = self._pooled([one.tidy(level) for one in self._copies], level)
+        return self._tables[level].copy()
+
+    def _pooled(self, tables: list[pd.DataFrame], level: float) -> pd.DataFrame:
+        tables = [table.iloc[own] for table, own in zip(tables, self._rows, strict=True)]
+        ratios, terms = tables[0].term.str.endswith("_ratio").to_numpy(bool), tables[0].term
+        centres, errors, lows, highs, _ = numbers = np.array(
+            [[table[name] for table in tables] for name in NUMBERS[:-1]], float
+        )
+        with np.errstate(all="ignore"):
+            errors[:, ratios] /= centres[:, ratios]
+            for values in (centres, lows, highs):
+                values[:, ratios] = np.log(values[:, ratios])
+            found = rubin.combine(centres, errors, self._freedom.min(0))
+            low, high, p_value = rubin.limits(rubin.Copies(*numbers, self._freedom), level)
+        # The copies' intervals of a risk keep within 0 and 1, and so should this one.
+        own = terms.str.endswith(("0", "1")).to_numpy(bool) & (lows >= 0).all(0)
+        own &= (record_of(self._copies[0]).problem.binary | terms.str.startswith("risk")).to_numpy(
+            bool
+        )
+        low, high = (
+            np.where(own, low.clip(0), low),
+            np.where(own & (highs <= 1).all(0), high.clip(None, 1), high),
+        )
+        for values in (found.estimate, low, high):
+            values[ratios] = np.exp(values[ratios])
+        found.std_error[ratios] *= found.estimate[ratios]
+        table = tables[0].reset_index(drop=True)
+        return table.assign(**found._asdict(), conf_low=low, conf_high=high, p_value=p_value)
 
 
 def _positions(table: pd.DataFrame) -> dict[tuple[str, ...], int]:
@@ -56,10 +87,6 @@ def _positions(table: pd.DataFrame) -> dict[tuple[str, ...], int]:
     return positions
 
 
-def _ratios(table: pd.DataFrame) -> np.ndarray:
-    return table.term.str.endswith("_ratio").to_numpy(bool)
-
-
 def _freedom(copy: Result | Contrasts, row: pd.Series) -> float:
     """Return the degrees of freedom of a copy's own interval for a row of its table."""
     part = copy.subgroups.get(row.get("subgroup"), copy)
@@ -68,20 +95,6 @@ def _freedom(copy: Result | Contrasts, row: pd.Series) -> float:
     return float(
         record.uncertainty.degrees_of_freedom(row.term if row.term in QUANTITIES else name)
     )
-
-
-def with_intervals(table: pd.DataFrame, level: float) -> pd.DataFrame:
-    """Give the pooled rows their t intervals and p-values; a ratio's on the log scale."""
-    ratios, df = _ratios(table), table.df.to_numpy()
-    centre, error = (table[name].to_numpy(float, copy=True) for name in NUMBERS[:2])
-    error[ratios] /= centre[ratios]
-    centre[ratios] = np.log(centre[ratios])
-    ends = centre + np.outer([-1, 1], scipy.special.stdtrit(df, (1 + level) / 2) * error)
-    ends[:, ratios] = np.exp(ends[:, ratios])
-    # Where the first copy has no p-value, its error is only rounding.
-    statistic = np.abs(centre) / np.where((error > 0) & table.p_value.notna(), error, np.nan)
-    p_value = 2 * scipy.special.stdtr(df, -statistic)
-    return table.assign(conf_low=ends[0], conf_high=ends[1], p_value=p_value)
 
 
 def balance(copies: Copies) -> pd.DataFrame:

@@ -84,7 +84,7 @@ class Result(Weighing, OfOneOutcome):
         return low, high
 
     def e_value(
-        self, level: float = 0.95, *, scale: str | None = None, rare: bool = False
+        self, level: float = 0.95, *, scale: str | None = None, rare: bool | None = None
     ) -> e_values.EValue:
         """Find how strong an unmeasured confounder must be to explain the effect away.
 
@@ -96,8 +96,8 @@ class Result(Weighing, OfOneOutcome):
             scale: The effect to convert: `"risk_ratio"`, `"odds_ratio"`, `"hazard_ratio"` or
                 `"standardised_difference"`. By default the one that suits the outcome; for a binary
                 one, the risk ratio.
-            rare: Whether to take an odds or hazard ratio as the risk ratio, which suits risks under
-                15%.
+            rare: Whether to take an odds or hazard ratio as the risk ratio. By default it is
+                taken so if the risk in both arms is under 15%.
 
         Returns:
             An `EValue`, with the E-values of the `estimate` and of its `interval`.
