@@ -11,7 +11,7 @@ from scipy.special import expit
 
 import jaxps as ps
 
-WORKLOADS = ["missing_outcomes", "learners"]
+WORKLOADS = ["missing_outcomes", "learners", "pooled_events"]
 
 MODEL = "a + b + c"
 
@@ -79,3 +79,51 @@ def learners():
     aipw = {"method": "aipw"}
     analyses = {"aipw, linear": aipw, "aipw, boosting": aipw | {"learners": boosting()}}
     print(coverage(curved, analyses, 1000).round(3))
+
+
+def _imputed_copies(rng, lacking, n=400, treated=100, copies=5):
+    """Five events are expected among the treated. The imputations are proper and Bayesian."""
+    d, x = 1.0 * (np.arange(n) < treated), rng.normal(size=n)
+    x += 0.3 * d
+    y, gap = 1.0 * (rng.random(n) < _risk(x, d)), rng.random(n) < 0.25
+    for _ in range(copies):
+        filled = {"d": d, "x": x.copy(), "y": y.copy()}
+        if lacking == "x":
+            known = np.c_[np.ones(n), d, y]
+            inverse = np.linalg.pinv(known[~gap].T @ known[~gap])
+            coef = inverse @ known[~gap].T @ x[~gap]
+            spread = (
+                np.linalg.norm(x[~gap] - known[~gap] @ coef)
+                / rng.chisquare((~gap).sum() - 3) ** 0.5
+            )
+            coef = rng.multivariate_normal(coef, spread**2 * inverse)
+            filled["x"][gap] = known[gap] @ coef + spread * rng.normal(size=gap.sum())
+        else:
+            for cell in (own & side for own in (d == 0, d == 1) for side in (x > 0, x <= 0)):
+                seen = y[cell & ~gap]
+                risk = rng.beta(seen.sum() + 0.25, len(seen) - seen.sum() + 0.25)
+                filled["y"][cell & gap] = rng.random((cell & gap).sum()) < risk
+        yield filled
+
+
+def _risk(x, d):
+    return 1 / (1 + np.exp(2.4 - 0.4 * x + 0.75 * d))
+
+
+def pooled_coverage(lacking, samples):
+    """Return the share of samples whose pooled intervals hold the ATT's difference and risks."""
+    rng, hits = np.random.default_rng(0), []
+    risk1, risk0 = (_risk(0.3 + rng.normal(size=10**6), arm).mean() for arm in (1, 0))
+    with warnings.catch_warnings(action="ignore"):
+        for _ in range(samples):
+            copies = _imputed_copies(rng, lacking)
+            found = ps.pool([ps.estimate(one, "d ~ x", "y", estimand="att") for one in copies])
+            rows, truths = found.tidy()[:3], [risk1 - risk0, risk1, risk0]
+            hits.append((rows.conf_low <= truths) & (truths <= rows.conf_high))
+    return np.mean(hits, 0)
+
+
+def pooled_events():
+    for lacking in ("x", "y"):
+        shares = ", ".join(f"{share:.1%}" for share in pooled_coverage(lacking, 1000))
+        print(f"Imputing {lacking}, the difference and the two risks are covered in {shares}")

@@ -17,6 +17,7 @@ from jaxps.data.reading.columns import Use, merged
 from jaxps.data.reading.copies import copy_columns
 from jaxps.data.reading.frames import Frame, listing
 from jaxps.data.reading.gaps import Gaps
+from jaxps.engine.memory import check_memory
 from jaxps.errors import InputError
 from jaxps.estimators.estimator import Estimator, pipeline_of
 from jaxps.estimators.method import SmoothMethod
@@ -234,6 +235,9 @@ def _listed(outcome: Any) -> list[object]:
         return [] if outcome is None else [outcome]
     if not len(outcome):
         raise InputError("The list of outcomes is empty.")
+    # Their joint covariance has three rows for each.
+    size = 8 * (3 * len(outcome)) ** 2
+    check_memory(size, f"The errors of {len(outcome):,} outcomes", "Analyse fewer at a time.")
     return list(outcome)
 
 

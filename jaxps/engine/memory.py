@@ -1,6 +1,7 @@
 """Refusing work that cannot fit in memory, before any of it is done."""
 
 import contextlib
+import ctypes
 import functools
 import math
 import sys
@@ -62,6 +63,12 @@ def keep_freed_memory() -> None:
     """
     with contextlib.suppress(MemoryError):
         np.empty(_REUSED_BYTES, np.uint8)
+
+
+def return_freed_memory() -> None:
+    """Have glibc give back what the compiler has freed, which it would keep for each thread."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def how_many_fit(size: int, most: int) -> int:

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -51,7 +52,7 @@ def wald(effects: np.ndarray, covariance: np.ndarray, df_errors: float) -> Equal
 def _directions(size: int) -> np.ndarray:
     """Unit vectors spread evenly over the sphere, and the same in every run."""
     # Richtmyer's sequence. SciPy's Sobol points would make a summary import all of scipy.stats.
-    primes = (n for n in itertools.count(2) if all(n % k for k in range(2, n)))
+    primes = (n for n in itertools.count(2) if all(n % k for k in range(2, math.isqrt(n) + 1)))
     strides = np.sqrt(list(itertools.islice(primes, size)))
     points = scipy.special.ndtri(np.outer(np.arange(1, _DIRECTIONS + 1), strides) % 1)
     return points / np.linalg.norm(points, axis=1, keepdims=True)
@@ -88,3 +89,13 @@ class Family:
         for _ in range(_RESCALINGS):
             single *= (1 - joint) / self.p_value(single)
         return 1 - single
+
+
+class Independent(Family):
+    """A family of any size, taken as independent, which errs on the safe side (Šidák, 1967)."""
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+
+    def p_value(self, single: float) -> float:
+        return float(-np.expm1(self._size * scipy.special.log1p(-single)))

@@ -8,13 +8,15 @@ import pandas as pd
 
 from jaxps.choices import IntervalName
 from jaxps.errors import InputError
-from jaxps.inference.joint import Equality, Family, wald
+from jaxps.inference.joint import Equality, Family, Independent, wald
 from jaxps.inference.quantities import Term, terms_of
 from jaxps.results import uncertainty
 from jaxps.results.record import Record
 
 # Errors this small beside the means are rounding, as for a constant outcome.
 _ROUNDING = 1e-13
+# Allowing for the correlations takes time in the cube of a family's size.
+_MOST_CORRELATED = 1000
 
 
 def _require_inference(record: Record) -> None:
@@ -90,7 +92,10 @@ def table(
     for line in shown if jointly else ():
         _require_inference(line.record)
         terms.setdefault(line.kin, []).append((line.record, line.name))
-    families = {name: family(members) for name, members in terms.items()}
+    families = {
+        name: Independent(len(members)) if len(members) > _MOST_CORRELATED else family(members)
+        for name, members in terms.items()
+    }
     levels = {name: one.level(level) for name, one in families.items()}
     timed, rows = not all(line.record.problem.of_mean for line in shown), []
     for line in shown:

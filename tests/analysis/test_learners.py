@@ -6,12 +6,17 @@ import sys
 import numpy as np
 import pytest
 from hypothesis import given, strategies as st
+from sklearn import config_context
 from sklearn.base import clone
-from sklearn.dummy import DummyRegressor
+from sklearn.compose import make_column_selector, make_column_transformer
+from sklearn.dummy import DummyClassifier, DummyRegressor
+from sklearn.ensemble import StackingClassifier
 from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.metrics import make_scorer
+from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
 from sklearn.svm import SVC
 from sklearn.tree import ExtraTreeRegressor
 
@@ -227,3 +232,79 @@ def test_a_clip_that_inflates_the_controls_of_an_att_is_named():
 
     assert "clipped_scores" in codes(0.1)
     assert "clipped_scores" not in codes(0.001)
+
+
+def test_repeats_average_the_predictions_and_steady_the_estimate():
+    def effects(repeats):
+        each = (ps.CrossFit(LOGIT, LINEAR, 2, seed=seed, repeats=repeats) for seed in range(8))
+        return [ps.estimate(DATA, MODEL, "y", method="aipw", learners=one).effect for one in each]
+
+    assert np.std(effects(12)) < np.std(effects(1)) / 2
+    with pytest.raises(ps.InputError, match="folds= must be their number"):
+        ps.CrossFit(LOGIT, LINEAR, "fold", repeats=2)
+
+
+def test_a_learner_may_have_a_frame_with_names_and_categories():
+    coded = make_column_transformer(
+        (OneHotEncoder(drop="first"), make_column_selector(dtype_include="category")),
+        ("passthrough", ["a"]),
+    )
+    named = [make_pipeline(coded, one) for one in (LogisticRegression(tol=1e-10), LINEAR)]
+
+    def effect(*learners, **options):
+        learners = ps.CrossFit(*learners, **options)
+        return ps.estimate(DATA, "d ~ a + C(dose)", "y", method="aipw", learners=learners).effect
+
+    assert effect(*named, as_frame=True) == pytest.approx(
+        effect(LogisticRegression(tol=1e-10), LINEAR)
+    )
+    with pytest.raises(ps.EstimationError, match="as_frame=True"):
+        effect(*named)
+
+
+def test_a_default_stack_and_a_regressor_with_a_classifiers_attributes_are_served():
+    class Boosted(LinearRegression):
+        classes_, predict_proba = np.array([]), None
+
+    stack = StackingClassifier([("logit", LOGIT)], cv=2)
+    assert learned(stack, Boosted()).effect == pytest.approx(learned().effect, abs=0.2)
+
+
+def test_a_shuffled_splitter_gets_the_seed():
+    splitter = KFold(2, shuffle=True)
+    search = GridSearchCV(ExtraTreeRegressor(), {"max_depth": [2, 3, 4, 5]}, cv=splitter)
+    assert len({learned(outcome=search).effect for _ in range(3)}) == 1
+    assert splitter.random_state is None
+
+
+@pytest.mark.parametrize("routing", [False, True])
+def test_weights_reach_the_fit_and_the_scorer_of_a_search_over_a_pipeline(routing):
+    scored = []
+
+    def error(y, predicted, sample_weight=None):
+        scored.append(sample_weight)
+        return -np.average((y - predicted) ** 2, weights=sample_weight)
+
+    pipeline = make_pipeline(FunctionTransformer(), LINEAR)
+    search = GridSearchCV(pipeline, {}, scoring=make_scorer(error), cv=2)
+    with config_context(enable_metadata_routing=routing):
+        found = learned(outcome=search, weights="w")
+    assert found.effect == pytest.approx(learned(weights="w").effect)
+    assert scored
+    assert all(np.ptp(weights) > 0 for weights in scored)
+
+
+@pytest.mark.parametrize(
+    ("score", "words"),
+    [
+        (LOGIT, None),
+        (LogisticRegression(class_weight="balanced"), "averages"),
+        (DummyClassifier(), "leave a"),
+    ],
+)
+def test_a_score_that_is_no_chance_of_treatment_is_told(score, words):
+    rng = np.random.default_rng(0)
+    data = frame(n=2000).assign(d=lambda f: rng.logistic(size=2000) < f.a - 2)
+    found = learned(score, folds=3, clip=0.001, data=data, estimand="att")
+    told = [one.message for one in found.findings if one.code == "doubtful_score"]
+    assert [words in message for message in told] == [True] * bool(words)

@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxps as ps
+from bench import nuisances
 from jaxps.results.objects.interface import record_of
-from tests.samples import MODEL, frame
+from tests.samples import MODEL, followed, frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxps.JaxpsWarning")
 ROW = np.arange(300)
@@ -129,3 +130,25 @@ def test_mitools_on_nels(nels):
 
     pooled = ps.pool(map(analysed, range(3)))
     assert (pooled.std_error, pooled.df) == pytest.approx((0.330515538197, 394438.758217), rel=1e-4)
+
+
+@pytest.mark.parametrize("inference", ["auto", ps.Bootstrap(100, interval="percentile")])
+def test_equal_copies_keep_their_score_or_percentile_intervals(inference):
+    rows = frame(n=600).assign(y=lambda f: 1 * (f.index % np.where(f.d, 97, 20) == 0))
+    one = ps.estimate(rows, MODEL, "y", inference=inference)
+    columns = ["estimate", "std_error", "conf_low", "conf_high", "p_value"]
+    np.testing.assert_allclose(ps.pool([one, one]).tidy(0.9)[columns], one.tidy(0.9)[columns], 1e-6)
+
+
+def test_copies_with_other_default_horizons_are_told_how_to_agree():
+    copies = [followed().assign(t=lambda f, by=by: by * f.t) for by in (1, 1.2)]
+    pooled = ps.pool([ps.estimate(one, MODEL, "Surv(t, e)") for one in copies])
+    assert "times=" in pooled.warnings[-1]
+    pooled = ps.pool([ps.estimate(one, MODEL, ps.Survival("t", "e", times=9)) for one in copies])
+    assert "risk_difference" in set(pooled.tidy().term)
+
+
+@pytest.mark.coverage
+@pytest.mark.parametrize("lacking", ["x", "y"])
+def test_pooled_intervals_cover_with_five_events_in_an_arm(lacking):
+    assert nuisances.pooled_coverage(lacking, 500).min() >= 0.92

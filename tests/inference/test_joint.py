@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from jaxps.inference.joint import Family, wald
+from jaxps.inference.joint import Family, Independent, wald
 
 
 def all_within(bound, size, correlation):
@@ -32,3 +32,8 @@ def test_one_contrast_is_a_t_test_and_a_repeated_one_cannot_be_tested():
         2 * stats.t.sf(1.5, 7)
     )
     assert np.isnan(wald(np.ones(2), np.ones((2, 2)), np.inf).p_value)
+
+
+def test_a_family_too_large_to_correlate_is_taken_as_independent():
+    assert Independent(6).level(0.9) == pytest.approx(Family(np.eye(6)).level(0.9), 1e-3)
+    assert Independent(5000).level(0.95) == pytest.approx(0.95 ** (1 / 5000), 1e-9)

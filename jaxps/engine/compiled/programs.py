@@ -8,6 +8,7 @@ arrays may be built into it.
 import contextlib
 import functools
 import gc
+import itertools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
@@ -23,11 +24,13 @@ from jaxps.engine import environment, store
 from jaxps.engine.compiled import compiling
 from jaxps.engine.compiled.naming import name_of
 from jaxps.engine.compiled.tracing import Trace, trace
-from jaxps.engine.memory import how_many_fit, share_of_mappings
+from jaxps.engine.memory import how_many_fit, return_freed_memory, share_of_mappings
 from jaxps.process import source
 from jaxps.process.threads import Threads
 
-_MOST_IN_MEMORY = 128
+# A program takes about 4 MB, and compiling it leaves as much again in the heap.
+_MOST_IN_MEMORY, _BETWEEN_TRIMS = 64, 16
+_made = itertools.count(1)
 # Each of a program's kernels takes memory mappings, and LLVM aborts the process when none is left.
 # Above the first share of the limit only the latest programs stay, and above the second none.
 _MANY_MAPPINGS, _TOO_MANY_MAPPINGS, _LATEST = 0.5, 0.8, 8
@@ -125,6 +128,8 @@ def _make_room() -> None:
             _SHARE_OF_MEMORY * sum(program.held_bytes for program in _programs.values()), 1
         ):
             _programs.popitem(last=False)
+    if not next(_made) % _BETWEEN_TRIMS:
+        return_freed_memory()
     while True:
         share = share_of_mappings()
         with _programs_lock:

@@ -17,7 +17,7 @@ from jaxps.estimators.summaries.survival import TimeToEvent
 from jaxps.kernels.arrays import as_array
 from jaxps.kernels.outcomes.cox import TIES
 
-_MOST_TIMES = 2000
+_MOST_TIMES = 5000
 
 
 @dataclass(frozen=True)
