@@ -1,6 +1,6 @@
-"""The coverage of 95% intervals with weighted missing outcomes, and with boosted learners.
+"""The coverage of 95% intervals with weighted missing outcomes, boosted learners and imputations.
 
-python -m bench missing_outcomes learners
+python -m bench missing_outcomes learners pooled_events
 """
 
 import warnings
@@ -107,7 +107,7 @@ def _imputed_copies(rng, lacking, n=400, treated=100, copies=5):
 
 
 def _risk(x, d):
-    return 1 / (1 + np.exp(2.4 - 0.4 * x + 0.75 * d))
+    return expit(0.4 * x - 0.75 * d - 2.4)
 
 
 def pooled_coverage(lacking, samples):

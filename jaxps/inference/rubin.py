@@ -62,8 +62,8 @@ def limits(copies: Copies, level: float) -> tuple[np.ndarray, np.ndarray, np.nda
         centre, error, freedom = combine(estimates, own, df.min(0))
         ends.append(centre + sign * scipy.special.stdtrit(freedom, (1 + level) / 2) * error)
     # A copy's p-value implies the error on the side of no effect, if that is the pooled one's side.
-    statistics = -scipy.special.stdtrit(df, p_values / 2)
-    usable = (estimates * centre > 0) & (statistics > 1e-3) & (p_values > 1e-100)
+    statistics = -scipy.special.stdtrit(df, p_values.clip(1e-100) / 2)
+    usable = (estimates * centre > 0) & (statistics > 1e-3)
     inner = np.where(usable, implied(abs(estimates), statistics), np.where(centre > 0, *sides))
     _, error, freedom = combine(estimates, inner, df.min(0))
     # Where the first copy has no p-value, its error is only rounding.

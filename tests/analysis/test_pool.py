@@ -137,7 +137,9 @@ def test_equal_copies_keep_their_score_or_percentile_intervals(inference):
     rows = frame(n=600).assign(y=lambda f: 1 * (f.index % np.where(f.d, 97, 20) == 0))
     one = ps.estimate(rows, MODEL, "y", inference=inference)
     columns = ["estimate", "std_error", "conf_low", "conf_high", "p_value"]
-    np.testing.assert_allclose(ps.pool([one, one]).tidy(0.9)[columns], one.tidy(0.9)[columns], 1e-6)
+    np.testing.assert_allclose(
+        ps.pool([one, one]).tidy(0.9)[columns], one.tidy(0.9)[columns], 1e-6, 1e-12
+    )
 
 
 def test_copies_with_other_default_horizons_are_told_how_to_agree():

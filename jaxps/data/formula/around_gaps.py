@@ -82,7 +82,7 @@ class _Deriver(ast.NodeTransformer):
         if not columns.gaps and not any(map(_is_blank, parts or ())):
             return node
         values, gap = self._chosen(parts, columns) if parts else self._joined(node, columns)
-        if np.array_equal(gap, columns.lacking(_names(node))):
+        if np.array_equal(gap, columns.were_missing(_names(node))):
             return node
         return self._as_column(node, pd.Series(values).mask(gap))
 

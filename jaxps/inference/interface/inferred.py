@@ -114,5 +114,5 @@ def inferred(terms: Terms, row: Row, covariance: Array | None, draws: Array | No
     row["status"] = status
     fields: Any = (terms.headline(row[name]) if name in row else None for name in _COLUMNS.values())
     drawn = None if draws is None else terms.headline(draws)
-    others = covariance, drawn, row, terms._replace(entries=tuple(terms.entries))
-    return Inferred(*[*fields, *others])
+    others: Any = covariance, drawn, row, terms._replace(entries=tuple(terms.entries))
+    return Inferred(*fields, *others)

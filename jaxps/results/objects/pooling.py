@@ -52,7 +52,7 @@ class Pooling:
     def _pooled(self, tables: list[pd.DataFrame], level: float) -> pd.DataFrame:
         tables = [table.iloc[own] for table, own in zip(tables, self._rows, strict=True)]
         ratios, terms = tables[0].term.str.endswith("_ratio").to_numpy(bool), tables[0].term
-        centres, errors, lows, highs, _ = numbers = np.array(
+        centres, errors, lows, highs, p_values = np.array(
             [[table[name] for table in tables] for name in NUMBERS[:-1]], float
         )
         with np.errstate(all="ignore"):
@@ -60,7 +60,9 @@ class Pooling:
             for values in (centres, lows, highs):
                 values[:, ratios] = np.log(values[:, ratios])
             found = rubin.combine(centres, errors, self._freedom.min(0))
-            low, high, p_value = rubin.limits(rubin.Copies(*numbers, self._freedom), level)
+            low, high, p_value = rubin.limits(
+                rubin.Copies(centres, errors, lows, highs, p_values, self._freedom), level
+            )
         # The copies' intervals of a risk keep within 0 and 1, and so should this one.
         own = terms.str.endswith(("0", "1")).to_numpy(bool) & (lows >= 0).all(0)
         own &= (record_of(self._copies[0]).problem.binary | terms.str.startswith("risk")).to_numpy(

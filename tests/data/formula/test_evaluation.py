@@ -123,7 +123,7 @@ def test_a_date_may_begin_with_its_weekday(form):
         ("splines::bs(age, 3)", "leave out splines::"),
         ("age, region", r"join terms with \+"),
         ("I(region = 2)", "=="),
-        ("is.na(age)", "marks the gaps"),
+        ("missing(age)", "is.na"),
         ("I(age.dt.year)", "datetimelike"),
         ("I(town * age)", "town is a factor"),
         ("I(T * age)", "no column 'T'"),
