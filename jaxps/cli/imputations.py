@@ -60,7 +60,8 @@ def analyse(table: object, column: str, analysis: Callable[[object], Any]) -> Po
 def _is_original(stack: Stack, column: str, first: str) -> bool:
     """Tell whether copy 0 is the data before imputation, though the columns in use are complete."""
     original, imputed = stack.incomplete(_ORIGINAL), stack.incomplete(first)
-    if len(original) > len(imputed) <= np.count_nonzero(original):
+    # Copies may also be shorter because rows were chosen by an imputed column.
+    if len(original) > len(imputed) and not 0 < np.count_nonzero(original) < len(imputed):
         raise InputError(
             f"{column} = 0 has {len(original):,} rows and {column} = {first} only "
             f"{len(imputed):,}, so the copies hold just the imputed rows. Each must hold all rows; "

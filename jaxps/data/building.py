@@ -204,6 +204,8 @@ def _basis(role: str, matrix: Matrix, problem: Problem) -> Basis:
     if basis is None or not basis.kept:
         raise InputError(f"The {role} formula has no column that is not zero.")
     if len(basis.kept) >= np.count_nonzero(problem.weights):
+        # A penalised score is here only if the outcome model has the same covariates.
+        role = "outcome" if problem.request.regularized else role
         raise InputError(
             f"The {role} formula makes {len(matrix.names)} columns, which needs more than "
             f"{np.count_nonzero(problem.weights)} rows."

@@ -30,6 +30,10 @@ _DEATH = re.compile(r"\W*(dead|died|death|deceased|expired|event|fail(ed|ure))\W
 # A column with one of these in its name is 1 where there was no event. The others go either way.
 _FLAGS_CENSORING = {"cnsr", "censored", "alive", "living", "survived", "survivor"}
 _MAY_FLAG_CENSORING = {"cens", "censor", "censoring"}
+_KEEPS_CODES = re.compile(
+    r"(?:as[._]numeric|as[._]integer|coalesce)\(\s*(\w+)\s*(?:,\s*[01]\s*)?\)"
+)
+_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+?(?=CNSR|[A-Z][a-z]|[^A-Z]|$)")
 _ONE_IS_CENSORED = re.compile(r"\b1\s*[=:]\s*(censor|alive|living)", re.IGNORECASE)
 _MOST_CAUSES, _MOST_OFFERED = 20, 4
 
@@ -56,7 +60,7 @@ def read_events(
     codes, found = pd.factorize(column, sort=True)
     values = [frames.plain(value) for value in found.tolist()]
     if wanted.cause is None:
-        said = _by_words(name, values, words, findings)
+        said = _by_words(event, values, words, findings)
         if said is None:
             said = [frames.truth(value) for value in values]
             if words and isinstance(column, np.ndarray):
@@ -84,7 +88,7 @@ def read_events(
 
 
 def _by_words(
-    name: str, values: list[object], words: labels.Words, findings: list[Finding]
+    event: Factor, values: list[object], words: labels.Words, findings: list[Finding]
 ) -> list[bool | None] | None:
     """Read labels such as "Dead" and "Alive", if they leave just one value for the event."""
     texts = [_text(value, words) for value in values]
@@ -100,17 +104,20 @@ def _by_words(
         return None
     if any(frames.truth(value) is (not yes) for value, yes in zip(values, said, strict=True)):
         message = (
-            f"The event {name!r} has {labels.described(values, words)}, and was read by those "
-            f"labels. If the event is the code 1, write {frames.quoted(name)} == 'code:1'."
+            f"The event {event.label!r} has {labels.described(values, words)}, and was read by "
+            f"those labels. If the event is the code 1, write {event.in_formula} == 'code:1'."
         )
         findings.append(Finding("outcome_by_labels", message))
     return list(said)
 
 
 def _name_parts(event: Factor) -> set[str]:
-    if event.code is not None:
+    wrapped = _KEEPS_CODES.fullmatch(event.label)
+    if event.code is not None and not wrapped:
         return set()
-    parts = {part.casefold() for part in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", event.label)}
+    name = wrapped[1] if wrapped else event.label
+    parts = set(map(str.casefold, _WORD.findall(name)))
+    parts |= {"censor"} if name.casefold().endswith("free") else set()
     return set() if parts & {"not", "no", "non", "un"} else parts
 
 
@@ -124,9 +131,7 @@ def _doubts_about_name(
 ) -> list[Finding]:
     if set(said) != {False, True}:
         return []
-    no, yes = (
-        f'"{frames.quoted(event.label)} == {values[said.index(a)]!r}"' for a in (False, True)
-    )
+    no, yes = (f'"{event.in_formula} == {values[said.index(a)]!r}"' for a in (False, True))
     advice = f"As the event, write {no} if it marks the censored rows, and otherwise {yes}."
     if _flags_censoring(event, columns):
         raise InputError(f"By its name, {event.label!r} says who had no event. {advice}")

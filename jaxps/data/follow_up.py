@@ -1,14 +1,16 @@
 """The columns of a time to an event, checked, and the times at which to compare the arms."""
 
+import ast
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from jaxps.data.formula.evaluation import evaluate
-from jaxps.data.formula.expressions import Factor
+from jaxps.data.formula.expressions import Factor, column_name
 from jaxps.data.formula.kinds import is_date
-from jaxps.data.reading import frames
+from jaxps.data.reading import dates
 from jaxps.data.reading.columns import Columns, require
 from jaxps.data.reading.frames import Column
 from jaxps.errors import InputError
@@ -22,6 +24,8 @@ from jaxps.kernels.outcomes.timeline import CENSORED
 _ROUNDING, _TIED = 1e-11, 1.5e-8
 # Blank times are taken to mark the censored if this share of them is, with this chance otherwise.
 _NEARLY_ALL, _BY_CHANCE = 0.95, 1e-4
+_RANK_LIMIT = 3.0
+_NEVER = dates.day_number("2200-01-01")
 # The default horizon leaves this share of every arm still followed.
 _STILL_FOLLOWED = 0.1
 
@@ -31,11 +35,37 @@ def check_time(factor: Factor, time: np.ndarray, columns: Columns) -> None:
     if frame.holds_dates(name) if factor.code is None else is_date(factor.code, frame):
         raise InputError(
             f"The time {name!r} holds dates. Give the time since the start, as in "
-            f"'{_written(factor)} - start', which is in days."
+            f"'{factor.in_formula} - start', which is in days."
         )
+    _refuse_packed_dates(factor, columns)
+    _refuse_never(factor, time, columns)
     require(time >= 0, time, columns.rows, f"The time {name!r} must not be negative")
     if not time.any():
         raise InputError(f"The time {name!r} is 0 in every row.")
+
+
+def _refuse_packed_dates(factor: Factor, columns: Columns) -> None:
+    for node in ast.walk(factor.code or ast.Pass()):
+        if not isinstance(node, ast.BinOp) or not isinstance(node.op, ast.Sub):
+            continue
+        sides = [columns.values.get(column_name(side) or "") for side in (node.left, node.right)]
+        if all(isinstance(side, np.ndarray) and dates.is_packed(side) for side in sides):
+            raise InputError(
+                f"The time {factor.label!r} subtracts dates that are numbers, like 20201231, which "
+                "gives no number of days. Put as.Date() around each date."
+            )
+
+
+def _refuse_never(factor: Factor, time: np.ndarray, columns: Columns) -> None:
+    """Refuse a date such as 9999-12-31, if the time runs up to it."""
+    for name in filter(columns.frame.holds_dates, factor.uses):
+        late = np.asarray(columns.values[name]) > _NEVER
+        if 0 < late.sum() < len(late) and time[late].min() > 2 * time[~late].max():
+            raise InputError(
+                f"In data row {columns.rows[late.argmax()] + 1}, {name!r} is after the year 2200. "
+                "If that stands for no event, end the time when the row was last seen, as in "
+                "pmin(death, last_seen), with death <= last_seen as the event."
+            )
 
 
 def with_ties_mended(time: np.ndarray, wanted: Survival) -> np.ndarray:
@@ -59,11 +89,18 @@ def check_blanks(
     blank_time, blank_event = (columns.were_missing(one.uses) for one in (time, event))
     used = kinds if (gap := columns.lacking([*time.uses, *event.uses])) is None else kinds[~gap]
     if blank_event.any() and CENSORED not in used:
-        raise InputError(
+        message = (
             f"No row is censored, but {event.label!r} is blank in {blank_event.sum():,} rows. If a "
-            f"blank means no event, write coalesce({_written(event)}, 0) as the event, or "
-            f"!is.na({_written(event)})."
+            f"blank means no event, write coalesce({event.in_formula}, 0) as the event, or "
+            f"!is.na({event.in_formula})."
         )
+        if blank_event.mean() < 1 - _NEARLY_ALL:
+            return [Finding("censored_rows_lost", message)]
+        raise InputError(message)
+    if event.code is not None and _differ_in_time(time, blank_event, blank_time, columns):
+        return list(blanks_for_no_event(event, columns, True))
+    if found := list(blanks_for_no_event(event, columns)):
+        return found
     if not (count := int((rows := blank_time & ~blank_event).sum())):
         return []
     lost = evaluate(event, columns.as_read(event.uses, rows), [])
@@ -81,8 +118,29 @@ def check_blanks(
     return [Finding("censored_rows_lost", message)]
 
 
-def _written(factor: Factor) -> str:
-    return frames.quoted(factor.label) if factor.code is None else factor.shown
+def _differ_in_time(time: Factor, blank: np.ndarray, untimed: np.ndarray, columns: Columns) -> bool:
+    """Test by ranks whether the rows without an event were followed as long as the others."""
+    if not (blank := blank[~untimed]).any() or blank.all():
+        return False
+    times = np.asarray(evaluate(time, columns.as_read(time.uses, ~untimed), []))
+    ranks = pd.Series(times).rank().to_numpy()
+    lead = (ranks[blank] - ranks.mean()).sum()
+    return bool(abs(lead) > _RANK_LIMIT * ranks.std() * blank.std() * math.sqrt(len(ranks)))
+
+
+def blanks_for_no_event(
+    event: Factor, columns: Columns, is_telling: bool = False
+) -> Iterator[Finding]:
+    """Doubt a condition that is missing in many rows, if for want of a date or tellingly so."""
+    dated = [name for name in event.uses if is_telling or columns.frame.holds_dates(name)]
+    blank = columns.were_missing(dated)
+    if isinstance(event.code, ast.Compare) and blank.mean() > 1 - _NEARLY_ALL:
+        yield Finding(
+            "censored_rows_lost",
+            f"{event.label!r} is blank in {blank.sum():,} rows. If a blank means no event, write "
+            f"coalesce({event.shown}, 0): leaving them out overstates every risk, and weights "
+            "cannot mend that.",
+        )
 
 
 def time_to_event(wanted: Survival, times_by_arm: list[np.ndarray]) -> Summary:

@@ -72,6 +72,7 @@ def with_summary(problem: Problem, response: Response, columns: Columns) -> Prob
         problem.observed = _observed(problem, gap)
     if not isinstance(wanted, Survival):
         problem.summary = summary_of(wanted)
+        problem.findings += follow_up.blanks_for_no_event(response.outcome, columns)
         if isinstance(problem.summary, ArmStatistics):
             check_statistic(problem.outcome, problem.summary.function, len(problem.y))
             problem.summary = problem.summary.for_rows(len(problem.y))

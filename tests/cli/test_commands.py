@@ -284,6 +284,14 @@ def test_stacked_copies_are_pooled_without_the_original(run, original):
     assert "mi convert flong" in run(*command)[2]
 
 
+def test_statas_copy_zero_is_never_pooled(run):
+    copies = [frame().assign(a=lambda f, i=i: f.a.mask(f.index < 50, i)) for i in range(3)]
+    pd.concat(one.assign(_mi_m=i) for i, one in enumerate(copies)).to_csv("data.csv", index=False)
+    found = json.loads(run(*ESTIMATE, "--imputation", "_mi_m", "--json")[1])
+    assert found["imputations"] == 2
+    assert "--imputation _mi_m" in " ".join(run(*ESTIMATE)[1].split())
+
+
 def test_flags_of_survival_and_of_hidden_confounding(run):
     rows = followed()
     rows.to_csv("data.csv", index=False)

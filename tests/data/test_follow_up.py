@@ -178,3 +178,69 @@ def test_a_lazy_frame_is_collected_once():
     expected = GAPPY.loc[problem.ids.astype(int)]
     assert_array_equal(problem.y, expected.y)
     assert_array_equal(problem.x.matrix.values[:, 1], expected.u.fillna(expected.v).fillna(0))
+
+
+U = GAPPY.u
+
+
+@pytest.mark.parametrize(
+    ("outcome", "expected"),
+    [
+        ("coalesce(u > 0, 1)", (U > 0) | U.isna()),
+        ("coalesce(u != 0, 0)", U.notna()),
+        ("(u > 0).fillna(1)", (U > 0) | U.isna()),
+        ("is.na(!(u > 0))", U.isna()),
+        ("pmin(u > 0, b > 0, na.rm=TRUE)", (GAPPY.b > 0) & ~(U <= 0)),
+        ("coalesce(u, median(u, na.rm=TRUE))", U.fillna(U.median())),
+        ("coalesce(u, b - median(u))", U.fillna(GAPPY.b - U.median())),
+        ("coalesce(center(u), 0)", (U - U.mean()).fillna(0)),
+        ("u.fillna(u.groupby(e).transform('mean'))", U.fillna(U.groupby(DEAD).transform("mean"))),
+    ],
+)
+def test_a_gap_stays_one_inside_what_fills_it(outcome, expected):
+    assert_allclose(read(outcome, GAPPY).y, expected.astype(float), atol=1e-12)
+
+
+def test_gaps_that_a_term_makes_get_indicators():
+    data = GAPPY.assign(coded=U.fillna(999))
+    made = read("t", data, "d ~ ifelse(coded == 999, NA, coded)", missing="indicator")
+    assert_allclose(
+        made.x.matrix.values, read("t", data, "d ~ u", missing="indicator").x.matrix.values
+    )
+
+
+@pytest.mark.parametrize("event", ["death - start <= 9", "cause == 'cancer'"])
+def test_an_event_that_the_living_lack_is_doubted(event):
+    data = DATA.assign(cause=pd.Series(np.where(DATA.b > 0, "cancer", "other")).where(DEAD))
+    data["t"] += 20 * ~DEAD
+    assert "censored_rows_lost" in codes(read(f"Surv(t, {event})", data))
+    mended = read(f"Surv(t, coalesce({event}, 0))", data)
+    assert (len(mended.y), codes(mended)) == (300, [])
+    at_random = data.assign(e=data.e.mask(ROW % 5 == 0))
+    assert codes(read("Surv(t, e == 1)", at_random)) == ["missing_values"]
+
+
+@pytest.mark.parametrize("filler", ["1", "'Alive'"])
+def test_a_filled_column_keeps_its_labels(filler):
+    data = labelled(np.where(~DEAD & (ROW < 30), np.nan, 1 - DATA.e), {0: "Dead", 1: "Alive"})
+    assert_array_equal(read(f"Surv(t, coalesce(status, {filler}))", data).events, DATA.e)
+
+
+def test_dates_as_numbers_and_dates_for_never():
+    packed = DATA.assign(**{n: DATA[n].dt.strftime("%Y%m%d").astype(int) for n in ("start", "end")})
+    with pytest.raises(ps.InputError, match=r"as\.Date"):
+        read("Surv((end - start) / 7, e)", packed)
+    assert_array_equal(read("Surv(as.Date(end) - as.Date(start), e)", packed).y, DATA.t)
+    never = DATA.assign(death=DATA.death.dt.strftime("%Y-%m-%d").fillna("9999-12-31"))
+    with pytest.raises(ps.InputError, match="after the year 2200"):
+        read("Surv(death - start, e)", never)
+    advised = read("Surv(pmin(death, seen) - start, death <= seen)", never)
+    assert_array_equal([advised.y, advised.events], [DATA.t, DATA.e])
+    closed = read("Surv(pmin(death, '2020-01-11', na.rm=TRUE) - start, e)")
+    assert_array_equal(closed.y, np.where(DEAD, np.minimum(DATA.t, 10), 10))
+
+
+@pytest.mark.parametrize("event", ["PFSCNSR", "as.numeric(PFSCNSR)", "coalesce(PFSCNSR, 1)"])
+def test_a_censoring_flag_is_known_in_disguise(event):
+    with pytest.raises(ps.InputError, match="who had no event"):
+        read(f"Surv(t, {event})", DATA.assign(PFSCNSR=1 - DATA.e))

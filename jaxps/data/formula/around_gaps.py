@@ -12,8 +12,8 @@ from collections.abc import Collection, Mapping
 import numpy as np
 import pandas as pd
 
-from jaxps.data.formula.evaluation import evaluate
-from jaxps.data.formula.expressions import Factor, called, column_name, not_too_deep
+from jaxps.data.formula.evaluation import evaluate, read_alike
+from jaxps.data.formula.expressions import Factor, alternatives, called, column_name, not_too_deep
 from jaxps.data.formula.kinds import is_date
 from jaxps.data.reading.columns import Columns, Use, complete_rows, merged
 from jaxps.data.reading.frames import Frame, quoted
@@ -60,30 +60,55 @@ def _is_blank(node: ast.AST) -> bool:
     return ast.unparse(node) in ("np.nan", "None", ast.unparse(_MISSING))
 
 
+def _makes_gaps(node: ast.AST) -> bool:
+    return any(map(_is_blank, _choice(node) or ()))
+
+
+def _is_unaware(node: ast.AST) -> bool:
+    """Tell a comparison or a function, to which a gap would be false or spoil all rows."""
+    if not isinstance(node, ast.Call):
+        return isinstance(node, ast.Compare) or isinstance(getattr(node, "op", 0), ast.Invert)
+    is_method = getattr(getattr(node.func, "value", None), "id", None) != "np"
+    return not _asks(node) and (isinstance(node.func, ast.Name) or not is_method)
+
+
+def _has_own_names(node: ast.AST) -> bool:
+    return isinstance(node, ast.Lambda | ast.comprehension) or hasattr(node, "generators")
+
+
 class _Deriver(ast.NodeTransformer):
     def __init__(
         self, frame: Frame, factor: Factor, answered: Mapping[str, Collection[object]]
     ) -> None:
         self.frame, self.factor, self.answered = frame, factor, answered
-        self.findings = list[Finding]()
+        self.findings, self._asked = list[Finding](), False
 
     def generic_visit(self, node: ast.AST) -> ast.AST:
-        # A lambda or a comprehension has names of its own.
-        if isinstance(node, ast.Lambda | ast.comprehension) or hasattr(node, "generators"):
+        if _has_own_names(node):
             return node
-        node = super().generic_visit(node)
+        inside, self._asked = self._asked, self._asked or _asks(node)
+        node, self._asked = super().generic_visit(node), inside
         parts = _choice(node)
-        if not (_asks(node) or parts or _joins(node)) or not _names(node):
+        if not (_asks(node) or parts or _joins(node) or (inside and _is_unaware(node))):
+            return node
+        if not _names(node):
             return node
         assert isinstance(node, ast.expr)
         columns = self._read(node)
         if _asks(node):
             return self._as_column(node, self._evaluated(node, columns.unfilled()))
-        if not columns.gaps and not any(map(_is_blank, parts or ())):
+        if not columns.gaps and not _makes_gaps(node):
             return node
-        values, gap = self._chosen(parts, columns) if parts else self._joined(node, columns)
-        if np.array_equal(gap, columns.were_missing(_names(node))):
+        if parts:
+            read_alike(parts[1:], columns)
+            values, gap = self._chosen(parts, columns)
+        else:
+            values, gap = (self._joined if _joins(node) else self._operand)(node, columns)
+        if values.ndim != 1:
+            return node if values.ndim else ast.Constant(values.item())
+        if not inside and np.array_equal(gap, columns.were_missing(_names(node))):
             return node
+        values = 1.0 * values if inside and values.dtype == bool else values
         return self._as_column(node, pd.Series(values).mask(gap))
 
     def uses(self, node: ast.AST) -> dict[str, Use]:
@@ -138,6 +163,10 @@ class _Deriver(ast.NodeTransformer):
                 part.id = name if self.frame.is_derived(name) else quoted(name)
         name = ast.unparse(written).replace(ast.unparse(_MISSING), "NA")
         self.frame.derive(name, pd.Series(values), is_date(node, self.frame))
+        varied = [column_name(one) for one in alternatives(node) if _names(one)]
+        words = [self.frame.value_labels.get(one or "") for one in varied]
+        if words and words[0] and all(one == words[0] for one in words):
+            self.frame.value_labels[name] = words[0]
         return ast.Name(f"`{name}`", ast.Load())
 
 
@@ -151,9 +180,11 @@ def around_gaps(
     """Return the factor with such parts as columns of the frame.
 
     Args:
-        if_asked: leave it alone unless it asks for the gaps, as when those get indicators.
+        if_asked: leave it alone unless it asks for gaps or makes them, as when they get indicators.
     """
-    if factor.code is None or (if_asked and not any(map(_asks, ast.walk(factor.code)))):
+    if factor.code is None:
+        return factor
+    if if_asked and not any(_asks(one) or _makes_gaps(one) for one in ast.walk(factor.code)):
         return factor
     deriver = _Deriver(frame, factor, answered)
     with not_too_deep(factor.label):
@@ -163,4 +194,6 @@ def around_gaps(
     if not any(map(frame.is_derived, _names(code))):
         return factor
     findings += deriver.findings
+    if words := frame.value_labels.get(column_name(code) or ""):
+        frame.value_labels[factor.label] = words
     return dataclasses.replace(factor, uses=merged(deriver.uses(code)), code=code)

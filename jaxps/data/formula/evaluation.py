@@ -9,8 +9,9 @@ import pandas as pd
 
 from jaxps.data.formula import functions
 from jaxps.data.formula.constants import Need, absent_code, as_held
-from jaxps.data.formula.expressions import Factor, column_name, not_too_deep
-from jaxps.data.reading import frames, labels
+from jaxps.data.formula.expressions import Factor, alternatives, column_name, not_too_deep
+from jaxps.data.formula.kinds import is_date
+from jaxps.data.reading import dates, frames, labels
 from jaxps.data.reading.columns import Columns
 from jaxps.data.reading.library_warnings import as_findings
 from jaxps.errors import InputError, JaxpsError
@@ -76,6 +77,7 @@ class _Meaning(ast.NodeTransformer):
         return inside if is_in else _call("logical", _numpy("invert"), inside)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
+        read_alike(alternatives(node), self.columns)
         if isinstance(method := node.func, ast.Attribute) and node.args:
             of_numpy = getattr(method.value, "id", None) == "np"
             subject, *others = node.args if of_numpy else [method.value, *node.args]
@@ -148,6 +150,25 @@ class _Meaning(ast.NodeTransformer):
         ):
             for child in ast.iter_child_nodes(other):
                 self._match(subject, child, need)
+
+
+def read_alike(operands: list[ast.expr], columns: Columns) -> None:
+    """Rewrite the text among a call's alternatives as a date or a code, if the others are such."""
+    names = [name for name in map(column_name, operands) if name and columns.words(name)]
+    coded = [name for name in names if isinstance(columns.values[name], np.ndarray)]
+    for one in operands:
+        if not isinstance(one, ast.Constant) or not isinstance(text := one.value, str):
+            continue
+        if any(is_date(other, columns.frame) for other in operands):
+            one.value = dates.day_number(text)
+            if np.isnan(one.value):
+                raise InputError(f"Beside dates, write {text!r} like '2020-12-31'.")
+        elif coded:
+            words = columns.words(coded[0])
+            code = labels.meaning(
+                text, coded[0], [c for c in words if not isinstance(c, str)], words
+            )
+            one.value = text if code is None else code  # type: ignore[assignment]
 
 
 def evaluate(factor: Factor, columns: Columns, findings: list[Finding]) -> object:

@@ -42,6 +42,9 @@ _NAMESPACES = ("np", "contr")
 _CONSTANTS = {"TRUE": True, "FALSE": False, "NA": math.nan}
 _Scope = ast.Lambda | ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp
 
+_PICKING = ("coalesce", "fillna", "combine_first", "pmin", "pmax", "fmin", "fmax")
+_CHOOSING = ("ifelse", "where", "mask")
+
 
 @dataclass(frozen=True)
 class Factor:
@@ -60,6 +63,10 @@ class Factor:
     @property
     def shown(self) -> str:
         return self.written or self.label
+
+    @property
+    def in_formula(self) -> str:
+        return frames.quoted(self.label) if self.code is None else self.shown
 
     @property
     def named_values(self) -> Iterator[tuple[str, object]]:
@@ -83,6 +90,15 @@ def column_name(node: ast.AST) -> str | None:
 def called(node: ast.AST) -> str:
     """The name of the function or the method that a node calls, if it is a call."""
     return getattr(node.func, "id", "") or _method(node) if isinstance(node, ast.Call) else ""
+
+
+def alternatives(node: ast.AST) -> list[ast.expr]:
+    """The operands of a call whose value in each row is one of theirs."""
+    if not isinstance(node, ast.Call) or called(node) not in (*_PICKING, *_CHOOSING):
+        return []
+    subject = getattr(node.func, "value", None)
+    own = [] if subject is None or getattr(subject, "id", None) == "np" else [subject]
+    return [*own, *node.args[called(node) in _CHOOSING :]]
 
 
 def column(name: str) -> Factor:

@@ -154,7 +154,11 @@ def _date(rows: np.ndarray, value: pd.Series | str | float) -> ArrayLike:
         return day
     if isinstance(value, pd.Series) and value.dtype.kind != "f":
         return dates.written_days(quoted(str(value.name)), pd.Categorical(value), rows)
-    return value
+    return (
+        dates.packed_days(value)
+        if isinstance(value, pd.Series) and dates.is_packed(value)
+        else value
+    )
 
 
 def _log(value: _Operand, base: float | None = None) -> ArrayLike:

@@ -94,6 +94,18 @@ def _part_of_day(time: str) -> float:
     return (3600 * hours + 60 * (int(clock[2]) - ahead) + float(clock[3] or 0)) / 86_400
 
 
+def is_packed(numbers: np.ndarray | pd.Series) -> bool:
+    """Tell dates that are written as numbers, like 20201231."""
+    known = np.asarray(numbers)[~pd.isna(numbers)]
+    return bool(len(known) and (known > 18e6).all() and not np.isnan(packed_days(known)).any())
+
+
+def packed_days(numbers: np.ndarray | pd.Series) -> np.ndarray:
+    codes, values = pd.factorize(numbers)
+    texts = [f"{v // 10_000:.0f}-{v // 100 % 100:.0f}-{v % 100:g}" for v in values]
+    return np.array([*(day_number(text, True) for text in texts), np.nan])[codes]
+
+
 def looks_like_dates(column: pd.Categorical) -> bool:
     words = [word for word in map(str, column.categories) if word.strip()]
     sample = words[:: len(words) // 50 + 1]

@@ -40,7 +40,7 @@ class Frame:
         self.names = list(self._positions)
         self.named = list(dict.fromkeys(filter(None, self._table.names)))
         self.variable_labels = self._table.variable_labels
-        self.value_labels = self._table.value_labels
+        self.value_labels = dict(self._table.value_labels)
         self.text: set[str] = set()
         self.dates: dict[str, pd.Series | pd.Categorical] = {}
         self._derived: dict[str, pd.Series] = {}
