@@ -45,6 +45,11 @@ def refuse_misplaced(option: str, value: object) -> None:
     }
     if not isinstance(value, str) or option not in tables or value in tables[option]:
         return
+    if option == "fit" and value.casefold() == "ridge":
+        raise InputError(
+            "fit='ridge' is not known. A ridge penalty on the score is an elastic net with "
+            "l1_ratio=0. For ridge matching, write method='ridge'."
+        )
     word = _WEIGHTIT_FITS.get(value.casefold(), value.casefold())
     for other, table in tables.items():
         if other != option and word in table:

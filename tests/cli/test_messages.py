@@ -75,7 +75,8 @@ def test_no_message_of_an_analysis_keeps_a_python_argument():
                 if isinstance(node, ast.JoinedStr | ast.Constant):
                     messages.append("".join(map(_filled_in, parts)))
     # The command line has neither learners nor arrays, so it never meets what is said of them.
-    messages = [one for one in messages if not re.search("learners=|arms=|Sample's", one)]
+    unmet = "learners=|CrossFit|repeats=|arms=|Sample's|^Inferred"
+    messages = [one for one in messages if not re.search(unmet, one)]
     argument = re.compile(r"\b[a-z_]+=")
     assert sum(bool(argument.search(message)) for message in messages) > 30
     assert [text for text in map(in_flags, messages) if argument.search(text)] == []

@@ -56,7 +56,7 @@ def test_whatever_could_change_a_program_is_in_its_key(compiled, monkeypatch):
     halve_in_a_new_process()
     halve_in_a_new_process(TOP[:2])
     halve_in_a_new_process(TOP.astype(np.float16))
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("high"):
         halve_in_a_new_process()
     run_once(safe_divide, 10**9, TOP, 2.0)
     assert len(compiled) == 5

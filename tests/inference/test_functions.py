@@ -184,3 +184,32 @@ def test_a_wrapped_match_keeps_its_own_errors():
     assert ps.infer(lambda s: nearest(s), SAMPLE, "analytic").std_error == pytest.approx(expected)
     with pytest.raises(ps.InputError, match="no derivatives"):
         ps.infer(lambda s: 2 * nearest(s).value, SAMPLE, "analytic")
+
+
+def weighted_mean(s):
+    return s.weights @ s.y / s.weights.sum()
+
+
+def test_an_edited_derivative_is_compiled_again():
+    def error(slope):
+        doubled = jax.custom_jvp(lambda value: 2 * value)
+        doubled.defjvps(lambda change, *_: slope * change)
+        return ps.infer(lambda s: doubled(weighted_mean(s)), SAMPLE, "analytic").std_error
+
+    with pytest.warns(ps.JaxpsWarning, match="doubtful"):
+        error(5.0)
+    assert_allclose(error(2.0), 2 * SAMPLE.y.std() / np.sqrt(150))
+
+
+def test_a_derivative_that_misses_the_jumps_is_doubted():
+    def share_above_mean(s):
+        return s.weights @ (s.y > weighted_mean(s)) / s.weights.sum()
+
+    with pytest.warns(ps.JaxpsWarning, match="An analytic error is"):
+        ps.infer(share_above_mean, SAMPLE, "analytic")
+
+
+@pytest.mark.parametrize("estimator", [hajek, ps.Estimator()])
+def test_an_arm_needs_several_clusters(estimator):
+    with pytest.raises(ps.InputError, match="d = 0 lie in one cluster"):
+        ps.infer(estimator, SAMPLE._replace(cluster=SAMPLE.d), "analytic")

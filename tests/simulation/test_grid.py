@@ -56,7 +56,7 @@ def test_a_scenario_has_the_replications_and_the_table_of_its_own_call():
         assert_allclose(
             table.loc[i, "reps":].astype(float), own.table().iloc[0, 1:].astype(float), atol=1e-7
         )
-    assert sum(bool(panel.lines) for panel in study.plot("bias").figure.axes) == 4
+    assert sum(bool(panel.lines) for panel in study.plot("bias").figure.axes) == 2 * 3
 
 
 @pytest.mark.parametrize(

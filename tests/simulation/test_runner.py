@@ -41,7 +41,7 @@ def test_a_subclass_s_own_call_is_run_or_refused_but_never_passed_over():
 
     design = Partial(trial, 1.0)
     assert_allclose(estimates(design, Doubled()), 2 * estimates(design))
-    with pytest.raises(ps.InputError, match="own __call__"):
+    with pytest.raises(ps.InputError, match="does not depend on sample"):
         ps.resample(Doubled(), trial(1.0, jax.random.key(0), 20), jax.random.key(0))
 
 

@@ -20,6 +20,7 @@ from jaxps.estimators.methods.nearest_errors import Neighbors
 from jaxps.estimators.nuisances.elastic_net import ElasticNet
 from jaxps.estimators.nuisances.fits import FITS
 from jaxps.estimators.nuisances.scores import inverse_chance
+from jaxps.estimators.nuisances.trained import Trained
 from jaxps.findings import Finding, Part, Remedy, joined
 from jaxps.kernels.arrays import as_array
 from jaxps.kernels.outcomes.timeline import EVENT
@@ -174,6 +175,8 @@ def _advice(record: Record, name: str, poor_overlap: bool) -> list[Part]:
         remedies = [["less shrinking or capping, which trade bias for variance"]]
     elif isinstance(estimator.fit, ElasticNet):
         remedies = [["exempting the main confounders from the penalty"]]
+    elif isinstance(estimator.fit, Trained):
+        remedies = [["another learning rate or number of steps for the score's optimiser"]]
     # Where overlap is poor, exact balance is often impossible.
     elif _can_balance_exactly(record) and not poor_overlap:
         remedies = [[Remedy("fit", "entropy"), ", which balances the means exactly"]]

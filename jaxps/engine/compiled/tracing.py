@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import uuid
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -24,6 +25,8 @@ _PLAIN = {
     *("broadcast_to", "empty", "geqp3", "geqrf", "iota_2x32_shape", "platform_index"),
     *("random_clone", "random_gamma_grad", "random_poisson", "random_unwrap", "random_wrap"),
 }
+
+_LIBRARIES = (str(Path(jax.__file__).parents[1]), str(Path(__file__).parents[2]))
 
 
 class Trace(NamedTuple):
@@ -73,7 +76,7 @@ def trace(function: Callable[..., object], *args: object) -> Trace:
     outline, constants = _outline(program), constants_of(program)
     # The printed program leaves out the values of its arrays.
     content, digest = _content(constants), uuid.uuid4().hex
-    if _is_plain(program):
+    if _is_plain(program) and not _has_users_rule(program):
         text = f"{program}{outline}{content}{jax.tree.structure(shapes)}"
         digest = hashlib.sha256(text.encode()).hexdigest()
     return Trace(function, digest, outline, constants, content, token)
@@ -85,6 +88,17 @@ def constants_of(program: ClosedJaxpr) -> list[np.ndarray]:
 
 def _is_plain(program: ClosedJaxpr) -> bool:
     return all(step.primitive.name in _PLAIN for part in _programs(program) for step in part.eqns)
+
+
+def _has_users_rule(program: ClosedJaxpr) -> bool:
+    """Tell a custom derivative outside the libraries. No trace shows it, and it may be edited."""
+    steps = (step for part in _programs(program) for step in part.eqns)
+    for called in (s.params.get("call_jaxpr") for s in steps if "custom_" in s.primitive.name):
+        info = getattr(getattr(called, "jaxpr", called), "debug_info", None)
+        source = getattr(info, "func_filename", None)
+        if source and not source.startswith(_LIBRARIES):
+            return True
+    return False
 
 
 def ignores_first_input(program: ClosedJaxpr) -> bool:

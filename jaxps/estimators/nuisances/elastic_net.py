@@ -78,11 +78,11 @@ class ElasticNet(Regularized):
 
     Examples:
         >>> data = ps.datasets.lalonde()
-        >>> model = "treat ~ (age + educ + race + married + nodegree + re74 + re75)**2"
-        >>> fit = ps.ElasticNet(penalty=0.005, exempt=["re75"])
+        >>> model = "treat ~ (age + educ + black + marr + nodegree + re74 + re75)**2"
+        >>> fit = ps.ElasticNet(penalty=0.001, exempt=["re75"])
         >>> design = ps.weigh(data, model, estimand="ato", fit=fit)
         >>> design.penalty
-        0.005
+        0.001
     """
 
     penalty: float | None = None

@@ -55,7 +55,7 @@ class Trained(Regularized):
     Examples:
         >>> import optax
         >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
-        >>> linear = ps.Trained(lambda key, k: jnp.zeros(k), lambda b, x: x @ b, optax.adam(0.1))
+        >>> linear = ps.Trained(lambda key, k: jnp.zeros(k), lambda b, x: x @ b, optax.lbfgs())
         >>> result = ps.estimate(data, model, "re78", estimand="att", fit=linear, inference=None)
         >>> round(result.effect)
         127

@@ -23,7 +23,7 @@ from jaxps.kernels.linalg import by_cluster, by_precision, dot
 
 # Derivatives are checked in so many directions, by changing each count by this much.
 _DIRECTIONS, _CHANGE = 4, 0.5
-# The gap that passes, in standard errors. A few rows that cross a bound leave a wide one.
+# The gap that leaves an error standing, in errors. A few rows that cross a bound leave a wide one.
 _GAPS = {Path.JUMP: 1.5, Path.LOOP: 0.25}
 
 
@@ -33,11 +33,13 @@ class Evidence(NamedTuple):
     Attributes:
         moves: (m, n) the influences of the rows or of the clusters; NaN if they mislead.
         draws: (draws, m), with NaN for a failure.
+        rough: (m,) whether the influences miss a part of the changes that were tried.
     """
 
     row: Row
     moves: Array | None = None
     draws: Array | None = None
+    rough: Array | None = None
 
     @property
     def covariance(self) -> Array | None:
@@ -79,9 +81,11 @@ def differentiated(checked: bool, function: Reweighted, sample: Sample) -> Evide
         slopes, row = jacobian(values, function.ones)
     except (ValueError, NotImplementedError) as error:
         raise InputError(
-            f"Analytic errors are derivatives, and JAX cannot differentiate this function: {error} "
-            "Use the bootstrap or, for an optimiser's loop, jaxps.kernels.minimize."
+            "Analytic errors and BCa intervals need derivatives, and JAX cannot differentiate this "
+            f"function: {error} Use a percentile bootstrap or, for an optimiser's loop, "
+            "jaxps.kernels.minimize."
         ) from error
+    rough = None
     if checked and function.steps.path in _GAPS:
         shape, dtype = (_DIRECTIONS, len(function.ones)), slopes.dtype
         signs = jax.random.rademacher(jax.random.key(0), shape, dtype)
@@ -89,14 +93,16 @@ def differentiated(checked: bool, function: Reweighted, sample: Sample) -> Evide
         changes = (ends[:_DIRECTIONS] - ends[_DIRECTIONS:]) / (2 * _CHANGE)
         gaps = jnp.sqrt(((changes - dot(signs, slopes.T)) ** 2).mean(0))
         rounding = by_precision(dtype, 1e-9, 1e-5) * abs(ends).max(0)
-        allowed = _GAPS[function.steps.path] * jnp.linalg.norm(slopes, axis=1) + rounding
-        slopes = jnp.where((gaps > allowed)[:, None], jnp.nan, slopes)
+        spread = jnp.linalg.norm(slopes, axis=1)
+        rough = gaps > _GAPS[Path.LOOP] * spread + rounding
+        misleads = gaps > _GAPS[function.steps.path] * spread + rounding
+        slopes = jnp.where(misleads[:, None], jnp.nan, slopes)
     # A sample has a fixed number of units. That matters if the answer grows with the weights.
     moves = by_cluster(slopes, cluster := numbered(sample.cluster))
     present = by_cluster(1.0 * (sample.weights > 0), cluster) > 0
-    return Evidence(
-        row, moves - present * moves.sum(1, keepdims=True) / present.sum(dtype=moves.dtype)
-    )
+    units = present.sum(dtype=moves.dtype)
+    moves -= present * moves.sum(1, keepdims=True) / units
+    return Evidence(row, jnp.where(units > 1, moves, jnp.nan), None, rough)
 
 
 def traced_evidence(
@@ -115,7 +121,7 @@ def traced_evidence(
 
 def with_errors(evidence: Evidence, sample: Sample, inference: Inference, level: Level) -> Row:
     """Add errors and intervals to the answer. A level that has t quantiles gives clusters those."""
-    (row, moves, draws), xp, freedom = evidence, namespace(evidence), np.inf
+    (row, moves, draws, _), xp, freedom = evidence, namespace(evidence), np.inf
     if moves is None and draws is None:
         return row
     value = row["value"].ravel()

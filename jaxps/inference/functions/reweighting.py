@@ -25,11 +25,12 @@ from jaxps.inference.functions.kernel_refits import Guide, guided, refitted
 from jaxps.inference.functions.outlines import Function
 from jaxps.kernels.arrays import namespace
 from jaxps.kernels.fitting.regression import KINDS, Arrays, Kind
+from jaxps.kernels.marking import trace_scope
 from jaxps.kernels.status import first_failure
 
 Guides = dict[Place, Guide]
 # A treatment with these whole values has arms. Any other has two: zero, and the rest.
-_MOST_ARMS = 20
+MOST_ARMS = 20
 # So many draws make the products of a shared design efficient.
 _REFITS_TOGETHER = 16
 _LOOPS = ("scan", "while")
@@ -121,7 +122,9 @@ class Reweighted:
         def under(counts: Array) -> object:
             return function(sample._replace(weights=sample.weights * counts))
 
-        ones = jnp.ones_like(sample.weights, float)
+        # In a fresh scope, even this would be compiled afresh.
+        with trace_scope(None):
+            ones = jnp.ones_like(sample.weights, float)
         program, shapes = jax.make_jaxpr(under, return_shape=True)(ones)
         return cls(list(program.consts), ones, Steps(program.jaxpr, shapes))
 
@@ -192,8 +195,8 @@ def plan_for(sample: Sample, stratify: bool) -> schemes.Plan:
     if getattr(sample.d, "shape", None) != weights.shape:
         raise InputError("Draws are stratified by the Sample's d, which must have one value a row.")
     d = xp.asarray(sample.d, float)
-    arms = xp.where(((d == d.round()) & (d >= 0) & (d < _MOST_ARMS)).all(), d, d != 0)
-    return schemes.equal_plan(arms, weights, cluster, True, _MOST_ARMS)
+    arms = xp.where(((d == d.round()) & (d >= 0) & (d < MOST_ARMS)).all(), d, d != 0)
+    return schemes.equal_plan(arms, weights, cluster, True, MOST_ARMS)
 
 
 def _counts(

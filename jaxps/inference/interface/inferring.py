@@ -14,7 +14,7 @@ from jaxps.backends.data import Block
 from jaxps.choices import InferenceName
 from jaxps.engine.compiled.tracing import fresh_traces
 from jaxps.engine.devices import run_once
-from jaxps.engine.environment import own_settings, without_callers_mesh
+from jaxps.engine.environment import in_float64, own_settings, without_callers_mesh
 from jaxps.engine.executors import Executor
 from jaxps.errors import check_choice, check_level, warn
 from jaxps.estimators.bundle import Bundle
@@ -102,6 +102,8 @@ def infer(
     if not isinstance(inference, Bootstrap | None):
         check_choice("inference", inference, ("auto", "analytic", "bootstrap"))
     resampling.check_arguments(estimator, sample, *(() if key is None else (key,)))
+    if inference is not None:
+        resampling.check_clusters(sample)
     words = key_words(getattr(inference, "seed", Bootstrap.seed) if key is None else key)
     route = _of_estimator if is_built_in(estimator) else _of_function
     found = route(estimator, sample, inference, check_level(level), words, executor)  # type: ignore[arg-type]
@@ -232,6 +234,11 @@ def _gathered(
             "how it changes with the weights, as through an optimiser's loop, a sort or a "
             "match. Use jaxps.kernels.minimize for an optimiser, and otherwise the bootstrap."
         )
+    elif found.rough is not None and found.rough.any():
+        warn(
+            "An analytic error is doubtful: the derivative misses a part of how the answer changes "
+            "with the weights, as when rows cross a bound or change places. Use the bootstrap."
+        )
     function.check_weightless_rows(lambda row: row["value"].ravel(), spread)
     return found
 
@@ -240,7 +247,9 @@ def _report(status: Status, draws: Array | None) -> None:
     if status is Status.INVALID:
         warn(f"An estimate is NaN. Its computation is not finite, or it has {status.message}.")
     elif status:
-        warn(f"An estimate is NaN. The cause is {status.name}: {status.message}.")
+        rounding = " In float32, a column far from zero does this too: centre it, or use float64."
+        rounding *= status is Status.SINGULAR and not in_float64()
+        warn(f"An estimate is NaN. The cause is {status.name}: {status.message}.{rounding}")
     elif draws is not None and (failed := int(np.isnan(np.asarray(draws)).any(1).sum())):
         warn(
             f"{failed:,} of {len(draws):,} draws failed, and are left out of the errors. A draw "

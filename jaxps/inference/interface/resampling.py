@@ -31,10 +31,11 @@ from jaxps.inference.draws.schemes import key_words
 from jaxps.inference.functions.answers import Layout
 from jaxps.inference.functions.compiled import Compiled
 from jaxps.inference.functions.outlines import Function, Outline, explaining_traces, with_weights
-from jaxps.inference.functions.reweighting import Reweighted, plan_for, traced_draws
+from jaxps.inference.functions.reweighting import MOST_ARMS, Reweighted, plan_for, traced_draws
 from jaxps.inference.options import Bootstrap, Inference
 from jaxps.kernels.arrays import is_traced
 from jaxps.kernels.inputs import check_shape
+from jaxps.kernels.marking import trace_scope
 
 
 @own_settings()
@@ -93,6 +94,7 @@ def resample(
     sample, words = sample if cluster is None else sample._replace(cluster=cluster), key_words(key)
     if not is_built_in(estimator):
         options = dataclasses.replace(options, stratify=stratify or False)
+        check_clusters(sample)
         return _of_function(estimator, for_function(sample), words, options, executor)
     sample, pipeline = selection_of(estimator).of(as_arrays(sample)), pipeline_of(estimator)
     if stratify is None:
@@ -113,10 +115,27 @@ def check_arguments(estimator: object, sample: object, *keys: object) -> None:
             raise InputError(f"key must be a JAX key, such as jax.random.key(0), not {key!r}.")
 
 
+def check_clusters(sample: Sample) -> None:
+    if sample.cluster is None or is_traced(sample):
+        return
+    cluster = np.asarray(sample.cluster)
+    present, d = (
+        np.asarray(a) if np.shape(a) == cluster.shape else np.ones(cluster.shape)
+        for a in (sample.weights, sample.d)
+    )
+    cluster, d = cluster[present > 0], d[present > 0]
+    arms = np.unique(d)
+    for arm in arms if np.array_equal(arms, np.arange(min(len(arms), MOST_ARMS))) else [None]:
+        if len(np.unique(cluster if arm is None else cluster[d == arm])) == 1:
+            which = "" if arm is None else f" with d = {arm:.0f}"
+            raise InputError(f"All rows{which} lie in one cluster; errors need several.")
+
+
 def is_eager(executor: Executor | None, *arguments: object) -> bool:
     # Inside `jit`, even a constant that is computed with comes back as a tracer.
-    if not is_traced(arguments, jnp.zeros(())):
-        return True
+    with trace_scope(None):
+        if not is_traced(arguments, jnp.zeros(())):
+            return True
     if executor is not None:
         raise InputError("An executor cannot be used inside jit, vmap or grad.")
     return False

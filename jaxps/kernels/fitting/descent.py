@@ -106,6 +106,17 @@ class _Problem(NamedTuple):
         slopes = safe_divide(slopes, abs(slopes).max())
         return safe_divide(abs(slopes.sum()), jnp.linalg.norm(slopes))
 
+    def levels_off(self, position: Array, step: Array) -> Array:
+        """Tell a loss that only tends to its least value: a step takes most of its curvature."""
+        # Rounding in the other parameters could hide the one that runs away.
+        way = jnp.where(abs(step) >= 0.1 * abs(step).max(), step, 0)
+
+        def curvature(at: Array) -> Array:
+            return dot(way, jax.jvp(jax.grad(self.objective), (at,), (way,))[1])
+
+        here, there = lax.map(curvature, jnp.stack([position, position - way]))
+        return there < 0.5 * here
+
     def finish(self, position: Array, reach: float) -> tuple[_Finish, Array]:
         """Take Newton's steps from within `reach` standard errors. Tell whether they converged."""
         dtype = position.dtype
@@ -153,6 +164,8 @@ def _minimize(
         # An optimiser of the user's choice is only rounded off, and not replaced.
         last, converged = problem.finish(ravel_pytree(found)[0], 1 if optimizer else jnp.inf)
         finite = jnp.isfinite(last.position).all()
+        if flat.dtype == jnp.float32:
+            converged &= ~problem.levels_off(last.position, last.step)
         status = first_failure(
             flag(~valid_rows(problem.shares, problem.losses(flat)), Status.INVALID),
             flag(finite & ~last.definite & (taken < steps), Status.SINGULAR),

@@ -96,3 +96,19 @@ def test_a_loss_must_have_a_value_for_each_row():
         minimize(lambda b: jnp.mean((Y - b) ** 2), 0.0)
     with pytest.raises(ps.InputError, match="Optax optimiser"):
         minimize(lambda b: (Y - b) ** 2, 0.0, optimizer=optax.adam)
+
+
+def test_float32_finds_no_minimum_where_the_loss_only_levels_off():
+    rng = np.random.default_rng(3)
+    x = np.column_stack([np.ones(40), rng.normal(size=(40, 3)), np.arange(40) < 4])
+    d = np.append([1, 0, 1, 0], rng.integers(2, size=36))
+    weights = rng.poisson(1, (300, 40)) * np.append([0, 1, 0, 1], np.ones(36))
+    with jax.enable_x64(False):
+        x, d = jnp.asarray(x), jnp.asarray(d)
+
+        def status(weights):
+            return minimize(lambda b: jnp.logaddexp(0, x @ b) - d * (x @ b), np.zeros(5), weights)[
+                1
+            ]
+
+        assert jax.vmap(status)(weights).all()
