@@ -1,6 +1,7 @@
 """`resample` and `infer` on a user's own functions."""
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -213,3 +214,13 @@ def test_a_derivative_that_misses_the_jumps_is_doubted():
 def test_an_arm_needs_several_clusters(estimator):
     with pytest.raises(ps.InputError, match="d = 0 lie in one cluster"):
         ps.infer(estimator, SAMPLE._replace(cluster=SAMPLE.d), "analytic")
+
+
+def test_a_function_that_needs_a_key_is_told_to_bind_it():
+    def shifted(s, key):
+        return weighted_mean(s) + jax.random.normal(key)
+
+    with pytest.raises(ps.InputError, match=r"'key'.*partial"):
+        ps.infer(shifted, SAMPLE)
+    found = ps.infer(partial(shifted, key=KEY), SAMPLE, None)
+    assert_allclose(found.estimate, SAMPLE.y.mean() + jax.random.normal(KEY))

@@ -1,6 +1,7 @@
 """`resample`, and what it shares with `infer`."""
 
 import dataclasses
+import inspect
 from typing import Any
 
 import jax
@@ -108,6 +109,15 @@ def check_arguments(estimator: object, sample: object, *keys: object) -> None:
         raise InputError(
             f"Expected a jaxps.Estimator or a function of a Sample, not {type(estimator).__name__}."
         )
+    try:
+        inspect.signature(estimator, follow_wrapped=False).bind(sample)
+    except ValueError:
+        pass  # A callable need not show its signature.
+    except TypeError as error:
+        raise InputError(
+            f"The function must take a Sample alone ({error}). Give it a key or any other "
+            "argument with functools.partial."
+        ) from error
     if not isinstance(sample, Sample):
         raise InputError(f"Expected a jaxps.Sample, not {type(sample).__name__}.")
     for key in keys:
