@@ -224,3 +224,15 @@ def test_a_function_that_needs_a_key_is_told_to_bind_it():
         ps.infer(shifted, SAMPLE)
     found = ps.infer(partial(shifted, key=KEY), SAMPLE, None)
     assert_allclose(found.estimate, SAMPLE.y.mean() + jax.random.normal(KEY))
+
+
+def test_a_function_is_compiled_again_just_if_it_has_changed(compiled):
+    def estimate(shift, side="left"):
+        def function(s):
+            found = ps.kernels.minimize(lambda b: (s.y + shift - b) ** 2, 0.0, s.weights).coef
+            return found + jnp.searchsorted(jnp.arange(3.0), 1.0, side)
+
+        return ps.infer(function, SAMPLE, None).estimate - SAMPLE.y.mean(), len(compiled)
+
+    found = [estimate(1.0), estimate(1.0), estimate(3.0), estimate(3.0, "right")]
+    assert_allclose(found, [(2, 1), (2, 1), (4, 2), (5, 3)])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal, Primitive, primitives
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive, primitives
 
 from jaxps.engine.compiled.naming import name_of
 from jaxps.kernels.marking import trace_scope
@@ -26,7 +26,7 @@ _PLAIN = {
     *("random_clone", "random_gamma_grad", "random_poisson", "random_unwrap", "random_wrap"),
 }
 
-_LIBRARIES = (str(Path(jax.__file__).parents[1]), str(Path(__file__).parents[2]))
+_INSTALLED, _OURS = str(Path(jax.__file__).parents[1]), str(Path(__file__).parents[2])
 
 
 class Trace(NamedTuple):
@@ -87,18 +87,34 @@ def constants_of(program: ClosedJaxpr) -> list[np.ndarray]:
 
 
 def _is_plain(program: ClosedJaxpr) -> bool:
-    return all(step.primitive.name in _PLAIN for part in _programs(program) for step in part.eqns)
+    steps = (step for part in _programs(program) for step in part.eqns)
+    return all(step.primitive.name in _PLAIN or _is_printed_whole(step) for step in steps)
+
+
+def _composite(step: JaxprEqn) -> tuple[str, dict[str, object]]:
+    """Return the module and the options of an operation that JAX 0.12 keeps as an object."""
+    operation = step.params.get("_prim")
+    return type(operation).__module__, getattr(operation, "params", {})
+
+
+def _is_printed_whole(step: JaxprEqn) -> bool:
+    module, options = _composite(step)
+    # A root's equation is not printed, but in our own fits the search for it has the same terms.
+    if _source(options.get("solve_jaxpr")).startswith(_OURS):
+        return True
+    return module.startswith("jax._src.numpy.") and not any(map(callable, options.values()))
+
+
+def _source(program: object) -> str:
+    info = getattr(getattr(program, "jaxpr", program), "debug_info", None)
+    return getattr(info, "func_filename", None) or ""
 
 
 def _has_users_rule(program: ClosedJaxpr) -> bool:
     """Tell a custom derivative outside the libraries. No trace shows it, and it may be edited."""
     steps = (step for part in _programs(program) for step in part.eqns)
-    for called in (s.params.get("call_jaxpr") for s in steps if "custom_" in s.primitive.name):
-        info = getattr(getattr(called, "jaxpr", called), "debug_info", None)
-        source = getattr(info, "func_filename", None)
-        if source and not source.startswith(_LIBRARIES):
-            return True
-    return False
+    sources = (_source(s.params.get("call_jaxpr")) for s in steps if "custom_" in s.primitive.name)
+    return any(source and not source.startswith((_INSTALLED, _OURS)) for source in sources)
 
 
 def ignores_first_input(program: ClosedJaxpr) -> bool:
@@ -131,7 +147,8 @@ def _programs(program: object) -> Iterator[ClosedJaxpr]:
     elif hasattr(program, "eqns"):
         yield program  # type: ignore[misc]
         for equation in program.eqns:
-            yield from _programs(list(equation.params.values()))
+            search = _composite(equation)[1].get("solve_jaxpr")
+            yield from _programs([*equation.params.values(), search])
 
 
 def _outline(program: ClosedJaxpr) -> str:
@@ -160,7 +177,7 @@ def _steps(program: ClosedJaxpr) -> Iterator[object]:
 
 
 def _constants(program: ClosedJaxpr) -> Iterator[object]:
-    yield from getattr(program, "consts", ())
+    yield from getattr(program, "consts", None) or ()
     inputs = [atom for equation in program.eqns for atom in equation.invars]
     for atom in (*inputs, *getattr(program, "jaxpr", program).outvars):
         if isinstance(atom, Literal):
