@@ -197,13 +197,14 @@ def test_findings_have_codes_and_remedies_as_data():
     assert result.warning_codes[:2] == ["missing_values", "poor_overlap"]
     assert [one.message for one in result.findings] == result.warnings
     assert [str(one.message) for one in caught] == result.warnings
-    remedies = [{"trim": "crump"}, {"estimand": "ato"}, {"method": "aipw"}]
-    remedies[2]["outcome"] = "y ~" + MODEL.partition("~")[2]
+    # Trimming would drop over half of these rows, so it is not among them.
+    remedies = [{"estimand": "ato"}, {"method": "aipw"}]
+    remedies[1]["outcome"] = "y ~" + MODEL.partition("~")[2]
     assert result.findings[1].remedies == remedies
     stored = json.loads(json.dumps(result.to_dict()))
     assert stored["warning_codes"] == result.warning_codes
     assert stored["findings"][1]["remedies"] == remedies
-    assert "--trim crump or --estimand ato" in result.findings[1].spelled(as_flag)
+    assert "with --estimand ato, or" in result.findings[1].spelled(as_flag)
 
 
 @pytest.mark.filterwarnings("ignore::jaxps.JaxpsWarning")

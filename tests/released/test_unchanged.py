@@ -13,6 +13,8 @@ RELEASED = json.loads(gzip.decompress(Path(__file__).with_name("fc6aacf.json.gz"
 ESTIMATES = {"effect", "estimate", "mean1", "mean0"}
 # The wording of a warning may change. Its code may not.
 WORDS = {"warnings", "message"}
+# The release pooled score intervals as normal ones. The tests of `pool` check the new ones.
+CORRECTED = {"pooled": {"conf_low", "conf_high", "p_value", "interval"}}
 
 
 def differences(old, new, slack, path=()):
@@ -39,7 +41,8 @@ def test_an_analysis_gives_what_it_gave(name):
         assert np.all(np.abs(np.subtract(new["draws"], draws)) <= 1e-4 * np.std(draws, 0))
     # What follows from draws is as accurate as they are, and the jackknife's refits stop at 1e-8.
     slack = 1e-4 if draws or "drawn" in old else 1e-8 if name == "jackknife" else 0
-    assert list(differences(old, new, slack)) == []
+    changed = {path[-1] for path, *_ in differences(old, new, slack)}
+    assert changed == CORRECTED.get(name, set())
 
 
 def test_a_lost_key_and_a_changed_estimate_are_noticed():

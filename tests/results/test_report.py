@@ -87,6 +87,7 @@ def test_hostile_names_and_labels_stay_text(tmp_path):
     labelled.loc[0, "y"] = np.nan
     data = labelled.rename(columns={"y": f"y{HOSTILE}"})
     result = ps.estimate(data, MODEL, f"y{HOSTILE}", treated=f"arm{HOSTILE}", by="group")
+    plt.close("all")
     result.report(tmp_path / "odd.html")
     ps.estimate(DATA.assign(y=labelled.y), MODEL, "y").report(tmp_path / "plain.html")
     page, plain = Page(tmp_path / "odd.html"), Page(tmp_path / "plain.html")

@@ -144,7 +144,7 @@ def test_regression_weights_balance_the_means_exactly():
 
 
 def test_poor_overlap_names_the_remedies(lalonde):
-    with pytest.warns(ps.JaxpsWarning, match="Poor overlap.*trim='crump'.*estimand='ato'"):
+    with pytest.warns(ps.JaxpsWarning, match="Poor overlap.*with estimand='ato'.*aipw"):
         ps.estimate(lalonde, f"treat ~ {LALONDE}", "re78", inference=None)
 
 
