@@ -22,7 +22,12 @@ def inverse_times(hessian: _Function, vector: Array, dense: bool) -> tuple[Array
     """
     if not dense:
         tolerance = by_precision(vector.dtype, 1e-10, 1e-5)
-        found = jax.scipy.sparse.linalg.cg(hessian, vector, tol=tolerance)[0]
+
+        def solved(hessian: _Function, vector: Array) -> Array:
+            return jax.scipy.sparse.linalg.cg(hessian, vector, tol=tolerance)[0]
+
+        # JAX 0.10 cannot transpose `cg` itself, whose start is tied to the vector.
+        found = lax.custom_linear_solve(hessian, vector, solved, symmetric=True)
         left = jnp.linalg.norm(hessian(found) - vector)
         return found, (left <= 100 * tolerance * jnp.linalg.norm(vector)) & (found @ vector >= 0)
     identity = jnp.eye(len(vector), dtype=vector.dtype)
