@@ -2,7 +2,6 @@
 
 import ast
 import math
-from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -97,9 +96,7 @@ def check_blanks(
         if blank_event.mean() < 1 - _NEARLY_ALL:
             return [Finding("censored_rows_lost", message)]
         raise InputError(message)
-    if event.code is not None and _differ_in_time(time, blank_event, blank_time, columns):
-        return list(blanks_for_no_event(event, columns, True))
-    if found := list(blanks_for_no_event(event, columns)):
+    if found := blanks_for_no_event(event, columns, time):
         return found
     if not (count := int((rows := blank_time & ~blank_event).sum())):
         return []
@@ -118,8 +115,9 @@ def check_blanks(
     return [Finding("censored_rows_lost", message)]
 
 
-def _differ_in_time(time: Factor, blank: np.ndarray, untimed: np.ndarray, columns: Columns) -> bool:
+def _differ_in_time(time: Factor, event: Factor, columns: Columns) -> bool:
     """Test by ranks whether the rows without an event were followed as long as the others."""
+    blank, untimed = (columns.were_missing(one.uses) for one in (event, time))
     if not (blank := blank[~untimed]).any() or blank.all():
         return False
     times = np.asarray(evaluate(time, columns.as_read(time.uses, ~untimed), []))
@@ -129,18 +127,21 @@ def _differ_in_time(time: Factor, blank: np.ndarray, untimed: np.ndarray, column
 
 
 def blanks_for_no_event(
-    event: Factor, columns: Columns, is_telling: bool = False
-) -> Iterator[Finding]:
-    """Doubt a condition that is missing in many rows, if for want of a date or tellingly so."""
-    dated = [name for name in event.uses if is_telling or columns.frame.holds_dates(name)]
-    blank = columns.were_missing(dated)
-    if isinstance(event.code, ast.Compare) and blank.mean() > 1 - _NEARLY_ALL:
-        yield Finding(
-            "censored_rows_lost",
-            f"{event.label!r} is blank in {blank.sum():,} rows. If a blank means no event, write "
-            f"coalesce({event.shown}, 0): leaving them out overstates every risk, and weights "
-            "cannot mend that.",
-        )
+    event: Factor, columns: Columns, time: Factor | None = None
+) -> list[Finding]:
+    """Doubt a comparison that many rows lack, for want of a date or in step with their times."""
+    if not isinstance(event.code, ast.Compare):
+        return []
+    in_step = time is not None and _differ_in_time(time, event, columns)
+    blank = columns.were_missing([n for n in event.uses if in_step or columns.frame.holds_dates(n)])
+    if blank.mean() <= 1 - _NEARLY_ALL:
+        return []
+    message = (
+        f"{event.label!r} is blank in {blank.sum():,} rows. If a blank means no event, write "
+        f"coalesce({event.shown}, 0): leaving them out overstates every risk, and weights cannot "
+        "mend that."
+    )
+    return [Finding("censored_rows_lost", message)]
 
 
 def time_to_event(wanted: Survival, times_by_arm: list[np.ndarray]) -> Summary:

@@ -244,3 +244,9 @@ def test_dates_as_numbers_and_dates_for_never():
 def test_a_censoring_flag_is_known_in_disguise(event):
     with pytest.raises(ps.InputError, match="who had no event"):
         read(f"Surv(t, {event})", DATA.assign(PFSCNSR=1 - DATA.e))
+
+
+def test_a_few_blank_events_do_not_hide_the_censored_rows_without_a_time():
+    longest = DATA.t.rank(method="first") > 290
+    data = DATA.assign(e=DATA.e.mask(longest), t=DATA.t.mask(~DEAD & ~longest & (ROW % 2 == 0)))
+    assert "censored_rows_lost" in codes(read("Surv(t, e == 1)", data))
