@@ -17,7 +17,7 @@ from jaxps.estimators.validation import check_analytic, check_bootstrap
 from jaxps.inference import defaults
 from jaxps.inference.draws.schemes import key_words
 from jaxps.inference.draws.traced_blocks import suits_blocks
-from jaxps.inference.functions.outlines import Function, Outline, as_pytree
+from jaxps.inference.functions.outlines import NOT_GENERALIZED, Function, Outline, as_pytree
 from jaxps.inference.intervals import Level
 from jaxps.inference.options import Bootstrap, Inference
 from jaxps.inference.uncertainty import Rules
@@ -221,10 +221,9 @@ def _objection(estimator: Estimator, asked: Asked, shapes: Sample) -> str | None
 
 def _objection_to_function(outline: Outline, asked: Asked, several: bool) -> str | None:
     if isinstance(asked, Bootstrap) and asked.scheme == "generalized":
-        message = "The generalized bootstrap needs method='wls', not a function."
         if not several:
-            raise InputError(message)
-        return message
+            raise InputError(NOT_GENERALIZED)
+        return NOT_GENERALIZED
     return (
         None if asked == "auto" and outline.borrows_errors else outline.objection(_options(asked))
     )

@@ -32,7 +32,7 @@ def plot(table: Table, kind: str, x: str | None, y: str | None, ax: "Axes | None
     if (y is not None and kind != "nested_loop") or (x is not None and kind not in table.measures):
         raise InputError("x= is for a measure, and y= for 'nested_loop'.")
     cells = table.frame[table.factors + table.labels].map(cell)
-    varying = [name for name in cells if cells[name].nunique() > 1]
+    varying = _varying(cells, list(cells))
     factors = [name for name in varying if name in table.factors]
     if kind == "zip":
         return _zips(table, cells[varying or ["estimator"]], ax)

@@ -13,7 +13,15 @@ import numpy as np
 import pandas as pd
 
 from jaxps.data.formula.evaluation import evaluate, read_alike
-from jaxps.data.formula.expressions import Factor, alternatives, called, column_name, not_too_deep
+from jaxps.data.formula.expressions import (
+    CHOOSING,
+    Factor,
+    alternatives,
+    called,
+    column_name,
+    not_too_deep,
+    subject_of,
+)
 from jaxps.data.formula.kinds import is_date
 from jaxps.data.reading.columns import Columns, Use, complete_rows, merged
 from jaxps.data.reading.frames import Frame, quoted
@@ -33,11 +41,10 @@ def _asks(node: ast.AST) -> bool:
 
 def _choice(node: ast.AST) -> list[ast.expr] | None:
     """Return the condition of a call that chooses, and the values if it holds and if not."""
-    if not isinstance(node, ast.Call) or called(node) not in ("ifelse", "where", "mask"):
+    if not isinstance(node, ast.Call) or called(node) not in CHOOSING:
         return None
     given = [*node.args, *(one.value for one in node.keywords if one.arg == "other")]
-    subject = getattr(node.func, "value", None)
-    if subject is None or getattr(subject, "id", None) == "np":
+    if (subject := subject_of(node)) is None:
         return given if len(given) == 3 else None
     if not given:
         return None
@@ -68,8 +75,7 @@ def _is_unaware(node: ast.AST) -> bool:
     """Tell a comparison or a function, to which a gap would be false or spoil all rows."""
     if not isinstance(node, ast.Call):
         return isinstance(node, ast.Compare) or isinstance(getattr(node, "op", 0), ast.Invert)
-    is_method = getattr(getattr(node.func, "value", None), "id", None) != "np"
-    return not _asks(node) and (isinstance(node.func, ast.Name) or not is_method)
+    return bool(called(node)) and not _asks(node) and subject_of(node) is None
 
 
 def _has_own_names(node: ast.AST) -> bool:

@@ -43,7 +43,7 @@ _CONSTANTS = {"TRUE": True, "FALSE": False, "NA": math.nan}
 _Scope = ast.Lambda | ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp
 
 _PICKING = ("coalesce", "fillna", "combine_first", "pmin", "pmax", "fmin", "fmax")
-_CHOOSING = ("ifelse", "where", "mask")
+CHOOSING = ("ifelse", "where", "mask")
 
 
 @dataclass(frozen=True)
@@ -92,13 +92,17 @@ def called(node: ast.AST) -> str:
     return getattr(node.func, "id", "") or _method(node) if isinstance(node, ast.Call) else ""
 
 
+def subject_of(call: ast.Call) -> ast.expr | None:
+    """The value whose method is called; None for a function, even one of NumPy's."""
+    subject = getattr(call.func, "value", None)
+    return None if getattr(subject, "id", None) == "np" else subject
+
+
 def alternatives(node: ast.AST) -> list[ast.expr]:
     """The operands of a call whose value in each row is one of theirs."""
-    if not isinstance(node, ast.Call) or called(node) not in (*_PICKING, *_CHOOSING):
+    if not isinstance(node, ast.Call) or called(node) not in (*_PICKING, *CHOOSING):
         return []
-    subject = getattr(node.func, "value", None)
-    own = [] if subject is None or getattr(subject, "id", None) == "np" else [subject]
-    return [*own, *node.args[called(node) in _CHOOSING :]]
+    return [*filter(None, [subject_of(node)]), *node.args[called(node) in CHOOSING :]]
 
 
 def column(name: str) -> Factor:

@@ -21,6 +21,7 @@ from jaxps.inference.traced import Row, infer
 from jaxps.inference.uncertainty import Rules
 
 Function = Callable[..., object]
+NOT_GENERALIZED = "The generalized bootstrap needs method='wls', not a function."
 
 
 class Outline(NamedTuple):

@@ -31,7 +31,13 @@ from jaxps.inference.draws.resampling import in_traced_code, on_arrays
 from jaxps.inference.draws.schemes import key_words
 from jaxps.inference.functions.answers import Layout
 from jaxps.inference.functions.compiled import Compiled
-from jaxps.inference.functions.outlines import Function, Outline, explaining_traces, with_weights
+from jaxps.inference.functions.outlines import (
+    NOT_GENERALIZED,
+    Function,
+    Outline,
+    explaining_traces,
+    with_weights,
+)
 from jaxps.inference.functions.reweighting import MOST_ARMS, Reweighted, plan_for, traced_draws
 from jaxps.inference.options import Bootstrap, Inference
 from jaxps.kernels.arrays import is_traced
@@ -184,7 +190,7 @@ def for_function(sample: Sample) -> Sample:
 
 def check_inference(outline: Outline, inference: Inference) -> None:
     if getattr(inference, "scheme", "") == "generalized":
-        raise InputError("The generalized bootstrap needs method='wls', not a function.")
+        raise InputError(NOT_GENERALIZED)
     if objection := outline.objection(inference):
         # The failure of a bootstrap can be studied through a function.
         if not isinstance(inference, Bootstrap):
