@@ -44,7 +44,10 @@ if TYPE_CHECKING:
         MseShrink as MseShrink,
     )
     from jaxps.estimators.nuisances.trained import Trained as Trained
-    from jaxps.estimators.nuisances.trimming import MinMaxTrim as MinMaxTrim
+    from jaxps.estimators.nuisances.trimming import (
+        MinMaxTrim as MinMaxTrim,
+        Percentiles as Percentiles,
+    )
     from jaxps.estimators.sample import Effect as Effect, Sample as Sample
     from jaxps.estimators.summaries.outcomes import (
         Quantiles as Quantiles,
@@ -95,7 +98,7 @@ _HOMES = {
     "estimators.nuisances.elastic_net": ["ElasticNet"],
     "estimators.nuisances.trained": ["Trained"],
     "estimators.nuisances.learners": ["CrossFit"],
-    "estimators.nuisances.trimming": ["MinMaxTrim"],
+    "estimators.nuisances.trimming": ["MinMaxTrim", "Percentiles"],
     "inference.interface.inferred": ["Inferred"],
     "inference.interface.inferring": ["infer"],
     "inference.interface.resampling": ["resample"],

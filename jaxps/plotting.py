@@ -41,7 +41,7 @@ def axes(ax: "Axes | None", rows: int | None = None) -> "Axes":
 
 def literal(text: object, longest: int = _LONGEST_LABEL) -> str:
     """One line that matplotlib will not read as mathematics, short enough to leave it room."""
-    line = "".join(c if c.isprintable() else " " for c in str(text))
+    line = "".join(c if c.isprintable() or c == "\u00a0" else " " for c in str(text))
     # An East Asian character takes the room of two.
     sizes = np.array([1 + (east_asian_width(c) in "WF") for c in line], int)
     if sizes.sum() > longest:

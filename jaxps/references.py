@@ -56,6 +56,10 @@ BARNARD_RUBIN = Paper(
     "Barnard, J.; Rubin, D. B. (1999). Small-sample degrees of freedom with multiple imputation. "
     "Biometrika 86, 948–955"
 )
+BINDER = Paper(
+    "Binder, D. A. (1983). On the variances of asymptotically normal estimators from complex "
+    "surveys. International Statistical Review 51, 279–292"
+)
 CHERNOZHUKOV = Paper(
     "Chernozhukov, V.; Chetverikov, D.; Demirer, M.; Duflo, E.; Hansen, C.; Newey, W.; Robins, J. "
     "(2018). Double/debiased machine learning for treatment and structural parameters. The "
@@ -77,6 +81,11 @@ DEHEJIA_WAHBA_1999 = Paper(
 DEHEJIA_WAHBA_2002 = Paper(
     "Dehejia, R. H.; Wahba, S. (2002). Propensity score-matching methods for nonexperimental "
     "causal studies. Review of Economics and Statistics 84, 151–161"
+)
+DESAI = Paper(
+    "Desai, R. J.; Rothman, K. J.; Bateman, B. T.; Hernandez-Diaz, S.; Huybrechts, K. F. (2017). "
+    "A propensity-score-based fine stratification approach for confounding adjustment when "
+    "exposure is infrequent. Epidemiology 28, 249–257"
 )
 EFRON_1979 = Paper(
     "Efron, B. (1979). Bootstrap methods: another look at the jackknife. Annals of Statistics 7, "
@@ -184,6 +193,10 @@ POHLMEIER = Paper(
     "Pohlmeier, W.; Seiberlich, R. R.; Uysal, S. D. (2013). A simple and successful method to "
     "shrink the weight. University of Konstanz, Working Paper 2013-05"
 )
+RAO_WU = Paper(
+    "Rao, J. N. K.; Wu, C. F. J. (1988). Resampling inference with complex survey data. Journal "
+    "of the American Statistical Association 83, 231–241"
+)
 ROBINS = Paper(
     "Robins, J. M.; Rotnitzky, A.; Zhao, L. P. (1994). Estimation of regression coefficients when "
     "some regressors are not always observed. Journal of the American Statistical Association 89, "
@@ -212,6 +225,11 @@ RUBIN_1987 = Paper("Rubin, D. B. (1987). Multiple Imputation for Nonresponse in 
 SEAMAN_WHITE = Paper(
     "Seaman, S. R.; White, I. R. (2013). Review of inverse probability weighting for dealing with "
     "missing data. Statistical Methods in Medical Research 22, 278–295"
+)
+STURMER = Paper(
+    "Stürmer, T.; Rothman, K. J.; Avorn, J.; Glynn, R. J. (2010). Treatment effects in the "
+    "presence of unmeasured confounding: dealing with observations in the tails of the propensity"
+    " score distribution. American Journal of Epidemiology 172, 843–854"
 )
 TAN = Paper(
     "Tan, Z. (2006). A distributional approach for causal inference using propensity scores. "

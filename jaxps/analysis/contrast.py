@@ -23,7 +23,7 @@ from jaxps.data.reading.frames import listing
 from jaxps.data.roles import Request
 from jaxps.engine.executors import Executor
 from jaxps.errors import InputError
-from jaxps.estimators.estimator import Estimator, FitChoice, MethodChoice
+from jaxps.estimators.estimator import CapChoice, Estimator, FitChoice, MethodChoice
 from jaxps.estimators.nuisances.learners import CrossFit
 from jaxps.estimators.sample import Arms
 from jaxps.estimators.validation import check_several_arms
@@ -61,7 +61,7 @@ def contrast(
     method: MethodChoice = "ipw",
     estimand: EstimandName | None = None,
     treated: object = None,
-    cap: float | None = None,
+    cap: CapChoice = None,
     stabilize: bool = False,
     outcome_link: OutcomeLinkName = "identity",
     weights: str | None = None,
@@ -71,10 +71,11 @@ def contrast(
     dtype: Precision = "float64",
     executor: Executor | None = None,
     fit: FitChoice = "mle",
-    by: str | None = None,
+    by: str | Sequence[str] | None = None,
     id: str | None = None,
     missing_outcome: MissingOutcomeName = "drop",
     learners: CrossFit | None = None,
+    separate_scores: bool = False,
     **binary_only: object,
 ) -> Contrasts | Outcomes[Contrasts]:
     """Estimate the effects of a treatment with several arms, each against a reference arm.
@@ -98,12 +99,13 @@ def contrast(
             named by `treated`, `"atc"` for the reference arm, `"ato"` for overlap weights, or
             `"atm"` for matching weights.
         treated: The label of the arm whose population `estimand="att"` is about.
-        cap: The largest propensity weight allowed. Larger ones are truncated to it.
+        cap: The largest propensity weight allowed. Larger ones are truncated to it. `Percentiles`
+            truncate both ends.
         stabilize: Whether to multiply each weight by its arm's share, for the ATE only.
         outcome_link: The link of the outcome model, `"identity"` or `"logit"`.
         weights: A column of sampling weights, whose unit does not matter.
         cluster: A column of labels. Rows that share one may be dependent.
-        by: A column of subgroups within which to estimate as well. The score is fitted on all rows.
+        by: A column of subgroups within which to estimate as well, or a list of columns.
         inference: As in `estimate`. A `Bootstrap` must be ordinary or Bayesian.
         missing: `"drop"`, `"raise"` or `"indicator"`, for rows that lack a value, as in `estimate`.
         dtype: The precision, `"float64"` or `"float32"`.
@@ -113,6 +115,7 @@ def contrast(
         id: A column that names the rows in `ids`. It has no part in the estimates.
         missing_outcome: `"drop"` or `"weight"`, for rows that lack the outcome, as in `estimate`.
         learners: For `"aipw"` or `"tmle"`, a `CrossFit` whose learners replace both models.
+        separate_scores: Whether to fit the score anew within each subgroup.
         **binary_only: `link`, `shrink`, `trim` and `score`, which need a binary treatment. Each is
             refused unless it has its default: `"logit"` for `link`, and None for the others.
 
@@ -141,7 +144,9 @@ def contrast(
     request = Request(
         treatment, outcome, None, None, weights, cluster, by, missing, (), reference, id=id
     )
-    request = dataclasses.replace(request, missing_outcome=missing_outcome, learners=learners)
+    request = dataclasses.replace(
+        request, missing_outcome=missing_outcome, learners=learners, separate_scores=separate_scores
+    )
     problem = build(data, request)
     records = analyse_arms(problem, estimator, treated, wanted, dtype, executor)
     contrasts = partial(Contrasts, data=data)

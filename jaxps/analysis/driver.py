@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
-import numpy as np
 
 from jaxps.analysis.choosing import Wanted, decide
 from jaxps.choices import Precision
@@ -17,7 +16,8 @@ from jaxps.data.arrays import (
     with_all_outcomes,
     within,
 )
-from jaxps.data.problem import Problem
+from jaxps.data.problem import Group, Problem
+from jaxps.data.subgroups import apart
 from jaxps.data.terms import with_columns
 from jaxps.data.training import training_rows
 from jaxps.diagnostics import coverage, follow_up, outcome_model
@@ -34,10 +34,10 @@ from jaxps.estimators.sample import BINARY, Arms
 from jaxps.estimators.summaries.means import ManyMeans
 from jaxps.estimators.validation import check_bootstrap, check_missing_outcome
 from jaxps.findings import Finding
-from jaxps.inference.draws import refits, resampling
+from jaxps.inference.draws import refits
 from jaxps.inference.options import Bootstrap, Inference
 from jaxps.inference.whole_sample import HostEvaluation, WholeSample
-from jaxps.results.inferring import across, infer
+from jaxps.results.inferring import across, draws_of, infer
 from jaxps.results.record import Record, Source
 
 
@@ -52,9 +52,9 @@ class _Task(NamedTuple):
     def outcome(self) -> str:
         return self.sources[0].problem.outcome
 
-    def within(self, mask: np.ndarray, level: object) -> "_Task":
-        sources = [source._replace(subset=mask, level=level) for source in self.sources]
-        return _Task(within(self.sample, mask), self.pipeline, sources)
+    def within(self, group: Group) -> "_Task":
+        sources = [source._replace(group=group) for source in self.sources]
+        return _Task(within(self.sample, sources[0].members), self.pipeline, sources)
 
     def fit(self) -> HostEvaluation:
         return HostEvaluation(self.sample, self.pipeline, self.sources[0].inference == "analytic")
@@ -93,11 +93,11 @@ def analyse(
             own.learned = cross_fit(learners, training_rows(own, learners), outcomes[0].learned)
 
     with jax.enable_x64(dtype == "float64"), without_callers_mesh():
-        tasks = _tasks(problem, sources)
+        tasks = _tasks(sources)
         records, failures = _records(tasks, executor)
         tasks = [task for task in tasks if task.outcome not in failures]
-        for level in problem.groups:
-            _add_subgroup(records, level, tasks, executor)
+        for group in problem.groups:
+            _add_subgroup(records, group, tasks, executor)
     for name, error in failures.items():
         for record in records:
             record.findings.append(Finding("no_effect", f"No effect is given for {name}. ", error))
@@ -107,9 +107,11 @@ def analyse(
     return records
 
 
-def _tasks(problem: Problem, sources: list[Source]) -> list[_Task]:
-    pipelines = [source.pipeline for source in sources[: 1 if problem.listed else None]]
-    if not problem.listed:
+def _tasks(sources: list[Source]) -> list[_Task]:
+    problem = sources[0].problem
+    listed = [source.problem for source in sources] if problem.request.in_list else []
+    pipelines = [source.pipeline for source in sources[: 1 if listed else None]]
+    if not listed:
         # Each regularised fit has a design of its own.
         fits = [regularized_fit([one]) for one in pipelines]
         by_fit = {
@@ -119,22 +121,41 @@ def _tasks(problem: Problem, sources: list[Source]) -> list[_Task]:
             for fit in dict.fromkeys(fits)
         }
         return [_Task(by_fit[fit], s.pipeline, [s]) for fit, s in zip(fits, sources, strict=True)]
-    sample, first = whole_sample(sources[0].problem, pipelines), pipelines[0]
-    plain = (one.of_mean and one.observed is None and not one.z for one in problem.listed)
+    sample, first = whole_sample(problem, pipelines), pipelines[0]
+    plain = (one.of_mean and one.observed is None and not one.z for one in listed)
     if isinstance(first.method, Reweights) and all(plain):
         together = dataclasses.replace(first, summary=ManyMeans())
-        return [_Task(with_all_outcomes(sample, problem.listed), together, sources)]
-    samples = for_each_outcome(sample, problem.listed, pipelines)
+        return [_Task(with_all_outcomes(sample, listed), together, sources)]
+    samples = for_each_outcome(sample, listed, pipelines)
     return [_Task(own, s.pipeline, [s]) for own, s in zip(samples, sources, strict=True)]
 
 
+def _within(tasks: list[_Task], group: Group) -> list[_Task]:
+    """Return the tasks of a subgroup, with the scores of all the rows or with its own."""
+    sources = [source for task in tasks for source in task.sources]
+    if (whole := sources[0].problem).request.separate_scores:
+        problems = apart([source.problem for source in sources], whole.groups[group])
+        own = zip(sources, problems, strict=True)
+        tasks = _tasks([_with_problem(source, problem) for source, problem in own])
+    return [task.within(group) for task in tasks]
+
+
+def _with_problem(source: Source, problem: Problem) -> Source:
+    own, whole = problem.x, source.problem.x
+    if source.terms and own and whole and own.names != whole.names:
+        raise EstimationError(
+            "A term of the treatment formula is constant there, so the candidates of model "
+            "averaging cannot be refitted. Leave it out, or share one score."
+        )
+    return source._replace(problem=problem)
+
+
 def _add_subgroup(
-    records: list[Record], level: object, tasks: list[_Task], executor: Executor | None
+    records: list[Record], group: Group, tasks: list[_Task], executor: Executor | None
 ) -> None:
-    problem = records[0].problem
-    mask, place = problem.groups[level], f"{problem.request.by} = {level}"
+    place = str(group)
     try:
-        parts, failures = _records([task.within(mask, level) for task in tasks], executor)
+        parts, failures = _records(_within(tasks, group), executor)
     except EstimationError as error:
         parts, failures = [], {record.problem.outcome: error for record in records}
     found = iter(parts)
@@ -145,7 +166,7 @@ def _add_subgroup(
                 record.findings.append(finding)
             continue
         for record, part in zip(whole.with_contrasts, next(found).with_contrasts, strict=True):
-            record.subgroups[level] = part
+            record.subgroups[group] = part
             record.findings += [
                 f.prefixed(place) for f in part.findings if f not in record.findings
             ]
@@ -165,7 +186,7 @@ def _records(
             fit.start_compiling()
             plan = task.sources[0].inference
             if isinstance(plan, Bootstrap) and not fit.pipeline.runs_in_blocks:
-                refits.start_compiling(fit, resampling.draws_for(fit, plan, plan.seed, executor))
+                refits.start_compiling(fit, draws_of(task.sources[0], fit, plan, executor))
     listed, wholes = tasks[0].sources[0].problem.request.in_list, dict[int, Record]()
 
     @contextlib.contextmanager

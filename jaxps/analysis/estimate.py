@@ -23,6 +23,7 @@ from jaxps.engine.executors import Executor
 from jaxps.errors import InputError, check_choice
 from jaxps.estimators.estimator import (
     FOR_ARRAYS,
+    CapChoice,
     Estimator,
     FitChoice,
     MethodChoice,
@@ -57,14 +58,14 @@ def estimate(
     link: LinkName = "logit",
     shrink: ShrinkChoice = None,
     trim: TrimChoice = None,
-    cap: float | None = None,
+    cap: CapChoice = None,
     stabilize: bool = False,
     outcome_link: OutcomeLinkName = "identity",
     treated: object = None,
     score: str | None = None,
     weights: str | None = None,
     cluster: str | None = None,
-    by: str | None = None,
+    by: str | Sequence[str] | None = None,
     inference: InferenceChoice = "auto",
     missing: MissingName = "drop",
     dtype: Precision = "float64",
@@ -73,6 +74,7 @@ def estimate(
     id: str | None = None,
     missing_outcome: MissingOutcomeName = "drop",
     learners: CrossFit | None = None,
+    separate_scores: bool = False,
 ) -> Result | Outcomes[Result]:
     """Estimate the effect of a binary treatment on an outcome.
 
@@ -107,8 +109,10 @@ def estimate(
             1/√n, `"mse"` for the score's least mean squared error, `"cv"` for cross-validation, a
             `FixedShrink` or an `MseShrink`.
         trim: Keeps the rows whose score, after shrinking, lies in a range: `"crump"` for 0.1 to
-            0.9, `"minmax"` or a `MinMaxTrim` for the common support, or a pair `(low, high)`.
-        cap: The largest propensity weight allowed. Larger ones are truncated to it.
+            0.9, `"minmax"` or a `MinMaxTrim` for the common support, a pair `(low, high)`, or
+            `Percentiles` for Stürmer's rule.
+        cap: The largest propensity weight allowed. Larger ones are truncated to it. `Percentiles`
+            truncate both ends.
         stabilize: Whether to multiply each weight by its arm's share of the sample, before the cap.
             Stabilised weights are for the ATE only.
         outcome_link: The link of the outcome model: `"identity"`, or `"logit"` for `"ra"`,
@@ -117,7 +121,8 @@ def estimate(
         score: A column of known propensity scores, which are held fixed.
         weights: A column of sampling weights, whose unit does not matter.
         cluster: A column of labels. Rows that share one may be dependent.
-        by: A column of subgroups within which to estimate as well. The score is fitted on all rows.
+        by: A column of subgroups within which to estimate as well, or a list of columns, each of
+            which is taken alone.
         inference: `"analytic"`, `"bootstrap"`, a `Bootstrap`, None for the estimate alone, or
             `"auto"` for what is valid here. That is the bootstrap after trimming, for `Quantiles`
             and a `Statistic`, or if the method has no analytic errors; the jackknife for few or
@@ -136,6 +141,8 @@ def estimate(
         missing_outcome: `"weight"` keeps the rows that lack the outcome, and divides the others'
             weights by a fitted chance of being observed. `"drop"` leaves them to `missing`.
         learners: For `"aipw"` or `"tmle"`, a `CrossFit` whose learners replace both models.
+        separate_scores: Whether to fit the score anew within each subgroup. By default they share
+            the fit on all rows.
 
     Returns:
         A `Result`, or `Outcomes` for a list of outcomes.
@@ -162,7 +169,9 @@ def estimate(
     estimator = with_learners(estimator, learners)
     plan = choose_inference(estimator, inference)
     request = Request(treatment, outcome, treated, score, weights, cluster, by, missing, id=id)
-    request = dataclasses.replace(request, missing_outcome=missing_outcome, learners=learners)
+    request = dataclasses.replace(
+        request, missing_outcome=missing_outcome, learners=learners, separate_scores=separate_scores
+    )
     problem = build(data, request.serving([estimator]))
     records = analyse(problem, [estimator], [plan], dtype, executor)
     return Outcomes(records, Result) if problem.listed else Result(records[0])
@@ -204,8 +213,9 @@ def compare(
         **options: Settings that the methods share: `estimand` (by default `"ate"`, whatever the
             methods), `link`, `fit`, `shrink`, `trim`, `cap`, `stabilize` and `outcome_link`, in
             place of which an `Estimator` keeps its own; the columns `score`, `weights`, `cluster`,
-            `by` and `id`; the label `treated`; the rules `missing` and `missing_outcome`; and
-            `learners`, which serve `"aipw"` and `"tmle"` while the others fit their own models.
+            `by` and `id`; the label `treated`; the rules `missing` and `missing_outcome`;
+            `separate_scores`; and `learners`, which serve `"aipw"` and `"tmle"` while the others
+            fit their own models.
 
     Returns:
         A `Comparison`, with a `Result` for each method.
@@ -225,7 +235,7 @@ def compare(
     """
     shared = {f.name for f in dataclasses.fields(Estimator)} - {"method", *FOR_ARRAYS}
     columns = {"treated", "score", "weights", "cluster", "by", "missing", "id"}
-    columns |= {"missing_outcome", "learners"}
+    columns |= {"missing_outcome", "learners", "separate_scores"}
     for name in options:
         check_choice("option", name, sorted(shared | columns))
     settings: dict[str, Any] = {"estimand": "ate"} | {

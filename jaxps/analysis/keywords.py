@@ -1,5 +1,6 @@
 """The keywords of the entry points, for the overloads that tell what each call returns."""
 
+from collections.abc import Sequence
 from typing import TypedDict
 
 from jaxps.analysis.choosing import InferenceChoice
@@ -12,7 +13,7 @@ from jaxps.choices import (
     Precision,
 )
 from jaxps.engine.executors import Executor
-from jaxps.estimators.estimator import FitChoice, MethodChoice, ShrinkChoice, TrimChoice
+from jaxps.estimators.estimator import CapChoice, FitChoice, MethodChoice, ShrinkChoice, TrimChoice
 from jaxps.estimators.nuisances.learners import CrossFit
 
 
@@ -23,7 +24,7 @@ class OfWeigh(TypedDict, total=False):
     fit: FitChoice
     shrink: ShrinkChoice
     trim: TrimChoice
-    cap: float | None
+    cap: CapChoice
     stabilize: bool
     treated: object
     score: str | None
@@ -36,7 +37,8 @@ class OfWeigh(TypedDict, total=False):
 class OfEstimate(OfWeigh, total=False):
     outcome_link: OutcomeLinkName
     cluster: str | None
-    by: str | None
+    by: str | Sequence[str] | None
+    separate_scores: bool
     inference: InferenceChoice
     executor: Executor | None
     missing_outcome: MissingOutcomeName

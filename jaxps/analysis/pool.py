@@ -15,7 +15,7 @@ from jaxps.results.objects.pooled import Pooled
 from jaxps.results.objects.result import Result
 from jaxps.results.record import Record
 
-_COLUMNS = ("score", "weights", "cluster", "by", "missing", "missing_outcome")
+_COLUMNS = ("score", "weights", "cluster", "missing", "missing_outcome", "separate_scores")
 
 
 def pool(results: Iterable[Result] | Iterable[Contrasts]) -> Pooled:
@@ -121,8 +121,9 @@ def _analysis(record: Record) -> dict[str, object]:
         "the treatment formula": terms(problem.x),
         "the outcome formula": terms(problem.z),
         **{name: getattr(request, name) for name in _COLUMNS},
+        "by": request.by_columns,
         "the learners": learners and tuple(map(learner_name, (learners.score, learners.outcome))),
         "clip": learners and learners.clip,
-        "the subgroup": record.source.level,
+        "the subgroup": record.source.group,
         "the number of rows used": len(problem.d),
     }

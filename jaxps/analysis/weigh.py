@@ -9,7 +9,14 @@ from jaxps.analysis.keywords import OfWeigh
 from jaxps.choices import EstimandName, LinkName, MissingName, Precision
 from jaxps.data.building import build
 from jaxps.data.roles import Request
-from jaxps.estimators.estimator import Estimator, FitChoice, MethodChoice, ShrinkChoice, TrimChoice
+from jaxps.estimators.estimator import (
+    CapChoice,
+    Estimator,
+    FitChoice,
+    MethodChoice,
+    ShrinkChoice,
+    TrimChoice,
+)
 from jaxps.estimators.validation import check_several_arms, check_without_outcome
 from jaxps.results.objects.contrasts import ArmsWeighing
 from jaxps.results.objects.weighing import Weighing
@@ -35,7 +42,7 @@ def weigh(
     fit: FitChoice = "mle",
     shrink: ShrinkChoice = None,
     trim: TrimChoice = None,
-    cap: float | None = None,
+    cap: CapChoice = None,
     stabilize: bool = False,
     treated: object = None,
     score: str | None = None,
@@ -66,7 +73,8 @@ def weigh(
             `"lasso"`, an `ElasticNet` or a `Trained`, as in `estimate`.
         shrink: How far to pull the score towards the treated share, as in `estimate`.
         trim: The range of scores whose rows are kept, as in `estimate`.
-        cap: The largest propensity weight allowed. Larger ones are truncated to it.
+        cap: The largest propensity weight allowed. Larger ones are truncated to it. `Percentiles`
+            truncate both ends.
         stabilize: Whether to multiply each weight by its arm's share, for the ATE only.
         treated: The label of the treated, if the treatment is not 0/1, boolean or yes/no. With
             `reference`, the label of the arm whose population `estimand="att"` is about.

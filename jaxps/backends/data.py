@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxps.kernels.fitting.design import DesignMatrix
-from jaxps.kernels.outcomes.timeline import Timeline
+from jaxps.kernels.outcomes.timeline import Timeline, timeline_of
 
 
 class Data(NamedTuple):
@@ -20,7 +20,8 @@ class Data(NamedTuple):
             score's.
         columns: arrays whose last axis is the rows. One that does not apply is absent. "score" is
             a known score. "subset" is 1 for the rows to compare, after the score is fitted on all.
-            "observed" is 1 for the rows with an outcome, and "event" is what ended a time.
+            "observed" is 1 for the rows with an outcome, "event" is what ended a time, and "entry"
+            is when a row came to be at risk.
             "cluster" and "exact" number groups of rows, below n.
         timeline: the outcome in order, for a summary that needs that.
     """
@@ -45,6 +46,16 @@ class Data(NamedTuple):
     def cells(self) -> int:
         """The numbers in the widest design, from which the cost of a fit is judged."""
         return len(self.d) * max((a.width for a in self.designs.values()), default=1)
+
+    def in_order(self, kinds: Array | None = None, steps: int | None = None) -> Timeline:
+        """Sort the outcome as a time, which these kinds of event end; by default its own."""
+        kinds = self.columns["event"] if kinds is None else kinds
+        return timeline_of(self.y, kinds, steps, self.columns.get("entry"))
+
+    @property
+    def follow_up(self) -> Array:
+        """Each row's time at risk."""
+        return self.y - self.columns.get("entry", 0)
 
     def with_columns(self, **columns: Array | None) -> "Data":
         """Add or replace columns. None removes one."""

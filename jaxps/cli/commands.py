@@ -71,7 +71,12 @@ def estimate(
     ] = "ipw",
     design: flags.Design,
     cluster: Annotated[str | None, columns("COLUMN", "Labels of dependent rows.")] = None,
-    by: Annotated[str | None, columns("COLUMN", "Subgroups to estimate within as well.")] = None,
+    by: Annotated[
+        list[str] | None, columns("COLUMN", "Subgroups to estimate within as well; repeat it.")
+    ] = None,
+    separate_scores: Annotated[
+        bool, columns(None, "Fit the score anew in each subgroup.", "--separate-scores")
+    ] = False,
     missing_outcome: Annotated[
         str, columns("ACTION", "Rows without an outcome: drop, or weight the others for them.")
     ] = "drop",
@@ -105,7 +110,11 @@ def estimate(
 
     choices = settings.design(method, design, overlap, matching, averaging)
     choices["inference"] = settings.inference(inference, extras.save_draws is not None, bootstrap)
-    choices |= {"cluster": cluster, "by": by, "outcome_link": outcome_link}
+    choices |= {"cluster": cluster, "outcome_link": outcome_link}
+    choices |= {
+        "by": by[0] if by and not by[1:] else by or None,
+        "separate_scores": separate_scores,
+    }
     choices["missing_outcome"] = missing_outcome
     if imputation is not None:
         imputations.check_targets(output, extras, len(outcome))

@@ -17,7 +17,7 @@ from jaxps.cli.messages import as_flag
 from jaxps.cli.outcomes import numbers
 from jaxps.errors import InputError, require
 from jaxps.estimators.estimator import Estimator, MethodChoice
-from jaxps.render import charts, pages, text
+from jaxps.render import charts, files, text
 from jaxps.render.document import Report
 from jaxps.render.plain import json_ready
 from jaxps.results import curves, report
@@ -28,6 +28,7 @@ from jaxps.results.objects.interface import record_of
 from jaxps.results.objects.outcomes import Outcomes
 from jaxps.results.objects.result import Result
 from jaxps.results.objects.weighing import Weighing
+from jaxps.results.paper.whole import Described
 
 Analysis = Weighing | ArmsWeighing | Outcomes[Any]
 _FORMULA = re.compile(r"\s*(?![+-][\d.]+$)[=+\-@]")
@@ -46,8 +47,12 @@ def check_targets(
         output.save_plots.mkdir(parents=True, exist_ok=True)
     taken = [Path(source)]
     numbers("gamma", extras.gamma or [])
-    files = output.report, output.save_rows, output.save_matches
-    for path in filter(None, (*files, extras.save_draws, extras.save_curves)):
+    if output.report:
+        files.checked(output.report)
+    elif output.variables or output.medians:
+        raise InputError("--variables and --medians are for the tables of --report.")
+    targets = output.report, output.save_rows, output.save_matches
+    for path in filter(None, (*targets, extras.save_draws, extras.save_curves)):
         if any(_same(path, other) for other in taken):
             raise InputError(f"Writing {path} would overwrite the data or another output.")
         if path.is_dir() or not path.parent.is_dir():
@@ -62,13 +67,21 @@ def _same(one: Path, other: Path) -> bool:
     return one.samefile(other) if both_exist else one.resolve() == other.resolve()
 
 
+def described(output: flags.Output) -> Described:
+    return Described(output.variables or None, output.medians or None)
+
+
 def deliver(
     result: Analysis, output: flags.Output, extras: flags.Extras, level: float = 0.95
 ) -> None:
     """Save first, in case stdout is a closed pipe, and print even if saving fails."""
     bounds: list[tuple[dict[str, object], Sensitivity]] = []
     record = record_of(result)
-    whole = cache(lambda: report.whole(record, level, [found for _, found in bounds], as_flag))
+    whole = cache(
+        lambda: report.whole(
+            record, level, [found for _, found in bounds], as_flag, described(output)
+        )
+    )
     try:
         if gammas := numbers("gamma", extras.gamma or []):
             bounds += [(k, one.sensitivity(gammas, level=level)) for k, one in _effects(result)]
@@ -117,13 +130,17 @@ def _save(
     if extras.save_curves:
         record = record_of(result)
         timed = [one for one in record.outcomes or [record] if one.problem.events is not None]
-        table = pd.concat({one.problem.outcome: curves.table(one, level) for one in timed})
+        table = pd.concat({one.problem.outcome: curves.table([one], level) for one in timed})
         table = table.rename_axis(["outcome", None]).reset_index(0, drop=not record.outcomes)
-        table.assign(arm=_inert(table.arm).to_numpy()).to_csv(extras.save_curves, index=False)
+        save_curves(table, extras.save_curves)
     if draws := extras.save_draws:
         if (effects := getattr(result, "draws", None)) is None:
             raise InputError("There are no draws to save: an arm has only one row or cluster.")
         _write_numbered(pd.DataFrame(_columns("effect", effects)), "draw", draws)
+
+
+def save_curves(table: pd.DataFrame, path: Path) -> None:
+    table.assign(arm=_inert(table.arm).to_numpy()).to_csv(path, index=False)
 
 
 def save_report(whole: Report, output: flags.Output) -> None:
@@ -135,7 +152,7 @@ def save_report(whole: Report, output: flags.Output) -> None:
             name = chart.name + f"-{seen[chart.name]}" * (seen[chart.name] > 1)
             charts.save(chart, output.save_plots / f"{name}.png", "png")
     if output.report:
-        pages.write(whole, output.report)
+        files.write(whole, output.report)
 
 
 def _inert(ids: Iterable[object]) -> pd.Series:

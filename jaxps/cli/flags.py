@@ -87,7 +87,9 @@ class Design:
     stabilize: Annotated[
         bool, models(None, "Multiply each weight by its arm's share.", "--stabilize")
     ] = False
-    cap: Annotated[float | None, overlap("NUMBER", "The largest weight allowed.")] = None
+    cap: Annotated[
+        str | None, overlap("NUMBER", "The largest weight allowed; or percentiles, as 1%,99%.")
+    ] = None
     dtype: Annotated[str, other("NAME", "float64 or float32.")] = "float64"
 
 
@@ -106,6 +108,8 @@ class Summaries:
     censored: Annotated[
         list[str] | None, summaries("LABEL", "With --cause: a value for no event; repeat it.")
     ] = None
+    entry: Annotated[str | None, summaries("COLUMN", "Surv: the times of delayed entry.")] = None
+    censor_at: Annotated[float | None, summaries("NUMBER", "Surv: end all follow-up then.")] = None
     quantiles: Annotated[
         list[str] | None, summaries("LEVELS", "Compare these quantiles, as 0.25,0.5.")
     ] = None
@@ -129,7 +133,11 @@ class Extras:
 @dataclass(frozen=True)
 class Overlap:
     trim: Annotated[
-        str | None, overlap("RULE", "Drop rows with extreme scores: crump, minmax or LOW,HIGH.")
+        str | None,
+        overlap(
+            "RULE",
+            "Drop rows with extreme scores: crump, minmax, LOW,HIGH, or percentiles, as 2.5%,97.5%.",
+        ),
     ] = None
     trim_k: Annotated[int | None, overlap("N", "minmax: use the k-th most extreme scores.")] = None
     shrink: Annotated[
@@ -188,6 +196,9 @@ class Matching:
         float | None, matching("SHARE", "Drop this share where the other arm is sparsest.")
     ] = None
     strata: Annotated[int | None, matching("N", "stratify: how many strata.")] = None
+    on: Annotated[
+        str | None, matching("NAME", "stratify: whose scores to cut: all, treated or control.")
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -233,7 +244,13 @@ class Draws:
 @dataclass(frozen=True)
 class Output:
     report: Annotated[
-        Path | None, common("FILE.html", "Write the whole analysis, with plots, as one page.")
+        Path | None, common("FILE", "Write the whole analysis, as .html, .docx, .tex or .xlsx.")
+    ] = None
+    variables: Annotated[
+        list[str] | None, saving("COLUMN", "--report: a variable of Table 1; repeat it.")
+    ] = None
+    medians: Annotated[
+        list[str] | None, saving("COLUMN", "--report: give this one as a median; repeat it.")
     ] = None
     as_json: AsJson = False
     save_rows: Annotated[Path | None, saving("FILE.csv", "Each row's score and weight.")] = None

@@ -22,7 +22,7 @@ _ORIGINAL = "0"
 
 def check_targets(output: flags.Output, extras: flags.Extras, outcomes: int) -> None:
     given = vars(output) | vars(extras)
-    for name in ("save_rows", "save_matches", "save_draws", "save_curves", "gamma"):
+    for name in ("save_rows", "save_matches", "save_draws", "gamma"):
         if given[name]:
             flag = name.replace("_", "-")
             raise InputError(f"--{flag} is for one analysis, and --imputation pools several.")
@@ -71,9 +71,11 @@ def _is_original(stack: Stack, column: str, first: str) -> bool:
 
 
 def deliver(result: Pooled, output: flags.Output, extras: flags.Extras, level: float) -> None:
-    whole = pooled.whole(result, level, as_flag)
+    whole = pooled.whole(result, level, exports.described(output), as_flag)
     try:
         exports.save_report(whole, output)
+        if extras.save_curves:
+            exports.save_curves(result.curves(level), extras.save_curves)
     finally:
         if output.as_json:
             print(json.dumps(pooled.plain(result, level, as_flag), indent=1, allow_nan=False))

@@ -9,6 +9,7 @@ import dataclasses
 import re
 import shlex
 import sys
+from typing import Any
 
 from jaxps.cli import flags
 from jaxps.findings import Option
@@ -26,6 +27,7 @@ _GROUPS = (
 _NAMES = {field.name for group in _GROUPS for field in dataclasses.fields(group)} | {
     *("treatment", "outcome", "method", "cluster", "by", "outcome_link", "inference", "level"),
     *("candidates", "executor", "table", "reps", "checkpoint", "missing_outcome", "levels"),
+    *("separate_scores", "variables", "medians"),
 }
 _RENAMED = {"executor": "scheduler", "candidates": "candidate", "levels": "quantiles"}
 # What a call stands for, and the prefix of its fields' flags.
@@ -59,7 +61,12 @@ _PIECES = rf"""
 
 
 def as_flag(part: Option | Exception) -> str:
-    return _flag(part.name, repr(part.value)) if isinstance(part, Option) else in_flags(str(part))
+    if not isinstance(part, Option):
+        return in_flags(str(part))
+    value: Any = part.value
+    if dataclasses.is_dataclass(value):  # Percentiles, which this module must not import JAX for.
+        value = ",".join(f"{end:g}%" for end in dataclasses.asdict(value).values())  # type: ignore[arg-type]
+    return _flag(part.name, repr(value))
 
 
 def in_flags(message: str) -> str:

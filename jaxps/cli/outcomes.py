@@ -27,7 +27,7 @@ def outcome(
     has_flags = options or curves or levels or source
     survival = [parse_survival(text) if has_flags else None for text in texts]
     if (options or curves) and not any(survival):
-        flag = next(iter(options), "save-curves")
+        flag = next(iter(options), "save-curves").replace("_", "-")
         raise InputError(f'--{flag} needs a time to an event, as in --outcome "Surv(days, died)".')
     if levels and source:
         raise InputError("Give --quantiles or --statistic, not both.")

@@ -10,7 +10,7 @@ from jaxps.estimators.methods import METHODS
 from jaxps.estimators.nuisances.elastic_net import ElasticNet
 from jaxps.estimators.nuisances.fits import FITS
 from jaxps.estimators.nuisances.shrinkage import SHRINKS
-from jaxps.estimators.nuisances.trimming import TRIMS
+from jaxps.estimators.nuisances.trimming import TRIMS, Percentiles
 from jaxps.estimators.validation import refuse_misplaced
 from jaxps.inference.options import Bootstrap
 from jaxps.io import files
@@ -38,11 +38,11 @@ def design(
         for name, value in dataclasses.asdict(overlap).items()
         if name.startswith("shrink_")
     }
-    bounds = (overlap.trim or "").split(",")
-    trim = tuple(map(_number_or_word, bounds)) if len(bounds) > 1 else overlap.trim
+    trim = _limits("trim", overlap.trim) if "," in (overlap.trim or "") else overlap.trim
     choices = dataclasses.asdict(typed)
     penalties = {name: choices.pop(name) for name in ("penalty", "l1_ratio", "exempt")}
     choices |= {
+        "cap": _limits("cap", typed.cap),
         "fit": _configured("fit", typed.fit, {**FITS, "lasso": ElasticNet}, penalties),
         "method": _configured("method", method, METHODS, fields),
         "shrink": _configured("shrink", shrink, SHRINKS, shrinkage),
@@ -59,6 +59,19 @@ def inference(name: str, keep_draws: bool, draws: flags.Draws) -> str | Bootstra
     if given or keep_draws:
         raise InputError(f"The bootstrap's options do not apply to --inference {name}.")
     return None if name == "none" else name
+
+
+def _limits(flag: str, text: str | None) -> object:
+    """Read a number, two numbers, or percentiles. A single percentile is the upper one."""
+    if text is None:
+        return None
+    words = [word.strip() for word in text.split(",")]
+    values: list[Any] = [_number_or_word(word.removesuffix("%")) for word in words]
+    if "%" not in text:
+        return tuple(values) if values[1:] else values[0]
+    if len(words) > 2 or not all(word.endswith("%") for word in words):
+        raise InputError(f"--{flag} takes two percentiles, as 1%,99%, not {text!r}.")
+    return Percentiles(*[0, *values][-2:])
 
 
 def _calipers(texts: list[str]) -> dict[str, object]:

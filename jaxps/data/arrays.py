@@ -68,6 +68,7 @@ def _with_outcome(data: Data, problem: Problem, pipelines: Sequence[Pipeline]) -
     size, seen = len(data.d), problem.observed
     data = data._replace(y=pad_rows(problem.y, size)).with_columns(
         event=None if problem.events is None else pad_rows(problem.events.astype(np.int32), size),
+        entry=None if problem.entry is None else pad_rows(problem.entry, size),
         observed=None if seen is None else pad_rows(1.0 * seen, size),
     )
     data = data.with_designs(

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from jaxps.data import responses
+from jaxps.data import responses, subgroups
 from jaxps.data.formula.matrices import Matrix, design_matrix
 from jaxps.data.formula.terms import Formula
 from jaxps.data.problem import Covariates, Problem, arm_names
@@ -17,13 +17,13 @@ from jaxps.data.reading.copies import unpooled
 from jaxps.data.reading.extremes import dominated
 from jaxps.data.reading.frames import Column, Frame, listing
 from jaxps.data.reading.gaps import marks_gaps
+from jaxps.data.reading.sources import Origin
 from jaxps.data.roles import Request, Roles, assign_roles, is_list
 from jaxps.data.treatments import find_arms
+from jaxps.data.variables import as_measured
 from jaxps.data.whitening import Basis, find_basis
 from jaxps.errors import InputError, check_choice
 from jaxps.findings import Finding
-
-MAX_SUBGROUPS = 100
 
 
 def build(data: object, request: Request) -> Problem:
@@ -84,8 +84,8 @@ def build(data: object, request: Request) -> Problem:
         keys = np.column_stack([pd.factorize(values[n], sort=True)[0] for n in request.exact])
         problem.exact = np.unique(keys, axis=0, return_inverse=True)[1]
     problem.calipers = {n: numbers("caliper's column", n, values[n]) for n in request.calipers}
-    if request.by is not None:
-        problem.groups = _groups(request.by, columns.labels(request.by))
+    for name in request.by_columns:
+        problem.groups |= subgroups.masks(name, columns.labels(name))
     if roles.x is not None:
         wide = request.regularized and all(one.z is not roles.x for one in roles.responses)
         problem.x = _model("treatment", roles.x, columns, problem, wide)
@@ -96,6 +96,11 @@ def build(data: object, request: Request) -> Problem:
         own = replace(problem, request=response.request, y=y, z=models[id(response.z)])
         problems.append(responses.with_summary(own, response, columns))
     findings[:] = dict.fromkeys(findings)
+    adjusted = dict.fromkeys([*roles.covariates, *request.exact, *request.calipers])
+    measured = as_measured(problems[0] if problems else problem, adjusted, columns)
+    origin = Origin(data)
+    for one in (problem, *problems):
+        one.covariates, one.origin = measured, origin
     if not is_list(request.outcome):
         return problems[0] if problems else problem
     responses.name_apart(problems)
@@ -174,13 +179,6 @@ def _clusters(problem: Problem, column: Column) -> np.ndarray:
                 f"All {word} rows lie in one cluster of {name!r}; errors need several."
             )
     return codes
-
-
-def _groups(name: str, column: Column) -> dict[object, np.ndarray]:
-    codes, levels = pd.factorize(column, sort=True)
-    if len(levels) > MAX_SUBGROUPS:
-        raise InputError(f"by={name!r} has {len(levels)} levels; the limit is {MAX_SUBGROUPS}.")
-    return {frames.plain(level): codes == i for i, level in enumerate(levels.tolist())}
 
 
 def _model(

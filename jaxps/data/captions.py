@@ -53,6 +53,31 @@ def level_caption(problem: Problem, column: str | None, level: object) -> str:
     return problem.value_labels.get(column or "", {}).get(level, label(level))
 
 
+def expression_caption(problem: Problem, factor: Factor) -> str:
+    column = bare_column(factor)
+    if column is not None or len(factor.label) > _LONGEST:
+        return variable_caption(problem, column or factor.label)
+    return _Captions(problem)._expression(_unwrapped(factor))
+
+
+def _unwrapped(factor: Factor) -> ast.expr | None:
+    code = factor.code
+    while _called(code) in _WRAPPERS:
+        code = _subject(code)
+    return code
+
+
+def bare_column(factor: Factor) -> str | None:
+    """Return the column that a factor is, perhaps inside `C()` or `I()`."""
+    code = _unwrapped(factor)
+    return next(iter(factor.uses)) if code is None else column_name(code)
+
+
+def basis_kind(factor: Factor) -> str | None:
+    """Return "spline" or "polynomial" for a factor that is the basis of one."""
+    return _BASES.get(_called(factor.code))
+
+
 class _Captions:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -82,12 +107,10 @@ class _Captions:
     def _part(self, factor: Factor, suffix: str | None) -> str:
         if factor.shown in self.gaps:
             return f"{self._variable(self.gaps[factor.shown])}: {MISSING_LEVEL}"
-        code = factor.code
-        while _called(code) in _WRAPPERS:
-            code = _subject(code)
+        code = _unwrapped(factor)
         if suffix is not None and (basis := _BASES.get(_called(code))):
             return f"{self._expression(_subject(code))}, {basis} {suffix}"
-        column = next(iter(factor.uses)) if code is None else column_name(code)
+        column = bare_column(factor)
         text = self._expression(code) if column is None else self._variable(column)
         if suffix is None:
             return text + self._two_codes(column, factor.shown)

@@ -2,6 +2,7 @@
 
 import ast
 import math
+import re
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 from jaxps.data.formula.evaluation import evaluate
 from jaxps.data.formula.expressions import Factor, column_name
 from jaxps.data.formula.kinds import is_date
+from jaxps.data.problem import Problem
 from jaxps.data.reading import dates
 from jaxps.data.reading.columns import Columns, require
 from jaxps.data.reading.frames import Column
@@ -24,12 +26,52 @@ _ROUNDING, _TIED = 1e-11, 1.5e-8
 # Blank times are taken to mark the censored if this share of them is, with this chance otherwise.
 _NEARLY_ALL, _BY_CHANCE = 0.95, 1e-4
 _RANK_LIMIT = 3.0
+_UNITS = re.compile(r"(?<![a-z])(hour|day|week|month|year)s(?![a-z])")
 _NEVER = dates.day_number("2200-01-01")
 # The default horizon leaves this share of every arm still followed.
 _STILL_FOLLOWED = 0.1
 
 
 def check_time(factor: Factor, time: np.ndarray, columns: Columns) -> None:
+    _check_duration(factor, time, columns)
+    if not time.any():
+        raise InputError(f"The time {factor.label!r} is 0 in every row.")
+
+
+def unit_of(time: Factor, columns: Columns) -> str:
+    """Return the unit that a time has by its dates, or by its column's label or name; else ""."""
+    frame, code = columns.frame, time.code
+    if all(name in frame.dates for name in time.uses):
+        scaled = any(isinstance(node, ast.Mult | ast.Div) for node in ast.walk(code or ast.Pass()))
+        return "" if scaled or "." in time.label.replace("is.na", "") else "day"
+    for text in (frame.variable_labels.get(time.label, ""), time.label) if code is None else ():
+        if len(units := set(_UNITS.findall(text.casefold()))) == 1:
+            return units.pop()
+    return ""
+
+
+def with_entry(
+    problem: Problem, factor: Factor, entry: np.ndarray, columns: Columns
+) -> list[np.ndarray]:
+    """Return the times of exit and of entry, checked, and tied with each other."""
+    wanted = problem.request.summarized
+    assert isinstance(wanted, Survival)
+    _check_duration(factor, entry, columns)
+    # A row without an outcome holds stand-ins.
+    seen = np.ones(len(entry), bool) if (gap := columns.lacking(problem.measured)) is None else ~gap
+    time, entry = np.split(with_ties_mended(np.append(problem.y, entry * seen), wanted), 2)
+    if (late := seen & (entry >= time)).any():
+        first = late.argmax()
+        raise InputError(
+            f"The entry {factor.label!r} must come before the time {wanted.time!r}, but does not "
+            f"in {late.sum():,} rows: data row {columns.rows[first] + 1} enters at "
+            f"{entry[first]:g} and leaves at {time[first]:g}. Both count from the same origin. "
+            "Leave out the rows that were never at risk."
+        )
+    return [time, entry]
+
+
+def _check_duration(factor: Factor, time: np.ndarray, columns: Columns) -> None:
     name, frame = factor.label, columns.frame
     if frame.holds_dates(name) if factor.code is None else is_date(factor.code, frame):
         raise InputError(
@@ -39,8 +81,6 @@ def check_time(factor: Factor, time: np.ndarray, columns: Columns) -> None:
     _refuse_packed_dates(factor, columns)
     _refuse_never(factor, time, columns)
     require(time >= 0, time, columns.rows, f"The time {name!r} must not be negative")
-    if not time.any():
-        raise InputError(f"The time {name!r} is 0 in every row.")
 
 
 def _refuse_packed_dates(factor: Factor, columns: Columns) -> None:
@@ -69,7 +109,7 @@ def _refuse_never(factor: Factor, time: np.ndarray, columns: Columns) -> None:
 
 def with_ties_mended(time: np.ndarray, wanted: Survival) -> np.ndarray:
     """Make equal the times that only rounding sets apart, as in 60.2 − 60.1 and 0.1."""
-    named = [*np.ravel(() if wanted.times is None else wanted.times), wanted.horizon or 0]
+    named = [*wanted.named_times, wanted.censor_at or 0]
     distinct, position = np.unique(np.append(time, named), return_inverse=True)
     slack = _ROUNDING * time.max()
     near = _TIED * max(time.mean(), min(100 * time.mean(), 1))

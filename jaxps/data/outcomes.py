@@ -44,7 +44,8 @@ def outcome_name(outcome: Summarized | None, values: str) -> str:
     """Name an outcome, given the name of its values."""
     if isinstance(outcome, Survival):
         cause = "" if outcome.cause is None else f", cause={label(outcome.cause)}"
-        return f"Surv({values}, {outcome.event}{cause})"
+        entry = f"{outcome.entry}, " if outcome.entry else ""
+        return f"Surv({entry}{values}, {outcome.event}{cause})"
     if isinstance(outcome, Statistic):
         own = getattr(outcome.function, "__name__", "")
         return f"{own if own.isidentifier() else 'statistic'} of {values}"
@@ -52,7 +53,7 @@ def outcome_name(outcome: Summarized | None, values: str) -> str:
 
 
 def parse_survival(text: str) -> Survival | None:
-    """Read R's "Surv(time, event)"; return None for any other text."""
+    """Read R's "Surv(time, event)" or "Surv(entry, exit, event)"; return None for any other text."""
     if not (call := re.fullmatch(r"\s*(?:survival::)?Surv\s*\((.*)\)\s*", text, re.DOTALL)):
         return None
     arguments, depth = [""], 0
@@ -65,11 +66,12 @@ def parse_survival(text: str) -> Survival | None:
     found = [re.fullmatch(r"\s*(?:(\w+)\s*=(?!=))?(.*)", one, re.DOTALL) for one in arguments]
     named = {one[1]: one[2].strip() for one in found if one and one[1]}
     rest = [one[2].strip() for one in found if one and not one[1]]
-    if len(arguments) != 2 or named.keys() - {"time", "event"}:
+    roles = ("time", "event") if len(arguments) == 2 else ("time", "time2", "event")
+    if len(arguments) != len(roles) or named.keys() - set(roles):
         raise InputError(
-            f"Cannot read {text!r}. Write Surv(time, event), with times that run from the start "
-            "of the treatment: delayed entry and interval censoring are not served. Options such "
-            "as times= stand apart from it."
+            f"Cannot read {text!r}. Write Surv(time, event) or, for delayed entry, Surv(entry, "
+            "exit, event). Interval censoring is not served. Options such as times= stand apart "
+            "from it."
         )
-    time, event = (named.get(role) or (rest or [""]).pop(0) for role in ("time", "event"))
-    return Survival(time, event)
+    *entry, time, event = (named.get(role) or (rest or [""]).pop(0) for role in roles)
+    return Survival(time, event, entry=entry[0] if entry else None)

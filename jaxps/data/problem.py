@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jax import Array
@@ -10,6 +11,8 @@ from jax import Array
 from jaxps.backends.data import Data
 from jaxps.data.formula.matrices import Matrix
 from jaxps.data.reading import labels
+from jaxps.data.reading.frames import Column
+from jaxps.data.reading.sources import Origin
 from jaxps.data.roles import Request
 from jaxps.data.treatments import arm_number
 from jaxps.data.whitening import Basis
@@ -17,6 +20,8 @@ from jaxps.estimators.nuisances.learners import Predictions
 from jaxps.estimators.summaries.means import MEANS, Summary
 from jaxps.findings import Finding
 from jaxps.kernels.arrays import as_array
+
+_Part = TypeVar("_Part")
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,16 @@ class Covariates:
         return [self.matrix.names[i] for i in self.basis.kept]
 
 
+class Group(NamedTuple):
+    """A subgroup: one level of one of the columns of `by`."""
+
+    by: str
+    level: object
+
+    def __str__(self) -> str:
+        return f"{self.by} = {self.level}"
+
+
 @dataclass
 class Problem:
     """The complete rows of the data, as arrays.
@@ -43,6 +58,7 @@ class Problem:
         outcome, y: "" and zeros if the request has no outcome.
         measured: the columns that the outcome is made of.
         events: if y is a time, what ended it in each row, as a `Timeline` has it.
+        entry: with delayed entry, when each row came to be at risk.
         causes: how the values of competing events were read, in words.
         listed: with a list of outcomes, the problem of each, on the same rows.
         d: each row's arm, numbered from 0, the control or reference.
@@ -52,7 +68,11 @@ class Problem:
         weights: sampling weights, scaled to average 1 where positive.
         exact: a number for each combination of the columns that matches must agree on.
         calipers: by name, the columns on which matches must be close.
-        groups: for each level of `by`, a mask of its rows.
+        groups: for each subgroup, a mask of its rows.
+        whole_weights: if `weights` are zero outside a subgroup, those of all the rows.
+        covariates: by name, the columns that are adjusted for, as they were measured.
+        caption: of the outcome's values or, for a time, of its event.
+        time_unit: a word such as "day", if the time's name or label tells it.
         findings: what was done to the data that the user should know.
         observed: the mask of the rows with an outcome, if some have none. Their `y` is a stand-in.
         fold: each row's number among the folds that a column gives.
@@ -74,7 +94,7 @@ class Problem:
     calipers: dict[str, np.ndarray] = field(default_factory=dict)
     x: Covariates | None = None
     z: Covariates | None = None
-    groups: dict[object, np.ndarray] = field(default_factory=dict)
+    groups: dict[Group, np.ndarray] = field(default_factory=dict)
     findings: list[Finding] = field(default_factory=list)
     arms: tuple[object, ...] = (0, 1)
     codes: tuple[object, ...] = (0, 1)
@@ -85,17 +105,23 @@ class Problem:
     summary: Summary = MEANS
     measured: list[str] = field(default_factory=list)
     events: np.ndarray | None = None
+    entry: np.ndarray | None = None
     causes: str = ""
     listed: list["Problem"] = field(default_factory=list)
     observed: np.ndarray | None = None
     fold: np.ndarray | None = None
     learned: Predictions | None = None
+    whole_weights: np.ndarray | None = None
+    covariates: dict[str, Column] = field(default_factory=dict)
+    origin: Origin = field(default_factory=Origin)
+    time_unit: str = ""
+    caption: str = ""
 
     @property
     def arrays(self) -> Data:
         """The rows without any design, as array functions take them."""
         d, y, weights = map(as_array, (self.d, self.y, self.weights))
-        given = {"event": self.events, "cluster": self.cluster}
+        given = {"event": self.events, "entry": self.entry, "cluster": self.cluster}
         return Data(
             d,
             y,
@@ -130,6 +156,11 @@ class Problem:
     def matrices(self) -> list[Matrix]:
         """Those of the score and of the outcome model, as far as there are any."""
         return [model.matrix for model in (self.x, self.z) if model is not None]
+
+    def by_key(self, parts: Mapping[Group, _Part]) -> dict[Any, _Part]:
+        """Key subgroups as users do: by their levels or, if `by` is a list, by columns as well."""
+        alone = isinstance(self.request.by, str)
+        return {group.level if alone else group[:]: part for group, part in parts.items()}
 
     def arm_sizes(self, subset: np.ndarray | None = None) -> np.ndarray:
         """Count each arm's rows that have any weight."""

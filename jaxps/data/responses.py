@@ -1,11 +1,13 @@
 """The values of the treatment and of each outcome, and what is asked of an outcome."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxps.data import follow_up
+from jaxps.data.captions import expression_caption
 from jaxps.data.events import read_events
 from jaxps.data.formula.evaluation import evaluate
 from jaxps.data.formula.expressions import Factor
@@ -19,7 +21,7 @@ from jaxps.errors import InputError
 from jaxps.estimators.summaries.distributions import ArmStatistics
 from jaxps.estimators.summaries.outcomes import Survival, check_statistic, summary_of
 from jaxps.findings import Finding
-from jaxps.kernels.outcomes.timeline import EVENT
+from jaxps.kernels.outcomes.timeline import EVENT, censored_at
 
 
 def response_values(factor: Factor, columns: Columns, findings: list[Finding]) -> Column:
@@ -67,6 +69,7 @@ def with_summary(problem: Problem, response: Response, columns: Columns) -> Prob
     """Name the outcome, and give it the summary that is asked for."""
     wanted, name = response.request.summarized, response.outcome.label
     problem.outcome = outcome_name(wanted, name)
+    problem.caption = expression_caption(problem, response.event or response.outcome)
     problem.measured = [column for factor in response.factors for column in factor.uses]
     if (gap := columns.lacking(problem.measured)) is not None:
         problem.observed = _observed(problem, gap)
@@ -78,18 +81,29 @@ def with_summary(problem: Problem, response: Response, columns: Columns) -> Prob
             problem.summary = problem.summary.for_rows(len(problem.y))
     elif event := response.event:
         follow_up.check_time(response.outcome, problem.y, columns)
+        problem.time_unit = follow_up.unit_of(response.outcome, columns)
         column = response_values(event, columns, problem.findings)
-        problem.y = follow_up.with_ties_mended(problem.y, wanted)
+        if entry := response.entry:
+            entered = response_values(entry, columns, problem.findings)
+            entered = numbers_of(columns, "entry", entry.label, entered)
+            problem.y, problem.entry = follow_up.with_entry(problem, entry, entered, columns)
+        else:
+            problem.y = follow_up.with_ties_mended(problem.y, wanted)
         problem.events, problem.causes = read_events(
             wanted, event, column, columns, problem.findings
         )
         problem.findings += follow_up.check_blanks(
             response.outcome, event, column, problem.events, columns
         )
+        if wanted.censor_at is not None:
+            cut: Any = problem.y, problem.events, problem.entry
+            cut = censored_at(wanted.censor_at, *cut)
+            problem.y, problem.events, problem.entry = cut
         has_event = EVENT in np.concatenate(problem.by_arm(problem.events))
         if not has_event and not response.request.in_list:
             raise InputError(
-                f"No row has an event in {problem.outcome}. Check how {event.label!r} is coded."
+                f"No row has an event in {problem.outcome}. Check how {event.label!r} is coded"
+                + (", and censor_at=." if wanted.censor_at else ".")
             )
         problem.summary = follow_up.time_to_event(wanted, problem.by_arm(problem.y))
     return problem

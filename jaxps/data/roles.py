@@ -48,7 +48,7 @@ class Request:
     score: str | None = None
     weights: str | None = None
     cluster: str | None = None
-    by: str | None = None
+    by: str | Sequence[str] | None = None
     missing: MissingName = "drop"
     exact: tuple[str, ...] = ()
     reference: object = None
@@ -60,6 +60,13 @@ class Request:
     learners: CrossFit | None = None
     smooth: bool = True
     regularized: bool = False
+    separate_scores: bool = False
+
+    @property
+    def by_columns(self) -> list[Any]:
+        """The columns of the subgroups, each of which is taken alone."""
+        by: Any = self.by
+        return [] if by is None else list(by) if is_list(by) else [by]
 
     @property
     def folds(self) -> str | None:
@@ -95,10 +102,11 @@ class Response(NamedTuple):
     outcome: Factor
     event: Factor | None
     z: Formula | None
+    entry: Factor | None = None
 
     @property
     def factors(self) -> list[Factor]:
-        return [self.outcome, *([self.event] if self.event else [])]
+        return [self.outcome, *filter(None, [self.event, self.entry])]
 
 
 @dataclass(frozen=True)
@@ -151,7 +159,8 @@ def assign_roles(request: Request, frame: Frame, findings: list[Finding]) -> Rol
     of_design = {*request.exact, *request.calipers, *(x.uses if x else ())}
     for one in outcomes:
         adjusted_for = {*of_design, *(one.z.uses if one.z else ())}
-        for factor in one.factors:
+        # The time of entry may well be a covariate, as age is.
+        for factor in filter(None, [one.outcome, one.event]):
             _refuse_outcome_elsewhere(factor, treatment, adjusted_for)
     if not outcomes and x and x.has_dot and not x.removed:
         message = (
@@ -171,7 +180,11 @@ def assign_roles(request: Request, frame: Frame, findings: list[Finding]) -> Rol
         formula.terms = [tuple(new[factor] for factor in term) for term in formula.terms]
     treatment = derived(treatment)
     outcomes = [
-        one._replace(outcome=derived(one.outcome), event=one.event and derived(one.event))
+        one._replace(
+            outcome=derived(one.outcome),
+            event=one.event and derived(one.event),
+            entry=one.entry and derived(one.entry),
+        )
         for one in outcomes
     ]
     factors = [factor for one in outcomes for factor in one.factors]
@@ -247,22 +260,41 @@ def _response(
     """Parse one outcome, and return the right-hand side of its formula unparsed."""
     formula, summarized = read_outcome(outcome, names)
     left, z_text = parsing.split("outcome", formula, names)
-    event = None
+    event = entry = None
     if isinstance(summarized, Survival):
         event = parsing.response(str(summarized.event), names, findings)
+        entry = parsing.response(summarized.entry, names, findings) if summarized.entry else None
     in_list = is_list(request.outcome)
     own = dataclasses.replace(request, outcome=formula, summarized=summarized, in_list=in_list)
-    return Response(own, parsing.response(left, names, findings), event, None), z_text
+    return Response(own, parsing.response(left, names, findings), event, None, entry), z_text
 
 
 def _options(request: Request) -> dict[str, Use]:
-    uses = {"score": Use.AMOUNT, "weights": Use.AMOUNT, "cluster": Use.LABEL, "by": Use.LABEL}
-    uses["folds"] = Use.LABEL
-    given = {role: name for role in (*uses, "id") if (name := getattr(request, role)) is not None}
-    for role, name in given.items():
+    uses = {"score": Use.AMOUNT, "weights": Use.AMOUNT, "cluster": Use.LABEL, "folds": Use.LABEL}
+    given = [(role, name) for role in (*uses, "id") if (name := getattr(request, role)) is not None]
+    given += [("by", name) for name in request.by_columns]
+    uses["by"] = Use.LABEL
+    for role, name in given:
         if not isinstance(name, str):
             raise InputError(f"{role} must be the name of a column, not {type(name).__name__}.")
-    return merged(*({name: uses[role]} for role, name in given.items() if role in uses))
+    _check_subgroups(request)
+    return merged(*({name: uses[role]} for role, name in given if role in uses))
+
+
+def _check_subgroups(request: Request) -> None:
+    columns = request.by_columns
+    if request.by is not None and (not columns or len(set(columns)) < len(columns)):
+        raise InputError(f"by must name one or more columns, each once, not {columns!r}.")
+    if request.separate_scores not in (True, False):
+        raise InputError(f"separate_scores must be True or False, not {request.separate_scores!r}.")
+    if request.separate_scores and not columns:
+        raise InputError("separate_scores= fits the score within subgroups, so it needs by=.")
+    for option in ("score", "learners") if request.separate_scores else ():
+        if getattr(request, option) is not None:
+            raise InputError(
+                f"separate_scores= refits the treatment formula, which {option}= replaces. Give "
+                "only one."
+            )
 
 
 def _without_treatment(formula: Formula, treatment: str, findings: list[Finding]) -> Formula:

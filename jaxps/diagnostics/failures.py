@@ -14,8 +14,8 @@ from jaxps.results.record import Record, Source
 
 def raise_on_failure(source: Source, fit: HostEvaluation) -> None:
     status, problem = Status(int(fit.score_status or fit.estimates.failure)), source.problem
-    # A hazard ratio that is not finite leaves the risks as they are.
-    if status in (Status.CONVERGED, Status.NO_EVENTS):
+    # A hazard ratio or a median that does not exist leaves the risks as they are.
+    if status in (Status.CONVERGED, Status.NO_EVENTS, Status.BEYOND_FOLLOW_UP):
         kept, estimator = np.asarray(fit.nuisances.weights)[: len(problem.d)] > 0, source.estimator
         if shortage := estimator.method.too_few(problem.arm_sizes(kept), estimator.estimand):
             raise EstimationError(shortage)

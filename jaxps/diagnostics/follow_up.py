@@ -13,13 +13,16 @@ from jaxps.estimators.summaries.survival import follow_up_ends
 from jaxps.findings import Finding
 from jaxps.inference.whole_sample import HostEvaluation
 from jaxps.kernels.arrays import as_array
+from jaxps.kernels.linalg import safe_divide
 from jaxps.kernels.outcomes import survival
-from jaxps.kernels.outcomes.timeline import EVENT, risk_sets, timeline_of
+from jaxps.kernels.outcomes.timeline import EVENT, risk_sets
 from jaxps.results.record import Record, Source
 from jaxps.results.uncertainty import TOO_FEW_EVENTS
 
 # The curves cross if each lies so many standard errors above the other at one of so many times.
 _CLEAR, _TIMES = 2.5, 20
+# One early event should not take more than this share off a curve.
+_STEEP = 0.1
 
 
 def _shortest(problem: Problem, weights: np.ndarray) -> tuple[float, int]:
@@ -83,9 +86,9 @@ def findings(record: Record) -> Iterator[Finding]:
             f"The {record.arm_name(arm)} arm has only {counts[arm]} "
             f"{'event' if counts[arm] == 1 else 'events'} in {problem.outcome}, so the intervals "
             "of the hazard ratio and the restricted mean are likely too narrow. Those of the risks "
-            "allow for that.",
+            "and the rates allow for that.",
         )
-    elif inferred and (last := record.measures[-1]).measure.name == "rmst":
+    elif inferred and (last := record.of_kind("rmst")):
         early = np.asarray(last.uncertainty.events)[:, 1]
         if early.min() < TOO_FEW_EVENTS:
             yield Finding(
@@ -94,6 +97,7 @@ def findings(record: Record) -> Iterator[Finding]:
                 f"has under {TOO_FEW_EVENTS} events in {problem.outcome}, too few for the interval "
                 "of the restricted mean. Choose a later horizon, or compare the risks.",
             )
+    yield from _thin_start(record)
     if min(counts) and _cross(record):
         yield Finding(
             "crossing_curves",
@@ -101,6 +105,30 @@ def findings(record: Record) -> Iterator[Finding]:
             "with harm, and depends on the length of the follow-up. Report the restricted mean and "
             "the risks.",
         )
+
+
+def _thin_start(record: Record) -> Iterator[Finding]:
+    """Tell of an event before many have entered, which sets the level of all the later curve."""
+    problem, data = record.problem, record.problem.arrays
+    if problem.entry is None:
+        return
+    timeline, used = data.in_order(), record.weights.used
+    sets, counts = (risk_sets(timeline, w, data.d.clip(0, 1), 2) for w in (used, 1.0 * (used > 0)))
+    for arm in (1, 0):
+        at_risk = counts.at_risk[arm]
+        early = (np.arange(len(at_risk)) < at_risk.argmax()) & (at_risk < at_risk.max() / 4)
+        drops = np.where(early, safe_divide(sets.events[arm], sets.at_risk[arm]), 0)
+        if drops.max() > _STEEP:
+            step = int(drops.argmax())
+            yield Finding(
+                "thin_risk_set",
+                f"At {timeline.times[step]:,.10g}, the {record.arm_name(arm)} arm has an event "
+                f"with only {at_risk[step]:.0f} at risk, which alone takes {drops[step]:.0%} off "
+                "all of its later curve. For the risks, the restricted mean and the median, start "
+                "at a time when more have entered: keep the rows that are followed beyond it, and "
+                "raise any earlier entry to it.",
+            )
+            return
 
 
 def _why(record: Record, events: list[np.integer]) -> str:
@@ -115,7 +143,7 @@ def _cross(record: Record) -> bool:
     """Judge the gaps between the risks by Peto's variances, on the effective numbers at risk."""
     data, weights = record.problem.arrays, record.weights.used
     kinds = data.columns["event"] * (weights > 0)
-    timeline = timeline_of(data.y, kinds, int(np.count_nonzero(kinds)))
+    timeline = data.in_order(kinds, int(np.count_nonzero(kinds)))
     sets, squares = (risk_sets(timeline, w, data.d.clip(0, 1), 2) for w in (weights, weights**2))
     steps = timeline.first[np.linspace(0, len(timeline.first) - 1, _TIMES + 2)[1:-1].astype(int)]
     rises = survival.incidence_steps(timeline, sets)

@@ -87,7 +87,7 @@ def pair_positions(measures: int, arms: int) -> np.ndarray:
 def effect_of(
     estimates: Estimates, measures: Sequence[Measure] = (Measure(),), arms: int = 2
 ) -> Effect:
-    """Return the first measure as an `Effect`, which holds those at times or levels too."""
+    """Return the first measure as an `Effect`, which holds the others too."""
     xp, pairs = namespace(estimates), pair_positions(len(measures), arms)
     pairs = pairs[:, 0] if arms == 2 else pairs
 
@@ -102,6 +102,7 @@ def effect_of(
         mean1, mean0 = jax.tree.map(lambda a: a * xp.nan, first[1:3])
         first = Effect(xp.exp(first.value), mean1, mean0, first.status)
     for number, measure in enumerate(measures):
-        if measure.at is not None:
+        if measure.at is not None or number:
             timed.setdefault(measure.name, []).append(number)
-    return first._replace(measures={name: of(numbers) for name, numbers in timed.items()} or None)
+    found = {k: of(own[0] if measures[own[0]].at is None else own) for k, own in timed.items()}
+    return first._replace(measures=found or None)

@@ -29,7 +29,7 @@ from jaxps.estimators.nuisances.fits import FIT_NAMES, FITS, Regularized
 from jaxps.estimators.nuisances.scores import Settings
 from jaxps.estimators.nuisances.shrinkage import SHRINKS, GivenShrink, Shrink
 from jaxps.estimators.nuisances.trained import Trained
-from jaxps.estimators.nuisances.trimming import TRIMS, Between, Trim
+from jaxps.estimators.nuisances.trimming import TRIMS, Between, Percentiles, Trim
 from jaxps.estimators.options import Options, check_number
 from jaxps.estimators.pipeline import Pipeline, evaluate
 from jaxps.estimators.preparing import Selection, prepare
@@ -50,6 +50,7 @@ MethodChoice = MethodName | Method
 FitChoice = FitName | ElasticNet | Trained
 ShrinkChoice = ShrinkName | float | jax.Array | Shrink | None
 TrimChoice = TrimName | tuple[float | jax.Array, float | jax.Array] | list[float] | Trim | None
+CapChoice = float | Percentiles | None
 _Option = TypeVar("_Option")
 # The options that say what a sample holds. For a data frame, the formulas say that.
 FOR_ARRAYS = ("outcome", "arms", "treated", "score_columns", "outcome_columns")
@@ -69,7 +70,8 @@ class Estimator(Options):
         link: The link of the propensity score, `"logit"` or `"probit"`.
         shrink: How far to pull the score towards the treated share, as in `estimate`.
         trim: The range of scores whose rows are kept, as in `estimate`.
-        cap: The largest propensity weight allowed. Larger ones are truncated to it.
+        cap: The largest propensity weight allowed. Larger ones are truncated to it. `Percentiles`
+            truncate both ends.
         stabilize: Whether to multiply each weight by its arm's share, for the ATE only.
         outcome_link: The link of the outcome model, `"identity"` or `"logit"`.
         fit: How the score is fitted: `"mle"`, `"firth"`, `"entropy"`, `"cbps"`, `"tilting"`,
@@ -99,7 +101,7 @@ class Estimator(Options):
     link: LinkName
     shrink: Shrink | None
     trim: Trim | None
-    cap: float | None
+    cap: CapChoice
     stabilize: bool
     outcome_link: OutcomeLinkName
     fit: FitChoice
@@ -118,7 +120,7 @@ class Estimator(Options):
         link: LinkName = "logit",
         shrink: ShrinkChoice = None,
         trim: TrimChoice = None,
-        cap: float | None = None,
+        cap: CapChoice = None,
         stabilize: bool = False,
         outcome_link: OutcomeLinkName = "identity",
         *,
@@ -141,8 +143,8 @@ class Estimator(Options):
         check_choice("outcome_link", outcome_link, ("identity", "logit"))
         self.__dict__.update(link=link, shrink=_shrink_rule(shrink), trim=_trim_rule(trim))
         self.__dict__.update(cap=cap, stabilize=stabilize, outcome_link=outcome_link, fit=fit)
-        if cap is not None:
-            self._positive("cap")
+        if not isinstance(cap, Percentiles | None):
+            self._positive("cap", "a positive number or Percentiles")
         self._set("score_columns", _positions("score_columns", score_columns))
         self._set("outcome_columns", _positions("outcome_columns", outcome_columns))
         self._set("outcome", _checked_outcome(outcome))
@@ -232,7 +234,7 @@ def selection_of(estimator: Estimator) -> Selection:
     columns, outcome = (estimator.score_columns, estimator.outcome_columns), estimator.outcome
     if not isinstance(outcome, Survival):
         return Selection(*columns, of_mean=outcome is None)
-    return Selection(*columns, False, True, outcome.cause, outcome.censoring)
+    return Selection(*columns, False, True, outcome.cause, outcome.censoring, outcome.censor_at)
 
 
 @partial(marked, name="estimator", static_argnums=1)

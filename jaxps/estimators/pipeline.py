@@ -18,7 +18,7 @@ from jaxps.estimators.method import Adjustment, Evaluation, Method, SampleMethod
 from jaxps.estimators.nuisances.fits import OBSERVATION, TRAINED, Equation, Regularized
 from jaxps.estimators.nuisances.scores import Nuisances, Settings, nuisances_of
 from jaxps.estimators.nuisances.shrinkage import GivenShrink, RefittingShrink, Scored, Shrink
-from jaxps.estimators.nuisances.trimming import MinMaxTrim
+from jaxps.estimators.nuisances.trimming import MinMaxTrim, Percentiles
 from jaxps.estimators.options import Options
 from jaxps.estimators.sample import Effect
 from jaxps.estimators.summaries.means import MEANS, SmoothSummary, Summary
@@ -50,7 +50,8 @@ class Pipeline(Options):
     @property
     def keeps_ties(self) -> bool:
         """Whether the result jumps when equal scores differ in their last bit."""
-        return isinstance(self.method, SampleMethod) or isinstance(self.settings.trim, MinMaxTrim)
+        by_rank = isinstance(self.settings.trim, MinMaxTrim | Percentiles)
+        return isinstance(self.method, SampleMethod) or by_rank
 
     @property
     def needs_score(self) -> bool:
@@ -64,7 +65,8 @@ class Pipeline(Options):
 
     @property
     def runs_in_blocks(self) -> bool:
-        return self.is_guarded and self.summary.in_blocks  # type: ignore[attr-defined]
+        sorts = isinstance(self.settings.cap, Percentiles)
+        return self.is_guarded and not sorts and self.summary.in_blocks  # type: ignore[attr-defined]
 
     @property
     def jumps(self) -> bool:
@@ -134,7 +136,7 @@ class Pipeline(Options):
         values = xp.where(finite, values, xp.nan) * xp.where(status == 0, 1, xp.nan).astype(
             values.dtype
         )
-        status = first_failure(status, flag(~finite, self.summary.failure))
+        status = first_failure(status, flag(~finite, self.summary.failures(arms)))
         return adjustment, Estimates(values, status.astype(np.int8), empty)
 
     def evaluate(self, rows: Rows[Nuisances], status: Array) -> Evaluation:

@@ -19,7 +19,7 @@ from jaxps.kernels.arrays import namespace, stop_gradient
 from jaxps.kernels.fitting.design import DesignMatrix, whiten, with_columns
 from jaxps.kernels.inputs import valid_rows
 from jaxps.kernels.linalg import safe_divide
-from jaxps.kernels.outcomes.timeline import CENSORED, COMPETING, EVENT, timeline_of
+from jaxps.kernels.outcomes.timeline import CENSORED, COMPETING, EVENT, censored_at
 from jaxps.kernels.status import Status, flag
 
 
@@ -30,6 +30,7 @@ class Selection(NamedTuple):
         of_mean: the outcome's mean is compared. No other summary has an outcome model.
         timed: the outcome is a time, which `event` ends.
         cause, censored: with competing risks, the values of `event` that mean these.
+        censor_at: the time at which the follow-up is cut.
     """
 
     score_columns: tuple[int, ...] | None = None
@@ -38,12 +39,20 @@ class Selection(NamedTuple):
     timed: bool = False
     cause: object = None
     censored: tuple[object, ...] = ()
+    censor_at: float | None = None
 
     def of(self, sample: Sample) -> Sample:
         """Return the sample with those columns, and with `event` as a `Timeline` has it."""
         x = _columns("score_columns", self.score_columns, "x", sample.x)
         z = _columns("outcome_columns", self.outcome_columns, "z", sample.z)
-        return sample._replace(x=x, z=z if self.of_mean else None, event=self._kinds(sample.event))
+        y, event, entry = sample.y, self._kinds(sample.event), sample.entry if self.timed else None
+        if event is not None and entry is not None:
+            valid = ((entry >= 0) & (entry < y)) | (sample.weights == 0)
+            entry = namespace(entry).where(sample.weights == 0, y, entry)
+            event = namespace(event).where(valid, event, np.nan)
+        if event is not None and self.censor_at is not None:
+            y, event, entry = censored_at(self.censor_at, y, event, entry)
+        return sample._replace(x=x, y=y, z=z if self.of_mean else None, event=event, entry=entry)
 
     def _kinds(self, event: Array | None) -> Array | None:
         if not self.timed:
@@ -119,7 +128,7 @@ def prepare(
             check_statistic("statistic", summary.function, len(y))
     cluster = None if sample.cluster is None else sample.cluster.clip(0)
     data = Data(d, y, weights, flag(~valid, Status.INVALID), {}, {}).with_designs(x=x)
-    data = data.with_columns(score=score, event=sample.event, cluster=cluster)
+    data = data.with_columns(score=score, event=sample.event, entry=sample.entry, cluster=cluster)
     if fit is not None:
         data = data.with_designs(**{STANDARD: fit.design(sample.x, data)})
     data = data if z is None else with_outcome_design(pipelines, data, z)
@@ -149,4 +158,4 @@ def with_derived_columns(
     if (kinds := summary.event_kinds(data)) is None:
         return data._replace(timeline=None)
     length = None if steps is None else steps(max(int(np.count_nonzero(kinds)), 1))
-    return data._replace(timeline=timeline_of(data.y, kinds, length))
+    return data._replace(timeline=data.in_order(kinds, length))

@@ -66,6 +66,8 @@ class Sample(_WithKeywords, namedtuple("Sample", "x d y z weights score")):  # t
         score: The (n,) known propensity scores, used instead of a fit; None to fit them.
         event: For `Survival`, the (n,) values that are 1 for the event and 0 if censored or, with
             competing risks, the number of the cause.
+        entry: For `Survival`, the (n,) times at which the rows came to be at risk, each before its
+            `y`; None if all are at risk from 0.
         cluster: The (n,) numeric labels of clusters, for errors and draws; None for independent
             rows. In JAX's float32 they must be below 2²⁴.
         potential: In a design, `(y0, y1)`: each arm's (n,) potential outcomes, from which
@@ -81,8 +83,9 @@ class Sample(_WithKeywords, namedtuple("Sample", "x d y z weights score")):  # t
         2.0
     """
 
-    _keywords = ("event", "cluster", "potential", "true_score")
+    _keywords = ("event", "cluster", "potential", "true_score", "entry")
     event: Any = None
+    entry: Any = None
     cluster: Any = None
     potential: Any = None
     true_score: Any = None
@@ -100,9 +103,10 @@ class Sample(_WithKeywords, namedtuple("Sample", "x d y z weights score")):  # t
         cluster: object = None,
         potential: object = None,
         true_score: object = None,
+        entry: object = None,
     ) -> Self:
         sample = tuple.__new__(cls, (x, d, y, z, weights, score))
-        sample.event, sample.cluster = event, cluster
+        sample.event, sample.entry, sample.cluster = event, entry, cluster
         sample.potential, sample.true_score = potential, true_score
         return sample
 
@@ -130,9 +134,9 @@ class Effect(_WithKeywords, _EffectFields):  # type: ignore[misc]
             its statistic; NaN for `Survival`.
         mean0: The same if not treated.
         status: The code of a `Status`, as an integer array.
-        measures: For `Survival`, a dict with an `Effect` for `"risk"` and for `"rmst"`, and for
-            `Quantiles` one for `"quantile"`, each with an axis for the times or levels.
-            Otherwise None.
+        measures: For `Survival`, a dict with an `Effect` for `"risk"`, `"rmst"`, `"median"`,
+            `"rate"` and, with a cause, `"rmtl"`; for `Quantiles`, with one for `"quantile"`. Those
+            at times or levels have an axis for them. Otherwise None.
 
     Examples:
         >>> x = np.column_stack([np.ones(8), [0, 0, 0, 0, 1, 1, 1, 1]])
@@ -194,11 +198,14 @@ def as_arrays(sample: Sample) -> Sample:
         if matrix is not None:
             expected = f"({len(weights)}, k), with the intercept as a column"
             check_shape(name, matrix, (len(weights), *matrix.shape[-1:]), expected)
-    for name in ("event", "cluster"):
+    for name in ("event", "entry", "cluster"):
         if (values := getattr(sample, name)) is not None and np.shape(values) != weights.shape:
             raise InputError(f"{name} has shape {np.shape(values)}, but must be {weights.shape}.")
-    event = None if sample.event is None else jnp.asarray(sample.event).astype(dtype)
-    return Sample(x, d, y, z, weights, score, event=event, cluster=numbered(sample.cluster))
+    event, entry = (
+        None if a is None else jnp.asarray(a).astype(dtype) for a in (sample.event, sample.entry)
+    )
+    cluster = numbered(sample.cluster)
+    return Sample(x, d, y, z, weights, score, event=event, entry=entry, cluster=cluster)
 
 
 def _one_array(name: str, field: Any) -> Array | None:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from jaxps.estimators.estimator import Estimator, pipeline_of
 from jaxps.estimators.method import OwnVariance, Uses
-from jaxps.estimators.nuisances.trimming import Between
+from jaxps.estimators.nuisances.trimming import Between, Percentiles
 from jaxps.estimators.sample import Sample
 from jaxps.estimators.summaries.distributions import ArmQuantiles
 from jaxps.estimators.summaries.means import Summary
@@ -60,7 +60,8 @@ def automatic(
         # Percentiles keep to the values that a quantile can take. Clusters need t quantiles more.
         ranked = not clustered and all(isinstance(one, ArmQuantiles) for one in summaries)
         return Bootstrap(interval="percentile" if ranked else "normal")
-    if estimates_kept_rows(estimator, fitted_score) or against_analytic(pipeline_of(estimator)):
+    unseen = estimates_kept_rows(estimator, fitted_score) or isinstance(estimator.cap, Percentiles)
+    if unseen or against_analytic(pipeline_of(estimator)):
         return Bootstrap()
     return "jackknife" if clustered else "analytic"
 

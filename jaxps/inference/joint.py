@@ -28,7 +28,7 @@ class Equality(NamedTuple):
     p_value: float
 
 
-def _correlation(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def correlation_of(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """With the standard errors. An estimate without variance has a row of zeros."""
     errors = np.sqrt(np.maximum(np.diag(covariance), 0))
     units = np.where(errors > 0, errors, np.inf)
@@ -37,7 +37,7 @@ def _correlation(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def wald(effects: np.ndarray, covariance: np.ndarray, df_errors: float) -> Equality:
     """Test that all the effects are zero. The result is NaN if their covariance is singular."""
-    count, (correlation, errors) = len(effects), _correlation(covariance)
+    count, (correlation, errors) = len(effects), correlation_of(covariance)
     if not np.isfinite(covariance).all() or np.linalg.eigvalsh(correlation)[0] < 1e-10:
         return Equality(np.nan, count, df_errors, np.nan)
     statistic = float(effects / errors @ np.linalg.solve(correlation, effects / errors))
@@ -68,7 +68,7 @@ class Family:
 
     def __init__(self, covariance: np.ndarray) -> None:
         self._size = len(covariance)
-        values, vectors = np.linalg.eigh(np.nan_to_num(_correlation(covariance)[0]))
+        values, vectors = np.linalg.eigh(np.nan_to_num(correlation_of(covariance)[0]))
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
         reach = np.abs(_directions(self._size) @ root).max(1)
         # Directions that reach about as far are pooled, which spares most of the χ² tails.

@@ -10,7 +10,7 @@ from jaxps.backends.data import Data
 from jaxps.inference.clusters import PairWeights
 from jaxps.kernels.arrays import as_array, choose, namespace
 from jaxps.kernels.linalg import safe_divide
-from jaxps.kernels.outcomes.timeline import risk_sets, timeline_of
+from jaxps.kernels.outcomes.timeline import risk_sets
 from jaxps.kernels.weights import by_arm
 
 # With fewer rows at risk, or fewer events so far, a survival curve is far from normal.
@@ -111,11 +111,11 @@ def sizes_in_tail(at: Array | float, data: Data, pair: PairWeights) -> Array:
     """
     xp, weights = namespace(data), by_arm(pair.used, pair.d)
     last = xp.minimum(at, xp.where(weights > 0, data.y, 0).max(1, keepdims=True))
-    left = xp.where(data.y >= last, weights, 0)
-    few = xp.count_nonzero(left, axis=1) < FEW_AT_RISK
+    left = xp.where((data.y >= last) & (data.columns.get("entry", -1) < last), weights, 0)
+    few = (xp.count_nonzero(left, axis=1) < FEW_AT_RISK) & left.any(1)
 
     def peto() -> Array:
-        timeline = data.timeline or timeline_of(data.y, data.columns["event"])
+        timeline = data.timeline or data.in_order()
         sets = risk_sets(timeline, pair.used, pair.d.clip(0, 1), 2)
         survival = xp.where(timeline.times < last, 1 - safe_divide(*sets), 1).prod(1)
         sizes = left.sum(1) ** 2 / (left**2).sum(1) / xp.maximum(survival, 1e-30)

@@ -51,6 +51,8 @@ QUANTITIES = {
     ),
 }
 RATIOS = ("risk_ratio", "odds_ratio")
+# The ratio of two rates is formed as that of two risks is.
+_RATIOS_OF = {"mean": RATIOS, "risk": RATIOS[:1], "rate": RATIOS[:1]}
 
 
 def for_quantity(name: Name, function: Callable[[Quantity], Array]) -> Array:
@@ -66,7 +68,7 @@ def is_ratio(measure: Measure, name: str) -> bool:
 def names_in(measure: Measure, several_arms: bool) -> list[str]:
     """List the quantities that a table may have: of several arms, the comparisons alone."""
     own = [] if several_arms or measure.is_log else ["mean1", "mean0"]
-    return ["effect", *own, *RATIOS * (measure.name == "mean")]
+    return ["effect", *own, *_RATIOS_OF.get(measure.name, ())]
 
 
 class Term(NamedTuple):
@@ -88,7 +90,13 @@ class Term(NamedTuple):
             return self.quantity
         if self.quantity == "effect":
             return f"{self.measure.name}_{'ratio' if self.measure.is_log else 'difference'}"
-        return self.measure.name + self.quantity[-1]
+        return self.measure.name + ("_ratio" if self.quantity in RATIOS else self.quantity[-1])
+
+    @property
+    def comes_last(self) -> bool:
+        """Whether it follows all other rows, whose positions programs may rely on."""
+        kind = self.measure.name
+        return kind in ("median", "rate", "rmtl") or (kind == "risk" and self.quantity in RATIOS)
 
     @property
     def is_headline(self) -> bool:
@@ -97,9 +105,10 @@ class Term(NamedTuple):
 
 
 def terms_of(measures: Sequence[Measure], arms: int, several_arms: bool) -> list[Term]:
-    return [
+    terms = [
         Term(measure, name, number, arm)
         for number, measure in enumerate(measures)
         for name in names_in(measure, several_arms)
         for arm in range(1, arms)
     ]
+    return sorted(terms, key=lambda term: term.comes_last)

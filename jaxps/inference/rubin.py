@@ -32,6 +32,22 @@ def combine(estimates: np.ndarray, std_errors: np.ndarray, complete_df: np.ndarr
     return Combined(estimates.mean(0), np.sqrt(total), df)
 
 
+def joint_test(estimates: np.ndarray, covariances: np.ndarray) -> tuple[float, float]:
+    """Return Wald's statistic that (m, k) estimates are zero, and the F test's denominator df.
+
+    This is the test D1 of Li, Raghunathan and Rubin (1991), whose F is the statistic over k.
+    """
+    (m, k), within, mean = estimates.shape, covariances.mean(0), estimates.mean(0)
+    between = np.atleast_2d(np.cov(estimates - estimates[0], rowvar=False))
+    increase = (1 + 1 / m) * np.trace(np.linalg.solve(within, between)) / k
+    statistic, t = mean @ np.linalg.solve(within, mean) / (1 + increase), k * (m - 1)
+    if increase < 1e-12:
+        return statistic, np.inf
+    if t > 4:
+        return statistic, 4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2
+    return statistic, t * (1 + 1 / k) * (1 + 1 / increase) ** 2 / 2
+
+
 class Copies(NamedTuple):
     """The (m, k) numbers of each copy's own table, with ratios on the log scale."""
 
@@ -60,7 +76,8 @@ def limits(copies: Copies, level: float) -> tuple[np.ndarray, np.ndarray, np.nda
     sides = [implied(abs(estimates - end), quantile) for end in (lows, highs)]
     for sign, own in zip((-1, 1), sides, strict=True):
         centre, error, freedom = combine(estimates, own, df.min(0))
-        ends.append(centre + sign * scipy.special.stdtrit(freedom, (1 + level) / 2) * error)
+        half = scipy.special.stdtrit(freedom, (1 + level) / 2) * error
+        ends.append(centre + sign * np.where(np.isinf(own).any(0), np.inf, half))
     # A copy's p-value implies the error on the side of no effect, if that is the pooled one's side.
     statistics = -scipy.special.stdtrit(df, p_values.clip(1e-100) / 2)
     usable = (estimates * centre > 0) & (statistics > 1e-3)

@@ -179,8 +179,12 @@ class _Table:
         return found if self.arms == 2 else found[:1]
 
     def of(self, terms: list[Term]) -> Row:
-        kinds = [self._of_kind(list(some)) for _, some in groupby(terms, lambda t: t.measure.name)]
+        order = np.argsort([term.number for term in terms], kind="stable")
+        alike = groupby([terms[i] for i in order], lambda term: term.measure.name)
+        kinds = [self._of_kind(list(some)) for _, some in alike]
         found = jax.tree.map(lambda *columns: jnp.concatenate(columns), *kinds)
+        if (np.diff(order) < 0).any():
+            found = {name: values[np.argsort(order)] for name, values in found.items()}
         if self.covariances and isinstance(self.method, OwnVariance) and not self.method.normal:
             least, most = self.method.error_bounds(self.fit.evaluation.details, self.level.value)
             found["low"] = found["low"].at[0].set(found["value"][0] - most)
@@ -206,11 +210,13 @@ class _Table:
         found = self._uncertainty(Measure(kind, at), arm, own)
         status = self.estimates.status[for_quantity(name, lambda one: own[one.place])]
         numbers = {"value": found.estimate(name)}
-        if kind == "mean":
+        if kind in ("mean", "risk", "rate"):
             undefined = flag(
                 found.lacks_events(name) | jnp.isnan(numbers["value"]), Status.NO_EVENTS
             )
-            no_ratio = first_failure(flag(~found.binary, Status.INVALID), undefined)
+            no_ratio = first_failure(
+                flag(~found.binary & (kind == "mean"), Status.INVALID), undefined
+            )
             status = first_failure(status, for_quantity(name, lambda q: no_ratio * bool(q.needs)))
 
         def skew(slope: Array) -> Array:

@@ -28,6 +28,9 @@ from jaxps.kernels.weights import by_arm
 _FEW_EVENTS = 30
 # A draw's risk this far below the estimate is a logit's way of saying zero.
 _VANISHED = 1e-3
+_RESTRICTED = ("rmst", "rmtl")
+# A row's follow-up is cut into at least so many spells, in each of which an event is rare.
+_SPELLS = 200
 Flag = Array | np.bool
 Ends = tuple[Array, Array]
 # From a quantity's gradient to BCa's acceleration. It is called only if that is needed.
@@ -87,14 +90,14 @@ class Uncertainty:
 
     @cached_property
     def events(self) -> Array:
-        """For a risk or an RMST, each arm's (2, 2) rows in use without the event and with it."""
+        """For a risk or a time, each arm's (2, 2) rows in use without the event and with it."""
         y, at, xp = self.data.y, self.measure.at, namespace(self.data)
         had, spared = y == 1, y == 0
         if self.measure.name == "risk" and at is not None:
             had = (self.data.columns["event"] == EVENT) & (y <= at)
             spared = ~had & (y >= at)
-        elif self.measure.name == "rmst" and at is not None:
-            had = (self.data.columns["event"] == EVENT) & (y < at)
+        elif self.measure.name in (*_RESTRICTED, "rate"):
+            had = (self.data.columns["event"] == EVENT) & (y < (np.inf if at is None else at))
             spared = ~had
         used = by_arm((self.weights.used > 0).astype(y.dtype), self.weights.d)
         kinds = xp.where(np.c_[[True, False]], spared, had).astype(y.dtype)
@@ -109,11 +112,28 @@ class Uncertainty:
     def by_score(self) -> Flag:
         """Whether the intervals are score intervals, as they are for a risk with few events."""
         is_risk = self.binary if self._is_corrected and self.measure.name == "mean" else np.False_
-        if self.measure.name == "risk":
+        if self.measure.name in ("risk", "rate"):
             is_risk = np.bool(self.rules.interval == "normal")
         if not self.covariances:
             return np.False_
-        return choose(is_risk, lambda: self.events.min() < _FEW_EVENTS, lambda: as_array(False))
+        counted = np.s_[:, 1] if self.measure.name == "rate" else ...
+        return choose(
+            is_risk, lambda: self.events[counted].min() < _FEW_EVENTS, lambda: as_array(False)
+        )
+
+    @cached_property
+    def _spells(self) -> tuple[Array, Array]:
+        """For a rate, the length of a short spell of time, and each arm's spells for one row.
+
+        A rate is the risk in such a spell over its length, and Wilson's limits are then Poisson's.
+        """
+        weights = by_arm(self.weights.used, self.weights.d)
+        followed = dot(weights, self.data.follow_up) / weights.sum(1)
+        return followed.min() / _SPELLS, followed / followed.min() * _SPELLS
+
+    @property
+    def _per_risk(self) -> Array | int:
+        return self._spells[0] if self.measure.name == "rate" else 1
 
     @cached_property
     def risks(self) -> Risks:
@@ -122,10 +142,13 @@ class Uncertainty:
         if self.measure.name == "risk" and self.measure.at is not None:
             rows = xp.minimum(rows, sizes_in_tail(self.measure.at, self.data, self.weights))
             clusters = xp.minimum(clusters, rows)
+        elif self.measure.name == "rate":
+            rows, clusters = rows * self._spells[1], clusters * self._spells[1]
         variances = xp.diag(xp.stack([self.variance("mean0"), self.variance("mean1")]))
         spread = xp.where(np.eye(2, dtype=bool), variances, self.covariances[0][:2, :2])
         normalised = not isinstance(self.method, SmoothMethod) or self.method.centred
-        return Risks.of(self.values[:2], spread, rows, clusters, normalised)
+        unit = self._per_risk
+        return Risks.of(self.values[:2] * unit, spread * unit**2, rows, clusters, normalised)
 
     def estimate(self, name: Name) -> Array:
         return for_quantity(name, lambda one: one.value(*self.values))
@@ -150,7 +173,11 @@ class Uncertainty:
 
     def variance(self, name: Name) -> Array:
         xp, slope = namespace(self.values), self.gradient(name)
-        return xp.stack([dot(dot(slope, one), slope) for one in self.covariances]).max()
+        covariances = self.covariances
+        if self.measure.name == "median":
+            # The other arm may have none.
+            covariances = [xp.where(xp.outer(slope, slope) == 0, 0, one) for one in covariances]
+        return xp.stack([dot(dot(slope, one), slope) for one in covariances]).max()
 
     def std_error(self, name: Name) -> Array:
         xp = namespace(self.values)
@@ -164,7 +191,7 @@ class Uncertainty:
             return choose(self.by_score, of_variance, lambda: xp.nanstd(self.drawn(name), ddof=1))
 
         found = choose(self.void, lambda: xp.nan, error)
-        return xp.hypot(found, self._unseen(name)) if self.measure.name == "rmst" else found
+        return xp.hypot(found, self._unseen(name)) if self.measure.name in _RESTRICTED else found
 
     def _unseen(self, name: Name) -> Array:
         """Return the error that an arm without events adds to an RMST, which it leaves no spread.
@@ -198,7 +225,26 @@ class Uncertainty:
 
     def of_risks(self, name: Name) -> Callable[[Array, Array], Array]:
         """Return the quantity as a function of the two risks."""
-        return lambda m0, m1: for_quantity(name, lambda q: q.value(m0, m1, m1 - m0) + 0 * (m0 + m1))
+
+        def function(risk0: Array, risk1: Array) -> Array:
+            m0, m1 = risk0 / self._per_risk, risk1 / self._per_risk
+            return for_quantity(name, lambda q: q.value(m0, m1, m1 - m0) + 0 * (m0 + m1))
+
+        return function
+
+    def _left_open(self, name: Name, ends: Ends, level: Level) -> Ends:
+        """Take the limit off a median that may lie beyond its arm's last event."""
+        xp, y, had = namespace(self.values), self.data.y, self.data.columns["event"] == EVENT
+        times = xp.where(by_arm(self.weights.used, self.weights.d) > 0, y, 0)
+        last = xp.where(had, times, 0).max(1)
+        errors = xp.sqrt(xp.stack([self.variance("mean0"), self.variance("mean1")]))
+        upper = self.values[:2] + level.critical_value(self.degrees_of_freedom(name)) * errors
+        beyond = (upper > last) & (xp.where(had, 0, times).max(1) >= last)
+        control, treated, effect = self.gradient(name)
+        slopes = xp.stack([control - effect, treated + effect])
+        low = xp.where(effect == 0, xp.maximum(ends[0], 0), ends[0])
+        low = xp.where((beyond & (slopes < 0)).any(), -xp.inf, low)
+        return low, xp.where((beyond & (slopes > 0)).any(), xp.inf, ends[1])
 
     def score_interval(self, name: Name, level: Level) -> Ends:
         z = level.critical_value(self.degrees_of_freedom(name))
@@ -213,14 +259,16 @@ class Uncertainty:
                 constant = skew(self.gradient(name)) if own == "bca" else 0.0
                 return bootstrap_interval(own, centre, self.drawn(name), level.value, constant)
             half = level.critical_value(self.degrees_of_freedom(name)) * self.std_error(name)
-            if self.measure.name == "rmst":
-                # An arm without events is at the horizon already.
-                of_arm = self.gradient(name)[2] == 0
-                return centre - half, centre + half * ~(of_arm & (self._unseen(name) > 0))
+            if self.measure.name in _RESTRICTED:
+                # An arm without events has lost no time, and cannot lose less.
+                inner = half * ~((self.gradient(name)[2] == 0) & (self._unseen(name) > 0))
+                down, up = (half, inner) if self.measure.name == "rmst" else (inner, half)
+                return centre - down, centre + up
             return centre - half, centre + half
 
         def found() -> Ends:
             by_score = kind is None and self.by_score
-            return choose(by_score, lambda: self.score_interval(name, level), usual)
+            ends = choose(by_score, lambda: self.score_interval(name, level), usual)
+            return self._left_open(name, ends, level) if self.measure.name == "median" else ends
 
         return choose(self.void, lambda: (centre * np.nan, centre * np.nan), found)

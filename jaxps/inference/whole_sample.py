@@ -210,10 +210,10 @@ class HostEvaluation(Analytic):
     def _differentiate(
         self, program: Callable[[Pipeline, Data, dict[str, Anchor]], Array]
     ) -> Array:
-        # Neither λ nor the kept rows have a derivative, so their rules need not be compiled.
-        amount = self.nuisances.shrinkage
+        # λ, the kept rows and percentiles have no derivative, so their rules need not be compiled.
+        amount, cap = self.nuisances.shrinkage, self.nuisances.limits or self._stages.settings.cap
         stages = self._stages.replace(
-            shrink=None if amount is None else GivenShrink(amount), trim=None
+            shrink=None if amount is None else GivenShrink(amount), trim=None, cap=cap
         )
         data, anchors = anchored(self.sample.for_program(stages, float_type()), self.solutions)
         data = data.with_columns(subset=1.0 * (self.nuisances.weights > 0), cluster=None)

@@ -22,7 +22,8 @@ class Status(enum.IntEnum):
         INVALID: Code 6. A value cannot be used, such as a NaN or a negative weight.
         INFEASIBLE: Code 7. No weights balance the covariates' means exactly.
         NO_EVENTS: Code 8. An arm lacks the events for a finite hazard ratio.
-        BEYOND_FOLLOW_UP: Code 9. An arm is not followed to the time of a risk or a restricted mean.
+        BEYOND_FOLLOW_UP: Code 9. An arm is not followed to the time of a risk or a restricted
+            mean, or to its median.
         message: The cause and its remedy, in words.
 
     Examples:
@@ -69,7 +70,7 @@ _MESSAGES = {
     ),
     Status.INVALID: (
         "invalid values: the data must be finite, the treatment 0 or 1 (or below `arms`), the "
-        "events 0 or 1 (or a cause's number), times and weights non-negative "
+        "events 0 or 1 (or a cause's number), times and weights non-negative, entries before their times "
         "(and weights for 'pairs' or 'nearest' equal or zero), float32 cluster labels below 2**24, "
         "and a supplied score strictly between 0 and 1; a balancing fit needs an intercept"
     ),
@@ -82,14 +83,17 @@ _MESSAGES = {
         "risks or the restricted means instead"
     ),
     Status.BEYOND_FOLLOW_UP: (
-        "beyond the follow-up: an arm's last row is censored before then; choose an earlier time"
+        "beyond the follow-up: an arm's last row is censored before that time, or before the "
+        "median; choose an earlier time"
     ),
 }
 
 
-def flag(condition: ArrayLike, status: Status) -> Array:
+def flag(condition: ArrayLike, status: Status | np.ndarray) -> Array:
     """Return `status` where the condition holds, and otherwise `CONVERGED`."""
-    return namespace(condition).where(condition, np.int32(status), np.int32(Status.CONVERGED))
+    return namespace(condition).where(
+        condition, np.asarray(status, np.int32), np.int32(Status.CONVERGED)
+    )
 
 
 def first_failure(*statuses: ArrayLike) -> Array:

@@ -2,8 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Sequence
-from typing import IO, TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import IO, TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from jaxps import plotting
-from jaxps.errors import InputError, require
+from jaxps.errors import InputError, MissingExtraError, require, warn
 from jaxps.plotting import BLUE, GREY, ORANGE, label_rows, legend, literal
 from jaxps.render.document import Chart
 
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
+_Picture = TypeVar("_Picture")
 _BALANCED = 0.1
 _MOST_COVARIATES = 200
 _BINS = 30
@@ -48,7 +49,18 @@ def show(charts: Sequence[Chart], name: str, ax: "Axes | None") -> "Axes":
     raise InputError(f"This result has no {name!r} plot; it has {names}.")
 
 
-def save(chart: Chart, file: os.PathLike[str] | IO[bytes], kind: str) -> None:
+def drawn(
+    charts: Sequence[Chart], picture: Callable[[Chart], _Picture]
+) -> list[tuple[Chart, _Picture]]:
+    """Make a picture of each chart or, without matplotlib, say that there are none."""
+    try:
+        return [(chart, picture(chart)) for chart in charts]
+    except MissingExtraError as error:
+        warn(f"The report has no plots. {error}")
+        return []
+
+
+def save(chart: Chart, file: os.PathLike[str] | IO[bytes], kind: str, dpi: int = 150) -> None:
     """Write "png" or "svg" without pyplot, so that no window opens and no state changes."""
     # An SVG leaves its text to the viewer's fonts, which know more scripts than matplotlib's.
     settings = {"svg.fonttype": "none", "svg.hashsalt": "jaxps", "text.usetex": False}
@@ -58,7 +70,7 @@ def save(chart: Chart, file: os.PathLike[str] | IO[bytes], kind: str) -> None:
         figure = require("matplotlib.figure", "plot").Figure(**plotting.layout(chart.rows))
         chart.draw(plotting.axes(figure.add_subplot()))
         unsigned = {"Date": None, "Creator": None} if kind == "svg" else None
-        figure.savefig(file, format=kind, dpi=150, metadata=unsigned)
+        figure.savefig(file, format=kind, dpi=dpi, metadata=unsigned)
 
 
 def love(ax: "Axes", balance: pd.DataFrame, measure: str = "absolute") -> None:

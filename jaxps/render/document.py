@@ -1,6 +1,7 @@
 """What there is to show, apart from how it is shown. Every string is text, never markup."""
 
 from collections.abc import Callable, Sequence
+from itertools import groupby
 from typing import TYPE_CHECKING, NamedTuple
 from unicodedata import category
 
@@ -9,6 +10,8 @@ if TYPE_CHECKING:
 
 Fact = tuple[str, str]
 
+# What sets a row under the one before it. Unlike a space, it lasts in every format.
+INDENT = "\u00a0" * 3
 _JOINERS = "\u200c\u200d"
 
 
@@ -30,6 +33,31 @@ class Table(NamedTuple):
     columns: Sequence[Column]
     title: str = ""
     note: str = ""
+
+    @classmethod
+    def of_rows(
+        cls,
+        headings: Sequence[tuple[str, str]],
+        rows: Sequence[Sequence[str]],
+        title: str,
+        note: str,
+    ) -> "Table":
+        """Take each column's group and heading, and rows that may stop short. The first names them."""
+        columns = [
+            Column(heading, [row[i] if i < len(row) else "" for row in rows], i > 0, group)
+            for i, (group, heading) in enumerate(headings)
+        ]
+        return cls(columns, title, note)
+
+    @property
+    def groups(self) -> list[tuple[str, int]]:
+        """The shared headings, and how many columns each spans; nothing if there are none."""
+        groups = [column.group for column in self.columns]
+        return [(g, len(list(run))) for g, run in groupby(groups)] if any(groups) else []
+
+    @property
+    def rows(self) -> list[tuple[str, ...]]:
+        return list(zip(*(column.cells for column in self.columns), strict=True))
 
 
 class Summary(NamedTuple):
@@ -55,6 +83,22 @@ class Chart(NamedTuple):
     rows: int | None = None
 
 
+class Paper(NamedTuple):
+    """What a journal prints, beside the account of the method.
+
+    Attributes:
+        results: paragraphs.
+        tables, figures: in the order of their numbers.
+        supplement: further tables.
+    """
+
+    title: str
+    results: Sequence[str]
+    tables: Sequence[Table]
+    figures: Sequence[Chart]
+    supplement: Sequence[Table] = ()
+
+
 class Report(NamedTuple):
     """A whole analysis.
 
@@ -63,6 +107,7 @@ class Report(NamedTuple):
         rows: the rows lost at each step.
         balance: the main table first; empty without covariates.
         seeds: what is needed, with the versions, to get the same numbers again.
+        paper: makes it, which may take further fits.
         confounding: the parts on hidden confounding; none without an outcome.
     """
 
@@ -73,6 +118,7 @@ class Report(NamedTuple):
     balance: Sequence[Table]
     charts: Sequence[Chart]
     seeds: Sequence[Fact]
+    paper: Callable[[], Paper]
     confounding: Sequence[Summary] = ()
 
 

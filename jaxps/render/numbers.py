@@ -45,3 +45,28 @@ def on_the_point(cells: list[str]) -> list[str]:
     tails = [len(cell) - cell.index(".") if "." in cell else 0 for cell in cells]
     longest = max(tails, default=0)
     return [cell + " " * (longest - tail) for cell, tail in zip(cells, tails, strict=True)]
+
+
+def places_for(value: float, low: float, high: float, is_ratio: bool) -> int:
+    """Return the decimals for an estimate: two digits of its interval, and for a ratio two places."""
+    reach = largest([high - value, value - low])
+    if is_ratio:
+        least = min(a for a in (value, low, 1) if a > 0)
+        return min(max(2, decimals(reach or 1, 1), decimals(least, 1)), 4)
+    if reach <= 1e-9 * abs(value) or not reach:
+        return decimals(value, 3)
+    return decimals(reach, 2)
+
+
+def with_interval(value: float, low: float, high: float, places: int, lead: str = "") -> str:
+    """Write "1.12 (0.98 to 1.28)". An end that is not reached is "NR"."""
+    if math.isnan(low) or math.isnan(high):
+        return fixed(value, places)
+    ends = ("NR" if math.isinf(end) else fixed(end, places) for end in (low, high))
+    return f"{fixed(value, places)} ({lead}{' to '.join(ends)})"
+
+
+def capitalised(text: str) -> str:
+    """Start with a capital, unless the first word has its own case or is a column's code."""
+    first = text.partition(" ")[0].rstrip(",")
+    return text[0].upper() + text[1:] if first.isalpha() and first.islower() else text

@@ -3,22 +3,16 @@
 import base64
 import functools
 import io
-import itertools
-import os
-import platform
-from collections.abc import Sequence
-from importlib import import_module, metadata
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxps.errors import InputError, MissingExtraError, warn
 from jaxps.render import charts
-from jaxps.render.document import Chart, Column, Fact, Report, Summary, printable
+from jaxps.render.document import Chart, Report, Summary, printable
+from jaxps.render.manuscript import numbered, versions
 
 if TYPE_CHECKING:
     from jinja2 import Environment
 
-_LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "pandas", "formulaic")
 _FIGURE_SPACE = "\u2007"
 
 
@@ -26,17 +20,11 @@ def fragment(summary: Summary) -> str:
     return _templates().get_template("notebook.html").render(summary=summary)
 
 
-def write(report: Report, path: str | os.PathLike[str]) -> None:
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"The report needs the path of a file, not {path!r}.")
-    try:
-        pictures = [(chart, _picture(chart)) for chart in report.charts]
-    except MissingExtraError as error:
-        warn(f"The report has no plots. {error}")
-        pictures = []
-    template = _templates().get_template("report.html")
-    page = template.render(report=report, pictures=pictures, versions=_versions())
-    Path(path).expanduser().write_text(page, "utf-8")
+def write(report: Report, path: Path) -> None:
+    pictures = charts.drawn(report.charts, _picture)
+    template, paper = _templates().get_template("report.html"), numbered(report.paper())
+    page = template.render(report=report, paper=paper, pictures=pictures, versions=versions())
+    path.write_text(page, "utf-8")
 
 
 def _picture(chart: Chart) -> str:
@@ -44,13 +32,6 @@ def _picture(chart: Chart) -> str:
     buffer = io.BytesIO()
     charts.save(chart, buffer, "svg")
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
-
-
-def _versions() -> list[Fact]:
-    libraries = [(name, metadata.version(name)) for name in _LIBRARIES]
-    # By name, because the package's root lies above this layer.
-    ours = import_module("jaxps").__version__
-    return [("jaxps", ours), ("Python", platform.python_version()), *libraries]
 
 
 @functools.cache
@@ -65,15 +46,9 @@ def _templates() -> "Environment":
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(text=printable, groups=_groups, digits=_digits)
+    environment.filters.update(text=printable, digits=_digits)
     return environment
 
 
-def _groups(columns: Sequence[Column]) -> list[tuple[str, int]]:
-    """The shared headings, and how many columns each spans; nothing if there are none."""
-    groups = [column.group for column in columns]
-    return [(g, len(list(run))) for g, run in itertools.groupby(groups)] if any(groups) else []
-
-
 def _digits(cell: str) -> str:
-    return cell.replace(" ", _FIGURE_SPACE)
+    return cell.rstrip(" ").ljust(len(cell), _FIGURE_SPACE)

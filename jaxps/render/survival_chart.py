@@ -20,11 +20,16 @@ _SHADES = {"band": 0.12, "conf": 0.22}
 
 
 class Curve(NamedTuple):
-    """An arm's label, its rows of `curves()`, and a function from times to its rows at risk."""
+    """An arm's label, its rows of `curves()`, and its plain or weighted numbers at risk."""
 
     label: str
     table: pd.DataFrame
-    at_risk: Callable[[np.ndarray], np.ndarray]
+    at_risk: Callable[[np.ndarray, bool], np.ndarray]
+
+
+def height(arms: int) -> int:
+    """Return the labelled rows whose room the figure needs."""
+    return 11 + 3 * arms // 2
 
 
 def draw(ax: "Axes", curves: Sequence[Curve], time: str) -> None:
@@ -39,7 +44,7 @@ def draw(ax: "Axes", curves: Sequence[Curve], time: str) -> None:
         (line,) = ax.step(times, np.append(start, table[name]), where="post", color=colour)
         entries.append((line, label))
     last = max(curve.table.time.max() for curve in curves)
-    ax.set(xlabel=literal(time, 64), ylabel="survival" if start else "cumulative incidence")
+    ax.set(xlabel=literal(time, 64), ylabel="Survival" if start else "Cumulative incidence")
     ax.set_xlim(0, last or 1)
     table = pd.concat([curve.table for curve in curves])
     shown = table.filter(regex="survival|incidence|_(low|high)")
@@ -68,8 +73,14 @@ def draw(ax: "Axes", curves: Sequence[Curve], time: str) -> None:
             annotation_clip=False,
         )
 
-    write("rows at risk", 0, 0, "black")
-    for row, (curve, colour) in enumerate(zip(curves, palette, strict=True), 1):
-        write(literal(curve.label, 20), 0, row, colour, "right")
-        for tick, count in zip(ticks, curve.at_risk(ticks), strict=True):
-            write(f"{count:,}", tick, row, colour)
+    plain, weighted = ([one.at_risk(ticks, kind) for one in curves] for kind in (False, True))
+    blocks = {"No. at risk": plain} | (
+        {} if np.allclose(plain, weighted) else {"Weighted": weighted}
+    )
+    for number, (heading, counts) in enumerate(blocks.items()):
+        first = number * (len(curves) + 1)
+        write(heading, 0, first, "black", "right")
+        for row, (curve, own, colour) in enumerate(zip(curves, counts, palette, strict=True), 1):
+            write(literal(curve.label, 20), 0, first + row, colour, "right")
+            for tick, count in zip(ticks, own, strict=True):
+                write(f"{count:,.0f}", tick, first + row, colour)

@@ -1,6 +1,8 @@
 """Each arm's survival curve or cumulative incidence, with its bands."""
 
 import dataclasses
+from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -8,12 +10,13 @@ import pandas as pd
 from jaxps.errors import InputError
 from jaxps.estimators.summaries.outcomes import Survival, check_times
 from jaxps.estimators.summaries.survival import RiskCurves
+from jaxps.inference import rubin
 from jaxps.inference.intervals import Level
 from jaxps.inference.proportions import FEW_AT_RISK
 from jaxps.kernels.arrays import as_array
 from jaxps.kernels.outcomes.timeline import CENSORED, EVENT
 from jaxps.results import joint, uncertainty
-from jaxps.results.inferring import fitted_again, infer
+from jaxps.results.inferring import recorded
 from jaxps.results.record import Record
 
 # A curve has at most so many times, and fewer if their influences would exceed so many numbers.
@@ -33,25 +36,70 @@ def shown_arms(record: Record) -> range:
     return range(len(record.problem.arms) if record.has_contrasts else 2)
 
 
-def at_risk(record: Record, arm: int, times: np.ndarray) -> np.ndarray:
-    """Count the arm's rows in use that are followed at least to each time."""
-    own = np.sort(record.problem.by_arm(record.problem.y, record.after)[arm])
-    return len(own) - np.searchsorted(own, times)
+def at_risk(record: Record, arm: int, times: np.ndarray, weighted: bool = False) -> np.ndarray:
+    """Count the arm's rows in use that are at risk at each time, or sum their weights."""
+    problem = record.problem
+    weights = problem.by_arm(record.after, record.after)[arm]
+    weights = weights if weighted else np.ones(len(weights), int)
+
+    def beyond(ends: np.ndarray, side: Literal["left", "right"], at: np.ndarray) -> np.ndarray:
+        order = np.argsort(own := problem.by_arm(ends, record.after)[arm])
+        later = np.append(weights[order][::-1].cumsum()[::-1], 0)
+        return later[np.searchsorted(own[order], at, side)]
+
+    if problem.entry is None:
+        return beyond(problem.y, "left", times)
+    # At the origin, those who enter there count, as they do without delayed entry.
+    unseen = np.where(
+        times > 0, beyond(problem.entry, "left", times), beyond(problem.entry, "right", times)
+    )
+    return (beyond(problem.y, "left", times) - unseen).clip(0)
 
 
-def table(record: Record, level: float, times: object = None) -> pd.DataFrame:
-    incidence = is_incidence(record)
-    if times is not None:
-        points = _at(record, np.sort(check_times(times)))
-    else:
-        points = record.remembered(("curves", record.problem.outcome), _at, record, None)
-    found = pd.concat([_of_arm(record, points, arm, level) for arm in shown_arms(record)])
+def table(records: Sequence[Record], level: float, times: object = None) -> pd.DataFrame:
+    """Tabulate the curves of one analysis, pooled over any imputed copies."""
+    first, incidence = records[0], is_incidence(records[0])
+    grid = _usual_times(first) if times is None else np.sort(check_times(times))
+
+    def points(record: Record) -> list[Record]:
+        if times is not None:
+            return _at(record, grid)
+        return record.remembered(
+            ("curves", first.problem.outcome, grid.tobytes()), _at, record, grid
+        )
+
+    copies = [(record, points(record)) for record in records]
+    found = pd.concat(
+        _pooled([_of_arm(*copy, arm, level) for copy in copies], level) for arm in shown_arms(first)
+    )
+    found["weighted_at_risk"] = found.pop("weighted_at_risk")
     if incidence:
         return found.rename(columns={"estimate": "incidence"}).reset_index(drop=True)
     mirrored = {"estimate": "estimate", "conf_low": "conf_high", "conf_high": "conf_low"}
     mirrored |= {"band_low": "band_high", "band_high": "band_low"}
     found = found.assign(**{new: 1 - found[old] for new, old in mirrored.items() if old in found})
     return found.rename(columns={"estimate": "survival"}).reset_index(drop=True)
+
+
+def _pooled(copies: list[pd.DataFrame], level: float) -> pd.DataFrame:
+    """Pool an arm's curves as far as all are followed. A band widens as the interval does."""
+    length = min(map(len, copies))
+    if len(copies) == 1 or not length:
+        return copies[0].iloc[:length]
+    every = {
+        name: np.array([one[name][:length] for one in copies]) for name in copies[0].columns[2:]
+    }
+    found = copies[0].iloc[:length].assign(**{name: a.mean(0) for name, a in every.items()})
+    own = [every[name] for name in ("estimate", "std_error", "conf_low", "conf_high")]
+    normal = np.full(own[0].shape, np.inf)
+    with np.errstate(all="ignore"):
+        found["std_error"] = rubin.combine(own[0], own[1], normal[0]).std_error
+        ends = rubin.limits(rubin.Copies(*own, normal * np.nan, normal), level)[:2]  # type: ignore[call-arg]
+        for side, end in zip(("low", "high"), ends, strict=True):
+            wider = ((end - found.estimate) / (found[f"conf_{side}"] - found.estimate)).fillna(1)
+            band = found.estimate + wider.clip(1, 1e6) * (found[f"band_{side}"] - found.estimate)
+            found[f"conf_{side}"], found[f"band_{side}"] = end.clip(0, 1), band.clip(0, 1)
+    return found
 
 
 def _usual_times(record: Record) -> np.ndarray:
@@ -69,16 +117,11 @@ def _usual_times(record: Record) -> np.ndarray:
     return np.union1d(events, ends)
 
 
-def _at(record: Record, times: np.ndarray | None) -> list[Record]:
+def _at(record: Record, times: np.ndarray) -> list[Record]:
     """Return a record of the risks at each time, from the analysis's own inference and draws."""
-    times = _usual_times(record) if times is None else times
     summary = RiskCurves(as_array(np.pad(times, (0, -len(times) % _STEP), "edge")))
     source = record.source._replace(problem=dataclasses.replace(record.problem, summary=summary))
-    with fitted_again(source) as fit:
-        whole = Record.of([source], fit)
-        if source.inference is not None and whole.can_have_errors:
-            infer([whole], [fit], None)
-    return whole.by_measure(source).measures[: len(times)]
+    return recorded(source).measures[: len(times)]
 
 
 def _of_arm(record: Record, points: list[Record], arm: int, level: float) -> pd.DataFrame:
@@ -90,6 +133,7 @@ def _of_arm(record: Record, points: list[Record], arm: int, level: float) -> pd.
     pairs = [p.contrasts[arm or 1] if p.has_contrasts else p for p in np.array(points)[known]]
     found = pd.DataFrame({"arm": [problem.arms[arm]] * len(pairs), "time": times[known]})
     found["at_risk"] = at_risk(record, arm, times[known])
+    found["weighted_at_risk"] = at_risk(record, arm, times[known], weighted=True)
     found["estimate"] = [pair.uncertainty.estimate(name) for pair in pairs]
     if record.source.inference is None or not pairs:
         return found
@@ -107,7 +151,8 @@ def _of_arm(record: Record, points: list[Record], arm: int, level: float) -> pd.
 
 def _band(pairs: list[Record], name: str, level: float, at_risk: pd.Series) -> np.ndarray:
     """Return score intervals of the risks, at the level at which they all cover together."""
-    band, followed = np.tile([0.0, 1.0], (len(pairs), 1)), int((at_risk >= FEW_AT_RISK).sum())
+    band = np.tile([0.0, 1.0], (len(pairs), 1))
+    followed = np.flatnonzero(at_risk >= FEW_AT_RISK).max(initial=-1) + 1
     if not followed:
         return band
     counts = [pair.uncertainty.events for pair in pairs[:followed]]

@@ -8,15 +8,16 @@ import numpy as np
 import scipy
 from jax import Array
 
+from jaxps.backends.data import Data
 from jaxps.backends.padding import pad_rows
 from jaxps.data.arrays import whole_sample, within
 from jaxps.engine.environment import own_settings, without_callers_mesh
 from jaxps.engine.executors import Executor
+from jaxps.estimators.estimates import pair_positions
 from jaxps.estimators.method import OwnVariance
 from jaxps.estimators.pipeline import Pipeline
 from jaxps.inference import influence
 from jaxps.inference.draws import jackknife, refits, resampling
-from jaxps.inference.draws.schemes import equal_plan
 from jaxps.inference.options import Bootstrap
 from jaxps.inference.whole_sample import HostEvaluation
 from jaxps.kernels.arrays import as_array
@@ -33,25 +34,48 @@ def fitted_again(source: Source, pipeline: Pipeline | None = None) -> Iterator[H
         yield HostEvaluation(sample, pipeline, source.inference == "analytic")
 
 
+def recorded(source: Source) -> Record:
+    """Fit a variant of an analysis, with its inference, and return its first measure's record."""
+    with fitted_again(source) as fit:
+        whole = Record.of([source], fit)
+        if source.inference is not None and whole.can_have_errors:
+            infer([whole], [fit], None)
+    return whole.by_measure(source)
+
+
+def _drawn_from(source: Source, fit: HostEvaluation) -> Data:
+    """Return the rows of the whole analysis, whose draws each contrast and subgroup shares."""
+    data, problem = fit.data, source.problem
+    if source.order:
+        d = np.array(source.order, float)[problem.d.astype(int)]
+        data = data._replace(d=pad_rows(d, len(data.d)))
+    if problem.whole_weights is not None:
+        data = data._replace(weights=pad_rows(problem.whole_weights, len(data.d)))
+    return data
+
+
 def draws_of(
     source: Source, fit: HostEvaluation, options: Bootstrap, executor: Executor | None
 ) -> refits.Draws:
-    """Plan the draws. A contrast gets those of the whole analysis, whose arms it renumbered."""
-    draws, data = resampling.draws_for(fit, options, options.seed, executor), fit.sample.data
-    if not source.order:
-        return draws
-    d = pad_rows(np.array(source.order, float)[source.problem.d.astype(int)], len(data.d))
-    plan = equal_plan(d, data.weights, data.cluster, bool(options.stratify), len(source.order))
-    return draws._replace(plan=plan)
+    data = _drawn_from(source, fit)
+    return resampling.draws_for(data, source.arms.size, options, options.seed, executor)
+
+
+def influences_on(records: Sequence[Record]) -> list[Array]:
+    """Return the (3, n) influences on each of some records of two arms, all from one fit."""
+    with fitted_again(records[0].source) as fit:
+        sources = (record.source for record in records)
+        return [fit.influences[pair_positions(s.number + 1, s.arms.size)[-1, 0]] for s in sources]
 
 
 def infer(
     records: Sequence[Record], fits: Sequence[HostEvaluation], executor: Executor | None
 ) -> None:
     """Give covariances to records that have one inference. If refitted, they share the draws."""
-    inference = records[0].source.inference
+    source, inference = records[0].source, records[0].source.inference
     if inference == "jackknife":
-        for record, found in zip(records, resampling.without_clusters(fits, executor), strict=True):
+        plan = resampling.deletions_for(_drawn_from(source, fits[0]), source.arms.size, executor)
+        for record, found in zip(records, refits.refit(fits, plan), strict=True):
             record.add_deletions(found)
     elif not isinstance(inference, Bootstrap):
         for record, fit in zip(records, fits, strict=True):
@@ -64,7 +88,7 @@ def infer(
             record.memo.clear()  # It was of the weights that are now replaced.
             record.add_draws(draws)
     else:
-        plan = draws_of(records[0].source, fits[0], inference, executor)
+        plan = draws_of(source, fits[0], inference, executor)
         for record, draws in zip(records, refits.refit(fits, plan), strict=True):
             record.add_draws(draws)
 

@@ -48,13 +48,28 @@ class Line(NamedTuple):
         return Term(self.record.measure, self.name).name
 
     @property
-    def kin(self) -> str:
-        """The name of its family: its term, but in a list of outcomes all effects are one."""
-        return "effect" if self.name == "effect" and "outcome" in self.labels else self.term
+    def comes_last(self) -> bool:
+        return Term(self.record.measure, self.name).comes_last
+
+    @property
+    def compares(self) -> bool:
+        """Whether it is a difference or a ratio, and not an arm's own value."""
+        return self.name not in ("mean0", "mean1")
+
+    @property
+    def key(self) -> tuple[object, ...]:
+        """What it estimates, in whichever subgroup or copy of the data."""
+        return *self.labels.values(), self.term, self.record.measure.at
+
+    @property
+    def kin(self) -> tuple[object, str]:
+        """Its family: its subgroup and term. In a list, all outcomes' main effects are one."""
+        is_main = self.name == "effect" and "outcome" in self.labels and not self.comes_last
+        return self.record.source.group, "effect" if is_main else self.term
 
 
 def lines(record: Record) -> list[Line]:
-    """List what `tidy` shows: of several arms the contrasts alone, and of two the arms as well."""
+    """List each measure's quantities: of several arms the contrasts, and of two the arms too."""
     if record.outcomes:
         return [
             line._replace(labels={"outcome": one.problem.outcome, **line.labels})
@@ -88,7 +103,7 @@ def table(
     shown: Sequence[Line], level: float, interval: IntervalName | None = None, jointly: bool = False
 ) -> pd.DataFrame:
     """Tabulate the lines. With `jointly`, the intervals of each family cover together."""
-    terms: dict[str, list[tuple[Record, str]]] = {}
+    terms: dict[object, list[tuple[Record, str]]] = {}
     for line in shown if jointly else ():
         _require_inference(line.record)
         terms.setdefault(line.kin, []).append((line.record, line.name))
@@ -112,13 +127,19 @@ def effects(record: Record) -> list[Line]:
     return [one for one in lines(record) if one.name == "effect" and not one.record.source.number]
 
 
+def main_comparisons(record: Record) -> list[Line]:
+    """List the effects and, for a binary outcome, the risk ratios too."""
+    first = (one for one in lines(record) if not one.record.source.number)
+    return [one for one in first if one.name in ("effect", "risk_ratio")]
+
+
 def arm_lines(record: Record) -> list[Line]:
     """List each arm's own value, in each measure that has one."""
     return [
         Line({"arm": label}, measure.contrasts[arm or 1], "mean1" if arm else "mean0")
         for measure in record.measures
         for arm, label in enumerate(record.problem.arms)
-        if "mean1" in uncertainty.quantities(measure.contrasts[1])
+        if f"mean{min(arm, 1)}" in uncertainty.quantities(measure.contrasts[arm or 1])
     ]
 
 

@@ -1,59 +1,90 @@
 """The plots that a record has."""
 
-from collections.abc import Iterable, Iterator
-from functools import partial
+from collections.abc import Iterator, Sequence
+from functools import cache, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
-from jaxps import plotting
 from jaxps.data.captions import variable_caption
 from jaxps.estimators.methods.matching import Matching
-from jaxps.inference.quantities import is_ratio
-from jaxps.render import charts, survival_chart
+from jaxps.render import charts, forest_chart, survival_chart
 from jaxps.render.document import Chart
-from jaxps.results import balance, curves, joint, tables, uncertainty
+from jaxps.render.numbers import capitalised
+from jaxps.results import balance, curves, joint, pooling, tables, uncertainty
+from jaxps.results.describing import names
+from jaxps.results.paper import subgroups
 from jaxps.results.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def available(record: Record, level: float = 0.95) -> Iterator[Chart]:
-    problem, fitted, method = record.problem, record.fitted, record.estimator.method
-    labels, several = tables.arm_labels(problem), record.has_contrasts
-    shown = range(len(labels)) if several else (1, 0)
-    arms = [charts.Arm(labels[arm], problem.d == arm) for arm in shown]
-    if record.outcomes or (several and problem.outcome):
-        caption = f"Each {'outcome' if record.outcomes else 'arm'}'s effect against {labels[0]}."
-        rows = (len(arms) - 1) * len(record.outcomes or [record])
-        yield Chart("forest", caption, lambda ax: _forest(ax, record, level), rows)
-    for one in record.outcomes or [record]:
-        if one.problem.events is not None:
+def available(
+    records: Sequence[Record], level: float = 0.95, labels: list[str] | None = None
+) -> Iterator[Chart]:
+    """Yield the plots of one analysis or, of several imputed copies, those that can be pooled.
+
+    Args:
+        labels: the arms' names by number, in place of the summary's.
+    """
+    record = records[0]
+    problem, several = record.problem, record.has_contrasts
+    labels, inferred = labels or tables.arm_labels(problem), record.source.inference is not None
+    pooled = f", over {len(records)} imputed data sets" * (len(records) > 1)
+    if record.outcomes or record.subgroups or (several and problem.outcome):
+        panels = cache(partial(subgroups.panels, records, level))
+        size = 1 + (len(problem.groups) + len(problem.request.by_columns) + 1) * bool(
+            record.subgroups
+        )
+        rows = len(record.pairs) * len(record.outcomes or [record]) * size
+        yield Chart(
+            "forest",
+            f"Adjusted effects of {names.treatment(problem)} on {names.outcomes(record)}"
+            + " in subgroups" * bool(record.subgroups)
+            + f"{pooled}."
+            + f" Lines are {100 * level:g}% confidence intervals (CI)." * inferred,
+            lambda ax: forest_chart.draw(ax, panels()),
+            rows
+            + 3 * (len({joint.effects(one)[0].term for one in record.outcomes or [record]}) - 1),
+        )
+    for copies in zip(*(one.outcomes or [one] for one in records), strict=True):
+        if (own := copies[0].problem).events is not None:
             yield Chart(
                 "survival",
-                f"The weighted curves of {one.problem.outcome}, and the rows at risk."
-                + f" The dark shade is the {100 * level:g}% interval at each time, and the light "
-                "one the band for the whole curve." * (record.source.inference is not None),
-                partial(_survival, one, level),
+                f"{'Cumulative incidence' if own.causes else 'Kaplan-Meier'} curves of the "
+                f"{names.outcome(own)} after {names.adjustment(record)}{pooled}."
+                + f" The dark shade is the {100 * level:g}% confidence interval at each time, and "
+                "the light one the band for the whole curve." * inferred,
+                partial(_survival, copies, level, labels),
+                survival_chart.height(len(curves.shown_arms(record))),
             )
     if count := len(balance.covariates(problem, record.before)):
-        where = "in the worst pair of arms" if several else "before and after adjustment"
+        where = (
+            "in the worst pair of arms, " * several + f"before and after {names.adjustment(record)}"
+        )
         yield Chart(
             "love",
-            f"Balance {where}. The dashed line marks 0.1, the usual goal.",
+            f"Balance of the covariates {where}{pooled}. The dashed line marks 0.1, the usual goal.",
             lambda ax: charts.love(
-                ax, tables.for_reading(record, tables.balance(record)), *["largest"] * several
+                ax, tables.for_reading(record, pooling.balance(records)), *["largest"] * several
             ),
             count,
         )
+    if len(records) == 1:
+        yield from _of_one_fit(record, level, labels)
+
+
+def _of_one_fit(record: Record, level: float, labels: list[str]) -> Iterator[Chart]:
+    problem, fitted, method = record.problem, record.fitted, record.estimator.method
+    several = record.has_contrasts
+    arms = [charts.Arm(labels[arm], problem.d == arm) for arm in tables.arm_keys(record)]
     if (scores := fitted.scores) is not None and several:
         name = "chance of the least likely arm"
         yield Chart(
             "overlap",
-            "Rows near zero have no counterparts in some arm. After adjustment, the outlines "
-            "should agree.",
+            "Each participant's least chance of any arm, before adjustment (shaded) and after "
+            "(outlined). Those near zero have no counterparts in some arm.",
             lambda ax: charts.overlap(
                 ax, np.min(scores, 0), arms, record.before, record.after, name
             ),
@@ -61,7 +92,8 @@ def available(record: Record, level: float = 0.95) -> Iterator[Chart]:
     elif scores is not None:
         yield Chart(
             "overlap",
-            "The scores in each arm. After adjustment, the outlines should mirror each other.",
+            "Propensity scores in each arm, before adjustment (shaded) and after (outlined). "
+            "Outlines that mirror each other show good balance.",
             lambda ax: charts.overlap(ax, scores[1], arms, record.before, record.after),
         )
     yield Chart(
@@ -97,45 +129,23 @@ def available(record: Record, level: float = 0.95) -> Iterator[Chart]:
         )
 
 
-def _survival(record: Record, level: float, ax: "Axes") -> None:
-    problem, table = record.problem, curves.table(record, level)
-    labels, arms = tables.arm_labels(problem), curves.shown_arms(record)
+def _survival(records: Sequence[Record], level: float, labels: list[str], ax: "Axes") -> None:
+    problem, table = records[0].problem, curves.table(records, level)
+
+    def at_risk(arm: int, times: np.ndarray, weighted: bool) -> np.ndarray:
+        # A sum of sampling weights counts no participants.
+        weighted &= problem.request.weights is None
+        return np.mean([curves.at_risk(one, arm, times, weighted) for one in records], 0)
+
     shown = [
         survival_chart.Curve(
             labels[arm],
             table[[one == problem.arms[arm] for one in table.arm]],
-            partial(curves.at_risk, record, arm),
+            partial(at_risk, arm),
         )
-        for arm in (arms if record.has_contrasts else arms[::-1])
+        for arm in tables.arm_keys(records[0])
     ]
-    survival_chart.draw(ax, shown, variable_caption(problem, str(problem.request.outcome)))
-
-
-def _forest(ax: "Axes", record: Record, level: float) -> None:
-    lines, arms = joint.effects(record), tables.arm_labels(record.problem)
-    labels = [tables.effect_label(record, line.record) for line in lines]
-    place = f"on {record.problem.outcome} " * (not record.outcomes) + f"against {arms[0]}"
-    forest(ax, labels, joint.table(lines, level), [line.record for line in lines], place, level)
-
-
-def forest(
-    ax: "Axes | None",
-    labels: Iterable[object],
-    table: pd.DataFrame,
-    records: Iterable[Record],
-    place: str,
-    level: float,
-) -> "Axes":
-    """Draw a row for each record's effect. Among differences, a ratio shows as its logarithm."""
-    ratios = np.array([is_ratio(record.measure, "effect") for record in records])
-    ends = [
-        table.get(end, table.estimate).to_numpy(float, copy=True)
-        for end in ("estimate", "conf_low", "conf_high")
-    ]
-    title = "hazard ratio" if ratios.all() else "effect"
-    if ratios.any() and not ratios.all():
-        title = "effect or log hazard ratio"
-        for end in ends:
-            end[ratios] = np.log(end[ratios])
-    title += f" {place}" + f", with {100 * level:g}% interval" * ("conf_low" in table)
-    return plotting.forest(labels, ends[0], ends[1], ends[2], title, float(ratios.all()), ax)
+    time = str(problem.request.outcome)
+    if time not in problem.variable_labels and problem.time_unit:
+        time = f"{problem.time_unit}s"
+    survival_chart.draw(ax, shown, capitalised(variable_caption(problem, time)))

@@ -12,7 +12,7 @@ from jax import Array
 from jaxps.backends import padding
 from jaxps.backends.models import in_own_arm
 from jaxps.choices import Precision
-from jaxps.data.problem import Problem
+from jaxps.data.problem import Group, Problem
 from jaxps.data.reading.frames import listing
 from jaxps.estimators.estimates import Estimates, Label, Measure, labels_of
 from jaxps.estimators.estimator import Estimator, pipeline_of
@@ -40,7 +40,7 @@ class Source(NamedTuple):
         terms: for model averaging, the optional terms of each candidate.
         chosen: whether the user left the inference, or the bootstrap's strata, for us to choose.
         automatic: whether the user left all of the inference, and so its intervals too.
-        subset, level: the mask of a subgroup's rows, and their value of `by`.
+        group: the subgroup, if it is of one.
         number: that of a record's measure, among those of the summary.
         order: for a contrast, the number that each of its arms has in the whole analysis.
     """
@@ -53,14 +53,18 @@ class Source(NamedTuple):
     arms: Arms = BINARY
     chosen: bool = False
     automatic: bool = False
-    subset: np.ndarray | None = None
-    level: object = None
+    group: Group | None = None
     number: int = 0
     order: tuple[int, ...] = ()
 
     @property
     def pipeline(self) -> Pipeline:
         return pipeline_of(self.estimator, self.arms, self.problem.summary)
+
+    @property
+    def subset(self) -> np.ndarray | None:
+        """The mask of a subgroup's rows."""
+        return None if self.group is None else self.problem.groups[self.group]
 
     @property
     def members(self) -> np.ndarray:
@@ -174,7 +178,7 @@ class Record:
     corrected: Array | None = None
     floors: list[Array] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
-    subgroups: dict[object, "Record"] = field(default_factory=dict)
+    subgroups: dict[Group, "Record"] = field(default_factory=dict)
     others: list["Record"] = field(default_factory=list)
     outcomes: list["Record"] = field(default_factory=list)
     joint: Joint | None = None
@@ -241,6 +245,10 @@ class Record:
     @property
     def measures(self) -> list["Record"]:
         return [self, *self.others]
+
+    def of_kind(self, name: str) -> "Record | None":
+        """Return the record of its first measure of this name, if it has one."""
+        return next((one for one in self.measures if one.measure.name == name), None)
 
     @property
     def warnings(self) -> list[str]:
@@ -329,6 +337,11 @@ class Record:
         subset = self.source.subset
         return self.problem.weights if subset is None else self.problem.weights * subset
 
+    def known(self, scores: np.ndarray) -> np.ndarray:
+        """Blank the scores of the rows outside a subgroup that has a fit of its own."""
+        shared = self.problem.whole_weights is None
+        return scores if shared else np.where(self.source.members, scores, np.nan)
+
     @property
     def after(self) -> np.ndarray:
         return self.fitted.weights
@@ -382,7 +395,8 @@ class Record:
             Rules(source.inference, source.chosen, source.automatic),
             binary=np.bool(problem.binary),
             small=self.fitted.small[:2].any(),
-            void=np.bool(self.lone_arm is not None or self.lacks_effect),
+            # One arm may reach its median though the other does not.
+            void=np.bool(self.lone_arm is not None or (self.lacks_effect and self.measure.is_log)),
             refitted=np.bool(source.inference != "analytic"),
         )
 

@@ -7,7 +7,7 @@ from jaxps.findings import Spelling
 from jaxps.references import Sentence
 from jaxps.render.document import Report, Summary
 from jaxps.render.plain import json_ready
-from jaxps.results import joint, plots, tables, uncertainty
+from jaxps.results import heterogeneity, joint, plots, tables, uncertainty
 from jaxps.results.describing import (
     confounding,
     contrasts,
@@ -21,6 +21,7 @@ from jaxps.results.describing import (
 from jaxps.results.describing.inference import corrections, notes
 from jaxps.results.hidden import e_values
 from jaxps.results.hidden.sensitivity import Sensitivity, chart_of, summary_of
+from jaxps.results.paper.whole import Described, paper
 from jaxps.results.record import Record
 
 # The version of the layout that `plain` gives. Keys may be added to it, but never changed.
@@ -41,7 +42,11 @@ def with_captions(record: Record, head: Summary) -> Summary:
 
 
 def whole(
-    record: Record, level: float, sensitivities: Sequence[Sensitivity] = (), spell: Spelling = str
+    record: Record,
+    level: float,
+    sensitivities: Sequence[Sensitivity] = (),
+    spell: Spelling = str,
+    described: Described = Described(),  # noqa: B008
 ) -> Report:
     warnings = [finding.spelled(spell) for finding in record.findings]
     several, pairs = record.has_contrasts, record.pairs
@@ -49,13 +54,15 @@ def whole(
     if record.problem.outcome:
         strengths, said = confounding.e_values(record, level)
         hidden = [strengths, *(summary_of(one, level) for one in sensitivities)]
+    bounds = [chart_of(one, level) for one in sensitivities]
     return Report(
         with_captions(record, summary(record, level)._replace(warnings=warnings)),
         *story.tell(record, said + [confounding.BOUNDS] * bool(sensitivities)),
         layouts.rows(pairs),
         (contrasts.balance_tables if several else layouts.balance)(record, tables.balance(record)),
-        [*plots.available(record, level), *(chart_of(one, level) for one in sensitivities)],
+        [*plots.available([record], level), *bounds],
         facts.seeds(record),
+        lambda: paper([record], level, described, bounds),
         hidden,
     )
 
@@ -77,9 +84,14 @@ def plain(record: Record, level: float = 0.95, spell: Spelling = str) -> dict[st
             "corrections": sorted({name for pair in record.pairs for name in corrections(pair)}),
             "n_failed_draws": record.n_failed_draws,
             "subgroups": {
-                name: plain(part, level, spell) for name, part in record.subgroups.items()
+                group.level if isinstance(record.problem.request.by, str) else group: plain(
+                    part, level, spell
+                )
+                for group, part in record.subgroups.items()
             },
         }
+        if heterogeneity.can_test(record):
+            values["heterogeneity"] = heterogeneity.table([record])
     values |= missing.plain(record) | learners.plain(record)
     values |= (_arms if several else _two_arms)(record) | {
         "fit": getattr(record.estimator.fit, "name", record.estimator.fit),

@@ -1,6 +1,6 @@
 """A record as data frames."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import pandas as pd
 
@@ -17,21 +17,34 @@ from jaxps.results.record import Record
 def estimates(
     record: Record, level: float, interval: IntervalName | None = None, jointly: bool = False
 ) -> pd.DataFrame:
-    return joint.table(joint.lines(record), level, interval, jointly)
+    return joint.table(_in_order([record]), level, interval, jointly)
+
+
+def _in_order(records: Sequence[Record]) -> list[joint.Line]:
+    lines = (line for record in records for line in joint.lines(record))
+    return sorted(lines, key=lambda line: line.comes_last)
+
+
+def tidy_lines(record: Record) -> list[joint.Line]:
+    return _in_order([record, *record.subgroups.values()])
 
 
 def tidy(
     record: Record, level: float, interval: IntervalName | None = None, jointly: bool = False
 ) -> pd.DataFrame:
-    return by_subgroup(record, lambda part: estimates(part, level, interval, jointly))
+    lines = tidy_lines(record)
+    return with_subgroups(joint.table(lines, level, interval, jointly), record, lines)
 
 
-def by_subgroup(record: Record, table: Callable[[Record], pd.DataFrame]) -> pd.DataFrame:
-    """Follow the record's table with that of each subgroup."""
-    if record.source.subset is not None or record.problem.request.by is None:
-        return table(record)
-    parts = [("all", record), *record.subgroups.items()]
-    return pd.concat([table(part).assign(subgroup=name) for name, part in parts], ignore_index=True)
+def with_subgroups(table: pd.DataFrame, whole: Record, lines: Sequence[joint.Line]) -> pd.DataFrame:
+    """Name the subgroup of each line, if the analysis has any."""
+    if whole.source.group is not None or (by := whole.problem.request.by) is None:
+        return table
+    columns, levels = zip(
+        *(line.record.source.group or ("all", "all") for line in lines), strict=True
+    )
+    table = table.assign(subgroup=list(levels))
+    return table if isinstance(by, str) else table.assign(by=list(columns))
 
 
 def candidates(record: Record) -> pd.DataFrame | None:
@@ -77,8 +90,13 @@ def for_reading(record: Record, table: pd.DataFrame) -> pd.DataFrame:
     return table.set_axis(captions(record.problem, table.index))
 
 
+def arm_keys(record: Record) -> dict[int, object]:
+    """Return the arms that a data frame shows, in its order, by their numbers."""
+    several = record.has_contrasts
+    return dict(enumerate(record.problem.arms)) if several else {1: "treated", 0: "control"}
+
+
 def arms(record: Record) -> pd.DataFrame:
-    problem, before = record.problem, record.before
-    names = dict(enumerate(problem.arms)) if record.has_contrasts else {1: "treated", 0: "control"}
+    problem, before, names = record.problem, record.before, arm_keys(record)
     rows = [spread(before[problem.d == arm], record.after[problem.d == arm]) for arm in names]
     return pd.DataFrame(rows, pd.Index(list(names.values()), name="arm"))

@@ -13,14 +13,13 @@ from jax.typing import ArrayLike
 from jaxps.choices import IntervalName
 from jaxps.engine.devices import run_once
 from jaxps.errors import InputError
-from jaxps.estimators.estimates import pair_positions
 from jaxps.estimators.method import Details, OwnVariance
 from jaxps.inference import clusters, influence
 from jaxps.inference.intervals import Level
 from jaxps.inference.options import Bootstrap, Inference, check_interval
 from jaxps.inference.quantities import QUANTITIES, RATIOS, is_ratio, names_in
 from jaxps.kernels.status import Status
-from jaxps.results.inferring import fitted_again
+from jaxps.results.inferring import influences_on
 from jaxps.results.record import Record
 
 # Below these events in an arm, or degrees of freedom of its clusters, a plain interval misses.
@@ -31,10 +30,15 @@ def quantities(record: Record) -> list[str]:
     """List the names of those that the record has."""
 
     def exists(name: str) -> bool:
-        known = record.problem.binary and not lacking(record, name)
-        return known and not math.isnan(record.uncertainty.estimate(name))
+        if name in RATIOS:
+            of_risks = record.problem.binary or record.measure.name != "mean"
+            if not of_risks or lacking(record, name):
+                return False
+        elif record.measure.name != "median":
+            return True
+        return not math.isnan(record.uncertainty.estimate(name))
 
-    return [name for name in names_in(record.measure, False) if name not in RATIOS or exists(name)]
+    return list(filter(exists, names_in(record.measure, False)))
 
 
 def lacking(record: Record, ratio: str) -> tuple[int, int] | None:
@@ -89,10 +93,10 @@ def _below(freedom: float, statistic: float) -> float:
 
 
 def _acceleration(record: Record, slope: Array) -> Array:
-    source = record.source
-    own = pair_positions(source.number + 1, source.arms.size)[-1, 0]
-    with fitted_again(source) as fit:
-        return influence.acceleration(slope, fit.influences[own], fit.data.cluster)
+    (own,) = influences_on([record])
+    return influence.acceleration(
+        slope, own[:, : len(record.problem.d)], record.problem.arrays.cluster
+    )
 
 
 def _error_bounds(method: OwnVariance, details: Details, level: Array) -> tuple[Array, Array]:
@@ -126,7 +130,7 @@ def row(record: Record, name: str, level: float, kind: IntervalName | None) -> d
     error, (low, high) = float(found.std_error(name)), interval(record, name, level, kind)
     # After averaging the estimate is not normal, so no p-value follows from its error. Nor does
     # one from the rounding that a constant outcome leaves.
-    size = 1 if ratio else np.abs(record.values[:2]).max()
+    size = 1 if ratio else np.fmax(*np.abs(record.values[:2]))
     normal = found.is_normal and error > 4 * np.finfo(record.source.dtype).eps * size
     statistic = abs(centre) / error if normal else np.nan
     if kind is None and found.by_score and not found.void:
@@ -137,6 +141,8 @@ def row(record: Record, name: str, level: float, kind: IntervalName | None) -> d
     by_ranks = (kind or found.rules.interval) == "percentile"
     if by_ranks and record.measure.name == "quantile" and not found.void:
         p_value = _percentile_p_value(np.asarray(found.drawn(name)))
+    if record.measure.name == "median" and math.isinf(low if centre > 0 else high):
+        p_value = np.nan
     return {
         "estimate": scale(centre),
         "std_error": error * (np.exp(centre) if ratio else 1),

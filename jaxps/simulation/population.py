@@ -157,8 +157,10 @@ def _values(target: Estimator, people: _People) -> np.ndarray | None:
     d, every = (
         as_array(a) for a in (np.repeat(np.arange(arms), len(weights)), np.tile(weights, arms))
     )
-    data = Data(1.0 * d, y, every, as_array(np.int32(0)), {}, {})
-    data = data.with_columns(event=selection.of(Sample(event=events)).event)
+    seen = selection.of(Sample(y=y, event=events))
+    data = Data(1.0 * d, seen.y, every, as_array(np.int32(0)), {}, {}).with_columns(
+        event=seen.event
+    )
     data = with_derived_columns([], summary, data)
     if summary.in_numpy:
         return np.asarray(_summarized(arms, summary, data))

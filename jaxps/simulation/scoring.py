@@ -41,7 +41,8 @@ class Scorer:
     def __init__(self, design: object, truth: object, request: Request, plan: Plan) -> None:
         self._design, self._plan, self.subjects = design, plan, subjects_of(request, plan.outlines)
         self._has_effect = getattr(design, "true_effect", None) is not None
-        self._has_people = plan.shapes.potential is not None
+        # Under delayed entry, who is in the sample depends on the outcome.
+        self._has_people = plan.shapes.potential is not None and plan.shapes.entry is None
         self._given = by_estimator(truth, self.subjects, self._has_effect or self._has_people)
         for name, estimand in list(self._given.items()):
             if isinstance(estimand, str) and isinstance(truth, Mapping):

@@ -15,6 +15,23 @@ if TYPE_CHECKING:
     import pyarrow
 
 
+class Origin:
+    """The user's data, from which further columns may be read later. It is left out of a pickle."""
+
+    def __init__(self, data: object = None) -> None:
+        # A shallow copy is safe from columns that are replaced, and from sorting in place.
+        self.data = _shallow_copy(data)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Origin, ()
+
+
+def _shallow_copy(data: object) -> object:
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=False)
+    return dict(data) if type(data) is dict else data
+
+
 def as_table(data: object) -> Table:
     if isinstance(data, Table):
         return data

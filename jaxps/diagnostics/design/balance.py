@@ -182,6 +182,12 @@ def _advice(record: Record, name: str, poor_overlap: bool) -> list[Part]:
         remedies = [[Remedy("fit", "entropy"), ", which balances the means exactly"]]
     else:
         remedies = [["a richer model of the score"]]
+    if (
+        record.source.group
+        and record.fitted.fitted_score
+        and not record.problem.request.separate_scores
+    ):
+        remedies.insert(0, [Remedy("separate_scores", True)])
     if record.problem.of_one_mean and not method.has_outcome_model:
         remedies.append([remedy(record, "method", "aipw"), " with an outcome model"])
     return ["Try ", *joined(", or ", remedies), "."]
@@ -195,6 +201,7 @@ def _can_balance_exactly(record: Record) -> bool:
     estimator, fit = record.estimator, FITS["entropy"]
     allowed = estimator.estimand in fit.estimands and estimator.link == "logit"
     # Trimming and subgroups take rows out after the fit, which undoes its balance.
-    whole = estimator.trim is None and record.source.subset is None
+    whole = record.source.group is None or record.problem.request.separate_scores
+    whole &= estimator.trim is None
     whole &= record.problem.observed is None
     return allowed and whole and record.fitted.fitted_score and estimator.method.any_fit

@@ -5,9 +5,12 @@ from collections.abc import Iterator
 from jaxps.data.formula.parsing import split
 from jaxps.estimators.methods import METHODS
 from jaxps.estimators.nuisances.fits import Regularized
-from jaxps.estimators.nuisances.trimming import Between
+from jaxps.estimators.nuisances.trimming import Between, Percentiles
 from jaxps.findings import Option, Part, Remedy
+from jaxps.kernels.arrays import as_array
 from jaxps.results.record import Record
+
+_STURMER = Percentiles(2.5, 97.5)
 
 
 def remedy(record: Record, name: str, value: object, *needs: Option) -> Remedy:
@@ -15,14 +18,18 @@ def remedy(record: Record, name: str, value: object, *needs: Option) -> Remedy:
 
 
 def trimming(record: Record, *needs: Option) -> Part | None:
-    """Recommend trimming, unless the usual bounds would leave little of the target population."""
+    """Recommend a trimming rule that leaves most of the target population, if one does."""
     if record.estimator.trim is not None:
         return "tighter trimming"
-    if (scores := record.fitted.scores) is not None:
-        rule, target = Between(), record.fitted.target
-        if target[(scores[1] >= rule.low) & (scores[1] <= rule.high)].sum() < target.sum() / 2:
-            return None
-    return Remedy("trim", "crump", needs=needs)
+    if (scores := record.fitted.scores) is None:
+        return Remedy("trim", "crump", needs=needs)
+    target, rows = record.fitted.target, map(as_array, (scores[1], record.problem.d, record.before))
+    p, d, weights = rows
+    # Fixed bounds leave little where one arm is rare, since all its scores are low.
+    for rule, name in ((Between(), "crump"), (_STURMER, _STURMER)):
+        if target[rule.keeps(p, d, weights)].sum() >= target.sum() / 2:
+            return Remedy("trim", name, needs=needs)
+    return None
 
 
 def _needs(record: Record, name: str, value: object) -> Iterator[Option]:

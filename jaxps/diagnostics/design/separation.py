@@ -24,7 +24,7 @@ def separating(problem: Problem, strictly: bool, arms: tuple[int, ...] = (0, 1))
     for name, column in zip(problem.x.matrix.names, problem.x.matrix.values.T, strict=True):
         one, other = (column[rows] for rows in members)
         gap = max(other.min() - one.max(), one.min() - other.max())
-        if gap > 0 or (not strictly and gap == 0 and column.min() < column.max()):
+        if gap > 0 or (not strictly and gap == 0 and np.ptp(column[problem.weights > 0]) > 0):
             found.append(name)
     return listing(found)
 
@@ -43,7 +43,8 @@ def culprits(record: Record) -> str:
     scores = record.fitted.unshrunk
     if scores is None or not record.fitted.fitted_score:
         return ""
-    extreme = _is_penalized(record) or min(p.min() for p in scores[:2]) < 1e-4
+    fitted = record.problem.weights > 0
+    extreme = _is_penalized(record) or min(p[fitted].min() for p in scores[:2]) < 1e-4
     return separating(record.problem, strictly=False) if extreme else ""
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxps.diagnostics.design.remedies import trimming
 from jaxps.estimators.method import ListsMatches, Uses
+from jaxps.estimators.nuisances.trimming import Percentiles
 from jaxps.findings import Finding, Part, Remedy
 from jaxps.kernels.weights import ESTIMANDS
 from jaxps.results.record import Record
@@ -55,7 +56,7 @@ def _against_extrapolation(record: Record) -> list[Part]:
 def flattened(record: Record) -> Iterator[Finding]:
     """Tell of a cap that binds and looks like a quantile, or that binds for most rows."""
     cap, kept = record.estimator.cap, record.fitted.kept
-    if cap is None or Uses.WEIGHTS not in record.estimator.method.uses:
+    if not isinstance(cap, float) or Uses.WEIGHTS not in record.estimator.method.uses:
         return
     used = np.any(record.members, 0)
     share = np.mean(record.after[used] >= cap * kept[used] * (1 - 1e-6))
@@ -64,8 +65,9 @@ def flattened(record: Record) -> Iterator[Finding]:
         yield Finding(
             "flattened_weights",
             f"A cap of {cap:g} lowers {share:.0%} of the weights, which undoes their adjustment. "
-            "It is a weight, and not a quantile. For the 99th percentile, take that of the "
-            "weights without a cap.",
+            "It is a weight, and not a quantile. For the 99th percentile, use ",
+            Remedy("cap", Percentiles(0, 99)),
+            ".",
         )
 
 

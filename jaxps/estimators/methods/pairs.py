@@ -99,14 +99,14 @@ class Pairs(SampleMethod, OwnVariance, ListsMatches, Reweights):
 
     name = "pairs"
     sentence = say(
-        "Rows were matched {ratio} without replacement{shortfall}", by.ROSENBAUM_RUBIN_1985
+        "Participants were matched {ratio} without replacement{shortfall}", by.ROSENBAUM_RUBIN_1985
     )
     field_sentences: ClassVar = {
         ("distance", "score"): say("Distance is measured on the score"),
         ("distance", "linear"): say("Distance is measured on the score's linear predictor"),
         ("distance", "mahalanobis"): say("Distance is Mahalanobis's, on the covariates"),
         ("order", "largest"): say(
-            "Matches were made greedily, first for the rows most likely to be in their own arm"
+            "Matches were made greedily, first for those most likely to be in their own arm"
         ),
         ("order", "optimal"): say("The matches minimise the total distance", by.ROSENBAUM),
         ("caliper_sd", None): say(

@@ -25,7 +25,8 @@ class Hajek(SmoothMethod, AnyArms, Reweights):
 
     name = "ipw"
     sentence = say(
-        "Rows were given propensity weights, normalised within each arm", by.LUNCEFORD_DAVIDIAN
+        "Participants were given propensity weights, normalised within each arm",
+        by.LUNCEFORD_DAVIDIAN,
     )
 
     def adjust(self, rows: Rows[Nuisances], settings: Settings) -> Adjustment:
@@ -37,7 +38,9 @@ class HorvitzThompson(SmoothMethod, AnyArms):
     """Each arm's weighted sum, Σ w y, over the size of the target population."""
 
     name = "ipw1"
-    sentence = say("Rows were given propensity weights, not normalised", by.HORVITZ_THOMPSON)
+    sentence = say(
+        "Participants were given propensity weights, not normalised", by.HORVITZ_THOMPSON
+    )
     centred = False
 
     def adjust(self, rows: Rows[Nuisances], settings: Settings) -> Adjustment:
@@ -55,7 +58,8 @@ class LuncefordDavidian(SmoothMethod):
 
     name = "ipw3"
     sentence = say(
-        "Rows were given propensity weights, rescaled for the least variance", by.LUNCEFORD_DAVIDIAN
+        "Participants were given propensity weights, rescaled for the least variance",
+        by.LUNCEFORD_DAVIDIAN,
     )
     estimands = ("ate",)
 

@@ -10,7 +10,7 @@ from jaxps.backends.data import Block, Data
 from jaxps.backends.rows import Rows
 from jaxps.estimators.nuisances.fits import OBSERVATION, STANDARD, TRAINED, Equation, scores_of
 from jaxps.estimators.nuisances.shrinkage import Shrink
-from jaxps.estimators.nuisances.trimming import Trim
+from jaxps.estimators.nuisances.trimming import Percentiles, Trim
 from jaxps.estimators.options import Options
 from jaxps.estimators.sample import Arms
 from jaxps.kernels import weights as kernels
@@ -27,6 +27,7 @@ class Settings(Options):
     Attributes:
         estimand: its name or, so that all estimands share a program, its position in the table.
         equations: those that the score solves; none if no score is used.
+        cap: the largest weight; or the least and the largest, as percentiles or as numbers.
     """
 
     arms: Arms
@@ -34,7 +35,7 @@ class Settings(Options):
     equations: tuple[Equation, ...]
     shrink: Shrink | None
     trim: Trim | None
-    cap: float | None
+    cap: float | Percentiles | tuple[Array, Array] | None
     stabilize: bool
     outcome_link: str
 
@@ -68,6 +69,7 @@ class Nuisances(NamedTuple):
         shrinkage: λ, or None.
         shares: (arms,) of the kept rows, if the weights are stabilised.
         observation: (n,) the log odds of having an outcome, if some rows have none.
+        limits: the least and the largest propensity weight, if the cap has two ends.
     """
 
     settings: Settings
@@ -81,6 +83,7 @@ class Nuisances(NamedTuple):
     shrinkage: Array | None = None
     shares: Array | None = None
     observation: Array | None = None
+    limits: tuple[Array, Array] | None = None
 
     def for_observed(self, weights: Array) -> Array:
         """Move weights to the rows with an outcome, each of which stands for those like it."""
@@ -100,10 +103,16 @@ class Nuisances(NamedTuple):
 
         They are then divided by the chance of being observed, and zero without an outcome.
         """
-        settings = self.settings
-        h = kernels.tilt(settings.estimand, self.scores, settings.arms.treated)
-        weights = kernels.balancing_weights(h, self.scores, self.data.d, self.shares, settings.cap)
-        return self.for_observed(weights)
+        if self.limits is None:
+            return self.for_observed(self.up_to(self.settings.cap))
+        return self.for_observed(
+            namespace(self).maximum(self.up_to(self.limits[1]), self.limits[0])
+        )
+
+    def up_to(self, cap: Any) -> Array:
+        """Return the propensity weights alone, under a cap if one is given."""
+        h = kernels.tilt(self.settings.estimand, self.scores, self.settings.arms.treated)
+        return kernels.balancing_weights(h, self.scores, self.data.d, self.shares, cap)
 
     @property
     def inflating(self) -> Array:
@@ -176,4 +185,10 @@ def nuisances_of(
     if settings.stabilize:
         (kept,) = found.total("kept", lambda r: [(r.weights, r.members)])
         found = found.map(lambda r: r._replace(shares=r.typed(kept / kept.sum())))
-    return found
+    limits: Any = settings.cap
+    if isinstance(limits, Percentiles):
+        # Like the trimming, they are those of all subgroups together.
+        whole = found.whole
+        kept_rows = trim.keeps(whole.scores[1], whole.data.d, whole.fit_weights) if trim else 1
+        limits = tuple(limits.of(whole.up_to(None), whole.fit_weights * kept_rows))
+    return found.map(lambda r: r._replace(limits=limits)) if isinstance(limits, tuple) else found

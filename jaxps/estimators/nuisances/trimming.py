@@ -11,7 +11,8 @@ from jaxps import references as by
 from jaxps.engine.devices import run_compiled
 from jaxps.errors import InputError, check_count
 from jaxps.estimators.options import Options
-from jaxps.kernels.arrays import namespace
+from jaxps.kernels.arrays import namespace, stop_gradient
+from jaxps.kernels.outcomes.quantiles import interpolated_quantiles
 from jaxps.kernels.smoothing.sorted_rows import ranked
 from jaxps.kernels.weights import by_arm
 from jaxps.references import Sentence, say
@@ -34,7 +35,7 @@ class Between(Trim):
     high: float = 0.9
 
     name = "between"
-    sentence = say("Rows with a score outside {low} to {high} were trimmed", by.CRUMP)
+    sentence = say("Participants with a score outside {low} to {high} were trimmed", by.CRUMP)
 
     def __post_init__(self) -> None:
         for name in ("low", "high"):
@@ -66,8 +67,8 @@ class MinMaxTrim(Trim):
 
     name = "minmax"
     sentence = say(
-        "Rows were trimmed unless their score lay strictly between the k-th lowest of the treated "
-        "and the k-th highest of the controls (k = {k})",
+        "Participants were trimmed unless their score lay strictly between the k-th lowest of the "
+        "treated and the k-th highest of the controls (k = {k})",
         by.DEHEJIA_WAHBA_1999,
     )
     _static = ("k",)
@@ -79,6 +80,55 @@ class MinMaxTrim(Trim):
         if self.k == 1:
             return _inside(1, p, d, weights)
         return run_compiled(partial(_inside, self.k), len(p), p, d, weights)
+
+
+@dataclass(frozen=True)
+class Percentiles(Trim):
+    """Truncate the weights at percentiles, as `cap=`, or trim the scores at them, as `trim=`.
+
+    As a cap, it raises and lowers the weights to these percentiles of all the kept rows' weights,
+    after stabilising. As a trim, it keeps the rows of both arms whose scores lie from the `low`
+    percentile of the treated to the `high` one of the controls (Stürmer et al., 2010). The
+    percentiles are interpolated, as by R and NumPy, and a sampling weight counts as so many rows.
+
+    Attributes:
+        low: The lower percentile, from 0 to 100.
+        high: The upper one.
+
+    Examples:
+        >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
+        >>> ps.weigh(data, model, estimand="att", trim=ps.Percentiles(1, 99)).n_trimmed
+        0
+    """
+
+    low: float
+    high: float
+
+    name = "percentiles"
+    sentence = say(
+        "Participants were trimmed unless their score lay between percentile {low} of the treated "
+        "and percentile {high} of the controls",
+        by.STURMER,
+    )
+
+    def __post_init__(self) -> None:
+        self._number("low", "a percentage from 0 to 100", lambda low: 0 <= low <= 100)
+        expected = "a percentage above 1 and up to 100, such as 99"
+        self._number("high", expected, lambda high: 1 < high <= 100)
+        if isinstance(self.low, float) and isinstance(self.high, float) and self.low >= self.high:
+            raise InputError(f"Percentiles need low < high, not ({self.low}, {self.high}).")
+
+    def __repr__(self) -> str:
+        return f"Percentiles({self.low}, {self.high})"
+
+    def of(self, values: Array, weights: Array) -> Array:
+        """Return the two percentiles of some values, which have no derivative."""
+        levels = namespace(values, self).asarray([self.low, self.high], values.dtype) / 100
+        return interpolated_quantiles(*stop_gradient((values, weights, levels)))
+
+    def keeps(self, p: Array, d: Array, weights: Array) -> Array:
+        controls, treated = by_arm(weights, d)
+        return (self.of(p, treated)[0] <= p) & (p <= self.of(p, controls)[1])
 
 
 def _inside(k: int, p: Array, d: Array, weights: Array) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxps.backends.data import Data
@@ -38,13 +39,11 @@ class Summary(Options, ABC):
     Attributes:
         in_numpy: it also runs on NumPy arrays, so that one fit needs no compiling.
         smooth: its derivative and its jackknife can be trusted, so it needs no bootstrap.
-        failure: the status of a value that is not finite.
         notes: what a reader must know to interpret it.
     """
 
     in_numpy: ClassVar[bool] = False
     smooth: ClassVar[bool] = True
-    failure: ClassVar[Status] = Status.INVALID
     notes: ClassVar[tuple[str, ...]] = ()
 
     @property
@@ -53,6 +52,10 @@ class Summary(Options, ABC):
 
     @abstractmethod
     def summarize(self, adjustment: Adjustment, arms: int) -> Array: ...
+
+    def failures(self, arms: int) -> np.ndarray | Status:
+        """Return the status that each value gets if it is not finite."""
+        return Status.INVALID
 
     def for_rows(self, rows: int) -> "Summary":
         """Return it for a sample of so many rows, which may then be padded."""

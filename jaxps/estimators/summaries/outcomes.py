@@ -25,11 +25,12 @@ class Survival:
     """Compare the arms in a time to an event, when given as the `outcome`.
 
     The effect is the marginal hazard ratio of a weighted Cox model. `tidy()` adds the risks from
-    weighted Kaplan-Meier curves, and the restricted mean survival times (RMST). Censoring is
-    assumed to be independent of the event within each arm. The method must be `"ipw"`, `"stratify"`
-    or `"pairs"`. The text `"Surv(days, died)"` is this object with its defaults.
+    weighted Kaplan-Meier curves, the restricted mean survival times (RMST), the medians that are
+    reached, and the rates. Censoring is assumed to be independent of the event within each arm.
+    The method must be `"ipw"`, `"stratify"` or `"pairs"`. The texts `"Surv(days, died)"` and
+    `"Surv(entry, exit, died)"` are this object with its defaults.
 
-    An `Estimator` needs no `time` and `event`, since it reads the sample's `y` and `event`. Given
+    An `Estimator` needs no columns, since it reads the sample's `y`, `event` and `entry`. Given
     neither `times` nor `horizon`, it estimates the hazard ratio alone.
 
     Attributes:
@@ -46,8 +47,11 @@ class Survival:
             one kind of event. The risks are then cumulative incidences, and the hazard ratio is
             cause-specific.
         censored: With `cause`, the value or the list of values that mean no event; by default 0. A
-            label such as "censored", "alive" or "lost to follow-up" always does. It is given by
-            keyword.
+            label such as "censored", "alive" or "lost to follow-up" always does. It and the next two
+            are given by keyword.
+        entry: For delayed entry, the column or expression of the times at which the rows came to be
+            at risk, on the scale of `time`. A row is at risk while entry < t ≤ time.
+        censor_at: The time at which all follow-up ends. An event at that time counts.
 
     Examples:
         >>> rng = np.random.default_rng(0)
@@ -56,7 +60,7 @@ class Survival:
         >>> data |= {"years": np.minimum(time, 2), "died": time < 2}
         >>> outcome = ps.Survival("years", "died", times=1)
         >>> result = ps.estimate(data, "treat ~ age", outcome, inference=None)
-        >>> result.tidy()[["term", "estimate"]].round(2)
+        >>> result.tidy()[["term", "estimate"]].round(2).head(7)
                       term  estimate
         0     hazard_ratio      0.52
         1  risk_difference     -0.19
@@ -74,24 +78,33 @@ class Survival:
     ties: Literal["efron", "breslow"] = "efron"
     cause: object = None
     censored: object = field(default=None, kw_only=True)
+    entry: str | None = field(default=None, kw_only=True)
+    censor_at: float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        _check_columns(time=self.time, event=self.event)
+        _check_columns(time=self.time, event=self.event, entry=self.entry)
         check_choice("ties", self.ties, TIES)
         if self.times is not None:
             object.__setattr__(self, "times", check_times(self.times))
-        if self.horizon is not None:
-            horizon = check_number(
-                "horizon",
-                self.horizon,
-                "a positive number (days, for dates)",
-                lambda t: 0 < t < math.inf,
+        for name in ("horizon", "censor_at"):
+            if (time := getattr(self, name)) is not None:
+                expected = "a positive number (days, for dates)"
+                time = check_number(name, time, expected, lambda t: 0 < t < math.inf)
+                object.__setattr__(self, name, time)
+        if self.censor_at is not None and max(self.named_times) > self.censor_at:
+            raise InputError(
+                f"censor_at={self.censor_at:g} ends the follow-up, so times= and horizon= must not "
+                "lie beyond it."
             )
-            object.__setattr__(self, "horizon", horizon)
         if self.censored is not None and self.cause is None:
             raise InputError("censored= needs cause=, the value that stands for the event.")
         if isinstance(self.censored, list | set | np.ndarray):
             object.__setattr__(self, "censored", tuple(self.censored))
+
+    @property
+    def named_times(self) -> list[float]:
+        """The times and the horizon, which is 0 if it is left open."""
+        return [*np.ravel(() if self.times is None else self.times), self.horizon or 0]
 
     @property
     def censoring(self) -> tuple[object, ...]:

@@ -12,7 +12,7 @@ from jaxps.estimators.estimates import Measure, with_effects
 from jaxps.estimators.method import Adjustment, Weighted
 from jaxps.estimators.summaries.means import ErrorScales, SmoothSummary, scales_of_means
 from jaxps.kernels.arrays import as_array, namespace
-from jaxps.kernels.linalg import safe_divide
+from jaxps.kernels.linalg import dot, safe_divide
 from jaxps.kernels.outcomes import cox, survival
 from jaxps.kernels.outcomes.timeline import CENSORED, EVENT, RiskSets, Timeline, risk_sets
 from jaxps.kernels.status import Status
@@ -25,6 +25,14 @@ def _follow_up(adjustment: Adjustment, arms: int) -> tuple[Timeline, RiskSets]:
     assert data.timeline is not None
     assert weights is not None
     return data.timeline, risk_sets(data.timeline, weights, data.d, arms)
+
+
+def _rates(rows: Weighted, arms: int) -> Array:
+    """Return each arm's events for a unit of time at risk."""
+    assert rows.weights is not None
+    data, weights = rows.data, by_arm(rows.weights, rows.data.d, arms)
+    events = (data.columns["event"] == EVENT).astype(weights.dtype)
+    return dot(weights, events) / dot(weights, data.follow_up)
 
 
 def _seen_by(data: Data, times: Array) -> Array:
@@ -70,7 +78,7 @@ class RiskCurves(SmoothSummary):
 
 @dataclass(frozen=True)
 class TimeToEvent(RiskCurves):
-    """Each arm's log relative hazard, its risks by some times, and its restricted mean.
+    """Each arm's log relative hazard, its risks by some times, restricted mean, median and rate.
 
     Without a horizon there are no times either, and the hazards are all.
     """
@@ -79,7 +87,6 @@ class TimeToEvent(RiskCurves):
     ties: str
     competing: bool
 
-    failure = Status.NO_EVENTS
     notes = (
         "Censoring is assumed to be independent of the event within each arm. The hazard ratio is "
         "an average over the whole follow-up, whatever the times and the horizon; where the curves "
@@ -89,8 +96,15 @@ class TimeToEvent(RiskCurves):
 
     @property
     def measures(self) -> list[Measure]:
-        restricted = [] if self.horizon is None else [Measure("rmst", self.horizon)]
-        return [Measure("hazard"), *super().measures, *restricted]
+        if self.horizon is None:
+            return [Measure("hazard")]
+        lost = [Measure("rmtl", self.horizon)] * self.competing
+        later = [Measure("rmst", self.horizon), Measure("median"), Measure("rate"), *lost]
+        return [Measure("hazard"), *super().measures, *later]
+
+    def failures(self, arms: int) -> np.ndarray:
+        medians = np.repeat([one.name == "median" for one in self.measures], 2 * arms - 1)
+        return np.where(medians, Status.BEYOND_FOLLOW_UP, Status.NO_EVENTS)
 
     def summarize(self, adjustment: Adjustment, arms: int) -> Array:
         timeline, sets = _follow_up(adjustment, arms)
@@ -99,7 +113,10 @@ class TimeToEvent(RiskCurves):
             rises = survival.incidence_steps(timeline, sets)
             horizon = namespace(sets).asarray(self.horizon)
             parts.append(survival.risks_at(timeline, rises, self.times).T)
-            parts.append(survival.restricted_means(timeline, rises, horizon[None]).T)
+            parts.append(restricted := survival.restricted_means(timeline, rises, horizon[None]).T)
+            parts.append(survival.medians(timeline, sets, rises)[None])
+            parts.append(_rates(adjustment.rows.whole, arms)[None])
+            parts += [horizon - restricted] if self.competing else []
         return with_effects(namespace(sets).concatenate(parts))
 
     def unobserved(self, rows: Weighted, arms: int) -> Array:
@@ -114,12 +131,13 @@ class TimeToEvent(RiskCurves):
         d = rows.data.d.astype(int)
         assert rows.weights is not None
         shares = np.bincount(d, rows.weights * seen[0]) / np.bincount(d, rows.weights)
-        restricted = (
-            []
-            if self.horizon is None
-            else [np.minimum(rows.data.y, self.horizon) * (shares[d] > 0)]
-        )
-        outcomes = np.vstack([safe_divide(seen[0], shares[d]), seen[1:], *restricted])
+        relative, later = safe_divide(seen[0], shares[d]), []
+        if self.horizon is not None:
+            restricted = np.minimum(rows.data.y, self.horizon) * (shares[d] > 0)
+            # A median is the time of an event, which no small error in the weights changes.
+            later = [restricted, 0 * restricted, relative * _rates(rows, arms)[d]]
+            later += [restricted] * self.competing
+        outcomes = np.vstack([relative, seen[1:], *later])
         scales = scales_of_means(rows, as_array(outcomes), arms, centred)
         for one in scales:
             # An arm's log hazard is relative to the reference's, and so is its effect.
@@ -135,9 +153,12 @@ class TimeToEvent(RiskCurves):
         else:
             yield say("Risks come from weighted Kaplan-Meier curves", by.KAPLAN_MEIER)
         yield say(
-            "The restricted mean survival time (RMST) is the mean time without the event, up to "
-            f"{self.horizon:,.10g}"
+            "The restricted mean survival time (RMST) is the mean time without the event up to "
+            "{horizon}"
+            + ", and the restricted mean time lost (RMTL) is the remainder"
+            * self.competing
         )
+        yield say("Rates are weighted events over weighted person-time")
         yield say(
             f"The hazard ratio is marginal{' and cause-specific' * self.competing}, from a "
             f"weighted Cox model of the treatment alone, with ties as by {self.ties.title()}",

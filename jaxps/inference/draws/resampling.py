@@ -1,6 +1,5 @@
 """The bootstrap and the cluster jackknife of a whole sample, in NumPy's arrays or traced ones."""
 
-from collections.abc import Sequence
 from functools import partial
 
 import jax
@@ -8,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxps.backends import padding
+from jaxps.backends.data import Data
 from jaxps.engine.batching import capacity_for
 from jaxps.engine.environment import without_callers_mesh
 from jaxps.engine.executors import Executor
@@ -27,10 +27,9 @@ _WORTH_BOTH = 10**7
 
 
 def draws_for(
-    fit: HostEvaluation, options: Bootstrap, key: Array | int, executor: Executor | None
+    data: Data, arms: int, options: Bootstrap, key: Array | int, executor: Executor | None
 ) -> Draws:
     """Plan the ordinary or the Bayesian bootstrap."""
-    data, arms = fit.sample.data, fit.pipeline.settings.arms.size
     plan = equal_plan(data.d, data.weights, data.cluster, bool(options.stratify), arms)
     return Draws(plan, options.scheme, key_words(key), options.draws, executor)
 
@@ -45,12 +44,11 @@ def generalized_draws(
     return centre, refit([centre], draws)[0]
 
 
-def without_clusters(fits: Sequence[HostEvaluation], executor: Executor | None) -> list[Estimates]:
-    """Return each fit's estimates without each cluster in turn."""
-    data, arms = fits[0].data, fits[0].pipeline.settings.arms.size
+def deletions_for(data: Data, arms: int, executor: Executor | None) -> Draws:
+    """Plan the refits without each cluster in turn."""
     group = jackknife.deletion_groups(data.columns["cluster"], data.d, data.weights, arms)
     plan = Plan(group, data.d[:0])
-    return refit(fits, Draws(plan, "jackknife", key_words(0), int(group.max()) + 1, executor))
+    return Draws(plan, "jackknife", key_words(0), int(group.max()) + 1, executor)
 
 
 def _safeguarded(
@@ -113,7 +111,9 @@ def on_arrays(
         if options.scheme == "generalized":
             found = generalized_draws(fit, options, seed, executor)[1]
         else:
-            (found,) = refit([fit], draws_for(fit, options, seed, executor))
+            (found,) = refit(
+                [fit], draws_for(data, pipeline.settings.arms.size, options, seed, executor)
+            )
         if sample.event is not None:
             found = pipeline.observed(fit.weighted, found)
     return padding.cast(found, dtype)

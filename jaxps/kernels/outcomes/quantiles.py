@@ -1,4 +1,4 @@
-"""Quantiles of weighted values, without interpolation."""
+"""Quantiles of weighted values."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -42,3 +42,18 @@ def sorted_quantiles(values: Array, weights: Array, levels: Array) -> Array:
         weights: (arms, n) of those values.
     """
     return namespace(values, weights, levels).asarray(values)[_positions(weights, levels)]
+
+
+def interpolated_quantiles(values: Array, weights: Array, levels: Array) -> Array:
+    """Return R's type 7 quantiles of (n,) values, each of which counts as `weights` rows."""
+    xp, order = namespace(values, weights, levels), namespace(values).argsort(values)
+    reached, slack = running_sum(weights[order]), by_precision(weights.dtype, 1e-12, 1e-6)
+    total = reached[-1]
+    position = xp.maximum(total - 1, 0) * levels + 1
+    rank = xp.floor(position * (1 + slack))
+    # The ends are the least and the greatest value, however little their rows weigh.
+    ranks = xp.where(levels <= 0, 0, xp.where(levels >= 1, total, xp.stack([rank, rank + 1])))
+    ranks = xp.maximum(xp.minimum(ranks, total) * (1 - slack), xp.finfo(weights.dtype).tiny)
+    below, above = values[order[xp.minimum(xp.searchsorted(reached, ranks), len(order) - 1)]]
+    fraction = xp.where(position - rank > slack * position, position - rank, 0)
+    return below + fraction * (above - below)

@@ -3,10 +3,11 @@
 Taking tied events one at a time leaves both as they are, since the product telescopes.
 """
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxps.kernels.arrays import namespace, with_derivative
-from jaxps.kernels.linalg import dot, running_sum, safe_divide
+from jaxps.kernels.linalg import by_precision, dot, running_sum, safe_divide
 from jaxps.kernels.outcomes.timeline import EVENT, RiskSets, Timeline
 
 # For so few times, a matrix product is quicker than a running sum.
@@ -44,3 +45,40 @@ def restricted_means(timeline: Timeline, rises: Array, horizons: Array) -> Array
     """Return the (arms, horizons) mean times without the event, up to each horizon."""
     xp, times = namespace(timeline, rises, horizons), timeline.times[:, None]
     return horizons - dot(rises, xp.where(times < horizons, horizons - times, 0))
+
+
+def _first_reaching(risks: Array, levels: Array | float) -> Array:
+    """Return the step at which each arm's (arms, steps) risks first reach its level."""
+    return ((risks >= levels - by_precision(risks.dtype, 1e-9, 1e-6)) & (risks > 0)).argmax(1)
+
+
+def _median_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """A median jumps, so it is given the slope of its limit: −dF over the density.
+
+    The density is a difference quotient across the 95% interval of the risk (Woodruff, 1952), so
+    that the normal interval is as long as that of Brookmeyer and Crowley (1982).
+    """
+    (times, risks, hazards), (moved, raised, _) = primals, tangents
+    step = _first_reaching(risks, 0.5)
+    steps = jnp.arange(len(times))
+    greenwood = jnp.where(steps <= step[:, None], hazards**2, 0).sum(1, keepdims=True)
+    reach = jnp.minimum(1.96 * 0.5 * jnp.sqrt(greenwood), 0.5)
+    low, high = 0.5 - reach, jnp.minimum(0.5 + reach, risks[:, -1:])
+    found = _median(*primals)
+    span = times[_first_reaching(risks, high)] - times[_first_reaching(risks, low)]
+    sparsity = jnp.where(jnp.isnan(found), 0, safe_divide(span, (high - low)[:, 0]))
+    # The risk at a time includes all the events that are tied there.
+    last = jnp.searchsorted(times, times[step], side="right") - 1
+    return found, moved[step] - sparsity * raised[jnp.arange(len(risks)), last]
+
+
+@with_derivative(_median_jvp)
+def _median(times: Array, risks: Array, hazards: Array) -> Array:
+    xp = namespace(times, risks)
+    reached = risks[:, -1] >= 0.5 - by_precision(risks.dtype, 1e-9, 1e-6)
+    return xp.where(reached, times[_first_reaching(risks, 0.5)], xp.nan)
+
+
+def medians(timeline: Timeline, sets: RiskSets, rises: Array) -> Array:
+    """Return the (arms,) first times at which the risk reaches a half; NaN if it never does."""
+    return _median(timeline.times, running_sum(rises), safe_divide(sets.events, sets.at_risk))

@@ -20,6 +20,7 @@ class Timeline(NamedTuple):
             in the padding.
         first: (steps,) the first step at the same time.
         witnessed: (n,) the number of steps that a censored row lasts through; 0 for any other.
+        entered: (n,) with delayed entry, the number of steps before a row is at risk.
     """
 
     times: Array
@@ -27,6 +28,7 @@ class Timeline(NamedTuple):
     kinds: Array
     first: Array
     witnessed: Array
+    entered: Array | None = None
 
 
 class RiskSets(NamedTuple):
@@ -36,15 +38,33 @@ class RiskSets(NamedTuple):
     at_risk: Array
 
 
-def timeline_of(time: Array, kind: Array, steps: int | None = None) -> Timeline:
-    """Sort the rows whose `kind` is not `CENSORED`, into at most n steps."""
+def timeline_of(
+    time: Array, kind: Array, steps: int | None = None, entry: Array | None = None
+) -> Timeline:
+    """Sort the rows whose `kind` is not `CENSORED`, into at most n steps.
+
+    A row is at risk while entry < t ≤ time.
+    """
     xp, ended = namespace(time, kind), kind != CENSORED
     keys = xp.where(ended, time, xp.inf)
     rows = xp.argsort(stop_gradient(keys))[:steps].astype(np.int32)
     times = keys[rows]
     first, lasted = xp.searchsorted(times, times), xp.searchsorted(times, time, side="right")
     witnessed = xp.where(ended, 0, lasted).astype(np.int32)
-    return Timeline(times, rows, kind[rows].astype(np.int32), first.astype(np.int32), witnessed)
+    found = Timeline(times, rows, kind[rows].astype(np.int32), first.astype(np.int32), witnessed)
+    if entry is None:
+        return found
+    return found._replace(entered=xp.searchsorted(times, entry, side="right").astype(np.int32))
+
+
+def censored_at(
+    end: float, time: Array, kind: Array, entry: Array | None
+) -> tuple[Array, Array, Array | None]:
+    """Cut the follow-up at a time. An event at that time counts."""
+    xp = namespace(time, kind)
+    cut = (time > end) & ((kind == EVENT) | (kind == COMPETING))
+    entry = None if entry is None else xp.minimum(entry, end)
+    return xp.minimum(time, end), xp.where(cut, CENSORED, kind), entry
 
 
 def event_weights(timeline: Timeline, weights: Array, d: Array, arms: int) -> Array:
@@ -56,6 +76,14 @@ def event_weights(timeline: Timeline, weights: Array, d: Array, arms: int) -> Ar
 
 def risk_sets(timeline: Timeline, weights: Array, d: Array, arms: int) -> RiskSets:
     events, size = event_weights(timeline, weights, d, arms), len(timeline.times) + 1
-    censored = sum_at(weights, d.astype(np.int32) * size + timeline.witnessed, arms * size)
-    leaving = events + censored.reshape(arms, size)[:, 1:]
-    return RiskSets(events, running_sum(leaving, reverse=True))
+
+    def ending_at(steps: Array) -> Array:
+        totals = sum_at(weights, d.astype(np.int32) * size + steps, arms * size)
+        return totals.reshape(arms, size)[:, 1:]
+
+    leaving = events + ending_at(timeline.witnessed)
+    if timeline.entered is None:
+        return RiskSets(events, running_sum(leaving, reverse=True))
+    xp, at_risk = namespace(events), running_sum(leaving - ending_at(timeline.entered), True)
+    # The difference leaves rounding where few or none are at risk.
+    return RiskSets(events, xp.where(at_risk < events, events, at_risk))

@@ -11,7 +11,7 @@ from jaxps.render import tables as shown
 from jaxps.render.document import Column, Fact, Summary, Table
 from jaxps.render.numbers import decimals, fixed, largest
 from jaxps.results import joint, tables
-from jaxps.results.describing import facts
+from jaxps.results.describing import facts, names
 from jaxps.results.hidden.bounds import GRID
 from jaxps.results.hidden.e_values import e_value
 from jaxps.results.record import Record
@@ -34,7 +34,7 @@ def e_values(
     """Tabulate the E-values of each outcome and contrast, or say why one has none."""
     found, lacking, effects = {}, [], joint.effects(record)
     for line in effects:
-        name = tables.effect_label(record, line.record) or tables.arm_labels(record.problem)[1]
+        name = tables.effect_label(record, line.record) or names.arms(record.problem)[1]
         try:
             found[name] = e_value(line.record, level, pooled=pooled)
         except JaxpsError as error:
@@ -52,7 +52,7 @@ def e_values(
         columns.append(shown.figures(heading, table.interval, 2))
     kinds = table.assign(name=list(found)).groupby("conversion", sort=False).name.agg(", ".join)
     several = len(kinds) > 1
-    ways = [f"Conversion{f' for {names}' * several}: {way}." for way, names in kinds.items()]
+    ways = [f"Conversion{f' for {own}' * several}: {way}." for way, own in kinds.items()]
     note = (
         "A confounder needs risk ratios this large with both the treatment and the outcome, beyond "
         f"the covariates, to move the estimate or its interval to no effect. {' '.join(ways)}"
@@ -78,7 +78,11 @@ def bounds(table: pd.DataFrame, level: float) -> Table:
         "Gamma: the most by which a hidden confounder may multiply or divide a row's odds of "
         "treatment."
     )
-    return Table([Column("Gamma", [f"{gamma:g}" for gamma in table.gamma]), *columns], note=note)
+    return Table(
+        [Column("Gamma", [f"{gamma:g}" for gamma in table.gamma]), *columns],
+        "Bounds on the effect",
+        note,
+    )
 
 
 def tipping(of_bounds: float, of_interval: float | None, level: float) -> Fact:

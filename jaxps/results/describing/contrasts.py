@@ -20,7 +20,8 @@ def summary(record: Record, estimates: list[Table]) -> Summary:
     title = f"{title} on {problem.outcome}" if problem.outcome else f"Weights for the {title}"
     main = [*estimates, _weights(record)]
     rows = ("Rows", f"{first.n:,} in {len(problem.arms)} arms")
-    about = [*facts.choices(first), rows, *facts.follow_up(record), *_inference(record)]
+    about = [*facts.choices(first), rows, *facts.follow_up(record)]
+    about += [*facts.heterogeneity([record]), *_inference(record)]
     return Summary(title, main, about, notes(record if record.outcomes else first), record.warnings)
 
 

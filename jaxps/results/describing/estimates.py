@@ -6,9 +6,11 @@ from itertools import groupby
 import numpy as np
 
 from jaxps.data.captions import level_caption, variable_caption
+from jaxps.inference.quantities import Term
 from jaxps.render import tables as shown
 from jaxps.render.document import Table
 from jaxps.results import joint, tables
+from jaxps.results.describing import names
 from jaxps.results.joint import Line
 from jaxps.results.record import Record
 
@@ -18,6 +20,9 @@ _WORDS = {
     "hazard": ("Hazard ratio", "", ""),
     "risk": ("Risk difference", "Risk", "by"),
     "rmst": ("RMST difference", "RMST", "to"),
+    "rmtl": ("RMTL difference", "RMTL", "to"),
+    "median": ("Median difference", "Median", ""),
+    "rate": ("Rate difference", "Rate", ""),
     "quantile": ("Quantile difference", "Quantile", "at"),
     "statistic": ("Difference", "Statistic", ""),
 }
@@ -25,7 +30,7 @@ _WORDS = {
 
 def _noun(record: Record, name: str) -> str:
     if name.endswith("_ratio"):
-        return name.replace("_", " ").capitalize()
+        return Term(record.measure, name).name.replace("_", " ").capitalize()
     if record.measure.name == "hazard" and record.problem.causes:
         return "Cause-specific hazard ratio"
     return _WORDS["risk" if record.problem.binary else record.measure.name][name != "effect"]
@@ -58,15 +63,12 @@ def _table(
         # Whether an arm's mean is zero is nobody's question.
         found.loc[[line.name in ("mean1", "mean0") for line in lines], "p_value"] = np.nan
     found.insert(0, "", list(map(name_of, lines)))
-    return shown.estimates(found, level, title, by_row="outcome" in lines[0].labels)
+    by_row = "outcome" in lines[0].labels or lines[0].record.measure.name == "rate"
+    return shown.estimates(found, level, title, by_row=by_row)
 
 
 def _arm(line: Line) -> str:
     return tables.arm_labels(line.record.problem)[line.name != "mean0"]
-
-
-def _subgroup(record: Record, level: object) -> str:
-    return level_caption(record.problem, record.problem.request.by, level)
 
 
 def line_name(line: Line) -> str:
@@ -75,25 +77,17 @@ def line_name(line: Line) -> str:
     return words(line.record, line.name) + f" if {_arm(line)}" * own
 
 
-def subgroup_name(record: Record, level: object) -> str:
-    return f"{_by(record)} = {_subgroup(record, level)}"
-
-
-def _by(record: Record) -> str:
-    return variable_caption(record.problem, record.problem.request.by)
-
-
 def _of_two(record: Record, level: float) -> Iterator[Table]:
     for _, lines in groupby(joint.lines(record), lambda line: line.record.measure.name):
         yield _table(list(lines), line_name, level)
-    if record.subgroups:
-        parts = record.subgroups.items()
-        found = joint.table([Line({}, part, "effect") for _, part in parts], level)
+    for by, some in groupby(record.subgroups.items(), lambda item: item[0].by):
+        groups, parts = zip(*some, strict=True)
+        found = joint.table([Line({}, part, "effect") for part in parts], level)
         found = found.loc[:, "estimate":]
-        found.insert(0, "rows", [part.n for _, part in parts])
-        found.insert(0, "", [_subgroup(record, group) for group, _ in parts])
+        found.insert(0, "rows", [part.n for part in parts])
+        found.insert(0, "", [level_caption(record.problem, *group) for group in groups])
         what = "By" if record.problem.of_mean else f"{words(record, 'effect')}, by"
-        yield shown.estimates(found, level, f"{what} {_by(record)}")
+        yield shown.estimates(found, level, f"{what} {variable_caption(record.problem, by)}")
 
 
 def _plural(line: Line) -> str:
@@ -110,7 +104,7 @@ def _of_arms(record: Record, level: float) -> Iterator[Table]:
     for title, lines in groupby(joint.arm_lines(record), lambda one: words(one.record, one.name)):
         yield _table(list(lines), _arm, level, f"{title} under each arm")
     for group, part in record.subgroups.items():
-        place = f"{subgroup_name(record, group)} ({part.n:,} rows)"
+        place = f"{names.subgroup(record.problem, group)} ({part.n:,} rows)"
         yield _table(joint.effects(part), _arm, level, f"{_plural(effects[0])} for {place}")
 
 
@@ -120,7 +114,9 @@ def _of_outcomes(record: Record, level: float) -> Iterator[Table]:
         return name if line.record.problem.of_mean else f"{name}: {words(line.record, 'effect')}"
 
     def effects(whole: Record) -> list[Line]:
-        return [line for line in joint.lines(whole) if line.name == "effect"]
+        return [
+            line for line in joint.lines(whole) if line.name == "effect" and not line.comes_last
+        ]
 
     title = "Effects" + f" against {tables.arm_labels(record.problem)[0]}" * record.has_contrasts
     yield _table(lines := effects(record), name_of, level, title)
@@ -128,5 +124,5 @@ def _of_outcomes(record: Record, level: float) -> Iterator[Table]:
         heading = f"{title}, with simultaneous intervals and p-values"
         yield _table(lines, name_of, level, heading, jointly=True)
     for group, part in record.subgroups.items():
-        place = f"{subgroup_name(record, group)} ({part.n:,} rows)"
+        place = f"{names.subgroup(record.problem, group)} ({part.n:,} rows)"
         yield _table(effects(part), name_of, level, f"{title} for {place}")

@@ -1,6 +1,6 @@
 """What an analysis did, a line for each choice."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -8,16 +8,18 @@ from jaxps.data.reading.frames import label
 from jaxps.estimators.method import Uses
 from jaxps.estimators.methods.matching import Matching
 from jaxps.estimators.nuisances.fits import words_of
+from jaxps.estimators.nuisances.trimming import Percentiles
 from jaxps.estimators.options import Options, describe
 from jaxps.inference.options import Bootstrap
 from jaxps.kernels.outcomes.timeline import EVENT
 from jaxps.render.document import Fact
-from jaxps.render.numbers import significant
-from jaxps.results import tables
-from jaxps.results.describing import learners, missing
-from jaxps.results.describing.estimates import subgroup_name
+from jaxps.render.numbers import p_value, significant
+from jaxps.results import heterogeneity as tested, joint, tables
+from jaxps.results.describing import learners, missing, names
 from jaxps.results.describing.inference import described
 from jaxps.results.record import Record
+
+_MOST_TESTS = 6
 
 
 def title(record: Record) -> str:
@@ -28,13 +30,19 @@ def title(record: Record) -> str:
     if not problem.outcome:
         return f"Weights for the {estimand} of {treatment}"
     within = ""
-    if record.source.subset is not None:
-        within = f", for {subgroup_name(record, record.source.level)}"
+    if record.source.group is not None:
+        within = f", for {names.subgroup(problem, record.source.group)}"
     return f"{estimand} of {treatment} on {problem.outcome}{within}"
 
 
 def about(record: Record) -> list[Fact]:
-    return [*choices(record), *_sizes(record), *follow_up(record), *inference(record)]
+    return [
+        *choices(record),
+        *_sizes(record),
+        *follow_up(record),
+        *heterogeneity([record]),
+        *inference(record),
+    ]
 
 
 def choices(record: Record) -> Iterator[Fact]:
@@ -52,7 +60,8 @@ def choices(record: Record) -> Iterator[Fact]:
     elif estimator.uses_score:
         link = "multinomial logit" if len(problem.arms) > 2 else estimator.link
         model = words_of(estimator.fit)[0].format(link=link, penalty=f"{fitted.penalty or 0:.3g}")
-        yield "Score", f"{model}, {request.treatment}"
+        apart = ", in each subgroup apart" * request.separate_scores
+        yield "Score", f"{model}{apart}, {request.treatment}"
     elif Uses.COVARIATES in method.uses:
         yield "Covariates", request.treatment
     modelled = method.has_outcome_model and record.learned is None
@@ -67,7 +76,7 @@ def choices(record: Record) -> Iterator[Fact]:
     adjusted = [
         *([f"sampling weights from {request.weights}"] if request.weights else []),
         *(["stabilised"] if estimator.stabilize else []),
-        *([f"capped at {estimator.cap:g}"] if estimator.cap else []),
+        *([f"capped at {_cap(estimator.cap)}"] if estimator.cap else []),
     ]
     if adjusted:
         yield "Weights", ", ".join(adjusted)
@@ -79,12 +88,21 @@ def choices(record: Record) -> Iterator[Fact]:
     yield from missing.facts(record)
 
 
+def _cap(cap: float | Percentiles) -> str:
+    return (
+        f"percentiles {cap.low:g} and {cap.high:g}" if isinstance(cap, Percentiles) else f"{cap:g}"
+    )
+
+
 def _variables(record: Record) -> Iterator[Fact]:
     """Yield the variable labels of the columns that the title and the tables name."""
     problem = record.problem
     outcomes = [name for one in record.outcomes or [record] for name in one.problem.measured]
-    names, labels = [problem.treatment, *outcomes, problem.request.by], problem.variable_labels
-    found = [f"{name}: {labels[name]}" for name in dict.fromkeys(names) if name and name in labels]
+    named, labels = (
+        [problem.treatment, *outcomes, *problem.request.by_columns],
+        problem.variable_labels,
+    )
+    found = [f"{name}: {labels[name]}" for name in dict.fromkeys(named) if name in labels]
     if found:
         yield "Variables", "; ".join(found)
 
@@ -111,7 +129,7 @@ def _settings(option: Options) -> str:
         if isinstance(value, list):
             # A list of anything but names holds column numbers, which mean nothing to a reader.
             value = " and ".join(item for item in value if isinstance(item, str)) or None
-        if value is not None and value is not False:
+        if value is not None and value is not False and (name, value) != ("on", "all"):
             words = name.replace("_", " ")
             listed.append(words if value is True else f"{words} = {label(value)}")
     return f"{kind} ({', '.join(listed)})" if listed else kind
@@ -139,7 +157,9 @@ def follow_up(record: Record) -> Iterator[Fact]:
         problem = own.problem
         if problem.events is None:
             continue
-        events, times = (problem.by_arm(a, own.after) for a in (problem.events, problem.y))
+        events, times = (
+            problem.by_arm(a, own.after) for a in (problem.events, problem.arrays.follow_up)
+        )
         counts = [
             f"{labels[arm]}: {np.sum(events[arm] == EVENT):,} in a total follow-up of "
             + significant(times[arm].sum())
@@ -148,6 +168,27 @@ def follow_up(record: Record) -> Iterator[Fact]:
         ]
         of = f", of {problem.outcome}" * bool(record.outcomes)
         yield "Events", f"{'; '.join(counts)} (unweighted{of})"
+        if median := own.of_kind("median"):
+            ends = zip(labels, median.values, strict=False)
+            shown = len(labels) if record.has_contrasts else 2
+            if unreached := [name for name, value in list(ends)[:shown] if np.isnan(value)]:
+                yield "Median", f"not reached for {' or '.join(unreached)}{of}"
+
+
+def heterogeneity(records: Sequence[Record]) -> Iterator[Fact]:
+    """Test each effect for a difference between subgroups, unless the effects are many."""
+    record = records[0]
+    effects = joint.effects(record) if record.subgroups else []
+    p_values = tested.p_values(records) if 0 < len(effects) <= _MOST_TESTS else {}
+    found = [
+        f"p-value {p_value(p)} by {by}"
+        + f", for {tables.effect_label(record, line.record)}" * (len(effects) > 1)
+        for line in effects
+        for by in record.problem.request.by_columns
+        if np.isfinite(p := p_values.get((by, line.key), np.nan))
+    ]
+    if found:
+        yield "Heterogeneity", "; ".join(found)
 
 
 def inference(record: Record) -> Iterator[Fact]:

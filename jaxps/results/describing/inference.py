@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxps import references as by
+from jaxps.data.captions import variable_caption
 from jaxps.estimators.method import OwnVariance
 from jaxps.inference import defaults
 from jaxps.inference.draws.jackknife import MOST_DELETIONS
@@ -36,8 +37,8 @@ _ERRORS = {
         by.RUBIN,
     ),
     "generalized bootstrap": say(
-        "Standard errors come from {draws} draws of the generalized bootstrap, which samples rows "
-        "in proportion to their propensity weights",
+        "Standard errors come from {draws} draws of the generalized bootstrap, which samples "
+        "participants in proportion to their propensity weights",
         by.LI_LAWSON,
     ),
 }
@@ -138,7 +139,9 @@ def sentences(contrasts: Sequence[Record]) -> Iterator[Sentence]:
         return
     yield from _errors(inferred)
     if problem.request.cluster is not None:
-        yield say(f"Rows that share a value of {problem.request.cluster} form one cluster")
+        yield say(
+            f"Participants were clustered by {variable_caption(problem, problem.request.cluster)}"
+        )
     yield from _intervals(inferred)
     if further := next(filter(None, map(_in_subgroups, inferred)), ""):
         yield say(f"Subgroups with a small arm or few events also get {further}")
@@ -163,7 +166,7 @@ def _errors(contrasts: Sequence[Record]) -> Iterator[Sentence]:
     if corrected:
         yield say("In a small arm they are corrected for leverage, as HC3", by.MACKINNON_WHITE)
     if plan == "analytic" and record.n_trimmed:
-        yield say("They take the rows kept by trimming as given")
+        yield say("They take those kept by trimming as given")
     if uncertainty.within_arms(record):
         yield say("The draws keep each arm's size fixed")
     if failed := record.n_failed_draws or record.n_failed_deletions:
@@ -187,6 +190,6 @@ def _intervals(contrasts: Sequence[Record]) -> Iterator[Sentence]:
     if len(freedom) == 1 and math.isfinite(freedom[0]):
         yield say(f"Intervals use the t distribution, with {freedom[0]:.3g} degrees of freedom")
     elif any(map(math.isfinite, freedom)):
-        yield say("Where an arm has few rows or clusters, intervals use the t distribution")
+        yield say("Where an arm has few participants or clusters, intervals use the t distribution")
     elif isinstance(plan, Bootstrap) and not by_score:
         yield say("Intervals are symmetric about the estimate")

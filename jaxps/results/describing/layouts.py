@@ -10,6 +10,7 @@ from jaxps.render import tables as shown
 from jaxps.render.document import Table
 from jaxps.results import tables
 from jaxps.results.balance import STAGES
+from jaxps.results.describing.names import arms as arm_names
 from jaxps.results.record import Record
 
 _MOST_CANDIDATES = 16
@@ -74,7 +75,7 @@ def rows(records: Sequence[Record]) -> Table:
     """The rows left after each step, over the records of one analysis: one for each contrast."""
     record = records[0]
     problem, n = record.problem, len(record.problem.d)
-    labels = tables.arm_labels(problem)
+    labels = arm_names(problem)
     numbers = tables.arm_order(problem)
     compared = (problem.d < 2) | (len(records) > 1)
     steps = {
@@ -105,4 +106,4 @@ def rows(records: Sequence[Record]) -> Table:
         for (heading, group), values in zip(headings, counts, strict=True)
     ]
     note = "" if lines[1:] else "None was lost."
-    return Table([shown.labels("Step", names), *columns], note=note)
+    return Table([shown.labels("Step", names), *columns], "Participants at each step", note)

@@ -1,12 +1,15 @@
 """What is said of the missing values in the rows that were kept."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
 from jaxps import references as by
+from jaxps.data.captions import variable_caption
 from jaxps.references import Sentence, say
 from jaxps.render.document import Fact
+from jaxps.results.describing import names
 from jaxps.results.record import Record
 
 
@@ -15,8 +18,8 @@ def _covariates(record: Record) -> dict[str, int]:
     return {name: count for model in models for name, count in model.matrix.gaps.items()}
 
 
-def _listed(record: Record) -> str:
-    return ", ".join(f"{name} ({count:,})" for name, count in _covariates(record).items())
+def _listed(record: Record, caption: Callable[[str], str] = str) -> str:
+    return ", ".join(f"{caption(name)} ({count:,})" for name, count in _covariates(record).items())
 
 
 def _outcomes(record: Record) -> int:
@@ -34,18 +37,18 @@ def facts(record: Record) -> Iterator[Fact]:
 
 
 def sentences(record: Record) -> Iterator[Sentence]:
-    if listed := _listed(record):
+    if listed := _listed(record, partial(variable_caption, record.problem)):
         yield say(
-            f"Rows that lack {listed} were kept, with an indicator or a level for the gap, which "
+            f"Participants who lack {listed} were kept, with an indicator or a level for the gap, which "
             "assumes that a value confounds only where it is observed",
             by.ROSENBAUM_RUBIN_1984,
         )
     problem = record.problem
     if problem.observed is not None:
-        what = f"values of {problem.outcome}" if problem.request.in_list else "outcomes"
+        what = f"values of {names.outcome(problem)}" if problem.request.in_list else "outcomes"
         model = "score" if problem.x else "outcome model"
         yield say(
-            f"For the missing {what} ({_outcomes(record):,}), the other rows' weights were "
+            f"For the missing {what} ({_outcomes(record):,}), the others' weights were "
             f"divided by their chance of being observed, a logit on the arm and the {model}'s "
             "covariates, which assumes that outcomes are missing at random given these",
             by.SEAMAN_WHITE,

@@ -5,29 +5,34 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from jaxps import references
-from jaxps.data.captions import level_caption
+from jaxps.data.captions import basis_kind, variable_caption
+from jaxps.data.problem import Problem
 from jaxps.data.reading.frames import label
 from jaxps.estimators.method import Method, Uses
 from jaxps.estimators.nuisances.fits import Balance, words_of
 from jaxps.estimators.nuisances.shrinkage import Shrink
-from jaxps.estimators.nuisances.trimming import Trim
+from jaxps.estimators.nuisances.trimming import Percentiles, Trim
 from jaxps.estimators.options import describe
+from jaxps.estimators.summaries.outcomes import Survival
 from jaxps.inference.options import Bootstrap
 from jaxps.kernels.weights import ESTIMANDS
 from jaxps.references import Sentence
 from jaxps.render.numbers import significant
-from jaxps.results import tables
-from jaxps.results.describing import facts, inference, learners
+from jaxps.results import heterogeneity, tables
+from jaxps.results.describing import facts, inference, learners, names
 from jaxps.results.describing.missing import sentences as of_gaps
 from jaxps.results.record import Record
+
+_MOST_NAMED = 40
 
 
 def tell(whole: Record, more: Sequence[Sentence] = ()) -> tuple[list[str], list[str]]:
     """The paragraphs, and the references that they cite, for one contrast or several."""
     contrasts, record = whole.pairs, whole.pairs[0]
     gaps = dict.fromkeys(s for one in whole.outcomes or [record] for s in of_gaps(one))
-    aim = list(_aim(record, len(contrasts) > 1))
+    aim = list(_aim(whole, record, len(contrasts) > 1))
     adjustment = [*_score(record), *_method(record), *_summaries(whole), *gaps]
+    adjustment += _subgroups(whole)
     parts = [aim, adjustment, list(inference.sentences(contrasts)), more]
     papers = {paper for part in parts for sentence in part for paper in sentence.papers}
     paragraphs = [" ".join(map(_cited, part)) for part in parts if part]
@@ -56,31 +61,51 @@ def _chosen(option: Method | Shrink | Trim, **more: object) -> Sentence:
     return _filled(option.sentence, describe(option) | more)
 
 
-def _aim(record: Record, every_arm: bool) -> Iterator[Sentence]:
+def _aim(whole: Record, record: Record, every_arm: bool) -> Iterator[Sentence]:
     problem, request = record.problem, record.problem.request
-    arms = [f"{problem.treatment} = {label(arm)}" for arm in problem.arms]
-    contrast = f"each other arm of {problem.treatment}" if every_arm else arms[1]
-    aim = f"the {'average ' * problem.of_mean}effect of {contrast}, against {arms[0]},"
+    treatment = names.treatment(problem)
+    arms = [f"{treatment} = {label(arm)}" for arm in problem.arms]
+    contrast = f"each other arm of {treatment}" if every_arm else arms[1]
+    contrast += f", against {arms[0]},"
+    if names.is_yes_or_no(problem):
+        contrast, arms = treatment, [f"no {treatment}", treatment]
+    aim = f"the {'average ' * problem.of_mean}effect of {contrast}"
     if problem.outcome:
-        aim = f"The analysis estimates {aim} on {problem.outcome},"
+        aim = f"We estimated {aim} on {names.outcomes(whole)},"
     else:
-        aim = f"No outcome was looked at. The weights are for estimating {aim}"
+        aim = f"No outcome was looked at. The weights are for estimating {aim.rstrip(',')},"
     population, *losses = _population(record, arms)
     yield population._replace(text=f"{aim} {population.text}")
     yield from losses
+    yield from _covariates(problem)
     yield Sentence(
         "A causal reading assumes that the covariates include all that affects both the treatment "
         "and the outcome, and that the arms overlap",
         (references.ROSENBAUM_RUBIN_1983,),
     )
     if missing := problem.input_rows - len(problem.d):
-        yield Sentence(f"Rows with missing values ({missing:,}) were dropped")
+        yield Sentence(f"Participants with missing values ({missing:,}) were excluded")
     if request.weights:
-        yield Sentence(f"Rows have the sampling weights in {request.weights}")
+        yield Sentence(f"Sampling weights ({variable_caption(problem, request.weights)}) were used")
+
+
+def _covariates(problem: Problem) -> Iterator[Sentence]:
+    curved = {
+        name: f" (as a {kind})"
+        for matrix in problem.matrices
+        for factor in matrix.made_of
+        if (kind := basis_kind(factor))
+        for name in factor.uses
+    }
+    words = [variable_caption(problem, name) + curved.get(name, "") for name in problem.covariates]
+    if len(words) > _MOST_NAMED:
+        yield Sentence(f"There were {len(words):,} covariates")
+    elif words:
+        yield Sentence(f"The covariate{'s were' if words[1:] else ' was'} {names.listed(words)}")
 
 
 def _population(record: Record, arms: list[str]) -> Iterator[Sentence]:
-    """Yield the words for the rows that the effect is for, and then any that it is not for."""
+    """Yield the words for those whom the effect is for, and then for any whom it is not for."""
     problem, source, fitted = record.problem, record.source, record.fitted
     name, focal = record.estimator.estimand.upper(), 1 if source.focal is None else source.focal
     estimand = ESTIMANDS[record.estimator.estimand]
@@ -89,18 +114,21 @@ def _population(record: Record, arms: list[str]) -> Iterator[Sentence]:
     trimmed, unmatched = int((asked & (fitted.kept == 0)).sum()), record.n_unmatched
     everyone = len(estimand.arms) == 2
     limits = [] if everyone else [whole.text]
-    if source.subset is not None:
-        level = level_caption(problem, problem.request.by, source.level)
-        limits.insert(0, f"in the subgroup with {problem.request.by} = {level}")
+    if source.group is not None:
+        limits.insert(0, f"in the subgroup with {names.subgroup(problem, source.group)}")
     if not trimmed and not unmatched:
         yield whole._replace(text=f"{', '.join(limits) or whole.text} (the {name})")
         return
-    stayed = ["were not trimmed"] * bool(trimmed) + ["found a match"] * bool(unmatched)
-    limits.append(f"for the {asked.sum() - trimmed - unmatched:,} rows that {' and '.join(stayed)}")
+    stayed = " and ".join(
+        ["were not trimmed"] * bool(trimmed) + ["found a match"] * bool(unmatched)
+    )
+    limits.append(f"for the {asked.sum() - trimmed - unmatched:,} participants who {stayed}")
     yield whole._replace(text=", ".join(limits))
     causes = {"trimming": trimmed, "the lack of a match": unmatched}
     lost = " and ".join(f"{cause} left out {count:,}" for cause, count in causes.items() if count)
-    yield Sentence(f"Of {asked.sum():,} target rows, {lost}, so this is not the {name} of all")
+    yield Sentence(
+        f"Of {asked.sum():,} in the target population, {lost}, so this is not the {name} of all"
+    )
 
 
 def _is_balanced(record: Record) -> bool:
@@ -113,10 +141,24 @@ def _is_balanced(record: Record) -> bool:
 
 
 def _summaries(record: Record) -> Iterator[Sentence]:
-    summaries = [one.problem.summary for one in record.outcomes or [record]]
-    yield from dict.fromkeys(sentence for one in summaries for sentence in one.sentences())
+    problems = [one.problem for one in record.outcomes or [record]]
+    yield from dict.fromkeys(sentence for one in problems for sentence in _summary(one))
     if record.outcomes:
-        yield Sentence("All the outcomes share one fit of the score, on the same rows")
+        yield Sentence("All the outcomes share one fit of the score, on the same participants")
+
+
+def _summary(problem: Problem) -> Iterator[Sentence]:
+    if isinstance(wanted := problem.request.summarized, Survival):
+        if wanted.entry is not None:
+            yield Sentence(
+                "Participants were at risk from their time of entry, which is assumed to be "
+                "independent of the event; the curves are for those without it at the first entry"
+            )
+        if wanted.censor_at is not None:
+            yield Sentence(f"Follow-up was censored at {names.moment(problem, wanted.censor_at)}")
+    horizon = names.moment(problem, getattr(problem.summary, "horizon", None) or 0)
+    for sentence in problem.summary.sentences():
+        yield _filled(sentence, {"horizon": horizon})
 
 
 def _score(record: Record) -> Iterator[Sentence]:
@@ -144,14 +186,15 @@ def _score(record: Record) -> Iterator[Sentence]:
         yield _chosen(estimator.shrink, amount=amount)
     if estimator.trim is not None:
         yield _chosen(estimator.trim)
-        rows = {0: "no row", 1: "1 row"}.get(record.n_trimmed, f"{record.n_trimmed:,} rows")
+        lost = {0: "nobody", 1: "1 participant"}
+        rows = lost.get(record.n_trimmed, f"{record.n_trimmed:,} participants")
         refit = record.n_trimmed and record.estimates_score
         after = ", and the score was not refitted" if refit else ""
         yield Sentence(f"Over both arms, that left out {rows}{after}")
 
 
 def _method(record: Record) -> Iterator[Sentence]:
-    estimator, by = record.estimator, record.problem.request.by
+    estimator = record.estimator
     modelled, plan = record.problem.has_outcome_covariates, record.source.inference
     fields = describe(estimator.method) | {"outcome_model": modelled}
     if isinstance(plan, Bootstrap) and plan.scheme == "generalized":
@@ -173,12 +216,25 @@ def _method(record: Record) -> Iterator[Sentence]:
         yield Sentence("The outcome model is a logit")
     if estimator.stabilize:
         yield Sentence("The weights were stabilised by each arm's share of the sample")
-    if estimator.cap is not None:
-        yield Sentence(f"Any weight above {significant(estimator.cap, 4)} was lowered to that")
-    shared = ", with the fit of the whole sample" if record.estimates_score else ""
-    if record.source.subset is not None:
-        yield Sentence(f"The method was applied to the subgroup's rows alone{shared}")
+    if isinstance(cap := estimator.cap, Percentiles):
+        yield Sentence(
+            f"The weights were truncated at their percentiles {cap.low:g} and {cap.high:g}"
+        )
+    elif cap is not None:
+        yield Sentence(f"Any weight above {significant(cap, 4)} was lowered to that")
+
+
+def _subgroups(record: Record) -> Iterator[Sentence]:
+    problem, separate = record.problem, record.problem.request.separate_scores
+    own = "the score refitted there" if separate else "the score of the whole sample"
+    score = f", with {own}" * record.pairs[0].estimates_score
+    if record.source.group is not None:
+        yield Sentence(f"The method was applied to the subgroup alone{score}")
     elif record.subgroups:
-        yield Sentence(f"The method was also applied within levels of {by}{shared}")
-        if any(isinstance(one, Balance) for one in record.source.pipeline.settings.equations):
+        columns = names.listed(variable_caption(problem, by) for by in problem.request.by_columns)
+        yield Sentence(f"The method was also applied within each level of {columns}{score}")
+        equations = record.source.pipeline.settings.equations
+        if any(isinstance(one, Balance) for one in equations) and not separate:
             yield Sentence("The balance within a level is therefore not exact")
+        if heterogeneity.can_test(record):
+            yield Sentence("Heterogeneity between the levels was judged by Wald tests")

@@ -154,7 +154,7 @@ def _check_weights(record: Record, rows: Weighted) -> None:
     if below or not (rows.weights > rows.target * (1 + 1e-6)).any():
         fault = f"{below:,} rows have a weight below 1" if below else "no weight is above 1"
         cap, remedy = record.estimator.cap, "scores strictly between 0 and 1"
-        if cap is not None and cap <= 1:
+        if isinstance(cap, float) and cap <= 1:
             remedy = "a cap above 1"
         elif record.estimator.fit == "entropy":
             remedy = "fit='tilting', which also balances the means"

@@ -7,19 +7,22 @@ import pandas as pd
 
 from jaxps.choices import IntervalName
 from jaxps.errors import check_level
-from jaxps.render import tables as shown
-from jaxps.render.document import Summary
-from jaxps.results import plots, uncertainty
+from jaxps.render import charts, sheets, tables as shown
+from jaxps.render.document import Report, Summary
+from jaxps.results import uncertainty
 from jaxps.results.describing import estimates
 from jaxps.results.describing.inference import corrections
-from jaxps.results.objects.interface import Printed, record_of
+from jaxps.results.objects.interface import Written, record_of
 from jaxps.results.objects.result import Result
+from jaxps.results.paper import methods
+from jaxps.results.paper.whole import Described
+from jaxps.results.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Comparison(Printed, Mapping[str, Result]):
+class Comparison(Written, Mapping[str, Result]):
     """A `Comparison` maps several methods to their results, and is what `compare` returns.
 
     Attributes:
@@ -93,11 +96,31 @@ class Comparison(Printed, Mapping[str, Result]):
             >>> comparison = ps.compare(data, model, "re78", ["ipw", "ipw1"], estimand="att")
             >>> comparison.plot().figure.savefig("methods.pdf")
         """
-        table = self.tidy(level)
-        records = list(map(record_of, self.results.values()))
-        return plots.forest(
-            ax, table.method, table, records, f"on {records[0].problem.outcome}", level
-        )
+        return charts.show([methods.forest(self._methods, check_level(level))], "forest", ax)
+
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        """Lay out each method's effect, effective sizes and balance under the crude comparison.
+
+        Args:
+            level: The confidence level, between 0 and 1.
+
+        Returns:
+            A data frame of finished text, as from a result's `table`.
+
+        Examples:
+            >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
+            >>> comparison = ps.compare(data, model, "re78", ["ipw", "ipw1"], estimand="att")
+            >>> comparison.table().Method.tolist()
+            ['Crude', 'ipw', 'ipw1']
+        """
+        return sheets.frame(methods.table(self._methods, check_level(level)))
+
+    @property
+    def _methods(self) -> dict[str, Record]:
+        return {label: record_of(result) for label, result in self.results.items()}
+
+    def _report(self, level: float, described: Described) -> Report:
+        return methods.compared(self._methods, self._summary(level), level, described)
 
     def _summary(self, level: float) -> Summary:
         """What all the methods share is said once, under the table."""

@@ -10,7 +10,7 @@ from jaxps.data.reading.frames import listing
 from jaxps.errors import InputError, check_level
 from jaxps.inference.joint import Equality
 from jaxps.results import joint
-from jaxps.results.objects.interface import Analysis, OfOneOutcome
+from jaxps.results.objects.interface import Analysis, OfOneOutcome, WithEffects
 from jaxps.results.objects.result import Result
 from jaxps.results.record import Record
 
@@ -42,13 +42,13 @@ class ArmsWeighing(Analysis):
         self.arms, self.reference = problem.arms, problem.arms[0]
         self.scores: pd.DataFrame | None = None
         if scores is not None:
-            chances = np.column_stack([problem.spread(chance) for chance in scores])
+            chances = np.column_stack([problem.spread(record.known(chance)) for chance in scores])
             # pandas aligns on labels, so any other index would put scores on the wrong rows.
             index = data.index if isinstance(data, pd.DataFrame) else None
             self.scores = pd.DataFrame(chances, index, list(self.arms))
 
 
-class Contrasts(ArmsWeighing, OfOneOutcome, Mapping[object, Result]):
+class Contrasts(ArmsWeighing, WithEffects, OfOneOutcome, Mapping[object, Result]):
     """`Contrasts` maps each arm but the reference to its `Result`, and is what `contrast` returns.
 
     In `contrasts[label]`, the treated are that arm and the controls are the reference. The mapping
@@ -58,7 +58,8 @@ class Contrasts(ArmsWeighing, OfOneOutcome, Mapping[object, Result]):
         draws: A data frame of the bootstrap's effects, with a column for each arm but the reference
             and NaN where a draw failed; None without a bootstrap.
         n_failed_draws: The number of draws that failed.
-        subgroups: With `by=`, a dict from each level to its `Contrasts`.
+        subgroups: With `by=`, a dict from each level to its `Contrasts`. If `by` is a list, the
+            keys are pairs `(column, level)`.
 
     Examples:
         >>> data = ps.datasets.lalonde()
@@ -74,7 +75,9 @@ class Contrasts(ArmsWeighing, OfOneOutcome, Mapping[object, Result]):
         drawn = {label: result.draws for label, result in self._results.items()}
         self.draws = None if record.draws is None else pd.DataFrame(drawn)
         self.n_failed_draws = record.n_failed_draws
-        self.subgroups = {level: Contrasts(part, data) for level, part in record.subgroups.items()}
+        self.subgroups = record.problem.by_key(
+            {g: Contrasts(p, data) for g, p in record.subgroups.items()}
+        )
 
     def __getitem__(self, label: object) -> Result:
         try:

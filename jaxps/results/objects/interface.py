@@ -2,18 +2,21 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, get_args
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxps.choices import IntervalName, PlotName
+from jaxps.choices import IntervalName, PlotName, TableName
+from jaxps.data.variables import Names
 from jaxps.errors import check_choice, check_level
 from jaxps.findings import Finding
-from jaxps.render import charts, pages, text
-from jaxps.render.document import Chart, Report, Summary
-from jaxps.results import curves, plots, report, tables
+from jaxps.render import charts, files, pages, sheets, text
+from jaxps.render.document import Report, Summary
+from jaxps.results import baseline, curves, heterogeneity, plots, pooling, report, tables
+from jaxps.results.paper import whole
+from jaxps.results.paper.whole import Described
 from jaxps.results.record import Record
 
 if TYPE_CHECKING:
@@ -49,8 +52,42 @@ class Printed(ABC):
         return pages.fragment(self._summary(0.95))
 
 
-class Reported(Printed):
-    """The analysis of one `Record`.
+class Written(Printed):
+    """A result that writes its own report."""
+
+    @abstractmethod
+    def _report(self, level: float, described: Described) -> Report: ...
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        level: float = 0.95,
+        *,
+        variables: Names = None,
+        medians: Names = None,
+    ) -> None:
+        """Write what was done, the tables and the plots, as a web page or as a manuscript.
+
+        The report holds no row of the data. Plots need the extra `plot`, and Word and Excel the
+        extra `paper`.
+
+        Args:
+            path: The file to write: `.docx` for Word, `.tex` for LaTeX (with its figures in a
+                folder beside it), `.xlsx` for Excel, and otherwise HTML. One that exists is
+                replaced.
+            level: The confidence level, between 0 and 1.
+            variables: Those of the baseline table; by default the covariates.
+            medians: Those among them to give as medians; by default the skewed ones.
+
+        Examples:
+            >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
+            >>> ps.weigh(data, model, estimand="att").report("design.html")
+        """
+        files.write(self._report(check_level(level), Described(variables, medians)), path)
+
+
+class Reported(Written):
+    """One analysis: of a data set, or of several imputed copies of it.
 
     Attributes:
         method: The method's name.
@@ -64,8 +101,9 @@ class Reported(Printed):
 
     _usual_plot: ClassVar[str | None] = None
 
-    def __init__(self, record: Record, findings: Iterable[Finding]) -> None:
-        self._record, self.findings = record, list(findings)
+    def __init__(self, records: Sequence[Record], findings: Iterable[Finding]) -> None:
+        self._records, self.findings = records, list(findings)
+        self._record = record = records[0]
         self.method: str = record.estimator.method.name
         self.estimand: str = record.estimator.estimand
         self.n: int = record.n
@@ -75,17 +113,11 @@ class Reported(Printed):
     def _summary(self, level: float) -> Summary:
         return report.summary(self._record, level)
 
-    def _report(self, level: float) -> Report:
-        return report.whole(self._record, level)
+    def _report(self, level: float, described: Described) -> Report:
+        return report.whole(self._record, level, described=described)
 
     def _plain(self, level: float) -> dict[str, object]:
         return report.plain(self._record, level)
-
-    def _balance(self) -> pd.DataFrame:
-        return tables.balance(self._record)
-
-    def _charts(self) -> list[Chart]:
-        return list(plots.available(self._record))
 
     def balance(self) -> pd.DataFrame:
         """Tabulate the balance of the covariates, before and after adjustment.
@@ -108,7 +140,73 @@ class Reported(Printed):
             >>> design.balance().loc["age", ["smd_before", "smd_after"]].round(2).tolist()
             [-1.04, 0.01]
         """
-        return self._balance()
+        return pooling.balance(self._records)
+
+    def baseline(self, variables: Names = None) -> pd.DataFrame:
+        """Describe variables as they were measured, in each arm, before and after adjustment.
+
+        These are the numbers of a paper's Table 1, which `table("baseline")` lays out. A `Pooled`
+        averages its copies' tables.
+
+        Args:
+            variables: Any columns of the data, or terms such as `"C(stage)"` or `"I(age >= 65)"`.
+                By default the covariates.
+
+        Returns:
+            A data frame with a row for each `variable`, `level`, `stage` (`"before"` or `"after"`)
+                and `arm`. `count` and `missing` sum the weights with and without such a value. A
+                level has its `share` of the known values; a variable with two values has a row for
+                the higher. Numbers have their `mean`, `sd`, `median`, `q1` and `q3`. `smd` is
+                defined as in `balance()`.
+
+        Raises:
+            InputError: A variable is not in the data, or the data have changed.
+
+        Examples:
+            >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
+            >>> design = ps.weigh(data, model, estimand="att")
+            >>> design.baseline(["re74"])[["arm", "stage", "mean"]].round()
+                   arm   stage     mean
+            0  treated  before   2096.0
+            1  control  before  14017.0
+            2  treated   after   2096.0
+            3  control   after   3800.0
+        """
+        return baseline.table(self._records, variables)
+
+    def table(
+        self,
+        kind: TableName,
+        level: float = 0.95,
+        *,
+        variables: Names = None,
+        medians: Names = None,
+    ) -> pd.DataFrame:
+        """Lay out one of a paper's tables, as finished text such as "1.12 (0.98 to 1.28)".
+
+        Args:
+            kind: `"baseline"` for the participants before and after adjustment; `"effects"` for
+                the events, and the crude beside the adjusted estimates; or `"subgroups"`.
+            level: The confidence level, between 0 and 1.
+            variables: Those of the table `"baseline"`, as in `baseline`.
+            medians: Those among them to give as a median with quartiles, and not as a mean with
+                its standard deviation. By default those with a skewness beyond 1.
+
+        Returns:
+            A data frame of text, whose layout may change between versions. Its `attrs` hold the
+                `"title"` and the `"note"`.
+
+        Raises:
+            InputError: The analysis has no outcome or no subgroups for this kind of table.
+
+        Examples:
+            >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
+            >>> result = ps.estimate(data, model, "re78", estimand="att")
+            >>> result.table("effects").Adjusted.iloc[-1]
+            '127 (-1,057 to 1,311)'
+        """
+        described = Described(variables, medians)
+        return sheets.frame(whole.table(self._records, kind, check_level(level), described))
 
     def plot(self, kind: PlotName | None = None, ax: "Axes | None" = None) -> "Axes":
         """Draw the effects or a diagnostic plot, which needs the extra `plot`.
@@ -116,21 +214,23 @@ class Reported(Printed):
         Args:
             kind: `"love"` for the absolute standardised mean differences, `"overlap"` for the
                 propensity scores, or `"weights"`. A result may also have a `"forest"` of several
-                effects, `"draws"` of a bootstrap, the criterion of a cross-validated `"bandwidth"`,
-                and `"survival"` curves. By default `"forest"` if it has that, and else `"love"`.
+                effects or of subgroups, `"draws"` of a bootstrap, the criterion of a
+                cross-validated `"bandwidth"`, and `"survival"` curves. By default `"forest"` for
+                several arms or outcomes, and else `"love"`.
             ax: The matplotlib axes to draw on; by default new ones.
 
         Returns:
             The matplotlib axes.
 
         Raises:
-            InputError: The result has no plot of this kind. A `Pooled` has `"love"` alone.
+            InputError: The result has no plot of this kind. A `Pooled` has only `"love"`,
+                `"forest"` and `"survival"`.
 
         Examples:
             >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
             >>> ps.weigh(data, model, estimand="att").plot("overlap").figure.savefig("overlap.pdf")
         """
-        available = self._charts()
+        available = list(plots.available(self._records))
         name = kind or self._usual_plot or available[0].name
         check_choice("kind", name, get_args(PlotName))
         return charts.show(available, name, ax)
@@ -156,21 +256,6 @@ class Reported(Printed):
         """
         return self._plain(check_level(level))
 
-    def report(self, path: str | os.PathLike[str], level: float = 0.95) -> None:
-        """Write any estimates, what was done, the balance and the plots as one HTML page.
-
-        The page holds no row of the data, and loads nothing. Its plots need the extra `plot`.
-
-        Args:
-            path: The file to write. One that exists is replaced.
-            level: The confidence level, between 0 and 1.
-
-        Examples:
-            >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
-            >>> ps.weigh(data, model, estimand="att").report("design.html")
-        """
-        pages.write(self._report(check_level(level)), path)
-
 
 class Analysis(Reported):
     """The analysis of one data set.
@@ -181,7 +266,7 @@ class Analysis(Reported):
     """
 
     def __init__(self, record: Record) -> None:
-        super().__init__(record, record.findings)
+        super().__init__([record], record.findings)
         self.weights, self.ids = record.problem.spread(record.after), record.problem.ids
 
     def diagnostics(self) -> pd.DataFrame:
@@ -202,7 +287,34 @@ class Analysis(Reported):
         return tables.arms(self._record)
 
 
-class WithEffects(Analysis):
+class WithSubgroups(Reported):
+    """An analysis that may have subgroups."""
+
+    def heterogeneity(self) -> pd.DataFrame:
+        """Test whether each difference and each ratio is the same in all levels of a `by` column.
+
+        The test is Wald's, with ratios on the log scale. It allows for a shared score and for
+        clusters. The statistic is referred to χ² or, where the intervals use t quantiles or the
+        copies of a `Pooled` differ, to F. A level without an estimate is left out.
+
+        Returns:
+            A data frame with the columns `by`, `term`, `statistic`, `df` (one less than the levels)
+                and `p_value`, and with `outcome`, `arm`, `reference` and `at` where `tidy` has them.
+
+        Raises:
+            InputError: The analysis has no subgroups or no inference, or is by model averaging.
+
+        Examples:
+            >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
+            >>> result = ps.estimate(data, model, "re78", estimand="att", by="nodegree")
+            >>> result.heterogeneity()[["by", "term", "df"]]
+                     by    term  df
+            0  nodegree  effect   1
+        """
+        return heterogeneity.table(self._records)
+
+
+class WithEffects(Analysis, WithSubgroups):
     """An analysis that has an outcome."""
 
     def tidy(
@@ -229,7 +341,8 @@ class WithEffects(Analysis):
             A data frame with the columns `term` and `estimate` and, with inference, `std_error`,
                 `conf_low`, `conf_high` and `p_value`. A list of outcomes adds `outcome`, `contrast`
                 adds `arm` and `reference`, and an outcome other than a mean adds `at`, the time or
-                the level. With `by=`, each subgroup's rows follow, and `subgroup` names them.
+                the level. With `by=`, each subgroup's rows follow, and `subgroup` names them; if
+                it is a list, `by` names their columns.
 
         Examples:
             >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
@@ -243,7 +356,7 @@ class WithEffects(Analysis):
         return tables.tidy(self._record, check_level(level), interval, simultaneous)
 
 
-class OfOneOutcome(WithEffects):
+class OfOneOutcome(WithSubgroups):
     """An analysis of a single outcome, which may be a time to an event."""
 
     def curves(self, level: float = 0.95, times: ArrayLike | None = None) -> pd.DataFrame:
@@ -258,7 +371,8 @@ class OfOneOutcome(WithEffects):
             A data frame with the columns `arm`, `time`, `at_risk`, and `survival` or, with a cause,
                 `incidence`. With inference it has `std_error`, the pointwise `conf_low` and
                 `conf_high`, and `band_low` and `band_high`, which hold the arm's curve at all those
-                times together.
+                times together. `weighted_at_risk` sums the weights of those at risk. A `Pooled`
+                combines its copies' curves by Rubin's rules.
 
         Raises:
             InputError: The outcome is not a time to an event.
@@ -275,7 +389,7 @@ class OfOneOutcome(WithEffects):
             0    0   1.0      0.41
             1    1   1.0      0.60
         """
-        return curves.table(self._record, check_level(level), times)
+        return curves.table(self._records, check_level(level), times)
 
 
 def record_of(result: Reported) -> Record:

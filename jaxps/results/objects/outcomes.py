@@ -44,22 +44,22 @@ class Outcomes(WithEffects, Mapping[str, _Each]):
 
     def __init__(self, records: list[Record], result_of: Callable[[Record], _Each]) -> None:
         super().__init__(_together(records))
-        self._records = {record.problem.outcome: record for record in records}
+        self._by_name = {record.problem.outcome: record for record in records}
         self._result_of: Callable[[Record], _Each] = result_of
         self._results: dict[str, _Each] = {}
 
     def __getitem__(self, name: str) -> _Each:
-        if name not in self._records:
-            raise KeyError(f"{name!r} is not among the outcomes: {listing(self._records, 12)}.")
+        if name not in self._by_name:
+            raise KeyError(f"{name!r} is not among the outcomes: {listing(self._by_name, 12)}.")
         if name not in self._results:
-            self._results[name] = self._result_of(self._records[name])
+            self._results[name] = self._result_of(self._by_name[name])
         return self._results[name]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._records)
+        return iter(self._by_name)
 
     def __len__(self) -> int:
-        return len(self._records)
+        return len(self._by_name)
 
     @property
     def scores(self) -> np.ndarray | pd.DataFrame | None:
@@ -73,7 +73,7 @@ class Outcomes(WithEffects, Mapping[str, _Each]):
             return None
         if self._record.has_contrasts:
             return pd.concat({name: result.draws for name, result in self.items()}, axis=1)
-        return pd.DataFrame({k: uncertainty.effect_draws(r) for k, r in self._records.items()})
+        return pd.DataFrame({k: uncertainty.effect_draws(r) for k, r in self._by_name.items()})
 
 
 def _together(records: list[Record]) -> Record:
@@ -83,9 +83,9 @@ def _together(records: list[Record]) -> Record:
     source = first.source._replace(problem=copy.copy(first.problem))
     source.problem.outcome = title
     subgroups = {
-        level: _together(parts)
-        for level in first.problem.groups
-        if (parts := [record.subgroups[level] for record in records if level in record.subgroups])
+        group: _together(parts)
+        for group in first.problem.groups
+        if (parts := [record.subgroups[group] for record in records if group in record.subgroups])
     }
     owners: dict[Finding, list[str]] = {}
     for name, record in zip(names, records, strict=True):

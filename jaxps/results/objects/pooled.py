@@ -1,19 +1,24 @@
 """`Pooled`: the estimates from imputed copies of the data, combined."""
 
+from collections.abc import Sequence
+
 import pandas as pd
 
 from jaxps.errors import InputError, check_level
 from jaxps.findings import Spelling
-from jaxps.render.document import Chart, Report, Summary
+from jaxps.render.document import Report, Summary
 from jaxps.render.plain import json_ready
-from jaxps.results.describing import pooled as described
+from jaxps.results import heterogeneity, pooling
+from jaxps.results.describing import pooled as layout
 from jaxps.results.hidden import e_values
-from jaxps.results.objects import pooling
-from jaxps.results.objects.interface import Reported, record_of
+from jaxps.results.objects.contrasts import Contrasts
+from jaxps.results.objects.interface import OfOneOutcome, record_of
+from jaxps.results.objects.result import Result
+from jaxps.results.paper.whole import Described
 from jaxps.results.report import FORMAT
 
 
-class Pooled(Reported):
+class Pooled(OfOneOutcome):
     """A `Pooled` holds the estimates that `pool` combined over multiply imputed copies of the data.
 
     Pooled `Contrasts` have an effect for each arm, in `tidy()`. For them `effect`, `std_error`,
@@ -36,10 +41,10 @@ class Pooled(Reported):
 
     _usual_plot = "love"
 
-    def __init__(self, results: pooling.Copies) -> None:
-        self.results, self._records = list(results), [record_of(one) for one in results]
-        self._pooling = pooling.Pooling(results)
-        super().__init__(self._records[0], [*pooling.findings(results), *self._pooling.findings])
+    def __init__(self, results: Sequence[Result | Contrasts]) -> None:
+        self.results, records = list(results), [record_of(one) for one in results]
+        self._tables: dict[float, pd.DataFrame] = {}
+        super().__init__(records, pooling.findings(records))
 
     def _effect(self, level: float = 0.95) -> pd.Series:
         if self._record.has_contrasts:
@@ -104,7 +109,9 @@ class Pooled(Reported):
             1   mean1    6349.0      577.0
             2   mean0    6215.0      228.0
         """
-        return self._pooling.table(check_level(level))
+        if (level := check_level(level)) not in self._tables:
+            self._tables[level] = pooling.tidy(self._records, level)
+        return self._tables[level].copy()
 
     def e_value(
         self, level: float = 0.95, *, scale: str | None = None, rare: bool | None = None
@@ -132,27 +139,20 @@ class Pooled(Reported):
         self._effect(level)
         return e_values.e_value(self._record, level, scale, rare, self.tidy(level))
 
-    def _balance(self) -> pd.DataFrame:
-        return pooling.balance(self.results)
-
-    def _charts(self) -> list[Chart]:
-        return list(whole(self, 0.95).charts)
-
-    def _report(self, level: float) -> Report:
-        return whole(self, level)
+    def _report(self, level: float, described: Described) -> Report:
+        return whole(self, level, described)
 
     def _plain(self, level: float) -> dict[str, object]:
         return plain(self, level)
 
     def _summary(self, level: float, spell: Spelling = str) -> Summary:
         warnings = [finding.spelled(spell) for finding in self.findings]
-        return described.summary(self._records, self.tidy(level), level, warnings)
+        return layout.summary(self._records, self.tidy(level), level, warnings)
 
 
-def whole(pooled: Pooled, level: float, spell: Spelling = str) -> Report:
-    return described.whole(
-        pooled._records, pooled._summary(level, spell), pooled.tidy(level), pooled.balance(), level
-    )
+def whole(pooled: Pooled, level: float, described: Described, spell: Spelling = str) -> Report:
+    head = pooled._summary(level, spell)
+    return layout.whole(pooled._records, head, pooled.tidy(level), level, described)
 
 
 def plain(pooled: Pooled, level: float, spell: Spelling = str) -> dict[str, object]:
@@ -176,4 +176,6 @@ def plain(pooled: Pooled, level: float, spell: Spelling = str) -> dict[str, obje
         ],
         "balance": pooled.balance().reset_index(),
     }
+    if heterogeneity.can_test(pooled._record):
+        values["heterogeneity"] = pooled.heterogeneity()
     return json_ready(values)

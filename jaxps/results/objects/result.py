@@ -4,18 +4,20 @@ import os
 from collections.abc import Iterable
 
 from jaxps.choices import IntervalName
+from jaxps.data.variables import Names
 from jaxps.engine.executors import Executor
 from jaxps.errors import InputError, check_level, warn
-from jaxps.render import pages
+from jaxps.render import files
 from jaxps.results import report, tables, uncertainty
 from jaxps.results.hidden import bounds, e_values
 from jaxps.results.hidden.sensitivity import Sensitivity, is_of
-from jaxps.results.objects.interface import OfOneOutcome
+from jaxps.results.objects.interface import OfOneOutcome, WithEffects
 from jaxps.results.objects.weighing import Weighing
+from jaxps.results.paper.whole import Described
 from jaxps.results.record import Record
 
 
-class Result(Weighing, OfOneOutcome):
+class Result(Weighing, WithEffects, OfOneOutcome):
     """A `Result` holds the effect that `estimate` found, with its inference and diagnostics.
 
     It also has all that a `Weighing` has.
@@ -36,7 +38,8 @@ class Result(Weighing, OfOneOutcome):
             matches.
         candidates: For model averaging, a data frame of each candidate's optional `terms`,
             `effect`, `std_error`, estimated `bias` and `weight`; otherwise None.
-        subgroups: With `by=`, a dict from each level to its `Result`.
+        subgroups: With `by=`, a dict from each level to its `Result`. If `by` is a list, the keys are
+            pairs `(column, level)`.
 
     Examples:
         >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
@@ -53,7 +56,7 @@ class Result(Weighing, OfOneOutcome):
         self.n_failed_draws = record.n_failed_draws
         self.tuning = record.tuning
         self.candidates = tables.candidates(record)
-        self.subgroups = {level: Result(part) for level, part in record.subgroups.items()}
+        self.subgroups = record.problem.by_key({g: Result(p) for g, p in record.subgroups.items()})
 
     def confint(
         self, level: float = 0.95, interval: IntervalName | None = None
@@ -166,13 +169,17 @@ class Result(Weighing, OfOneOutcome):
         level: float = 0.95,
         *,
         sensitivity: Sensitivity | None = None,
+        variables: Names = None,
+        medians: Names = None,
     ) -> None:
-        """Write the page of any analysis, to which bounds on hidden confounding can be added.
+        """Write the report of any analysis, to which bounds on hidden confounding can be added.
 
         Args:
-            path: The file to write. One that exists is replaced.
+            path: The file to write: `.docx`, `.tex`, `.xlsx`, and otherwise HTML.
             level: The confidence level, between 0 and 1.
             sensitivity: What this result's `sensitivity()` returned, to add its table and plot.
+            variables: Those of the baseline table; by default the covariates.
+            medians: Those among them to give as medians; by default the skewed ones.
 
         Examples:
             >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
@@ -181,4 +188,5 @@ class Result(Weighing, OfOneOutcome):
         if sensitivity is not None and not is_of(sensitivity, self._record):
             raise InputError("sensitivity= takes what sensitivity() of this same result returned.")
         added = [] if sensitivity is None else [sensitivity]
-        pages.write(report.whole(self._record, check_level(level), added), path)
+        described = Described(variables, medians)
+        files.write(report.whole(self._record, check_level(level), added, str, described), path)

@@ -32,7 +32,7 @@ class Weighing(Analysis):
     def __init__(self, record: Record) -> None:
         super().__init__(record)
         scores = record.fitted.scores
-        self.scores = None if scores is None else record.problem.spread(scores[1])
+        self.scores = None if scores is None else record.problem.spread(record.known(scores[1]))
         self.n_trimmed, self.n_unmatched = record.n_trimmed, record.n_unmatched
         self.shrinkage = record.fitted.shrinkage
         self.penalty = record.fitted.penalty

@@ -1,0 +1,1 @@
+"""The tables, figures and sentences of a paper, from the copies of one analysis."""
