@@ -136,7 +136,7 @@ class Overlap:
         str | None,
         overlap(
             "RULE",
-            "Drop rows with extreme scores: crump, minmax, LOW,HIGH, or percentiles, as 2.5%,97.5%.",
+            "Drop rows with extreme scores: crump, minmax, LOW,HIGH or LOW%,HIGH%.",
         ),
     ] = None
     trim_k: Annotated[int | None, overlap("N", "minmax: use the k-th most extreme scores.")] = None

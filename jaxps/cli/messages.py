@@ -9,7 +9,6 @@ import dataclasses
 import re
 import shlex
 import sys
-from typing import Any
 
 from jaxps.cli import flags
 from jaxps.findings import Option
@@ -61,12 +60,9 @@ _PIECES = rf"""
 
 
 def as_flag(part: Option | Exception) -> str:
-    if not isinstance(part, Option):
-        return in_flags(str(part))
-    value: Any = part.value
-    if dataclasses.is_dataclass(value):  # Percentiles, which this module must not import JAX for.
-        value = ",".join(f"{end:g}%" for end in dataclasses.asdict(value).values())  # type: ignore[arg-type]
-    return _flag(part.name, repr(value))
+    if not isinstance(part, Option) or dataclasses.is_dataclass(part.value):
+        return re.sub(r"(\w+)=Percentiles\((\S+), (\S+)\)", r"--\1 \2%,\3%", in_flags(str(part)))
+    return _flag(part.name, repr(part.value))
 
 
 def in_flags(message: str) -> str:

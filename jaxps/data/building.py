@@ -99,8 +99,8 @@ def build(data: object, request: Request) -> Problem:
     adjusted = dict.fromkeys([*roles.covariates, *request.exact, *request.calipers])
     measured = as_measured(problems[0] if problems else problem, adjusted, columns)
     origin = Origin(data)
-    for one in (problem, *problems):
-        one.covariates, one.origin = measured, origin
+    for own in (problem, *problems):
+        own.covariates, own.origin = measured, origin
     if not is_list(request.outcome):
         return problems[0] if problems else problem
     responses.name_apart(problems)

@@ -53,7 +53,7 @@ def outcome_name(outcome: Summarized | None, values: str) -> str:
 
 
 def parse_survival(text: str) -> Survival | None:
-    """Read R's "Surv(time, event)" or "Surv(entry, exit, event)"; return None for any other text."""
+    """Read R's "Surv(time, event)" or "Surv(entry, exit, event)"; any other text gives None."""
     if not (call := re.fullmatch(r"\s*(?:survival::)?Surv\s*\((.*)\)\s*", text, re.DOTALL)):
         return None
     arguments, depth = [""], 0

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxps.data.captions import bare_column, expression_caption, variable_caption
+from jaxps.data.captions import bare_column, expression_caption
 from jaxps.data.formula import expressions, parsing
 from jaxps.data.formula.around_gaps import around_gaps
 from jaxps.data.formula.evaluation import evaluate
@@ -17,6 +17,7 @@ from jaxps.data.reading.frames import Column, Frame
 from jaxps.data.reading.gaps import Gaps
 from jaxps.data.roles import is_list
 from jaxps.errors import InputError
+from jaxps.render.numbers import capitalised
 
 _MOST_LEVELS = 200
 Names = str | Sequence[str] | None
@@ -97,7 +98,9 @@ def _of_column(problem: Problem, name: str, column: str, values: Column, coded: 
         # A measurement may have a label or two, such as "90 or older".
         coded |= 2 < len(codes) <= 2 * sum(code in words for code in codes)
     found = pd.Categorical(values) if coded else values
-    return Variable(name, variable_caption(problem, column), found, column)
+    return Variable(
+        name, capitalised(problem.variable_labels.get(column, "")) or column, found, column
+    )
 
 
 def _read(problem: Problem, factor: Factor) -> Column:
@@ -124,7 +127,7 @@ def _read(problem: Problem, factor: Factor) -> Column:
         )
     value = evaluate(factor, columns, [])
     value = getattr(value, "__wrapped__", value)
-    if np.shape(value) != columns.rows.shape:  # type: ignore[arg-type]
+    if getattr(value, "shape", None) != columns.rows.shape:
         raise InputError(f"{factor.label!r} must give one value for every row. Name its column.")
     values = pd.Series(Frame({"value": value}).read(["value"], [])["value"])
     if (gap := columns.lacking(factor.uses)) is not None:

@@ -70,7 +70,8 @@ _MESSAGES = {
     ),
     Status.INVALID: (
         "invalid values: the data must be finite, the treatment 0 or 1 (or below `arms`), the "
-        "events 0 or 1 (or a cause's number), times and weights non-negative, entries before their times "
+        "events 0 or 1 (or a cause's number), times and weights non-negative, entries before "
+        "their times, every stratum of two or more clusters "
         "(and weights for 'pairs' or 'nearest' equal or zero), float32 cluster labels below 2**24, "
         "and a supplied score strictly between 0 and 1; a balancing fit needs an intercept"
     ),

@@ -14,6 +14,7 @@ from jaxps import plotting
 from jaxps.errors import InputError, MissingExtraError, require, warn
 from jaxps.plotting import BLUE, GREY, ORANGE, label_rows, legend, literal
 from jaxps.render.document import Chart
+from jaxps.render.numbers import capitalised
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -86,7 +87,7 @@ def love(ax: "Axes", balance: pd.DataFrame, measure: str = "absolute") -> None:
     before = ax.plot(table.smd_before, heights, "o", color=ORANGE, fillstyle="none", clip_on=False)
     after = ax.plot(table.smd_after, heights, "o", color=BLUE, clip_on=False)
     ax.set_xlim(left=0)
-    ax.set_xlabel(name)
+    ax.set_xlabel(capitalised(name))
     legend(ax, [(before[0], "before"), (after[0], "after")])
 
 
@@ -116,7 +117,7 @@ def overlap(
     (_mirrored if len(arms) == 2 else _in_lanes)(ax, edges, np.array(shares), arms)
     if crowded:
         _logit_axis(ax, edges[0], edges[-1])
-    ax.set_xlabel(literal(name, 64) + (" (logit scale)" if crowded else ""))
+    ax.set_xlabel(literal(capitalised(name), 64) + (" (logit scale)" if crowded else ""))
 
 
 def _histograms(
@@ -133,7 +134,7 @@ def _mirrored(ax: "Axes", edges: np.ndarray, shares: np.ndarray, arms: Sequence[
         area, line = _histograms(ax, edges, side * heights, 0, colour)
         entries += [(area, arm.label), (line, "after adjustment")]
     ax.yaxis.set_major_formatter(lambda share, _: f"{100 * abs(share):.3g}%")
-    ax.set_ylabel("share of the arm")
+    ax.set_ylabel("Share of the arm")
     legend(ax, entries, 2)
 
 
@@ -142,7 +143,7 @@ def _in_lanes(ax: "Axes", edges: np.ndarray, shares: np.ndarray, arms: Sequence[
     lanes = zip(shares, bases, plotting.colours(len(arms)), strict=True)
     (area, line), *_ = [_histograms(ax, edges, *lane) for lane in lanes]
     ax.set_yticks(bases, [literal(arm.label) for arm in arms])
-    ax.set_ylabel("shares of each arm")
+    ax.set_ylabel("Shares of each arm")
     legend(ax, [(area, "before"), (line, "after adjustment")])
 
 

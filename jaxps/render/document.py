@@ -42,7 +42,7 @@ class Table(NamedTuple):
         title: str,
         note: str,
     ) -> "Table":
-        """Take each column's group and heading, and rows that may stop short. The first names them."""
+        """Take each column's group and heading, and rows, which may stop short."""
         columns = [
             Column(heading, [row[i] if i < len(row) else "" for row in rows], i > 0, group)
             for i, (group, heading) in enumerate(headings)

@@ -49,12 +49,18 @@ def parts(report: Report) -> Iterator[Part]:
         *versions()[0], *versions()[1], versions()[2][1]
     )
     yield Heading(paper.title, True)
-    yield from (Heading("Statistical analysis"), *report.story, software + seeds)
-    yield from (Heading("Results"), *paper.results)
+    yield Heading("Statistical analysis")
+    yield from [*report.story, software + seeds]
+    yield Heading("Results")
+    yield from paper.results
     for one in report.confounding:
         yield from (f"{name}: {fact}." for name, fact in one.facts)
-    yield from (Heading("References"), *report.references)
+    yield Heading("References")
+    yield from report.references
     doubts = [text for one in (report.summary, *report.confounding) for text in one.warnings]
     if doubts:
-        yield from (Heading("Warnings to resolve before submission"), *doubts)
-    yield from (*paper.tables, *paper.figures, *paper.supplement)
+        yield Heading("Warnings to resolve before submission")
+        yield from doubts
+    yield from paper.tables
+    yield from paper.figures
+    yield from paper.supplement

@@ -48,7 +48,7 @@ def on_the_point(cells: list[str]) -> list[str]:
 
 
 def places_for(value: float, low: float, high: float, is_ratio: bool) -> int:
-    """Return the decimals for an estimate: two digits of its interval, and for a ratio two places."""
+    """Return the decimals that show two digits of an interval, or two places of a ratio."""
     reach = largest([high - value, value - low])
     if is_ratio:
         least = min(a for a in (value, low, 1) if a > 0)

@@ -1,5 +1,6 @@
 """Tests that an effect is the same in all the levels of a column."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 
@@ -72,7 +73,7 @@ def _tests(
         [line for part in one.subgroups.values() for line in lines_of(part) if line.compares]
         for one in records
     ]
-    found = {}
+    found = dict[tuple[str, object], tuple[Line, _Test]]()
     for by in records[0].problem.request.by_columns:
         own = [[one for one in lines if one.record.source.group[0] == by] for lines in copies]  # type: ignore[index]
         rows = pooling.shared(own)
@@ -89,7 +90,7 @@ def _tests(
 def _error(line: Line) -> float:
     """Return the standard error or, with few events, the one that the score interval implies."""
     found = line.record.uncertainty
-    if found.void or not np.isfinite(found.estimate(line.name)):
+    if found.void or not math.isfinite(found.estimate(line.name)):
         return np.nan
     if not found.by_score:
         return float(found.std_error(line.name))
@@ -159,7 +160,7 @@ def _test(levels: Sequence[pooling.Across], moves: dict[int, np.ndarray], whole:
     if len(copies) > 1 and np.isfinite(statistic):
         statistic, left = rubin.joint_test(gaps, covariances)
     of_whole = min(pair.uncertainty.degrees_of_freedom("effect") for pair in whole.pairs)
-    if whole.problem.cluster is not None and np.isfinite(of_whole):
+    if whole.problem.cluster is not None and math.isfinite(of_whole):
         # Hotelling's T², since the levels' errors come from the same clusters.
         own = float(of_whole) - df + 1
         scale = own / (own + df - 1)

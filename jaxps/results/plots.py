@@ -5,12 +5,12 @@ from functools import cache, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
-from jaxps.data.captions import variable_caption
 from jaxps.estimators.methods.matching import Matching
+from jaxps.inference.proportions import FEW_AT_RISK
 from jaxps.render import charts, forest_chart, survival_chart
 from jaxps.render.document import Chart
-from jaxps.render.numbers import capitalised
 from jaxps.results import balance, curves, joint, pooling, tables, uncertainty
 from jaxps.results.describing import names
 from jaxps.results.paper import subgroups
@@ -21,19 +21,20 @@ if TYPE_CHECKING:
 
 
 def available(
-    records: Sequence[Record], level: float = 0.95, labels: list[str] | None = None
+    records: Sequence[Record], level: float = 0.95, for_paper: bool = False
 ) -> Iterator[Chart]:
     """Yield the plots of one analysis or, of several imputed copies, those that can be pooled.
 
     Args:
-        labels: the arms' names by number, in place of the summary's.
+        for_paper: use the names, the scales and the variables of a paper's tables.
     """
     record = records[0]
     problem, several = record.problem, record.has_contrasts
-    labels, inferred = labels or tables.arm_labels(problem), record.source.inference is not None
+    labels = names.arms(problem) if for_paper else tables.arm_labels(problem)
+    inferred = record.source.inference is not None
     pooled = f", over {len(records)} imputed data sets" * (len(records) > 1)
     if record.outcomes or record.subgroups or (several and problem.outcome):
-        panels = cache(partial(subgroups.panels, records, level))
+        panels = cache(partial(subgroups.panels, records, level, for_paper))
         size = 1 + (len(problem.groups) + len(problem.request.by_columns) + 1) * bool(
             record.subgroups
         )
@@ -56,23 +57,29 @@ def available(
                 f"{names.outcome(own)} after {names.adjustment(record)}{pooled}."
                 + f" The dark shade is the {100 * level:g}% confidence interval at each time, and "
                 "the light one the band for the whole curve." * inferred,
-                partial(_survival, copies, level, labels),
+                partial(_survival, copies, level, labels, for_paper),
                 survival_chart.height(len(curves.shown_arms(record))),
             )
     if count := len(balance.covariates(problem, record.before)):
-        where = (
-            "in the worst pair of arms, " * several + f"before and after {names.adjustment(record)}"
-        )
+        where = "in the worst pair of arms, " * several
         yield Chart(
             "love",
-            f"Balance of the covariates {where}{pooled}. The dashed line marks 0.1, the usual goal.",
-            lambda ax: charts.love(
-                ax, tables.for_reading(record, pooling.balance(records)), *["largest"] * several
-            ),
-            count,
+            f"Balance of the covariates {where}before and after {names.adjustment(record)}{pooled}"
+            + ", each at its worst level" * (for_paper and any(m.factors for m in problem.matrices))
+            + ". The dashed line marks 0.1, the usual goal.",
+            lambda ax: charts.love(ax, _balance(records, for_paper), *["largest"] * several),
+            len(problem.covariates) if for_paper else count,
         )
     if len(records) == 1:
         yield from _of_one_fit(record, level, labels)
+
+
+def _balance(records: Sequence[Record], as_measured: bool) -> pd.DataFrame:
+    if not as_measured:
+        return tables.for_reading(records[0], pooling.balance(records))
+    return pd.DataFrame(
+        {f"smd_{stage}": subgroups.smds(records, stage) for stage in balance.STAGES}
+    )
 
 
 def _of_one_fit(record: Record, level: float, labels: list[str]) -> Iterator[Chart]:
@@ -129,8 +136,17 @@ def _of_one_fit(record: Record, level: float, labels: list[str]) -> Iterator[Cha
         )
 
 
-def _survival(records: Sequence[Record], level: float, labels: list[str], ax: "Axes") -> None:
+def _survival(
+    records: Sequence[Record], level: float, labels: list[str], cut: bool, ax: "Axes"
+) -> None:
     problem, table = records[0].problem, curves.table(records, level)
+    if cut:
+        # A journal ends the curves where few are left, though not before the times in its tables.
+        followed = table[table.at_risk >= FEW_AT_RISK].groupby("arm", sort=False).time.max()
+        end = np.fmax(followed.min(), max(one.at or 0 for one in problem.summary.measures))
+        table = (
+            table[table.time <= table.time[table.time >= end].min()] if followed.any() else table
+        )
 
     def at_risk(arm: int, times: np.ndarray, weighted: bool) -> np.ndarray:
         # A sum of sampling weights counts no participants.
@@ -147,5 +163,5 @@ def _survival(records: Sequence[Record], level: float, labels: list[str], ax: "A
     ]
     time = str(problem.request.outcome)
     if time not in problem.variable_labels and problem.time_unit:
-        time = f"{problem.time_unit}s"
-    survival_chart.draw(ax, shown, capitalised(variable_caption(problem, time)))
+        time = f"{problem.time_unit.title()}s"
+    survival_chart.draw(ax, shown, names.variable(problem, time))

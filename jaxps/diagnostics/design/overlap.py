@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxps.diagnostics.design.remedies import remedy, trimming
+from jaxps.diagnostics.design.remedies import fine_strata, remedy, trimming
 from jaxps.diagnostics.design.score_noise import credible_chances
 from jaxps.estimators.nuisances.fits import Balance
 from jaxps.findings import Finding, Option, Part, Remedy, joined
@@ -37,6 +37,7 @@ def findings(record: Record) -> Iterator[Finding]:
         narrower = [
             [remedy(record, "estimand", rarer) if able else Remedy("trim", "minmax", needs=needs)]
         ]
+    narrower += fine_strata(record)
     modelled: list[Part] = []
     if record.problem.of_one_mean and not estimator.method.has_outcome_model:
         modelled = [", or add an outcome model, with ", remedy(record, "method", "aipw")]

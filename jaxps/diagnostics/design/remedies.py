@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 from jaxps.data.formula.parsing import split
 from jaxps.estimators.methods import METHODS
+from jaxps.estimators.methods.stratification import Stratify
+from jaxps.estimators.methods.weighting import Hajek
 from jaxps.estimators.nuisances.fits import Regularized
 from jaxps.estimators.nuisances.trimming import Between, Percentiles
 from jaxps.findings import Option, Part, Remedy
@@ -11,6 +13,8 @@ from jaxps.kernels.arrays import as_array
 from jaxps.results.record import Record
 
 _STURMER = Percentiles(2.5, 97.5)
+# The controls for each treated row of a rare exposure, and the treated for each fine stratum.
+_RARE, _IN_A_STRATUM = 10, 10
 
 
 def remedy(record: Record, name: str, value: object, *needs: Option) -> Remedy:
@@ -30,6 +34,18 @@ def trimming(record: Record, *needs: Option) -> Part | None:
         if target[rule.keeps(p, d, weights)].sum() >= target.sum() / 2:
             return Remedy("trim", name, needs=needs)
     return None
+
+
+def fine_strata(record: Record) -> Iterator[list[Part]]:
+    """Recommend strata on the treated where they are rare, in place of plain weighting."""
+    estimator, (controls, treated) = record.estimator, record.arm_sizes
+    plain = estimator.cap is None and not estimator.stabilize and record.problem.observed is None
+    fitting = isinstance(estimator.method, Hajek) and estimator.fit == "mle" and plain
+    named = record.source.inference == "analytic" and not record.source.automatic
+    if fitting and not named and _RARE * treated < controls and treated >= 10 * _IN_A_STRATUM:
+        method = Stratify(min(int(treated) // _IN_A_STRATUM, 50), on="treated")
+        att = Option("estimand", "att")
+        yield [att, " and ", Remedy("method", method, needs=(att,))]
 
 
 def _needs(record: Record, name: str, value: object) -> Iterator[Option]:

@@ -66,7 +66,8 @@ class Matching(SampleMethod):
         ("bandwidth", None): say("The bandwidth is {bandwidth}"),
         ("span", None): say("Each window holds a share of {span} of the other arm"),
         ("density_trim", None): say(
-            "The share {density_trim} of the target population where the other arm is sparsest was left "
+            "The share {density_trim} of the target population where the other arm is sparsest "
+            "was left "
             "out"
         ),
     }

@@ -89,7 +89,7 @@ class Nearest(Matching, OwnVariance, ListsMatches):
 
     name = "nearest"
     sentence = say(
-        "Each target participant was matched, with replacement, to its nearest neighbours in the other "
+        "Each target was matched, with replacement, to its nearest neighbours in the other "
         "arm (k = {k}), and to all that are as near",
         by.ABADIE_IMBENS_2006,
     )

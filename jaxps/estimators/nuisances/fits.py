@@ -254,7 +254,7 @@ FITS = {
     "mle": Criterion(
         _likelihood,
         "{link}",
-        say("The propensity score is a {link}, fitted by maximum likelihood"),
+        say("The propensity score was estimated by {link} regression"),
         tuple(ESTIMANDS),
     ),
     "entropy": Criterion(

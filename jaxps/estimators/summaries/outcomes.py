@@ -30,8 +30,8 @@ class Survival:
     The method must be `"ipw"`, `"stratify"` or `"pairs"`. The texts `"Surv(days, died)"` and
     `"Surv(entry, exit, died)"` are this object with its defaults.
 
-    An `Estimator` needs no columns, since it reads the sample's `y`, `event` and `entry`. Given
-    neither `times` nor `horizon`, it estimates the hazard ratio alone.
+    An `Estimator` needs no columns, since it reads the sample's `y`, `event` and `entry`.
+    Given neither `times` nor `horizon`, it estimates the hazard ratio alone.
 
     Attributes:
         time: The column of times to the event or to censoring, or an expression such as
@@ -47,8 +47,8 @@ class Survival:
             one kind of event. The risks are then cumulative incidences, and the hazard ratio is
             cause-specific.
         censored: With `cause`, the value or the list of values that mean no event; by default 0. A
-            label such as "censored", "alive" or "lost to follow-up" always does. It and the next two
-            are given by keyword.
+            label such as "censored", "alive" or "lost to follow-up" always does. It and the next
+            two are given by keyword.
         entry: For delayed entry, the column or expression of the times at which the rows came to be
             at risk, on the scale of `time`. A row is at risk while entry < t ≤ time.
         censor_at: The time at which all follow-up ends. An event at that time counts.
@@ -93,8 +93,7 @@ class Survival:
                 object.__setattr__(self, name, time)
         if self.censor_at is not None and max(self.named_times) > self.censor_at:
             raise InputError(
-                f"censor_at={self.censor_at:g} ends the follow-up, so times= and horizon= must not "
-                "lie beyond it."
+                "times= and horizon= must not lie beyond censor_at=, which ends the follow-up."
             )
         if self.censored is not None and self.cause is None:
             raise InputError("censored= needs cause=, the value that stands for the event.")

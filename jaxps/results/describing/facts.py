@@ -169,7 +169,7 @@ def follow_up(record: Record) -> Iterator[Fact]:
         of = f", of {problem.outcome}" * bool(record.outcomes)
         yield "Events", f"{'; '.join(counts)} (unweighted{of})"
         if median := own.of_kind("median"):
-            ends = zip(labels, median.values, strict=False)
+            ends = zip(labels, median.values.tolist(), strict=False)
             shown = len(labels) if record.has_contrasts else 2
             if unreached := [name for name, value in list(ends)[:shown] if np.isnan(value)]:
                 yield "Median", f"not reached for {' or '.join(unreached)}{of}"

@@ -39,8 +39,8 @@ def facts(record: Record) -> Iterator[Fact]:
 def sentences(record: Record) -> Iterator[Sentence]:
     if listed := _listed(record, partial(variable_caption, record.problem)):
         yield say(
-            f"Participants who lack {listed} were kept, with an indicator or a level for the gap, which "
-            "assumes that a value confounds only where it is observed",
+            f"Participants without a value of {listed} were kept, with an indicator or a level "
+            "for the gap, which assumes that a value confounds only where it is observed",
             by.ROSENBAUM_RUBIN_1984,
         )
     problem = record.problem

@@ -26,13 +26,27 @@ def treatment(problem: Problem) -> str:
     return variable_caption(problem, problem.treatment)
 
 
+def variable(problem: Problem, column: str) -> str:
+    """Name a column at the start of a cell. Only a label's case is ours to change."""
+    return capitalised(problem.variable_labels.get(column, "")) or column
+
+
+def outcome_heading(problem: Problem) -> str:
+    text = outcome(problem)
+    return (
+        text
+        if text in problem.columns and text not in problem.variable_labels
+        else capitalised(text)
+    )
+
+
 def arms(problem: Problem) -> list[str]:
     """Name each arm for a heading, by its number."""
     if is_yes_or_no(problem):
         return ["Control", "Treated"]
     if all(isinstance(arm, str) and truth(arm) is None for arm in problem.arms):
-        return [capitalised(label(arm)) for arm in problem.arms]
-    return [f"{capitalised(treatment(problem))} = {label(arm)}" for arm in problem.arms]
+        return list(map(label, problem.arms))
+    return [f"{variable(problem, problem.treatment)} = {label(arm)}" for arm in problem.arms]
 
 
 def outcome(problem: Problem) -> str:

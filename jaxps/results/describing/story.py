@@ -180,7 +180,13 @@ def _score(record: Record) -> Iterator[Sentence]:
         yield Sentence(f"The score was fitted for balance: {short}", sentence.papers)
         yield Sentence("After the steps that follow, the arms' covariate means are no longer equal")
     else:
-        yield _filled(sentence, {"link": estimator.link, "penalty": record.fitted.penalty or 0.0})
+        yield _filled(
+            sentence,
+            {
+                "link": estimator.link.replace("logit", "logistic"),
+                "penalty": record.fitted.penalty or 0.0,
+            },
+        )
     if estimator.shrink is not None and record.fitted.shrinkage is not None:
         amount = significant(float(record.fitted.shrinkage))
         yield _chosen(estimator.shrink, amount=amount)

@@ -96,7 +96,7 @@ class Comparison(Written, Mapping[str, Result]):
             >>> comparison = ps.compare(data, model, "re78", ["ipw", "ipw1"], estimand="att")
             >>> comparison.plot().figure.savefig("methods.pdf")
         """
-        return charts.show([methods.forest(self._methods, check_level(level))], "forest", ax)
+        return charts.show([methods.forest(self._methods, check_level(level), False)], "forest", ax)
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """Lay out each method's effect, effective sizes and balance under the crude comparison.

@@ -299,7 +299,7 @@ class WithSubgroups(Reported):
 
         Returns:
             A data frame with the columns `by`, `term`, `statistic`, `df` (one less than the levels)
-                and `p_value`, and with `outcome`, `arm`, `reference` and `at` where `tidy` has them.
+                and `p_value`, and `outcome`, `arm`, `reference` and `at` where `tidy` has them.
 
         Raises:
             InputError: The analysis has no subgroups or no inference, or is by model averaging.

@@ -38,8 +38,8 @@ class Result(Weighing, WithEffects, OfOneOutcome):
             matches.
         candidates: For model averaging, a data frame of each candidate's optional `terms`,
             `effect`, `std_error`, estimated `bias` and `weight`; otherwise None.
-        subgroups: With `by=`, a dict from each level to its `Result`. If `by` is a list, the keys are
-            pairs `(column, level)`.
+        subgroups: With `by=`, a dict from each level to its `Result`. If `by` is a list, the keys
+            are pairs `(column, level)`.
 
     Examples:
         >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"

@@ -11,7 +11,7 @@ from jaxps.data.roles import is_list
 from jaxps.data.variables import Names, Variable, variables
 from jaxps.errors import InputError
 from jaxps.render.document import INDENT, Table
-from jaxps.render.numbers import capitalised, decimals, fixed, largest
+from jaxps.render.numbers import decimals, fixed, largest
 from jaxps.results import baseline, tables
 from jaxps.results.balance import STAGES
 from jaxps.results.describing import names
@@ -92,10 +92,10 @@ class _Rows:
     def of(self, by_median: bool) -> Iterator[list[str]]:
         variable, size = self.copies[0], 2 * len(self.arms)
         parts = [self.found.iloc[i : i + size] for i in range(0, len(self.found), size)]
-        name, first = capitalised(variable.caption), parts[0]
+        name, first = variable.caption, parts[0]
         if isinstance(variable.values, pd.Categorical):
             yield [f"{name}, n (%)"]
-            yield from (self._shares(INDENT + capitalised(self._level(one)), one) for one in parts)
+            yield from (self._shares(INDENT + self._level(one), one) for one in parts)
         elif first.level.iloc[0] is not None:
             level = self._level(first)
             yield self._shares(f"{name}{'' if truth(level) else f': {level}'}, n (%)", first)

@@ -13,7 +13,7 @@ from jaxps.results import joint, pooling, tables
 from jaxps.results.crude import crude
 from jaxps.results.describing import names
 from jaxps.results.paper.characteristics import counted
-from jaxps.results.paper.figures import Figure, figures, is_percent, name_of, per
+from jaxps.results.paper.figures import Figure, figures, is_percent, per
 from jaxps.results.record import Record
 
 _ORDER = ["rate", "hazard", "risk", "rmst", "rmtl", "median"]
@@ -43,7 +43,7 @@ def table(whole: Record, outcomes: Sequence[Estimated], level: float) -> Table:
     for one in outcomes:
         own = [*_counts(one.records), *_estimates(one)]
         if whole.outcomes:
-            rows.append([capitalised(names.outcome(one.records[0].problem))])
+            rows.append([names.outcome_heading(one.records[0].problem)])
         rows += [[INDENT * bool(whole.outcomes) + name, *cells] for name, *cells in own]
     inferred = whole.source.inference is not None
     headings = ["", "Crude", "Adjusted", *["P value"] * inferred]
@@ -126,8 +126,8 @@ def _heading(record: Record) -> str:
     return {
         "mean": "Risk, %" if problem.binary else "Mean",
         "risk": f"{'Cumulative incidence' if problem.causes else 'Risk'} by {when}, %",
-        "rmst": f"Restricted mean survival time to {when}{unit}",
-        "rmtl": f"Restricted mean time lost to {when}{unit}",
+        "rmst": f"Restricted mean survival time to {when}",
+        "rmtl": f"Restricted mean time lost to {when}",
         "median": f"Median time to the event{unit}",
         "quantile": f"Quantile {at}",
     }.get(kind, capitalised(kind))
@@ -148,7 +148,7 @@ def _estimates(outcome: Estimated) -> Iterator[list[str]]:
             return [name, plain.text(places) if plain else lacking, figure.text(places), figure.p]
 
         if is_log := measure.measure.is_log:
-            yield from [[name_of(own[0].line)]] * first.has_contrasts
+            yield from [[own[0].name]] * first.has_contrasts
         else:
             yield [_heading(measure)]
             yield from _of_arms(outcome, measure, own, row)
@@ -158,9 +158,7 @@ def _estimates(outcome: Estimated) -> Iterator[list[str]]:
             kind += ", percentage points" * (line.name == "effect" and is_percent(measure))
             if first.has_contrasts:
                 kind = f"{kind}, " * (not is_log) + f"{arms[1]} vs {arms[0]}"
-            yield row(
-                name_of(line) if is_log and not first.has_contrasts else INDENT + kind, figure
-            )
+            yield row(figure.name if is_log and not first.has_contrasts else INDENT + kind, figure)
 
 
 def _of_arms(

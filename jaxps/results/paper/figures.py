@@ -4,9 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxps.inference.quantities import is_ratio
+from jaxps.kernels.outcomes.timeline import EVENT
 from jaxps.render.numbers import p_value, places_for, with_interval
 from jaxps.results import pooling
 from jaxps.results.describing import estimates, names
@@ -22,6 +21,7 @@ class Figure(NamedTuple):
     low: float
     high: float
     p_value: float
+    in_percent: bool
 
     @property
     def is_ratio(self) -> bool:
@@ -33,7 +33,13 @@ class Figure(NamedTuple):
         if record.measure.name == "median" and _has_whole_times(record):
             return 0
         places = places_for(self.value, self.low, self.high, self.is_ratio)
-        return max(places, 1) if is_percent(record) else places
+        return max(places, 1) if self.in_percent else places
+
+    @property
+    def name(self) -> str:
+        """The name of a comparison, with its unit."""
+        points = self.in_percent and self.line.name == "effect"
+        return estimates.words(self.line.record, self.line.name) + ", percentage points" * points
 
     @property
     def p(self) -> str:
@@ -55,35 +61,30 @@ def is_percent(record: Record) -> bool:
 def per(record: Record) -> int:
     """Return the person-time that rates are given for: a power of ten that makes them readable."""
     data = record.problem.arrays
-    rate = max(np.count_nonzero(data.columns["event"] == 1), 1) / float(data.follow_up.sum())
+    rate = max(int((data.columns["event"] == EVENT).sum()), 1) / float(data.follow_up.sum())
     power = max(math.ceil(-math.log10(rate)), 0)
     return 10 ** (0 if not power else 3 if power <= 3 else max(power, 5))
 
 
-def figures(rows: Sequence[pooling.Across], level: float) -> list[Figure]:
+def figures(rows: Sequence[pooling.Across], level: float, scaled: bool = True) -> list[Figure]:
+    """Give risks in percent and rates for much person-time, unless they are not to be `scaled`."""
     if not rows:
         return []
     columns = ["estimate", "conf_low", "conf_high", "p_value"]
     numbers, found = pooling.table(rows, level).reindex(columns=columns).to_numpy(float), []
     for (line, *_), (*ends, p) in zip(rows, numbers, strict=True):
         record, scale = line.record, 1
-        if not is_ratio(record.measure, line.name):
+        if scaled and not is_ratio(record.measure, line.name):
             scale = (
                 100 if is_percent(record) else per(record) if record.measure.name == "rate" else 1
             )
-        found.append(Figure(line, *(scale * end for end in ends), p))  # type: ignore[call-arg]
+        found.append(Figure(line, *(scale * end for end in ends), p, scaled and is_percent(record)))  # type: ignore[call-arg]
     return found
-
-
-def name_of(line: Line) -> str:
-    """Name a comparison, with its unit."""
-    points = is_percent(line.record) and line.name == "effect"
-    return estimates.words(line.record, line.name) + ", percentage points" * points
 
 
 def heading_of(whole: Record, line: Line) -> str:
     """Tell a comparison from the others of an analysis: by its outcome, its arm, or both."""
     problem = line.record.problem
     arms = names.arms(problem)
-    parts = [names.outcome(problem)] * bool(whole.outcomes)
+    parts = [names.outcome_heading(problem)] * bool(whole.outcomes)
     return ", ".join(parts + [f"{arms[1]} vs {arms[0]}"] * whole.has_contrasts)

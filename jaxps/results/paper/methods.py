@@ -12,23 +12,23 @@ from jaxps.results import joint, report, tables
 from jaxps.results.crude import crude
 from jaxps.results.describing import facts, names, story
 from jaxps.results.paper import characteristics, subgroups, whole
-from jaxps.results.paper.figures import Figure, figures, name_of
+from jaxps.results.paper.figures import Figure, figures
 from jaxps.results.paper.whole import Described
 from jaxps.results.record import Record
 
 
-def _effect(record: Record, level: float) -> Figure:
-    return figures([joint.effects(record)], level)[0]
+def _effect(record: Record, level: float, scaled: bool = True) -> Figure:
+    return figures([joint.effects(record)], level, scaled)[0]
 
 
 def _axis(figure: Figure, level: float) -> str:
     interval = f" ({100 * level:g}% CI)" * (figure.line.record.source.inference is not None)
-    return name_of(figure.line) + interval
+    return figure.name + interval
 
 
 def table(methods: Mapping[str, Record], level: float) -> Table:
     first = next(iter(methods.values()))
-    rows, places = [], _effect(first, level).places
+    rows, places = list[list[str]](), _effect(first, level).places
     for label, record in [("Crude", crude(first)), *methods.items()]:
         figure, is_crude = _effect(record, level), not rows
         smds = subgroups.smds([first], "before") if is_crude else subgroups.smds([record])
@@ -44,8 +44,8 @@ def table(methods: Mapping[str, Record], level: float) -> Table:
     return Table.of_rows(shown, rows, f"{whole.title(first)}, by method", note)
 
 
-def forest(methods: Mapping[str, Record], level: float) -> Chart:
-    found = {str(label): _effect(record, level) for label, record in methods.items()}
+def forest(methods: Mapping[str, Record], level: float, scaled: bool = True) -> Chart:
+    found = {str(label): _effect(record, level, scaled) for label, record in methods.items()}
     first = next(iter(found.values()))
     entries = [Entry(label, one.text(first.places), *one[1:4]) for label, one in found.items()]
     panels = [Panel(_axis(first, level), first.is_ratio, entries)]

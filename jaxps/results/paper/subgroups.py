@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxps.data.captions import level_caption, variable_caption
+from jaxps.data.captions import level_caption
 from jaxps.data.problem import Group
 from jaxps.data.variables import variables
 from jaxps.render.document import INDENT, Table
 from jaxps.render.forest_chart import Entry, Panel
-from jaxps.render.numbers import capitalised, fixed, largest, p_value
+from jaxps.render.numbers import fixed, largest, p_value
 from jaxps.results import baseline, heterogeneity, joint, pooling
 from jaxps.results.describing import names
 from jaxps.results.paper.effects import events_of
-from jaxps.results.paper.figures import Figure, figures, heading_of, name_of
+from jaxps.results.paper.figures import Figure, figures, heading_of
 from jaxps.results.record import Record
 
 _LEVELS_IN_A_TABLE = 8
@@ -31,7 +31,7 @@ class Row(NamedTuple):
     is_heading: bool = False
 
 
-def blocks(records: Sequence[Record], level: float) -> list[list[Row]]:
+def blocks(records: Sequence[Record], level: float, scaled: bool = True) -> list[list[Row]]:
     """List the rows of each main comparison. The first is that of the whole sample."""
     whole, p_values = records[0], heterogeneity.p_values(records)
     lines = [
@@ -39,7 +39,7 @@ def blocks(records: Sequence[Record], level: float) -> list[list[Row]]:
         for one in records
     ]
     found = defaultdict[object, dict[Group | None, Figure]](dict)
-    for figure in figures(pooling.shared(lines), level):
+    for figure in figures(pooling.shared(lines), level, scaled):
         found[figure.line.key][figure.line.record.source.group] = figure
     problem, listed = whole.problem, []
     for key, own in found.items():
@@ -47,7 +47,7 @@ def blocks(records: Sequence[Record], level: float) -> list[list[Row]]:
             continue
         rows = [Row("Overall", own[whole.source.group])]
         for by in problem.request.by_columns if whole.source.group is None else ():
-            heading = capitalised(variable_caption(problem, by))
+            heading = names.variable(problem, by)
             rows.append(Row(heading, p_value=p_values.get((by, key), np.nan), is_heading=True))
             for group in (group for group in problem.groups if group.by == by):
                 rows.append(Row(INDENT + _level(whole, group), own.get(group), group))
@@ -60,7 +60,7 @@ def _level(whole: Record, group: Group) -> str:
     levels = [one.level for one in problem.groups if one.by == group.by]
     if levels == [0, 1] and group.by not in problem.value_labels:
         return "Yes" if group.level else "No"
-    return capitalised(level_caption(problem, *group))
+    return level_caption(problem, *group)
 
 
 def _text(row: Row, places: int) -> str:
@@ -94,7 +94,7 @@ def table(
         first = _overall(block)
         if several:
             place = heading_of(whole, first.line)
-            rows.append([capitalised(f"{place}: " * bool(place) + name_of(first.line))])
+            rows.append([f"{place}: " * bool(place) + first.name])
         for row in block:
             cells = ["", "", "", "", p_value(row.p_value)]
             if not row.is_heading:
@@ -104,27 +104,24 @@ def table(
     firsts = [_overall(block).line for block in listed]
     counts = (
         "Events/participants"
-        if all(events_of(f.record) is not None for f in firsts)
+        if any(events_of(f.record) is not None for f in firsts)
         else "Participants"
     )
     arms = ["Arm", "Reference"] if whole.has_contrasts else names.arms(whole.problem)[1::-1]
     interval = f" ({100 * level:g}% CI)" * (whole.source.inference is not None)
-    estimate = ("Adjusted estimate" if several else name_of(firsts[0])) + interval
+    estimate = ("Adjusted estimate" if several else _overall(listed[0]).name) + interval
     others = [estimate, "Largest SMD", *["P for heterogeneity"] * tested]
     headings = [("", "Subgroup"), *((counts, arm) for arm in arms), *(("", one) for one in others)]
-    own = (
-        "fitted within each subgroup"
-        if whole.problem.request.separate_scores
-        else "that of the whole sample"
-    )
+    separate, step = whole.problem.request.separate_scores, names.adjustment(whole)
+    own = "fitted within each subgroup" if separate else "that of the whole sample"
     notes = [
-        "Counts are unweighted" + ", in the first imputed data set" * (len(records) > 1) + ".",
-        "A count before a stroke is of events."
-        * (counts == "Participants" and any("/" in r[1] for r in rows if r[1:])),
+        "Counts are of the participants used, unweighted"
+        + ", in the first imputed data set" * (len(records) > 1)
+        + ".",
         f"The propensity score was {own}." * whole.estimates_score,
         "CI, confidence interval;" * bool(interval),
         "NE, not estimable;" * any("NE" in row for row in rows),
-        f"SMD, absolute standardised mean difference of any covariate after {names.adjustment(whole)}.",
+        f"SMD, absolute standardised mean difference of any covariate after {step}.",
     ]
     title = f"Adjusted effects of {names.treatment(whole.problem)} on {names.outcomes(whole)} in subgroups"
     return Table.of_rows(headings, rows, title, " ".join(filter(None, notes)))
@@ -144,25 +141,24 @@ def balance_tables(whole: Record, balance: dict[Group | None, dict[str, float]])
     groups, problem = [group for group in balance if group is not None], whole.problem
     for start in range(0, len(groups) if balance[None] else 0, _LEVELS_IN_A_TABLE):
         own = groups[start : start + _LEVELS_IN_A_TABLE]
-        headings = [(capitalised(variable_caption(problem, g.by)), _level(whole, g)) for g in own]
+        headings = [(names.variable(problem, g.by), _level(whole, g)) for g in own]
         rows = [
-            [capitalised(name), *(fixed(balance[group][name], 3) for group in own)]
-            for name in balance[None]
+            [name, *(fixed(balance[group][name], 3) for group in own)] for name in balance[None]
         ]
         title = f"Balance within subgroups after {names.adjustment(whole)}"
         note = "Absolute standardised mean differences; for a categorical variable, the largest."
         yield Table.of_rows([("", "Covariate"), *headings], rows, title, note)
 
 
-def panels(records: Sequence[Record], level: float) -> list[Panel]:
+def panels(records: Sequence[Record], level: float, scaled: bool) -> list[Panel]:
     """Gather the effects by their scale."""
     whole, found = records[0], defaultdict[tuple[bool, str], list[Entry]](list)
-    for block in blocks(records, level):
+    for block in blocks(records, level, scaled):
         first = _overall(block)
         if first.line.name != "effect":
             continue
-        own = found[first.is_ratio, name_of(first.line)]
-        place = capitalised(heading_of(whole, first.line) or " ").strip()
+        own = found[first.is_ratio, first.name]
+        place = heading_of(whole, first.line)
         own += [Entry(place)] * bool(place and block[1:])
         for row in block:
             label = INDENT * bool(place) + row.label if block[1:] else place or row.label

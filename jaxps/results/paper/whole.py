@@ -13,7 +13,7 @@ from jaxps.render.numbers import capitalised, p_value
 from jaxps.results import heterogeneity, plots, tables
 from jaxps.results.describing import names
 from jaxps.results.paper import characteristics, effects, subgroups
-from jaxps.results.paper.figures import heading_of, name_of
+from jaxps.results.paper.figures import heading_of
 from jaxps.results.record import Record
 
 _FIGURES = ("survival", "forest", "love", "overlap")
@@ -55,7 +55,7 @@ def paper(
     if whole.subgroups:
         main.append(subgroups.table(records, level, balance))
         results.append(_heterogeneity(records))
-    charts = list(plots.available(records, level, names.arms(whole.problem)))
+    charts = list(plots.available(records, level, for_paper=True))
     figures = [chart for kind in _FIGURES for chart in charts if chart.name == kind]
     supplement = list(subgroups.balance_tables(whole, balance))
     return Paper(title(whole), results, main, [*figures, *more], supplement)
@@ -99,7 +99,7 @@ def _effects(whole: Record, outcomes: Sequence[effects.Estimated], level: float)
     for number, (plain, figure) in enumerate(main):
         place, (name, _, unit) = (
             heading_of(whole, figure.line),
-            name_of(figure.line).partition(", "),
+            figure.name.partition(", "),
         )
         name = "mean difference" if name == "Effect" else name[0].lower() + name[1:]
         start = f"{f'For {place}, t' if place else 'T'}he adjusted {name}"
