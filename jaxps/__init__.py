@@ -58,6 +58,7 @@ if TYPE_CHECKING:
     from jaxps.inference.interface.inferring import infer as infer
     from jaxps.inference.interface.resampling import resample as resample
     from jaxps.inference.options import Bootstrap as Bootstrap
+    from jaxps.inference.replicates import Replicates as Replicates
     from jaxps.kernels.status import Status as Status
     from jaxps.results.hidden.e_values import EValue as EValue
     from jaxps.results.hidden.sensitivity import Sensitivity as Sensitivity
@@ -103,6 +104,7 @@ _HOMES = {
     "inference.interface.inferring": ["infer"],
     "inference.interface.resampling": ["resample"],
     "inference.options": ["Bootstrap"],
+    "inference.replicates": ["Replicates"],
     "kernels.status": ["Status"],
     "simulation.results": ["Simulation"],
     "simulation.runner": ["simulate"],

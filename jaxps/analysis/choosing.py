@@ -10,19 +10,29 @@ from jaxps.estimators.estimator import Estimator, pipeline_of
 from jaxps.estimators.validation import check_analytic
 from jaxps.inference import clusters, defaults
 from jaxps.inference.options import Bootstrap, Inference
+from jaxps.inference.replicates import Replicates
 
-InferenceChoice = InferenceName | Bootstrap | None
+InferenceChoice = InferenceName | Bootstrap | Replicates | None
 # A request that has been checked. What it leaves open is decided once the data are known.
-Wanted = Literal["auto", "analytic"] | Bootstrap | None
+Wanted = Literal["auto", "analytic"] | Bootstrap | Replicates | None
 
 
 def choose_inference(estimator: Estimator, wanted: InferenceChoice) -> Wanted:
-    if wanted is None or isinstance(wanted, Bootstrap):
+    if wanted is None or isinstance(wanted, Bootstrap | Replicates):
         return wanted
     check_choice("inference", wanted, ("auto", "analytic", "bootstrap"))
     if wanted == "analytic":
         check_analytic(pipeline_of(estimator))
     return Bootstrap() if wanted == "bootstrap" else wanted
+
+
+def replicates_in(wanted: InferenceChoice) -> Replicates | None:
+    return wanted if isinstance(wanted, Replicates) else None
+
+
+def is_automatic(wanted: Wanted) -> bool:
+    """Tell whether the intervals are ours to choose. Replicates only say how a survey was drawn."""
+    return wanted == "auto" or isinstance(wanted, Replicates)
 
 
 def decide(
@@ -40,7 +50,7 @@ def decide(
     return [
         (defaults.settled(kind, drawn, problem.cluster is not None), kind.stratify is None)
         if isinstance(kind, Bootstrap)
-        else (kind, wanted == "auto")
+        else (kind, is_automatic(wanted))
         for kind, wanted in zip(kinds, requests, strict=True)
     ]
 
@@ -48,7 +58,11 @@ def decide(
 def _automatic(problem: Problem, estimator: Estimator) -> Inference:
     summaries, data = [one.summary for one in problem.listed or [problem]], problem.arrays
     found = defaults.automatic(
-        estimator, summaries, problem.score is None, data.cluster is not None
+        estimator,
+        summaries,
+        problem.score is None,
+        data.cluster is not None,
+        data.strata is not None,
     )
     if found != "jackknife" or data.cluster is None:
         return found

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Unpack, overload
 
-from jaxps.analysis.choosing import InferenceChoice, Wanted, choose_inference
+from jaxps.analysis.choosing import InferenceChoice, Wanted, choose_inference, replicates_in
 from jaxps.analysis.driver import analyse
 from jaxps.analysis.keywords import OfEstimate
 from jaxps.analysis.learning import with_learners
@@ -76,6 +76,8 @@ def contrast(
     missing_outcome: MissingOutcomeName = "drop",
     learners: CrossFit | None = None,
     separate_scores: bool = False,
+    strata: str | None = None,
+    subset: str | None = None,
     **binary_only: object,
 ) -> Contrasts | Outcomes[Contrasts]:
     """Estimate the effects of a treatment with several arms, each against a reference arm.
@@ -116,6 +118,10 @@ def contrast(
         missing_outcome: `"drop"` or `"weight"`, for rows that lack the outcome, as in `estimate`.
         learners: For `"aipw"` or `"tmle"`, a `CrossFit` whose learners replace both models.
         separate_scores: Whether to fit the score anew within each subgroup.
+        strata: A column of a survey's strata, within which the clusters or the rows were sampled.
+            Errors and degrees of freedom are then those of the design.
+        subset: A condition such as `"age >= 65"`, or a column of yes and no. Only those rows are
+            analysed, but every cluster of a survey still counts.
         **binary_only: `link`, `shrink`, `trim` and `score`, which need a binary treatment. Each is
             refused unless it has its default: `"logit"` for `link`, and None for the others.
 
@@ -146,6 +152,9 @@ def contrast(
     )
     request = dataclasses.replace(
         request, missing_outcome=missing_outcome, learners=learners, separate_scores=separate_scores
+    )
+    request = dataclasses.replace(
+        request, strata=strata, subset=subset, replicates=replicates_in(inference)
     )
     problem = build(data, request)
     records = analyse_arms(problem, estimator, treated, wanted, dtype, executor)

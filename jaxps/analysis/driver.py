@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax
 
-from jaxps.analysis.choosing import Wanted, decide
+from jaxps.analysis.choosing import Wanted, decide, is_automatic
 from jaxps.choices import Precision
 from jaxps.data.arrays import (
     check_problem,
@@ -32,7 +32,7 @@ from jaxps.estimators.nuisances.learners import cross_fit
 from jaxps.estimators.pipeline import Pipeline, regularized_fit
 from jaxps.estimators.sample import BINARY, Arms
 from jaxps.estimators.summaries.means import ManyMeans
-from jaxps.estimators.validation import check_bootstrap, check_missing_outcome
+from jaxps.estimators.validation import check_bootstrap, check_missing_outcome, check_survey_draws
 from jaxps.findings import Finding
 from jaxps.inference.draws import refits
 from jaxps.inference.options import Bootstrap, Inference
@@ -77,12 +77,14 @@ def analyse(
             pipeline, clustered = pipeline_of(estimator, arms, own.summary), own.cluster is not None
             check_problem(pipeline, own)
             if isinstance(plan, Bootstrap):
+                if own.strata is not None:
+                    check_survey_draws(plan.scheme, plan.stratify)
                 check_bootstrap(pipeline, plan.scheme, own.has_outcome_covariates, clustered)
                 check_missing_outcome(own.request.missing_outcome, plan.scheme)
     problem.findings += outcome_model.unused(estimators, outcomes)
     decided = zip(estimators, decide(problem, estimators, plans), plans, strict=True)
     sources = [
-        Source(own, *with_columns(one, own), inference, dtype, arms, chosen, plan == "auto")
+        Source(own, *with_columns(one, own), inference, dtype, arms, chosen, is_automatic(plan))
         for one, (inference, chosen), plan in decided
         for own in outcomes
     ]

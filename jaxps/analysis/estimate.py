@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack, overload
 
-from jaxps.analysis.choosing import InferenceChoice, choose_inference
+from jaxps.analysis.choosing import InferenceChoice, choose_inference, replicates_in
 from jaxps.analysis.driver import analyse
 from jaxps.analysis.keywords import OfEstimate
 from jaxps.analysis.learning import for_comparison, with_learners
@@ -75,6 +75,8 @@ def estimate(
     missing_outcome: MissingOutcomeName = "drop",
     learners: CrossFit | None = None,
     separate_scores: bool = False,
+    strata: str | None = None,
+    subset: str | None = None,
 ) -> Result | Outcomes[Result]:
     """Estimate the effect of a binary treatment on an outcome.
 
@@ -123,8 +125,9 @@ def estimate(
         cluster: A column of labels. Rows that share one may be dependent.
         by: A column of subgroups within which to estimate as well, or a list of columns, each of
             which is taken alone.
-        inference: `"analytic"`, `"bootstrap"`, a `Bootstrap`, None for the estimate alone, or
-            `"auto"` for what is valid here. That is the bootstrap after trimming, for `Quantiles`
+        inference: `"analytic"`, `"bootstrap"`, a `Bootstrap`, a survey's `Replicates`, None for the
+            estimate alone, or `"auto"` for what is valid here.
+            That is the bootstrap after trimming, for `Quantiles`
             and a `Statistic`, or if the method has no analytic errors; the jackknife for few or
             uneven clusters; and otherwise, or if the method refuses the bootstrap, analytic errors.
             `"auto"` also corrects for a small arm or few events.
@@ -143,6 +146,10 @@ def estimate(
         learners: For `"aipw"` or `"tmle"`, a `CrossFit` whose learners replace both models.
         separate_scores: Whether to fit the score anew within each subgroup. By default they share
             the fit on all rows.
+        strata: A column of a survey's strata, within which the clusters or the rows were sampled.
+            Errors and degrees of freedom are then those of the design.
+        subset: A condition such as `"age >= 65"`, or a column of yes and no. Only those rows are
+            analysed, but every cluster of a survey still counts.
 
     Returns:
         A `Result`, or `Outcomes` for a list of outcomes.
@@ -171,6 +178,9 @@ def estimate(
     request = Request(treatment, outcome, treated, score, weights, cluster, by, missing, id=id)
     request = dataclasses.replace(
         request, missing_outcome=missing_outcome, learners=learners, separate_scores=separate_scores
+    )
+    request = dataclasses.replace(
+        request, strata=strata, subset=subset, replicates=replicates_in(inference)
     )
     problem = build(data, request.serving([estimator]))
     records = analyse(problem, [estimator], [plan], dtype, executor)
@@ -204,8 +214,9 @@ def compare(
             outcome model, `"Surv(days, died)"`, a `Survival`, `Quantiles` or a `Statistic`.
         methods: A list of methods' names, objects such as `Nearest(k=4)`, or whole `Estimator`s; or
             a dict from labels to these.
-        inference: `"analytic"`, `"bootstrap"`, a `Bootstrap`, None for the estimates alone, or
-            `"auto"` for what is valid for each method. A method for which the bootstrap is invalid
+        inference: `"analytic"`, `"bootstrap"`, a `Bootstrap`, `Replicates`, None for the estimates
+            alone, or `"auto"` for what is valid for each method.
+            A method for which the bootstrap is invalid
             gets its analytic errors instead, and the table says which each has.
         dtype: The precision, `"float64"` or `"float32"`.
         executor: A Dask client or a `concurrent.futures` executor that runs the draws. By default
@@ -214,7 +225,8 @@ def compare(
             methods), `link`, `fit`, `shrink`, `trim`, `cap`, `stabilize` and `outcome_link`, in
             place of which an `Estimator` keeps its own; the columns `score`, `weights`, `cluster`,
             `by` and `id`; the label `treated`; the rules `missing` and `missing_outcome`;
-            `separate_scores`; and `learners`, which serve `"aipw"` and `"tmle"` while the others
+            `separate_scores`, `strata` and `subset`; and `learners`,
+            which serve `"aipw"` and `"tmle"` while the others
             fit their own models.
 
     Returns:
@@ -235,7 +247,7 @@ def compare(
     """
     shared = {f.name for f in dataclasses.fields(Estimator)} - {"method", *FOR_ARRAYS}
     columns = {"treated", "score", "weights", "cluster", "by", "missing", "id"}
-    columns |= {"missing_outcome", "learners", "separate_scores"}
+    columns |= {"missing_outcome", "learners", "separate_scores", "strata", "subset"}
     for name in options:
         check_choice("option", name, sorted(shared | columns))
     settings: dict[str, Any] = {"estimand": "ate"} | {
@@ -268,7 +280,7 @@ def compare(
         for e in estimators.values()
     ]
     named = {name: options[name] for name in options.keys() & columns}
-    request = Request(treatment, outcome, **named)
+    request = Request(treatment, outcome, replicates=replicates_in(inference), **named)
     problem = build(data, request.serving(list(estimators.values())))
     records = analyse(problem, list(estimators.values()), plans, dtype, executor)
     return Comparison(dict(zip(estimators, map(Result, records), strict=True)))

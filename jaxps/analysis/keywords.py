@@ -32,11 +32,13 @@ class OfWeigh(TypedDict, total=False):
     missing: MissingName
     dtype: Precision
     id: str | None
+    subset: str | None
 
 
 class OfEstimate(OfWeigh, total=False):
     outcome_link: OutcomeLinkName
     cluster: str | None
+    strata: str | None
     by: str | Sequence[str] | None
     separate_scores: bool
     inference: InferenceChoice

@@ -15,7 +15,16 @@ from jaxps.results.objects.pooled import Pooled
 from jaxps.results.objects.result import Result
 from jaxps.results.record import Record
 
-_COLUMNS = ("score", "weights", "cluster", "missing", "missing_outcome", "separate_scores")
+_COLUMNS = (
+    "score",
+    "weights",
+    "cluster",
+    "missing",
+    "missing_outcome",
+    "separate_scores",
+    "strata",
+    "subset",
+)
 
 
 def pool(results: Iterable[Result] | Iterable[Contrasts]) -> Pooled:

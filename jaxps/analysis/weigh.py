@@ -51,6 +51,7 @@ def weigh(
     dtype: Precision = "float64",
     reference: str | float | None = None,
     id: str | None = None,
+    subset: str | None = None,
 ) -> Weighing | ArmsWeighing:
     """Find the weights or matches that `estimate` would use, and their balance, with no outcome.
 
@@ -86,6 +87,7 @@ def weigh(
             then those of `contrast`, which refuses matching, strata, a probit, `shrink`, `trim`,
             `score` and the fits `"cbps"` and `"firth"`.
         id: A column that names the rows in `matches()` and `ids`. It has no part in the weights.
+        subset: A condition such as `"age >= 65"`, or a column of yes and no, for the rows to use.
 
     Returns:
         A `Weighing`, or with `reference`, an `ArmsWeighing`.
@@ -105,7 +107,9 @@ def weigh(
         check_several_arms(method, fit, "", link=link, shrink=shrink, trim=trim, score=score)
     estimator = Estimator(method, estimand, link, shrink, trim, cap, stabilize, fit=fit)
     check_without_outcome(estimator.method, reference is None)
-    request = Request(treatment, None, weights=weights, missing=missing, reference=reference, id=id)
+    request = Request(
+        treatment, None, weights=weights, missing=missing, reference=reference, id=id, subset=subset
+    )
     if reference is not None:
         (record,) = analyse_arms(build(data, request), estimator, treated, None, dtype, None)
         return ArmsWeighing(record, data)

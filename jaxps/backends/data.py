@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxps.kernels.fitting.design import DesignMatrix
 from jaxps.kernels.outcomes.timeline import Timeline, timeline_of
+from jaxps.kernels.sampling.strata import Strata
 
 
 class Data(NamedTuple):
@@ -22,7 +23,8 @@ class Data(NamedTuple):
             a known score. "subset" is 1 for the rows to compare, after the score is fitted on all.
             "observed" is 1 for the rows with an outcome, "event" is what ended a time, and "entry"
             is when a row came to be at risk.
-            "cluster" and "exact" number groups of rows, below n.
+            "cluster" and "exact" number groups of rows, below n. "stratum" and "stratum size" are a
+            survey's `Strata`.
         timeline: the outcome in order, for a summary that needs that.
     """
 
@@ -41,6 +43,16 @@ class Data(NamedTuple):
     @property
     def cluster(self) -> Array | None:
         return self.columns.get("cluster")
+
+    @property
+    def strata(self) -> Strata | None:
+        number = self.columns.get("stratum")
+        return None if number is None else Strata(number, self.columns["stratum size"])
+
+    def with_strata(self, strata: Strata | None) -> "Data":
+        return self.with_columns(
+            **dict(zip(("stratum", "stratum size"), strata or (None, None), strict=True))
+        )
 
     @property
     def cells(self) -> int:

@@ -93,6 +93,7 @@ def estimate(
     inference: Annotated[str, inferring("NAME", "auto, analytic, bootstrap or none.")] = "auto",
     level: Annotated[float, inferring("NUMBER", "Of the intervals.")] = 0.95,
     bootstrap: flags.Draws,
+    replication: flags.Replication,
     output: flags.Output,
     extras: flags.Extras,
     scheduler: flags.Scheduler = None,
@@ -109,7 +110,9 @@ def estimate(
     from jaxps.cli import exports, imputations, outcomes, settings
 
     choices = settings.design(method, design, overlap, matching, averaging)
-    choices["inference"] = settings.inference(inference, extras.save_draws is not None, bootstrap)
+    choices["inference"] = settings.inference(
+        inference, extras.save_draws is not None, bootstrap, replication
+    )
     choices |= {"cluster": cluster, "outcome_link": outcome_link}
     choices |= {
         "by": by[0] if by and not by[1:] else by or None,
@@ -164,6 +167,7 @@ def weigh(
     from jaxps.cli import exports, settings
 
     choices = settings.design(method, design, overlap, matching, flags.Averaging())
+    choices.pop("strata", None)  # They have a part in the errors alone.
     extras = flags.Extras()
     exports.check_targets(source.file, output, extras, choices["method"])
     exports.deliver(jaxps.weigh(settings.table(source), treatment, **choices), output, extras)

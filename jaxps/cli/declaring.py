@@ -22,6 +22,7 @@ class Section(StrEnum):
     MATCHING = "Matching and strata"
     AVERAGING = "Model averaging (--method average)"
     INFERENCE = "Inference"
+    SURVEYS = "Surveys and subsets"
     CONFOUNDING = "Hidden confounding"
     READING = "Reading the file, if its format cannot be told"
     SAVING = "Saving"

@@ -12,7 +12,7 @@ common, columns, models = Section.COMMON.flag, Section.COLUMNS.flag, Section.MOD
 overlap, matching, averaging = Section.OVERLAP.flag, Section.MATCHING.flag, Section.AVERAGING.flag
 inferring, reading = Section.INFERENCE.flag, Section.READING.flag
 summaries, confounding = Section.OUTCOMES.flag, Section.CONFOUNDING.flag
-saving, other = Section.SAVING.flag, Section.OTHER.flag
+saving, other, surveys = Section.SAVING.flag, Section.OTHER.flag, Section.SURVEYS.flag
 
 Treatment = Annotated[
     str, common("FORMULA", 'The score\'s model, as "treat ~ age + educ". It is evaluated as code.')
@@ -59,6 +59,9 @@ class Design:
         str | None, columns("LABEL", "For three or more arms: the one to compare the others with.")
     ] = None
     weights: Annotated[str | None, columns("COLUMN", "Sampling weights.")] = None
+    subset: Annotated[
+        str | None, surveys("CONDITION", 'Analyse only these rows, as "age >= 65".')
+    ] = None
     score: Annotated[str | None, columns("COLUMN", "Known scores, in place of a model.")] = None
     id: Annotated[str | None, columns("COLUMN", "Identifiers for the saved rows and matches.")] = (
         None
@@ -195,7 +198,10 @@ class Matching:
     density_trim: Annotated[
         float | None, matching("SHARE", "Drop this share where the other arm is sparsest.")
     ] = None
-    strata: Annotated[int | None, matching("N", "stratify: how many strata.")] = None
+    strata: Annotated[
+        list[str] | None,
+        surveys("COLUMN", "A survey's strata. A number is instead how many strata stratify makes."),
+    ] = None
     on: Annotated[
         str | None, matching("NAME", "stratify: whose scores to cut: all, treated or control.")
     ] = None
@@ -239,6 +245,22 @@ class Draws:
             "clusters.",
         ),
     ] = None
+
+
+@dataclass(frozen=True)
+class Replication:
+    """The fields of `Replicates`."""
+
+    replicates: Annotated[
+        list[str] | None,
+        surveys("PATTERN", 'Replicate weights, as "repwt*"; or repeat it with names.'),
+    ] = None
+    scale: Annotated[
+        str | None,
+        surveys("NUMBER", "Their scale, a list of scales, or jk1, jk2, brr, fay or sdr."),
+    ] = None
+    rho: Annotated[float | None, surveys("NUMBER", "fay: the coefficient, as 0.5.")] = None
+    df: Annotated[float | None, surveys("NUMBER", "Their degrees of freedom.")] = None
 
 
 @dataclass(frozen=True)

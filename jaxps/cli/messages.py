@@ -22,13 +22,15 @@ _GROUPS = (
     flags.Draws,
     flags.Summaries,
     flags.Extras,
+    flags.Replication,
 )
 _NAMES = {field.name for group in _GROUPS for field in dataclasses.fields(group)} | {
     *("treatment", "outcome", "method", "cluster", "by", "outcome_link", "inference", "level"),
     *("candidates", "executor", "table", "reps", "checkpoint", "missing_outcome", "levels"),
-    *("separate_scores", "variables", "medians"),
+    *("separate_scores", "variables", "medians", "columns"),
 }
 _RENAMED = {"executor": "scheduler", "candidates": "candidate", "levels": "quantiles"}
+_RENAMED["columns"] = "replicates"
 # What a call stands for, and the prefix of its fields' flags.
 _CALLS = {
     "Bootstrap": ("", ""),

@@ -13,6 +13,7 @@ from jaxps.estimators.nuisances.shrinkage import SHRINKS
 from jaxps.estimators.nuisances.trimming import TRIMS, Percentiles
 from jaxps.estimators.validation import refuse_misplaced
 from jaxps.inference.options import Bootstrap
+from jaxps.inference.replicates import Replicates
 from jaxps.io import files
 
 
@@ -31,6 +32,10 @@ def design(
     """The keywords that `estimate`, `contrast` and `weigh` share. They check the words."""
     refuse_misplaced("method", method)
     fields = dataclasses.asdict(matching) | _averaging(averaging)
+    # --strata counts those of a method, or names a survey's.
+    counts = [word for word in matching.strata or [] if not isinstance(_number_or_word(word), str)]
+    columns = [word for word in matching.strata or [] if word not in counts]
+    fields["strata"] = counts[-1] if counts else None
     fields["calipers"] = _calipers(matching.calipers or []) or None
     shrink = _number_or_word(overlap.shrink)
     shrinkage = {
@@ -42,6 +47,7 @@ def design(
     choices = dataclasses.asdict(typed)
     penalties = {name: choices.pop(name) for name in ("penalty", "l1_ratio", "exempt")}
     choices |= {
+        "strata": columns[-1] if columns else None,
         "cap": _limits("cap", typed.cap),
         "fit": _configured("fit", typed.fit, {**FITS, "lasso": ElasticNet}, penalties),
         "method": _configured("method", method, METHODS, fields),
@@ -51,9 +57,20 @@ def design(
     return {name: value for name, value in choices.items() if value is not None}
 
 
-def inference(name: str, keep_draws: bool, draws: flags.Draws) -> str | Bootstrap | None:
+def inference(
+    name: str, keep_draws: bool, draws: flags.Draws, replication: flags.Replication
+) -> str | Bootstrap | Replicates | None:
     check_choice("inference", name, ("auto", "analytic", "bootstrap", "none"))
     given = {name: value for name, value in dataclasses.asdict(draws).items() if value is not None}
+    names, scale, rho, df = dataclasses.astuple(replication)
+    if names:
+        if given or keep_draws or name != "auto":
+            raise InputError("--replicates give the errors, so leave out any other inference.")
+        scales: Any = [_number_or_word(word) for word in (scale or "").split(",") if word]
+        columns, scale = (a if a[1:] else next(iter(a), None) for a in (names, scales))
+        return Replicates(columns, scale, rho=rho, df=df)  # type: ignore[arg-type]
+    if (scale, rho, df) != (None, None, None):
+        raise InputError("--scale, --rho and --df are for --replicates.")
     if name == "bootstrap" or (name == "auto" and (given or keep_draws)):
         return Bootstrap(**given)
     if given or keep_draws:

@@ -18,6 +18,7 @@ from jaxps.inference.whole_sample import WholeSample
 from jaxps.kernels.arrays import as_array
 from jaxps.kernels.fitting.design import DesignMatrix
 from jaxps.kernels.fitting.links import LINKS
+from jaxps.kernels.sampling.strata import Strata
 
 # A row whose slope in an estimating equation is below this has no say in the fit.
 _NO_SAY = 1e-20
@@ -36,6 +37,7 @@ def whole_sample(problem: Problem, pipelines: Sequence[Pipeline]) -> WholeSample
     columns = {name: pad_rows(values, size) for name, values in given.items()}
     d, weights = (pad_rows(a.astype(float), size) for a in (problem.d, problem.weights))
     data = Data(d, d, weights, as_array(np.int32(0)), {}, columns).with_designs(x=x)
+    data = data.with_strata(problem.strata and Strata(*(pad_rows(a, size) for a in problem.strata)))
     if problem.score is not None:
         data = data.with_columns(score=pad_rows(problem.score.astype(float), size, 0.5))
     elif fit is not None and problem.x:
@@ -149,6 +151,7 @@ def check_problem(pipeline: Pipeline, problem: Problem) -> None:
     """Tell the validator what it needs to know of the data."""
     has = {name for name in ("x", "z", "score", "cluster") if getattr(problem, name) is not None}
     has |= {"weights"} if problem.request.weights else set()
+    has |= {"survey"} if problem.request.is_survey else set()
     has |= {"risks"} if problem.y.min() >= 0 and problem.y.max() <= 1 else set()
     has |= {"missing_outcome"} if problem.request.missing_outcome == "weight" else set()
     balances = any(isinstance(equation, Balance) for equation in pipeline.settings.equations)

@@ -7,7 +7,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from jaxps.data import responses, subgroups
+from jaxps.data import responses, subgroups, surveys
+from jaxps.data.captions import expression_caption
+from jaxps.data.formula import parsing
 from jaxps.data.formula.matrices import Matrix, design_matrix
 from jaxps.data.formula.terms import Formula
 from jaxps.data.problem import Covariates, Problem, arm_names
@@ -15,7 +17,7 @@ from jaxps.data.reading import frames, labels
 from jaxps.data.reading.columns import Columns, complete_rows, doubts, require
 from jaxps.data.reading.copies import unpooled
 from jaxps.data.reading.extremes import dominated
-from jaxps.data.reading.frames import Column, Frame, listing
+from jaxps.data.reading.frames import Frame, listing
 from jaxps.data.reading.gaps import marks_gaps
 from jaxps.data.reading.sources import Origin
 from jaxps.data.roles import Request, Roles, assign_roles, is_list
@@ -29,8 +31,15 @@ from jaxps.findings import Finding
 def build(data: object, request: Request) -> Problem:
     check_choice("missing", request.missing, ("drop", "raise", "indicator"))
     check_choice("missing_outcome", request.missing_outcome, ("drop", "weight"))
-    frame, findings = Frame(data), list[Finding]()
-    roles = assign_roles(request, frame, findings)
+    whole, findings = Frame(data), list[Finding]()
+    frame, count, replicated = whole, None, list[str]()
+    if request.subset is not None:
+        whole.hold(whole.names)
+        inside, count = surveys.domain(Frame(whole.table), request.subset, findings)
+        frame = whole.within(inside, count)
+    if request.replicates is not None:
+        replicated = surveys.replicate_columns(request.replicates, frame.named, request.weights)
+    roles = assign_roles(request, frame, findings, replicated)
     columns = complete_rows(frame, roles.uses, roles.answered, roles.gaps, findings)
     findings += [*_value_findings(roles, columns), *unpooled(frame, roles.uses)]
     values, rows = columns.values, columns.rows
@@ -43,7 +52,7 @@ def build(data: object, request: Request) -> Problem:
         assigned = columns.labels(treatment)
     else:
         assigned = responses.response_values(roles.treatment, columns, findings)
-    dropped = [one.message for one in findings if one.code == "missing_values"]
+    dropped = [f.message for f in findings if f.code == "missing_values" and "dropped" in f.message]
     if dropped and len(pd.unique(assigned)) < 2:
         raise InputError(
             f"{dropped[0].partition(' and were dropped')[0]}, and the others are all in one arm of "
@@ -64,20 +73,38 @@ def build(data: object, request: Request) -> Problem:
     input_rows = len(columns.places)
     problem = Problem(request, frame.names, input_rows, rows, treatment, "", d, zeros, ones)
     problem.findings = findings
-    problem.skipped_rows = int(columns.places[-1]) + 1 - input_rows
+    last = columns.places[-1] if count is None else whole.places(count)[-1]
+    problem.skipped_rows, problem.outside = (
+        int(last) + 1 - input_rows,
+        (count or input_rows) - input_rows,
+    )
     problem.arms, problem.codes = arms, codes
     problem.variable_labels, problem.value_labels = frame.variable_labels, frame.value_labels
+    if request.subset is not None:
+        condition = parsing.response(request.subset.strip(), set(frame.names), [])
+        problem.subset_caption = expression_caption(problem, condition)
     if request.id is not None:
         problem.ids = _identifiers(request.id, columns, request.cluster, findings)
+        problem.ids = np.append(problem.ids, [None] * (last - columns.places[-1]))
     if request.weights is not None:
         weights = numbers("weight", request.weights, values[request.weights])
         problem.weights = _weights(problem, weights)
+        if options := request.replicates:
+            problem.replicates = surveys.replicate_weights(
+                options, frame, replicated, columns.kept, weights
+            )
     if request.score is not None:
         problem.score = score = numbers("score", request.score, values[request.score])
         rule = f"The score {request.score!r} must lie strictly between 0 and 1"
         require((score > 0) & (score < 1), score, rows, rule)
+    if request.strata is not None:
+        problem.cluster, problem.strata = surveys.strata_of(
+            whole, request.strata, request.cluster, rows
+        )
+    elif request.cluster is not None:
+        problem.cluster = pd.factorize(values[request.cluster], sort=True)[0]
     if request.cluster is not None:
-        problem.cluster = _clusters(problem, values[request.cluster])
+        _check_clusters(problem)
     if request.folds is not None:
         problem.fold = pd.factorize(values[request.folds], sort=True)[0]
     if request.exact:
@@ -170,15 +197,13 @@ def _weights(problem: Problem, weights: np.ndarray) -> np.ndarray:
     return weights / weights[weights > 0].mean()
 
 
-def _clusters(problem: Problem, column: Column) -> np.ndarray:
-    codes = pd.factorize(column, sort=True)[0]
-    name, present = problem.request.cluster, problem.weights > 0
+def _check_clusters(problem: Problem) -> None:
+    codes, name, present = np.asarray(problem.cluster), problem.request.cluster, problem.weights > 0
     for arm, word in arm_names(problem):
         if len(pd.unique(codes[present & (problem.d == arm)])) < 2:
             raise InputError(
                 f"All {word} rows lie in one cluster of {name!r}; errors need several."
             )
-    return codes
 
 
 def _model(

@@ -14,12 +14,14 @@ from jaxps.data.reading import labels
 from jaxps.data.reading.frames import Column
 from jaxps.data.reading.sources import Origin
 from jaxps.data.roles import Request
+from jaxps.data.surveys import ReplicateWeights
 from jaxps.data.treatments import arm_number
 from jaxps.data.whitening import Basis
 from jaxps.estimators.nuisances.learners import Predictions
 from jaxps.estimators.summaries.means import MEANS, Summary
 from jaxps.findings import Finding
 from jaxps.kernels.arrays import as_array
+from jaxps.kernels.sampling.strata import Strata
 
 _Part = TypeVar("_Part")
 
@@ -73,6 +75,8 @@ class Problem:
         covariates: by name, the columns that are adjusted for, as they were measured.
         caption: of the outcome's values or, for a time, of its event.
         time_unit: a word such as "day", if the time's name or label tells it.
+        strata: of a survey. Its clusters are then numbered within them, or else are the rows.
+        outside: how many of the skipped rows lie outside the `subset`.
         findings: what was done to the data that the user should know.
         observed: the mask of the rows with an outcome, if some have none. Their `y` is a stand-in.
         fold: each row's number among the folds that a column gives.
@@ -113,6 +117,10 @@ class Problem:
     learned: Predictions | None = None
     whole_weights: np.ndarray | None = None
     covariates: dict[str, Column] = field(default_factory=dict)
+    strata: Strata | None = None
+    replicates: ReplicateWeights | None = None
+    outside: int = 0
+    subset_caption: str = ""
     origin: Origin = field(default_factory=Origin)
     time_unit: str = ""
     caption: str = ""
@@ -129,7 +137,7 @@ class Problem:
             as_array(np.int32(0)),
             {},
             {k: as_array(a) for k, a in given.items() if a is not None},
-        )
+        ).with_strata(self.strata)
 
     @property
     def of_mean(self) -> bool:

@@ -26,6 +26,7 @@ from jaxps.estimators.pipeline import regularized_fit
 from jaxps.estimators.preparing import needs_x
 from jaxps.estimators.summaries.outcomes import Summarized, Survival
 from jaxps.findings import Finding, Remedy
+from jaxps.inference.replicates import Replicates
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,13 @@ class Request:
     smooth: bool = True
     regularized: bool = False
     separate_scores: bool = False
+    strata: str | None = None
+    subset: str | None = None
+    replicates: Replicates | None = None
+
+    @property
+    def is_survey(self) -> bool:
+        return self.strata is not None or self.replicates is not None
 
     @property
     def by_columns(self) -> list[Any]:
@@ -127,7 +135,9 @@ class Roles:
     gaps: Gaps
 
 
-def assign_roles(request: Request, frame: Frame, findings: list[Finding]) -> Roles:
+def assign_roles(
+    request: Request, frame: Frame, findings: list[Finding], replicates: Sequence[str] = ()
+) -> Roles:
     names = set(frame.names)
     left, x_text = parsing.split("treatment", request.treatment, names)
     treatment = parsing.response(left, names, findings)
@@ -142,7 +152,8 @@ def assign_roles(request: Request, frame: Frame, findings: list[Finding]) -> Rol
     if treatment.code is None and request.reference is not None:
         responses[treatment.label] = Use.LABEL
     named = merged(_options(request), dict.fromkeys(request.exact, Use.LABEL))
-    others = [name for name in frame.named if name not in {*responses, *named, request.id}]
+    taken = {*responses, *named, request.id, *replicates}
+    others = [name for name in frame.named if name not in taken]
     texts = dict.fromkeys([x_text, *(z_text for _, z_text in asked)])
     parsed = {text: parsing.parse(text, names, others) for text in texts if text}
     for formula in parsed.values():
@@ -169,7 +180,7 @@ def assign_roles(request: Request, frame: Frame, findings: list[Finding]) -> Rol
         )
         findings.append(Finding("dot_without_outcome", message))
     uses = merged(responses, covariates, named)
-    frame.hold([*uses, *filter(None, [request.id]), *copy_columns(frame)])
+    frame.hold([*uses, *filter(None, [request.id]), *replicates, *copy_columns(frame)])
     answered = _answered(request, treatment, outcomes, formulas, uses)
 
     def derived(factor: Factor, if_asked: bool = False) -> Factor:
@@ -271,6 +282,7 @@ def _response(
 
 def _options(request: Request) -> dict[str, Use]:
     uses = {"score": Use.AMOUNT, "weights": Use.AMOUNT, "cluster": Use.LABEL, "folds": Use.LABEL}
+    uses["strata"] = Use.LABEL
     given = [(role, name) for role in (*uses, "id") if (name := getattr(request, role)) is not None]
     given += [("by", name) for name in request.by_columns]
     uses["by"] = Use.LABEL
@@ -278,6 +290,11 @@ def _options(request: Request) -> dict[str, Use]:
         if not isinstance(name, str):
             raise InputError(f"{role} must be the name of a column, not {type(name).__name__}.")
     _check_subgroups(request)
+    if request.replicates is not None and (request.strata or request.cluster):
+        raise InputError(
+            "Replicate weights already stand for the strata and the clusters. Leave out strata= "
+            "and cluster=."
+        )
     return merged(*({name: uses[role]} for role, name in given if role in uses))
 
 

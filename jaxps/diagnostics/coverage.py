@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxps.diagnostics.design.remedies import remedy
 from jaxps.errors import EstimationError
-from jaxps.estimators.method import ListsMatches, OwnVariance
+from jaxps.estimators.method import ListsMatches, OwnVariance, SampleMethod
 from jaxps.findings import Finding, Option, Part, Remedy
 from jaxps.inference import defaults
 from jaxps.inference.options import Bootstrap
@@ -23,6 +23,7 @@ _ENOUGH_CLUSTERS, _FEW_AMONG_ENOUGH = 10, 3
 # Bounds that cut off less of the sample than this lie where moving them changes little.
 _LITTLE_TRIMMED = 0.01
 _FEW_FAILED = 0.05
+_JACKKNIFE_SCALE, _FEW_AMONG_JACKKNIVES = 0.45, 10
 # With an error that is short by this factor, an interval covers under 90%.
 _UNDERSTATED = 1.25
 
@@ -55,7 +56,9 @@ def _of_errors(record: Record) -> Iterator[Finding]:
         own = "hazard ratio's " * (not record.draws.failed.any() and record.measure.is_log)
         words = uncertainty.failed_draws(record.failures(record.draws), len(record.draws.status))
         yield Finding("failed_draws", f"{words} and are left out of the {own}errors and intervals.")
-    if record.n_failed_deletions:
+    if record.problem.replicates is not None:
+        yield from _of_replicates(record)
+    elif record.n_failed_deletions:
         yield Finding(
             "failed_deletions",
             f"Leaving out a cluster gave no estimate in {record.n_failed_deletions} of the "
@@ -66,6 +69,26 @@ def _of_errors(record: Record) -> Iterator[Finding]:
     yield from _fixed_trimming(record)
     yield from _few_clusters(record)
     yield from _uncorrected(record)
+
+
+def _of_replicates(record: Record) -> Iterator[Finding]:
+    assert record.problem.replicates is not None
+    scales, pipeline = record.problem.replicates.scales, record.source.pipeline
+    if failed := record.n_failed_deletions:
+        yield Finding(
+            "failed_deletions",
+            f"{failed} of {len(scales)} replicate weights gave no estimate, as when one leaves out "
+            "all of an arm. The errors come from the others, and are likely too small.",
+        )
+    jumps = isinstance(pipeline.method, SampleMethod) or not pipeline.summary.smooth
+    # Only a jackknife magnifies small changes so.
+    if jumps and scales.mean() > _JACKKNIFE_SCALE and len(scales) > _FEW_AMONG_JACKKNIVES:
+        yield Finding(
+            "rough_jackknife",
+            "A jackknife's replicates change the weights too little for an estimate that jumps "
+            "with them, as quantiles, strata and matches do, so its errors are erratic. Prefer "
+            "half-sample or bootstrap replicates, or the survey's strata and clusters.",
+        )
 
 
 def _harmless_failures(record: Record) -> float:
@@ -107,7 +130,14 @@ def _fixed_trimming(record: Record) -> Iterator[Finding]:
 
 def _few_clusters(record: Record) -> Iterator[Finding]:
     problem, sizes = record.problem, record.weights.cluster_sizes
-    if sizes is None or problem.cluster is None:
+    if (df := record.weights.design_df) is not None and df < _FEW_FOR_JACKKNIFE:
+        yield Finding(
+            "few_clusters",
+            f"The rows in use leave the survey's design only {df:g} degrees of freedom, so the "
+            "errors are very uncertain.",
+        )
+        return
+    if sizes is None or problem.cluster is None or problem.request.cluster is None:
         return
     corrected = record.uncertainty.has_cluster_quantiles
     if isinstance(record.source.inference, Bootstrap):
@@ -124,7 +154,7 @@ def _few_clusters(record: Record) -> Iterator[Finding]:
         "few_clusters",
         f"{problem.request.cluster!r} has only {count} clusters, worth about {worth} ones of "
         "equal weight; the errors are likely too small.",
-        *([] if record.source.chosen else _remedy(record)),
+        *([] if record.source.chosen or df is not None else _remedy(record)),
     )
 
 

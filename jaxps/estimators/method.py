@@ -119,7 +119,7 @@ class Study(NamedTuple):
         treatment, outcome: their names.
         has: which of "x", "z", "score", "weights" and "cluster" were given; "risks" if the outcome
             lies from 0 to 1; "intercept" if a balancing fit has one; "missing_outcome" if those
-            are to be weighted for.
+            are to be weighted for; "survey" with strata or replicate weights.
         sizes: (exact groups, 2) the numbers of controls and of other rows.
     """
 

@@ -15,6 +15,7 @@ from jaxps.estimators.sample import Sample
 from jaxps.estimators.summaries.distributions import ArmStatistics
 from jaxps.estimators.summaries.means import Summary
 from jaxps.estimators.summaries.outcomes import check_statistic
+from jaxps.estimators.validation import check_survey
 from jaxps.kernels.arrays import namespace, stop_gradient
 from jaxps.kernels.fitting.design import DesignMatrix, whiten, with_columns
 from jaxps.kernels.inputs import valid_rows
@@ -123,12 +124,17 @@ def prepare(
         valid &= (xp.isin(sample.event, xp.asarray([CENSORED, EVENT, COMPETING])) & (y >= 0)).all()
     if sample.cluster is not None:
         valid &= (sample.cluster >= 0).all()
+    if sample.strata is not None:
+        valid &= (sample.strata.clusters != 1).all()
+        for one in pipelines:
+            check_survey(one.method)
     for summary in (one.summary for one in pipelines):
         if isinstance(summary, ArmStatistics):
             check_statistic("statistic", summary.function, len(y))
     cluster = None if sample.cluster is None else sample.cluster.clip(0)
     data = Data(d, y, weights, flag(~valid, Status.INVALID), {}, {}).with_designs(x=x)
     data = data.with_columns(score=score, event=sample.event, entry=sample.entry, cluster=cluster)
+    data = data.with_strata(sample.strata)
     if fit is not None:
         data = data.with_designs(**{STANDARD: fit.design(sample.x, data)})
     data = data if z is None else with_outcome_design(pipelines, data, z)

@@ -15,6 +15,7 @@ from jaxps.errors import InputError
 from jaxps.kernels.arrays import is_traced, namespace, on_host
 from jaxps.kernels.inputs import check_shape, row_vectors
 from jaxps.kernels.linalg import float_type
+from jaxps.kernels.sampling.strata import Strata, nested
 from jaxps.kernels.weights import ESTIMANDS
 
 
@@ -70,6 +71,8 @@ class Sample(_WithKeywords, namedtuple("Sample", "x d y z weights score")):  # t
             `y`; None if all are at risk from 0.
         cluster: The (n,) numeric labels of clusters, for errors and draws; None for independent
             rows. In JAX's float32 they must be below 2²⁴.
+        strata: The (n,) numeric labels of a survey's strata, within which the clusters or the rows
+            were sampled. Each needs two or more. For a domain, give the other rows no weight.
         potential: In a design, `(y0, y1)`: each arm's (n,) potential outcomes, from which
             `simulate` finds the truth. For `Survival`, each is a pair `(time, event)`.
         true_score: In a design, the (n,) true propensity scores, or a list with each arm's, for the
@@ -83,9 +86,10 @@ class Sample(_WithKeywords, namedtuple("Sample", "x d y z weights score")):  # t
         2.0
     """
 
-    _keywords = ("event", "cluster", "potential", "true_score", "entry")
+    _keywords = ("event", "cluster", "potential", "true_score", "entry", "strata")
     event: Any = None
     entry: Any = None
+    strata: Any = None
     cluster: Any = None
     potential: Any = None
     true_score: Any = None
@@ -104,10 +108,11 @@ class Sample(_WithKeywords, namedtuple("Sample", "x d y z weights score")):  # t
         potential: object = None,
         true_score: object = None,
         entry: object = None,
+        strata: object = None,
     ) -> Self:
         sample = tuple.__new__(cls, (x, d, y, z, weights, score))
         sample.event, sample.entry, sample.cluster = event, entry, cluster
-        sample.potential, sample.true_score = potential, true_score
+        sample.potential, sample.true_score, sample.strata = potential, true_score, strata
         return sample
 
 
@@ -204,8 +209,29 @@ def as_arrays(sample: Sample) -> Sample:
     event, entry = (
         None if a is None else jnp.asarray(a).astype(dtype) for a in (sample.event, sample.entry)
     )
+    cluster, strata = units_of(sample, len(weights))
+    strata = strata and strata._replace(clusters=strata.clusters.astype(dtype))
+    found = Sample(x, d, y, z, weights, score, event=event, entry=entry)
+    return found._replace(cluster=cluster, strata=strata)
+
+
+def is_clustered(sample: Sample) -> bool:
+    """Tell whether it has clusters or strata. In strata alone, each row is a cluster."""
+    return sample.cluster is not None or sample.strata is not None
+
+
+def units_of(sample: Sample, rows: int | None = None) -> tuple[Array | None, Strata | None]:
+    """Number the clusters, within any strata. A row with an unknown label gets −1."""
     cluster = numbered(sample.cluster)
-    return Sample(x, d, y, z, weights, score, event=event, entry=entry, cluster=cluster)
+    if sample.strata is None or isinstance(sample.strata, Strata):
+        return cluster, sample.strata
+    stratum, shape = numbered(sample.strata), (rows or len(sample.weights),)
+    if stratum is None or stratum.shape != shape:
+        raise InputError(f"strata has shape {np.shape(sample.strata)}, but must be {shape}.")
+    xp = namespace(stratum, cluster)
+    cluster = xp.arange(*shape) if cluster is None else cluster
+    numbers, sizes = nested(stratum.clip(0), cluster)
+    return xp.where((stratum < 0) | (cluster < 0), -1, numbers), Strata(stratum.clip(0), sizes)
 
 
 def _one_array(name: str, field: Any) -> Array | None:
@@ -223,7 +249,7 @@ def with_arrays(sample: Sample) -> Sample:
     """Return the sample as a user's function gets it: each field an array, or a pytree of them."""
 
     def converted(name: str, field: Any) -> Any:
-        if name == "cluster" and not is_traced(field):
+        if name in ("cluster", "strata") and not is_traced(field):
             return jnp.asarray(numbered(field))  # JAX may not hold the labels.
         if name != "potential" and not hasattr(field, "_fields"):
             with contextlib.suppress(TypeError, ValueError):

@@ -182,6 +182,8 @@ def check_study(pipeline: Pipeline, study: Study, binary: bool) -> None:
         known = ", or name a column of known scores with score="
         known = known if binary and Uses.LEARNERS not in method.uses else ""
         raise InputError(f"Give the score's covariates, as in {example}{known}.")
+    if "survey" in study.has:
+        check_survey(method)
     _refuse(method.refusal(study, str(pipeline.settings.estimand)))
     if Uses.COVARIATES in method.uses and "x" not in study.has:
         raise InputError(f"method={method.name!r} needs covariates, as in {example}.")
@@ -231,6 +233,34 @@ def check_bootstrap(pipeline: Pipeline, scheme: str, outcome_model: bool, cluste
         )
     if pipeline.settings.estimand != "ate" or clustered:
         raise InputError("The generalized bootstrap is defined for the ATE on independent rows.")
+
+
+def check_survey(method: Method) -> None:
+    if isinstance(method, OwnVariance):
+        raise InputError(
+            f"method={method.name!r} has errors of its own, which cannot honour a survey's strata "
+            "or replicate weights. Use method='ipw', 'aipw' or 'stratify', or to match, 'ridge'."
+        )
+
+
+def lone_strata(labels: list[object], name: str) -> str:
+    shown = ", ".join(map(repr, labels[:5])) + ", ..." * (len(labels) > 5)
+    subject = f"strata {shown} have" if labels[1:] else f"stratum {shown} has"
+    return (
+        f"In {name}, the {subject} only one cluster, which shows no variance. If rows were left "
+        "out beforehand, give the whole survey and choose them with subset=. Otherwise merge such "
+        "a stratum with a similar one (collapse it), or if its cluster was chosen with certainty, "
+        "take the units sampled within it as its clusters."
+    )
+
+
+def check_survey_draws(scheme: str, stratify: object) -> None:
+    if scheme != "ordinary" or stratify is True:
+        option = "stratify=True" if scheme == "ordinary" else f"scheme={scheme!r}"
+        raise InputError(
+            f"{option} cannot honour strata=. Leave it out: the draws are then those of Rao and "
+            "Wu, of clusters within the survey's strata."
+        )
 
 
 def check_missing_outcome(missing_outcome: str, scheme: str) -> None:

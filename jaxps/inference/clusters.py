@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 from jax import Array
 
+from jaxps.backends.data import Data
 from jaxps.kernels.arrays import namespace
 from jaxps.kernels.linalg import by_cluster
+from jaxps.kernels.sampling.strata import degrees_of_freedom
 from jaxps.kernels.weights import by_arm
 
 # With this many clusters of equal weight in every arm, the sandwich needs no correction.
@@ -51,6 +53,13 @@ def needs_jackknife(cluster: Array, d: Array, weights: Array, arms: int = 2) -> 
     return effective_clusters(cluster, d, weights, arms).by_arm.min() < _MANY
 
 
+def design_df(data: Data, kept: Array) -> Array | None:
+    """Return a stratified sample's degrees of freedom, among the rows that are kept."""
+    if data.strata is None or data.cluster is None:
+        return None
+    return degrees_of_freedom(data.cluster, data.strata, kept)
+
+
 def presence(cluster: Array | None, d: Array, weights: Array, arms: int) -> Array:
     """Return the (arms, n) mask of the rows or clusters that have any weight in each arm."""
     return by_cluster(by_arm(weights, d, arms), cluster) > 0
@@ -70,6 +79,7 @@ class PairWeights:
         kept: the row weights after trimming; zero without an outcome.
         by_logit: the outcome model is a logit. In an arm without events it leaves no outcome any
             part in the mean, and the kept rows then count in place of the weights.
+        design_df: a survey's degrees of freedom.
     """
 
     d: Array
@@ -77,6 +87,7 @@ class PairWeights:
     kept: Array
     cluster: Array | None
     by_logit: bool
+    design_df: Array | None = None
 
     @cached_property
     def used(self) -> Array:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from jaxps.estimators.estimator import Estimator, pipeline_of
 from jaxps.estimators.method import OwnVariance, Uses
 from jaxps.estimators.nuisances.trimming import Between, Percentiles
-from jaxps.estimators.sample import Sample
+from jaxps.estimators.sample import Sample, is_clustered
 from jaxps.estimators.summaries.distributions import ArmQuantiles
 from jaxps.estimators.summaries.means import Summary
 from jaxps.estimators.validation import against_analytic
@@ -50,7 +50,11 @@ def estimates_kept_rows(estimator: Estimator, fitted_score: bool) -> bool:
 
 
 def automatic(
-    estimator: Estimator, summaries: Sequence[Summary], fitted_score: bool, clustered: bool
+    estimator: Estimator,
+    summaries: Sequence[Summary],
+    fitted_score: bool,
+    clustered: bool,
+    stratified: bool,
 ) -> Inference:
     """Return what "auto" means. "jackknife" gives way to the sandwich if the clusters are many."""
     method = estimator.method
@@ -63,13 +67,15 @@ def automatic(
     unseen = estimates_kept_rows(estimator, fitted_score) or isinstance(estimator.cap, Percentiles)
     if unseen or against_analytic(pipeline_of(estimator)):
         return Bootstrap()
-    return "jackknife" if clustered else "analytic"
+    return "jackknife" if clustered and not stratified else "analytic"
 
 
 def automatic_rules(estimator: Estimator, sample: Sample) -> Rules:
     """Return what "auto" means on arrays. Only the sample's structure is read."""
-    clustered, summary = sample.cluster is not None, pipeline_of(estimator).summary
-    found = automatic(estimator, [summary], sample.score is None, clustered)
+    clustered, summary = is_clustered(sample), pipeline_of(estimator).summary
+    found = automatic(
+        estimator, [summary], sample.score is None, clustered, sample.strata is not None
+    )
     if isinstance(found, Bootstrap):
         found = settled(found, [estimator], clustered)
     return Rules(found, chosen=True, automatic=True)

@@ -10,14 +10,18 @@ from jaxps.estimators.pipeline import Pipeline
 from jaxps.estimators.summaries.means import Means
 from jaxps.kernels.arrays import for_each, namespace
 from jaxps.kernels.linalg import by_cluster, dot, own_sums
+from jaxps.kernels.sampling.strata import Strata, deviations
 
 # The control mean, the treated mean and the effect, as contrasts of the two means.
 _CONTRASTS = np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, 1.0]])
 
 
-def sandwich(influences: Array, cluster: Array | None) -> Array:
-    """Return the covariance Σ ψ ψ', over rows or over the clusters' sums."""
-    sums = by_cluster(influences, cluster)
+def sandwich(influences: Array, cluster: Array | None, strata: Strata | None = None) -> Array:
+    """Return the covariance Σ ψ ψ', over rows or over the clusters' sums, within any strata."""
+    if strata is None or cluster is None:
+        sums = by_cluster(influences, cluster)
+    else:
+        sums = deviations(influences, cluster, strata)
     return own_sums(sums, sums)
 
 

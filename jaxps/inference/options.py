@@ -5,6 +5,7 @@ from typing import Literal
 
 from jaxps.choices import IntervalName, SchemeName
 from jaxps.errors import InputError, check_choice, check_count
+from jaxps.inference.replicates import Replicates
 
 SCHEMES = ("ordinary", "bayesian", "generalized")
 INTERVALS = ("normal", "percentile", "basic", "bca")
@@ -15,7 +16,8 @@ class Bootstrap:
     """Ask for bootstrap inference, when given as `inference=`.
 
     Every draw refits the propensity score, the shrinkage, the trimming and the method. A draw that
-    fails is counted, and left out of errors and intervals.
+    fails is counted, and left out of errors and intervals. With a survey's `strata`, the draws are
+    those of Rao and Wu (1988).
 
     Attributes:
         draws: The number of draws, by default 1,000.
@@ -55,7 +57,7 @@ class Bootstrap:
 
 
 # The inference that is run, once "auto" has been decided.
-Inference = Literal["analytic", "jackknife"] | Bootstrap | None
+Inference = Literal["analytic", "jackknife"] | Bootstrap | Replicates | None
 
 
 def check_interval(interval: str, scheme: str) -> None:

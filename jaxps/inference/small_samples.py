@@ -88,7 +88,7 @@ class Analytic(ABC):
         """The analytic covariance of the estimates, and any others that bound it from below."""
         if isinstance(self.pipeline.method, OwnVariance):
             return list(self.own_errors.covariances)
-        return [sandwich(self.influences, self.data.cluster)]
+        return [sandwich(self.influences, self.data.cluster, self.data.strata)]
 
     def corrected_covariance(self) -> Array | None:
         """Return what the default inference sets beside the analytic covariance, if anything."""
@@ -114,7 +114,7 @@ class Analytic(ABC):
         of_mean = safe_divide(weights, weights.sum(1, keepdims=True))
         leverage = xp.vstack([of_mean, *self.leverages]).max(0).clip(0, _MOST_LEVERAGE)
         scale = 1 - pick(list(self.small_arms), d) * leverage
-        return sandwich(self.influences / scale, self.data.cluster)
+        return sandwich(self.influences / scale, self.data.cluster, self.data.strata)
 
 
 def leverages_in(solutions: Iterable[ExactSolution], settings: Settings) -> list[Array]:

@@ -165,6 +165,7 @@ class _Table:
         self.fit, self.estimates, self.refits, self.level = fit, found, refits, level
         self.arms, self.method = fit.pipeline.settings.arms.size, fit.stages.method
         self.weights, self.covariances = fit.weights, self._covariances()
+        self.design_df = clusters.design_df(fit.data, fit.kept)
         self.small = fit.small_arms if fit.rules.automatic else jnp.zeros(self.arms, bool)
         self.influences = fit.influences if fit.rules.interval == "bca" else jnp.zeros(0)
 
@@ -238,7 +239,7 @@ class _Table:
             None if draws is None else draws[:, own],
             measure,
             data,
-            clusters.PairWeights(d, self.weights, fit.kept, data.cluster, by_logit),
+            clusters.PairWeights(d, self.weights, fit.kept, data.cluster, by_logit, self.design_df),
             self.method,
             fit.rules,
             binary=((data.y == 0) | (data.y == 1)).all(),

@@ -206,11 +206,15 @@ class Uncertainty:
 
     @property
     def has_cluster_quantiles(self) -> Flag:
+        if self.weights.design_df is not None:
+            return np.True_
         wanted = self.weights.cluster is not None and self.rules.chosen
         return self.refitted if wanted else np.False_
 
     def degrees_of_freedom(self, name: Name) -> Array:
         """Of the t distribution behind the interval and the p-value; infinite for the normal."""
+        if self.weights.design_df is not None:
+            return self.weights.design_df
         xp, small = namespace(self.values), self.small if self._is_corrected else np.False_
         # A score interval allows for few rows by itself, but not for few clusters.
         small = small if self.weights.cluster is not None else small & ~self.by_score

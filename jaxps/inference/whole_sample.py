@@ -217,6 +217,7 @@ class HostEvaluation(Analytic):
         )
         data, anchors = anchored(self.sample.for_program(stages, float_type()), self.solutions)
         data = data.with_columns(subset=1.0 * (self.nuisances.weights > 0), cluster=None)
+        data = data.with_strata(None)
         stages = in_common(stages).typed_like(self.data.y)
         # A smooth method's program is so small that it is always worth optimising.
         least = 0 if isinstance(stages.method, SampleMethod) else LITTLE_DATA + 1

@@ -36,7 +36,7 @@ def _crude(record: Record) -> Record:
     if (
         isinstance(source.inference, Bootstrap)
         and problem.summary.smooth
-        and problem.cluster is None
+        and (problem.cluster is None or problem.strata is not None)
     ):
         source = source._replace(inference="analytic", automatic=True)
     # With an intercept alone, every stabilised weight is 1.

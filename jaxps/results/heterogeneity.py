@@ -11,7 +11,6 @@ import scipy
 from jaxps.errors import InputError
 from jaxps.estimators.method import OwnVariance
 from jaxps.inference import influence, rubin
-from jaxps.inference.draws import jackknife
 from jaxps.inference.intervals import Level
 from jaxps.inference.joint import correlation_of, wald
 from jaxps.kernels.arrays import as_array
@@ -102,10 +101,14 @@ def _freedom(line: Line) -> float:
     return float(line.record.uncertainty.degrees_of_freedom(line.name))
 
 
+def _shares_units(record: Record) -> bool:
+    return record.problem.cluster is not None or record.problem.replicates is not None
+
+
 def _are_independent(record: Record) -> bool:
     """Tell whether the levels are. Matches are made within each, and their errors are its own."""
     unlinked = record.problem.request.separate_scores or not record.estimates_score
-    unlinked &= record.problem.cluster is None and record.problem.observed is None
+    unlinked &= not _shares_units(record) and record.problem.observed is None
     return unlinked or isinstance(record.estimator.method, OwnVariance)
 
 
@@ -141,9 +144,9 @@ def _covariance(lines: Sequence[Line], moves: dict[int, np.ndarray]) -> np.ndarr
     if record.draws is not None:
         found = influence.of_draws(own.T)
     elif record.deletions is not None:
-        found = jackknife.covariance(own.T, as_array(np.zeros(len(lines))))
+        found = record.of_deletions(own.T, as_array(np.zeros(len(lines))))
     else:
-        found = influence.sandwich(own, record.problem.arrays.cluster)
+        found = influence.sandwich(own, record.problem.arrays.cluster, record.problem.strata)
     correlation = np.nan_to_num(correlation_of(np.asarray(found))[0])
     np.fill_diagonal(correlation, 1)
     return correlation * np.outer(errors, errors)
@@ -160,7 +163,7 @@ def _test(levels: Sequence[pooling.Across], moves: dict[int, np.ndarray], whole:
     if len(copies) > 1 and np.isfinite(statistic):
         statistic, left = rubin.joint_test(gaps, covariances)
     of_whole = min(pair.uncertainty.degrees_of_freedom("effect") for pair in whole.pairs)
-    if whole.problem.cluster is not None and math.isfinite(of_whole):
+    if _shares_units(whole) and math.isfinite(of_whole):
         # Hotelling's T², since the levels' errors come from the same clusters.
         own = float(of_whole) - df + 1
         scale = own / (own + df - 1)

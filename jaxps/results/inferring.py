@@ -17,7 +17,7 @@ from jaxps.estimators.estimates import pair_positions
 from jaxps.estimators.method import OwnVariance
 from jaxps.estimators.pipeline import Pipeline
 from jaxps.inference import influence
-from jaxps.inference.draws import jackknife, refits, resampling
+from jaxps.inference.draws import refits, resampling
 from jaxps.inference.options import Bootstrap
 from jaxps.inference.whole_sample import HostEvaluation
 from jaxps.kernels.arrays import as_array
@@ -73,8 +73,12 @@ def infer(
 ) -> None:
     """Give covariances to records that have one inference. If refitted, they share the draws."""
     source, inference = records[0].source, records[0].source.inference
-    if inference == "jackknife":
-        plan = resampling.deletions_for(_drawn_from(source, fits[0]), source.arms.size, executor)
+    if inference == "jackknife" or source.problem.replicates:
+        data = _drawn_from(source, fits[0])
+        if replicates := source.problem.replicates:
+            plan = resampling.replicates_for(pad_rows(replicates.counts, len(data.d)), executor)
+        else:
+            plan = resampling.deletions_for(data, source.arms.size, executor)
         for record, found in zip(records, refits.refit(fits, plan), strict=True):
             record.add_deletions(found)
     elif not isinstance(inference, Bootstrap):
@@ -111,9 +115,9 @@ def _covariance(records: Sequence[Record], fits: Sequence[HostEvaluation]) -> Ar
     if first.deletions is not None:
         deleted = np.hstack([record.deletions.values for record in records if record.deletions])
         values = np.hstack([record.values for record in records])
-        return jackknife.covariance(as_array(deleted), as_array(values))
+        return first.of_deletions(as_array(deleted), as_array(values))
     if isinstance(first.estimator.method, OwnVariance):
         # Taking them as independent errs on the safe side (Šidák, 1967).
         return scipy.linalg.block_diag(*(record.covariance for record in records))
     influences = np.vstack([fit.influences for fit in fits])
-    return influence.sandwich(as_array(influences), fits[0].data.cluster)
+    return influence.sandwich(as_array(influences), fits[0].data.cluster, fits[0].data.strata)

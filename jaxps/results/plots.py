@@ -41,7 +41,7 @@ def available(
         rows = len(record.pairs) * len(record.outcomes or [record]) * size
         yield Chart(
             "forest",
-            f"Adjusted effects of {names.treatment(problem)} on {names.outcomes(record)}"
+            f"Adjusted {names.effects(record)}"
             + " in subgroups" * bool(record.subgroups)
             + f"{pooled}."
             + f" Lines are {100 * level:g}% confidence intervals (CI)." * inferred,

@@ -160,6 +160,7 @@ class Record:
     Attributes:
         labels: of its estimates, with the arms numbered as in the whole analysis.
         covariance: of the estimates, however it was found; None without inference.
+        deletions: the estimates of the jackknife, or under a survey's replicate weights.
         floors: other covariances. A quantity's variance is the largest that any of them gives.
         corrected: the one that the default inference adds to the analytic ones, if it adds any.
         is_contrast: it is one arm against the reference, which are numbered 1 and 0 here.
@@ -200,7 +201,12 @@ class Record:
 
     def add_deletions(self, deletions: Estimates) -> None:
         self.deletions = deletions
-        self.covariance = jackknife.covariance(deletions.values, self.values)
+        self.covariance = self.of_deletions(deletions.values, self.values)
+
+    def of_deletions(self, values: Array, centre: Array) -> Array:
+        """Return a covariance from the jackknife's refits, or from a survey's replicates."""
+        replicates = self.problem.replicates
+        return jackknife.covariance(values, centre, replicates and as_array(replicates.scales))
 
     def add_analytic(self, covariances: list[Array], corrected: Array | None) -> None:
         applied = [corrected] if corrected is not None and self.source.automatic else []
@@ -378,7 +384,9 @@ class Record:
     def weights(self) -> PairWeights:
         data, kept = self.problem.arrays, as_array(self.fitted.kept * self.problem.has_outcome)
         by_logit = self.estimator.outcome_link == "logit"
-        return PairWeights(data.d, as_array(self.after), kept, data.cluster, by_logit)
+        replicates = self.problem.replicates
+        df = as_array(np.float64(replicates.df)) if replicates else clusters.design_df(data, kept)
+        return PairWeights(data.d, as_array(self.after), kept, data.cluster, by_logit, df)
 
     @cached_property
     def uncertainty(self) -> Uncertainty:

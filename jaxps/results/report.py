@@ -17,6 +17,7 @@ from jaxps.results.describing import (
     learners,
     missing,
     story,
+    surveys,
 )
 from jaxps.results.describing.inference import corrections, notes
 from jaxps.results.hidden import e_values
@@ -92,7 +93,7 @@ def plain(record: Record, level: float = 0.95, spell: Spelling = str) -> dict[st
         }
         if heterogeneity.can_test(record):
             values["heterogeneity"] = heterogeneity.table([record])
-    values |= missing.plain(record) | learners.plain(record)
+    values |= missing.plain(record) | learners.plain(record) | surveys.plain(record)
     values |= (_arms if several else _two_arms)(record) | {
         "fit": getattr(record.estimator.fit, "name", record.estimator.fit),
         "n": record.n,

@@ -18,6 +18,7 @@ from jaxps.inference import clusters, influence
 from jaxps.inference.intervals import Level
 from jaxps.inference.options import Bootstrap, Inference, check_interval
 from jaxps.inference.quantities import QUANTITIES, RATIOS, is_ratio, names_in
+from jaxps.inference.replicates import Replicates
 from jaxps.kernels.status import Status
 from jaxps.results.inferring import influences_on
 from jaxps.results.record import Record
@@ -168,6 +169,8 @@ def failed_draws(failures: np.ndarray, draws: int) -> str:
 def inference_name(inference: Inference) -> str:
     if isinstance(inference, Bootstrap):
         return f"{inference.scheme} bootstrap"
+    if isinstance(inference, Replicates):
+        return "replicate weights"
     return "cluster jackknife" if inference == "jackknife" else inference or "none"
 
 

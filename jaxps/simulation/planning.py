@@ -12,8 +12,8 @@ from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimator import Estimator, is_built_in, pipeline_of, selection_of
 from jaxps.estimators.pipeline import regularized_fit
 from jaxps.estimators.preparing import Selection, needs_x
-from jaxps.estimators.sample import Sample, as_arrays
-from jaxps.estimators.validation import check_analytic, check_bootstrap
+from jaxps.estimators.sample import Sample, as_arrays, is_clustered
+from jaxps.estimators.validation import check_analytic, check_bootstrap, check_survey_draws
 from jaxps.inference import defaults
 from jaxps.inference.draws.schemes import key_words
 from jaxps.inference.draws.traced_blocks import suits_blocks
@@ -230,10 +230,12 @@ def _objection_to_function(outline: Outline, asked: Asked, several: bool) -> str
 
 
 def _settled(request: Request, label: str, names: Iterable[Any], shapes: Sample) -> _Kind:
-    asked, clustered = request.inferences[label], shapes.cluster is not None
-    options = _options(asked)
+    asked, clustered = request.inferences[label], is_clustered(shapes)
+    options, stratified = _options(asked), shapes.strata is not None
     if not isinstance(options, Bootstrap):
-        return _Kind(asked, Rules(options), key_words(0), Level.traced(request.level, False))
+        return _Kind(asked, Rules(options), key_words(0), Level.traced(request.level, stratified))
+    if stratified:
+        check_survey_draws(options.scheme, options.stratify)
     seed, chosen = key_words(options.seed), options.stratify is None
     if (
         chosen
@@ -242,7 +244,9 @@ def _settled(request: Request, label: str, names: Iterable[Any], shapes: Sample)
     ):
         options = dataclasses.replace(options, stratify=begun.get("stratify"))
     options = defaults.settled(options, [request.estimators[name] for name in names], clustered)
-    level = Level.traced(request.level, student=asked == "auto" or (clustered and chosen))
+    level = Level.traced(
+        request.level, student=asked == "auto" or stratified or (clustered and chosen)
+    )
     return _Kind(asked, Rules(dataclasses.replace(options, seed=0), chosen), seed, level)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxps.data.reading.frames import Frame, label
 from jaxps.data.reading.labels import non_answers
-from jaxps.data.reading.sources import as_table
+from jaxps.data.reading.sources import as_table, taken
 from jaxps.errors import InputError
 from jaxps.findings import Finding
 from jaxps.io.table import Table, Text, Values
@@ -85,7 +85,7 @@ class Stack:
             if new := [i for i in positions if (i, i in labels) not in self._read]:
                 found = table.read(new, labels & set(new))
                 self._read |= {(i, i in labels): found[i] for i in new}
-            return {i: _taken(self._read[i, i in labels], rows) for i in positions}
+            return {i: taken(self._read[i, i in labels], rows) for i in positions}
 
         # Without its name, the column is no part of a formula's dot.
         names = ["" if one == self._name else one for one in table.names]
@@ -104,9 +104,3 @@ class Stack:
                 codes = np.asarray(own, float)
                 counts += np.isin(codes, np.array(non_answers(codes, words, ())))
         return counts
-
-
-def _taken(values: Values, rows: np.ndarray) -> Values:
-    if isinstance(values, Text):
-        return Text(values.cells[rows].remove_unused_categories())
-    return values.iloc[rows] if isinstance(values, pd.Series) else values[rows]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxps.data.reading import dates
-from jaxps.data.reading.sources import as_table
+from jaxps.data.reading.sources import as_table, some_rows
 from jaxps.errors import InputError, suggest
 from jaxps.io.table import Text, Values
 
@@ -33,21 +33,25 @@ class Frame:
     """
 
     def __init__(self, data: object) -> None:
-        self._table = as_table(data)
+        self.table = as_table(data)
         self._positions: dict[str, list[int]] = {}
-        for i, name in enumerate(self._table.names):
+        for i, name in enumerate(self.table.names):
             self._positions.setdefault(name or f"column {i + 1}", []).append(i)
         self.names = list(self._positions)
-        self.named = list(dict.fromkeys(filter(None, self._table.names)))
-        self.variable_labels = self._table.variable_labels
-        self.value_labels = dict(self._table.value_labels)
+        self.named = list(dict.fromkeys(filter(None, self.table.names)))
+        self.variable_labels = self.table.variable_labels
+        self.value_labels = dict(self.table.value_labels)
         self.text: set[str] = set()
         self.dates: dict[str, pd.Series | pd.Categorical] = {}
         self._derived: dict[str, pd.Series] = {}
 
     def hold(self, names: Collection[str]) -> None:
         """Name all the columns that will be read, since a lazy frame's order may not last."""
-        self._table.hold([self._positions[name][0] for name in names if name in self._positions])
+        self.table.hold([self._positions[name][0] for name in names if name in self._positions])
+
+    def within(self, rows: np.ndarray, count: int) -> "Frame":
+        """Return some of its `count` rows, by their positions among those that are read."""
+        return Frame(some_rows(self.table, rows, self.places(count)))
 
     def derive(self, name: str, values: pd.Series, of_dates: bool) -> None:
         """Add a column that was computed from others."""
@@ -83,19 +87,19 @@ class Frame:
             compared: those whose values may meet a number that the user wrote.
         """
         at = {name: self._position(name) for name in names if name not in self._derived}
-        raw = self._table.read(list(at.values()), {at[n] for n in labels if n in at}) if at else {}
+        raw = self.table.read(list(at.values()), {at[n] for n in labels if n in at}) if at else {}
         given = self._derived | {name: raw[i] for name, i in at.items()}
         columns = {name: self._convert(name, given[name], name in labels) for name in names}
         return columns | {name: _as_decimals(columns[name]) for name in compared}
 
     def places(self, count: int) -> np.ndarray:
         """The position in the input of each row that was read. A file's blank rows count."""
-        places = self._table.places()
+        places = self.table.places()
         return np.arange(count) if places is None else places
 
     def identifiers(self, name: str) -> np.ndarray:
         """Read a column as the user wrote it, as objects, with None for a gap."""
-        table, at = self._table, self._position(name)
+        table, at = self.table, self._position(name)
         raw = table.spelled(at) if table.spelled else table.read([at], {at})[at]
         try:
             codes, values = pd.factorize(raw.cells if isinstance(raw, Text) else raw)

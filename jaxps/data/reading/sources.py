@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxps.errors import InputError
-from jaxps.io.table import Table, Values
+from jaxps.io.table import Table, Text, Values
 
 if TYPE_CHECKING:
     import narwhals
@@ -63,6 +63,26 @@ def as_table(data: object) -> Table:
         return [held[i] for i in positions]
 
     return replace(_table(names, pick), hold=pick)
+
+
+def taken(values: Values, rows: np.ndarray) -> Values:
+    if isinstance(values, Text):
+        return Text(values.cells[rows].remove_unused_categories())
+    return values.iloc[rows] if isinstance(values, pd.Series) else values[rows]
+
+
+def some_rows(table: Table, rows: np.ndarray, places: np.ndarray) -> Table:
+    """Return some rows of a table that is held. Messages count rows as in the whole."""
+
+    def read(positions: list[int], labels: set[int]) -> Mapping[int, Values]:
+        return {i: taken(values, rows) for i, values in table.read(positions, labels).items()}
+
+    def spelled(position: int) -> Text:
+        assert table.spelled is not None
+        return Text(table.spelled(position).cells[rows])
+
+    own = spelled if table.spelled else None
+    return replace(table, read=read, places=lambda: places[rows], spelled=own, hold=lambda _: None)
 
 
 def _table(keys: Sequence[object], pick: Callable[[list[int]], Sequence[object]]) -> Table:

@@ -69,7 +69,7 @@ def resampler(
     rows = fits.block._replace(data=data)
     starts = {repr(e): e.start(rows, solution) for e, solution in fits.solved.items()}
     arms = bundle.groups[0].settings.arms.size
-    plan = schemes.equal_plan(data.d, data.weights, data.cluster, stratify, arms)
+    plan = schemes.equal_plan(data.d, data.weights, data.cluster, stratify, arms, data.strata)
     return Resampler(bundle, data, starts, plan, scheme)
 
 

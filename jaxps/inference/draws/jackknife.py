@@ -24,9 +24,16 @@ def deletion_groups(cluster: Array, d: Array, weights: Array, arms: int = 2) -> 
     return xp.where(influence > 0, ranks % MOST_DELETIONS, -1).astype(np.int32)[cluster]
 
 
-def covariance(replicates: Array, centre: Array) -> Array:
-    """Return (G − 1) / G · Σ (θ₋ᵢ − θ)(θ₋ᵢ − θ)', from (G, m) refits. Failed ones are left out."""
-    return _scaled(len(replicates), *cross_products(replicates - centre))
+def covariance(replicates: Array, centre: Array, scales: Array | None = None) -> Array:
+    """Return Σ c (θᵢ − θ)(θᵢ − θ)', from (G, m) refits. Failed ones are left out.
+
+    Args:
+        scales: a survey's (G,) c; by default the jackknife's (G − 1) / G.
+    """
+    groups, moves = len(replicates), replicates - centre
+    if scales is not None:
+        moves = moves * np.sqrt(scales * groups / (groups - 1))[:, None]
+    return _scaled(groups, *cross_products(moves))
 
 
 def _scaled(groups: Array | int, products: Array, counts: Array) -> Array:

@@ -48,7 +48,7 @@ class Draws(NamedTuple):
     """Which counts to refit under.
 
     Attributes:
-        scheme: a scheme of the bootstrap, or "jackknife".
+        scheme: a scheme of the bootstrap, "jackknife" or "replicate".
         words: the key's.
         numbers: those of the `size` draws, if they are not 0, 1, 2, ...
     """
@@ -62,7 +62,7 @@ class Draws(NamedTuple):
 
     @property
     def unit(self) -> str:
-        return "cluster" if self.scheme == "jackknife" else "draw"
+        return {"jackknife": "cluster", "replicate": "replicate"}.get(self.scheme, "draw")
 
 
 def refit(fits: Sequence[HostEvaluation], draws: Draws) -> list[Estimates]:
@@ -118,8 +118,8 @@ class _Refits:
         self.pipelines, self.rows = [fit.pipeline for fit in fits], len(self.sample.data.d)
         first = self.pipelines[0]
         # The jackknife's changes are far smaller than a standard error.
-        self.exact = first.jumps or draws.scheme == "jackknife"
-        self.bytes = draws.scheme in ("ordinary", "jackknife")
+        self.exact = first.jumps or draws.scheme in ("jackknife", "replicate")
+        self.bytes = draws.plan.has_small_counts(draws.scheme)
         load = 0 if first.runs_in_blocks else first.workload
         self.batch = partial(batch_size, self.rows, 1 if self.bytes else 8, load)
         smooth = [fit for fit in fits if first.is_guarded and _can_refit(fit)]

@@ -21,6 +21,8 @@ from jaxps.inference.draws.refits import Draws, refit
 from jaxps.inference.draws.schemes import Plan, equal_plan, key_words
 from jaxps.inference.options import Bootstrap
 from jaxps.inference.whole_sample import HostEvaluation, WholeSample
+from jaxps.kernels.arrays import as_array
+from jaxps.kernels.linalg import float_type
 
 # Under `jit` the route in blocks compiles the other too, which less work than this does not repay.
 _WORTH_BOTH = 10**7
@@ -30,7 +32,7 @@ def draws_for(
     data: Data, arms: int, options: Bootstrap, key: Array | int, executor: Executor | None
 ) -> Draws:
     """Plan the ordinary or the Bayesian bootstrap."""
-    plan = equal_plan(data.d, data.weights, data.cluster, bool(options.stratify), arms)
+    plan = equal_plan(data.d, data.weights, data.cluster, bool(options.stratify), arms, data.strata)
     return Draws(plan, options.scheme, key_words(key), options.draws, executor)
 
 
@@ -49,6 +51,13 @@ def deletions_for(data: Data, arms: int, executor: Executor | None) -> Draws:
     group = jackknife.deletion_groups(data.columns["cluster"], data.d, data.weights, arms)
     plan = Plan(group, data.d[:0])
     return Draws(plan, "jackknife", key_words(0), int(group.max()) + 1, executor)
+
+
+def replicates_for(counts: Array, executor: Executor | None) -> Draws:
+    """Plan the refits under (replicates, n) counts that a survey gives."""
+    none = np.zeros(0, np.int32)
+    plan = Plan(as_array(none), as_array(none), table=padding.cast(counts, float_type()))
+    return Draws(plan, "replicate", key_words(0), len(counts), executor)
 
 
 def _safeguarded(

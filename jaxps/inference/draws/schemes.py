@@ -11,8 +11,9 @@ from jax.typing import DTypeLike
 from jaxps.kernels.arrays import namespace
 from jaxps.kernels.linalg import by_cluster, dot, safe_divide, stored
 from jaxps.kernels.marking import for_cpu
-from jaxps.kernels.sampling.counts import alias_table, look_up, tally_at, uniform_below
+from jaxps.kernels.sampling.counts import alias_table, look_up, tally, tally_at, uniform_below
 from jaxps.kernels.sampling.philox import philox_key, uniform_at
+from jaxps.kernels.sampling.strata import Strata, sizes as stratum_sizes
 from jaxps.kernels.smoothing.sorted_rows import take
 from jaxps.kernels.weights import by_arm
 
@@ -27,7 +28,10 @@ class Plan(NamedTuple):
             For the jackknife, it is the number of the draw that leaves the row out.
         edges: (strata + 1,) stratum s fills the slots from edges[s] up to edges[s + 1].
         keep, alias: (n,) an alias table over the slots, for unequal probabilities.
-        scale: (n,) what one pick of a row counts for under those probabilities.
+        scale: (n,) what one pick of a row counts for under those probabilities, or in a survey.
+        first, choices: for each pick in a survey, its stratum's first slot and how many it has; 0
+            where there is no pick.
+        table: (replicates, n) counts that are given.
     """
 
     slot: Array
@@ -35,6 +39,13 @@ class Plan(NamedTuple):
     keep: Array | None = None
     alias: Array | None = None
     scale: Array | None = None
+    first: Array | None = None
+    choices: Array | None = None
+    table: Array | None = None
+
+    def has_small_counts(self, scheme: str) -> bool:
+        """Tell whether they are whole numbers that a byte holds."""
+        return scheme in ("ordinary", "jackknife") and self.scale is None
 
     @property
     def members(self) -> Array:
@@ -44,9 +55,19 @@ class Plan(NamedTuple):
 
 
 def equal_plan(
-    d: Array, weights: Array, cluster: Array | None, stratify: Array | bool, arms: int = 2
+    d: Array,
+    weights: Array,
+    cluster: Array | None,
+    stratify: Array | bool,
+    arms: int = 2,
+    strata: Strata | None = None,
 ) -> Plan:
-    """Give equal chances, within each arm if `stratify` and no cluster spans two arms."""
+    """Give equal chances, within each arm if `stratify` and no cluster spans two arms.
+
+    A survey's draws are within its own strata instead.
+    """
+    if strata is not None and cluster is not None:
+        return _rao_wu_plan(cluster, strata)
     xp, members = namespace(d, weights, stratify), by_cluster(by_arm(weights, d, arms), cluster) > 0
     if cluster is not None:
         stratify = stratify & (members.sum(0) <= 1).all()
@@ -55,6 +76,29 @@ def equal_plan(
     ranks = xp.cumsum(members.ravel(), dtype=np.int32).reshape(members.shape)
     slot = xp.where(members, ranks, len(d)).min(0) - 1
     return Plan(slot if cluster is None else slot[cluster], xp.pad(ranks[:, -1], (1, 0)))
+
+
+def _rao_wu_plan(cluster: Array, strata: Strata) -> Plan:
+    """Pick m − 1 of each stratum's m clusters, and scale by m / (m − 1) (Rao and Wu, 1988)."""
+    xp = namespace(cluster, strata)
+    left, every = (a.astype(np.int32) for a in stratum_sizes(cluster, strata)[1:])
+    ends, emptied = xp.cumsum(every), xp.cumsum(every - left) - (every - left)
+    # Clusters without rows have slots too, which on arrays are never more than the rows.
+    size = max(len(cluster), -(-int(ends[-1]) // 1024) * 1024) if xp is np else len(cluster)
+    index = xp.arange(size)
+    stratum = xp.minimum(xp.searchsorted(ends, index, side="right"), len(ends) - 1)
+    choices = xp.where(index < ends[stratum] - 1, every[stratum], 0)
+    scale = safe_divide(strata.clusters, xp.maximum(strata.clusters - 1, 0))
+    slot, first = cluster + emptied[strata.number], (ends - every)[stratum]
+    slot, first, choices = (a.astype(np.int32) for a in (slot, first, choices))
+    return Plan(slot, slot[:0], scale=scale, first=first, choices=choices)
+
+
+def _rao_wu_counts(plan: Plan, key: Array, dtype: DTypeLike) -> Array:
+    assert plan.choices is not None
+    picked = uniform_below(key, plan.choices) + plan.first
+    counts = tally(jnp.where(plan.choices > 0, picked, len(plan.choices)))
+    return (look_up(counts, plan.slot) * plan.scale).astype(dtype)
 
 
 def generalized_plan(d: Array, chances: Array) -> Plan:
@@ -114,5 +158,9 @@ def draw_counts(plan: Plan, scheme: str, words: Array, number: Array, dtype: DTy
     """Return how often draw `number` takes each row."""
     if scheme == "jackknife":
         return (plan.slot != number).astype(dtype)
+    if plan.table is not None:
+        return jnp.asarray(plan.table)[number].astype(dtype)
     key = jax.random.fold_in(philox_key(words), number)
+    if plan.choices is not None:
+        return _rao_wu_counts(plan, key, dtype)
     return (dirichlet_counts if scheme == "bayesian" else multinomial_counts)(plan, key, dtype)

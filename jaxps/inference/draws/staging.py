@@ -138,7 +138,10 @@ def refit_penalized(job: _Penalized, counts: Array) -> Refit:
 def _method(fit: HostEvaluation, dtype: DTypeLike, effort: Effort, large_arms: bool) -> Stage:
     dtype = dtype if fit.pipeline.runs_in_blocks else float_type()
     data = fit.sample.for_program(fit.pipeline, dtype, not fit.pipeline.refits)
-    data, pipeline = data.with_columns(cluster=None), in_common(fit.pipeline).typed_like(data.y)
+    data, pipeline = (
+        data.with_columns(cluster=None).with_strata(None),
+        in_common(fit.pipeline).typed_like(data.y),
+    )
     if not pipeline.runs_in_blocks:
         solved = fit.sample.scores.of(fit.pipeline).items()
         coefs = [padding.pad_front(one.coef, data.designs[e.design].width) for e, one in solved]

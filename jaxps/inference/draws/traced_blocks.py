@@ -73,8 +73,8 @@ def attempt(
 ) -> tuple[Estimates, Array]:
     """Return (draws, pipelines, ...) estimates, and the mask of the draws that fall short."""
     data, arms = fits.data, bundle.groups[0].settings.arms.size
-    rows, as_bytes = len(data.d), scheme == "ordinary"
-    plan = equal_plan(data.d, data.weights, data.cluster, stratify, arms)
+    plan = equal_plan(data.d, data.weights, data.cluster, stratify, arms, data.strata)
+    rows, as_bytes = len(data.d), plan.has_small_counts(scheme)
     doubtful = accuracy.has_outliers(data)
     # Clusters are often too few to rule separation out, so each of their draws is checked for it.
     separating = [e for e in fits.solved if e.separates]
@@ -100,7 +100,7 @@ def attempt(
             found = fits.stages(pipeline).evaluate(whole, fits.status(pipeline))
             solutions = whole.backend.exact_solutions
             fit = _Whole(pipeline, found.weighted, found.estimates, solutions)
-            own, anchors = anchored(data.with_columns(cluster=None), solutions)
+            own, anchors = anchored(data.with_columns(cluster=None).with_strata(None), solutions)
             own = padding.cast(own, np.float32)
             shared = Shared(own, anchors, whole.backend.totals, effort, np.float64(0))
             moves = [refits[e] for e in pipeline.equations(data)]

@@ -105,8 +105,9 @@ class Compiled:
     def draws(self, options: Bootstrap, words: Array, executor: Executor | None) -> tuple[Any, Any]:
         """Return the whole sample's answer and the draws' answers, in NumPy."""
         whole, host = self._program(_whole), jax.device_get(self.sample)
-        kind = "uint8" if options.scheme == "ordinary" else np.dtype(float_type()).name
         shared = plan_for(host, bool(options.stratify)), np.asarray(words)
+        small = shared[0].has_small_counts(options.scheme)
+        kind = "uint8" if small else np.dtype(float_type()).name
         counts = Stage(partial(counts_of, options.scheme, kind), shared, (0,))
 
         def job(guides: Guides) -> Job:
@@ -142,7 +143,10 @@ class Compiled:
         sample = sample._replace(weights=np.where(dropped, 0, sample.weights))
         source = np.where(dropped, np.flatnonzero(~dropped)[-1], rows)
         copied = jax.tree.map(lambda a: a[source] if a.shape[:1] == rows.shape else a, sample)
-        both = sample, copied._replace(weights=sample.weights, cluster=sample.cluster)
+        both = (
+            sample,
+            copied._replace(weights=sample.weights, cluster=sample.cluster, strata=sample.strata),
+        )
         first, second = (values(jax.device_get(self._last(self.function, one))[0]) for one in both)
         rounding = by_precision(float_type(), 1e-6, 1e-3) * abs(first)
         if not (abs(first - second) > spread + rounding).any():

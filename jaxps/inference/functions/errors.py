@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxps.engine.batching import jacobian
 from jaxps.errors import InputError
-from jaxps.estimators.sample import Sample, numbered
+from jaxps.estimators.sample import Sample, units_of
 from jaxps.inference import influence
 from jaxps.inference.draws.schemes import key_words
 from jaxps.inference.functions.answers import ERRORS, read_answer
@@ -20,6 +20,7 @@ from jaxps.inference.options import Bootstrap, Inference
 from jaxps.inference.traced import Row
 from jaxps.kernels.arrays import for_each, namespace
 from jaxps.kernels.linalg import by_cluster, by_precision, dot
+from jaxps.kernels.sampling.strata import degrees_of_freedom, deviations
 
 # Derivatives are checked in so many directions, by changing each count by this much.
 _DIRECTIONS, _CHANGE = 4, 0.5
@@ -97,8 +98,12 @@ def differentiated(checked: bool, function: Reweighted, sample: Sample) -> Evide
         rough = gaps > _GAPS[Path.LOOP] * spread + rounding
         misleads = gaps > _GAPS[function.steps.path] * spread + rounding
         slopes = jnp.where(misleads[:, None], jnp.nan, slopes)
+    cluster, strata = units_of(sample)
+    if cluster is not None and strata is not None:
+        moves = deviations(slopes, cluster, strata)
+        return Evidence(row, jnp.where(strata.clusters.min() > 1, moves, jnp.nan), None, rough)
     # A sample has a fixed number of units. That matters if the answer grows with the weights.
-    moves = by_cluster(slopes, cluster := numbered(sample.cluster))
+    moves = by_cluster(slopes, cluster)
     present = by_cluster(1.0 * (sample.weights > 0), cluster) > 0
     units = present.sum(dtype=moves.dtype)
     moves -= present * moves.sum(1, keepdims=True) / units
@@ -121,13 +126,17 @@ def traced_evidence(
 
 def with_errors(evidence: Evidence, sample: Sample, inference: Inference, level: Level) -> Row:
     """Add errors and intervals to the answer. A level that has t quantiles gives clusters those."""
-    (row, moves, draws, _), xp, freedom = evidence, namespace(evidence), np.inf
+    (row, moves, draws, _), xp = evidence, namespace(evidence)
+    freedom: Array | float = np.inf
     if moves is None and draws is None:
         return row
     value = row["value"].ravel()
     std_error = xp.linalg.norm(moves, axis=1) if draws is None else xp.nanstd(draws, 0, ddof=1)
-    if sample.cluster is not None and level.has_student:
-        sizes = by_cluster(sample.weights, numbered(sample.cluster))
+    cluster, strata = units_of(sample)
+    if cluster is not None and strata is not None:
+        freedom = degrees_of_freedom(cluster, strata, sample.weights.astype(std_error.dtype))
+    elif cluster is not None and level.has_student:
+        sizes = by_cluster(sample.weights, cluster)
         freedom = xp.maximum((sizes > 0).sum(dtype=std_error.dtype) - 1, 1)
     half = level.critical_value(freedom) * std_error
     low, high = value - half, value + half

@@ -19,7 +19,7 @@ from jax.extend.core import JaxprEqn
 from jaxps.engine.batching import ChunkRule, chunk_size, redone, traced_map
 from jaxps.engine.compiled.walking import Place, Take, bind, is_marked, walk
 from jaxps.errors import InputError
-from jaxps.estimators.sample import Sample, numbered
+from jaxps.estimators.sample import Sample, units_of
 from jaxps.inference.draws import schemes
 from jaxps.inference.functions.kernel_refits import Guide, guided, refitted
 from jaxps.inference.functions.outlines import Function
@@ -189,9 +189,9 @@ class Reweighted:
 
 def plan_for(sample: Sample, stratify: bool) -> schemes.Plan:
     """Plan the draws of a function, whose treatment may be anything."""
-    xp, weights, cluster = namespace(sample), sample.weights, numbered(sample.cluster)
+    xp, weights, (cluster, strata) = namespace(sample), sample.weights, units_of(sample)
     if not stratify:
-        return schemes.equal_plan(xp.zeros_like(weights), weights, cluster, False)
+        return schemes.equal_plan(xp.zeros_like(weights), weights, cluster, False, 2, strata)
     if getattr(sample.d, "shape", None) != weights.shape:
         raise InputError("Draws are stratified by the Sample's d, which must have one value a row.")
     d = xp.asarray(sample.d, float)

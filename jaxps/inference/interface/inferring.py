@@ -22,7 +22,7 @@ from jaxps.estimators.estimates import Estimates, pair_positions
 from jaxps.estimators.estimator import Estimator, is_built_in, pipeline_of, selection_of
 from jaxps.estimators.pipeline import Pipeline
 from jaxps.estimators.preparing import prepare
-from jaxps.estimators.sample import Sample, as_arrays, normalized
+from jaxps.estimators.sample import Sample, as_arrays, is_clustered, normalized
 from jaxps.estimators.validation import check_analytic
 from jaxps.inference import defaults, traced
 from jaxps.inference.draws.schemes import key_words
@@ -71,7 +71,7 @@ def infer(
         estimator: An `Estimator`, or any JAX function of a `Sample` that returns a number, an
             array, an `Effect` or a dict of these. A function must treat `sample.weights`, which
             are never None, as counts of the rows.
-        sample: The `Sample`. Its `cluster` gives clustered errors.
+        sample: The `Sample`. Its `cluster` and `strata` give the errors of that design.
         inference: `"analytic"`, `"bootstrap"`, a `Bootstrap`, None for the estimates alone, or
             `"auto"`. That is what `estimate` would choose for an `Estimator`, and the bootstrap for
             a function.
@@ -103,6 +103,7 @@ def infer(
         check_choice("inference", inference, ("auto", "analytic", "bootstrap"))
     resampling.check_arguments(estimator, sample, *(() if key is None else (key,)))
     if inference is not None:
+        resampling.check_strata(sample, inference)
         resampling.check_clusters(sample)
     words = key_words(getattr(inference, "seed", Bootstrap.seed) if key is None else key)
     route = _of_estimator if is_built_in(estimator) else _of_function
@@ -127,7 +128,7 @@ def _of_estimator(
     executor: Executor | None,
 ) -> Inferred:
     pipeline, sample = pipeline_of(estimator), selection_of(estimator).of(as_arrays(sample))
-    rules = _rules(estimator, asked, sample.cluster is not None)
+    rules = _rules(estimator, asked, is_clustered(sample))
     if asked == "auto":
         rules, sample = defaults.automatic_rules(estimator, sample), normalized(sample)
     draws: Estimates | Array = words
@@ -138,7 +139,12 @@ def _of_estimator(
     elif options is not None:
         check_analytic(pipeline)
     cells = max(a.size for a in jax.tree.leaves(sample)) * pipeline.workload
-    arguments = pipeline, sample, Level.traced(level, rules.chosen), draws
+    arguments = (
+        pipeline,
+        sample,
+        Level.traced(level, rules.chosen or sample.strata is not None),
+        draws,
+    )
     row, covariance = run_once(partial(_table, rules), cells, *arguments)
     values = None
     if isinstance(options, Bootstrap):
@@ -178,7 +184,7 @@ def _of_function(
     executor: Executor | None,
 ) -> Inferred:
     sample = resampling.for_function(sample)
-    rules = _rules(function, asked, sample.cluster is not None)
+    rules = _rules(function, asked, is_clustered(sample))
     options = rules.inference
     with fresh_traces(), explaining_traces():
         outline = outline_of(function, sample)
@@ -188,7 +194,8 @@ def _of_function(
         if outline.layout.has_errors:
             options = None
         resampling.check_inference(outline, options)
-        levels = Level.traced(level, rules.chosen and sample.cluster is not None)
+        student = sample.strata is not None or (rules.chosen and sample.cluster is not None)
+        levels = Level.traced(level, student)
         as_row, terms = (
             errors.as_row(function, levels),
             Terms.of_function(outline),

@@ -24,8 +24,8 @@ from jaxps.estimators.estimator import (
     selection_of,
 )
 from jaxps.estimators.pipeline import Pipeline
-from jaxps.estimators.sample import Sample, as_arrays, with_arrays
-from jaxps.estimators.validation import check_bootstrap
+from jaxps.estimators.sample import Sample, as_arrays, is_clustered, units_of, with_arrays
+from jaxps.estimators.validation import check_bootstrap, check_survey_draws, lone_strata
 from jaxps.inference import defaults
 from jaxps.inference.draws.resampling import in_traced_code, on_arrays
 from jaxps.inference.draws.schemes import key_words
@@ -99,13 +99,14 @@ def resample(
     options = Bootstrap(draws, scheme)
     check_arguments(estimator, sample, key)
     sample, words = sample if cluster is None else sample._replace(cluster=cluster), key_words(key)
+    check_strata(sample, Bootstrap(draws, scheme, stratify=stratify is True))
     if not is_built_in(estimator):
         options = dataclasses.replace(options, stratify=stratify or False)
         check_clusters(sample)
         return _of_function(estimator, for_function(sample), words, options, executor)
     sample, pipeline = selection_of(estimator).of(as_arrays(sample)), pipeline_of(estimator)
     if stratify is None:
-        stratify = defaults.stratifies([estimator], sample.cluster is not None)
+        stratify = defaults.stratifies([estimator], is_clustered(sample))
     found = pipeline.effect(of_pipeline(pipeline, sample, words, options, stratify, executor))
     return found if is_traced(found) else jax.device_put(found)
 
@@ -131,8 +132,22 @@ def check_arguments(estimator: object, sample: object, *keys: object) -> None:
             raise InputError(f"key must be a JAX key, such as jax.random.key(0), not {key!r}.")
 
 
+def check_strata(sample: Sample, inference: object) -> None:
+    if sample.strata is None or inference is None:
+        return
+    if isinstance(inference, Bootstrap):
+        check_survey_draws(inference.scheme, inference.stratify)
+    if not is_traced(sample.strata, sample.cluster):
+        host = Sample(strata=np.asarray(sample.strata), cluster=sample.cluster)
+        strata = units_of(
+            host, np.size(sample.cluster if host.cluster is not None else host.strata)
+        )[1]
+        if strata is not None and (lone := np.asarray(strata.clusters) == 1).any():
+            raise InputError(lone_strata(np.unique(host.strata[lone]).tolist(), "the Sample"))
+
+
 def check_clusters(sample: Sample) -> None:
-    if sample.cluster is None or is_traced(sample):
+    if sample.cluster is None or sample.strata is not None or is_traced(sample):
         return
     cluster = np.asarray(sample.cluster)
     present, d = (

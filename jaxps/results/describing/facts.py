@@ -15,7 +15,7 @@ from jaxps.kernels.outcomes.timeline import EVENT
 from jaxps.render.document import Fact
 from jaxps.render.numbers import p_value, significant
 from jaxps.results import heterogeneity as tested, joint, tables
-from jaxps.results.describing import learners, missing, names
+from jaxps.results.describing import learners, missing, names, surveys
 from jaxps.results.describing.inference import described
 from jaxps.results.record import Record
 
@@ -86,6 +86,7 @@ def choices(record: Record) -> Iterator[Fact]:
         if own.causes:
             yield "Causes", own.causes
     yield from missing.facts(record)
+    yield from surveys.facts(record)
 
 
 def _cap(cap: float | Percentiles) -> str:

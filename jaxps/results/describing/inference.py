@@ -12,8 +12,9 @@ from jaxps.inference import defaults
 from jaxps.inference.draws.jackknife import MOST_DELETIONS
 from jaxps.inference.options import Bootstrap
 from jaxps.references import Sentence, say
+from jaxps.render.numbers import significant
 from jaxps.results import joint, uncertainty
-from jaxps.results.describing import learners
+from jaxps.results.describing import learners, surveys
 from jaxps.results.record import Record
 
 # By the name of the inference.
@@ -53,20 +54,22 @@ _INTERVALS = {
 def described(record: Record) -> str:
     """How the errors and intervals were found, in a phrase."""
     inference, cluster = record.source.inference, record.problem.request.cluster
+    strata = record.problem.request.strata
     if inference is None:
         return "none"
     if record.lone_arm is not None:
         return "none is possible"
     words = uncertainty.inference_name(inference) + learners.phrase(record)
     freedom = record.uncertainty.degrees_of_freedom("effect")
-    shape = "normal" if math.isinf(freedom) else f"t({freedom:.3g})"
+    shape = "normal" if math.isinf(freedom) else f"t({significant(float(freedom))})"
     if record.uncertainty.by_score:
         shape = "score" if math.isinf(freedom) else f"{shape} score"
     if isinstance(inference, Bootstrap):
         kind = shape if inference.interval == "normal" else inference.interval
         failed = f" ({record.n_failed_draws:,} failed)" if record.n_failed_draws else ""
         words += f", {inference.draws:,} draws{failed}, seed {inference.seed}, {kind} interval, "
-        words += "stratified by arm" if uncertainty.within_arms(record) else "unstratified"
+        within = "stratified by arm" if uncertainty.within_arms(record) else "unstratified"
+        words += within if strata is None else "rescaled as by Rao and Wu"
     else:
         corrected = uncertainty.is_corrected(record)
         if isinstance(method := record.estimator.method, OwnVariance):
@@ -76,7 +79,8 @@ def described(record: Record) -> str:
             words += ", allowing for the estimated score" * record.estimates_score
             words += ", corrected for leverage (HC3)" * corrected
         words += f", {shape} interval" * (shape != "normal")
-    return words + (f", clustered by {cluster}" if cluster else "")
+    words += f", clustered by {cluster}" if cluster else ""
+    return words + (f", in strata of {strata}" if strata else "")
 
 
 def corrections(record: Record) -> list[str]:
@@ -138,7 +142,7 @@ def sentences(contrasts: Sequence[Record]) -> Iterator[Sentence]:
         yield _ERRORS["none"]
         return
     yield from _errors(inferred)
-    if problem.request.cluster is not None:
+    if problem.request.cluster is not None and not problem.request.is_survey:
         yield say(
             f"Participants were clustered by {variable_caption(problem, problem.request.cluster)}"
         )
@@ -160,9 +164,13 @@ def _errors(contrasts: Sequence[Record]) -> Iterator[Sentence]:
     many = cluster is not None and cluster.max() >= MOST_DELETIONS
     units = f"each of {MOST_DELETIONS} groups of clusters" if many else "each cluster"
     draws = f"{plan.draws:,}" if isinstance(plan, Bootstrap) else ""
-    sentence = _ERRORS[uncertainty.inference_name(plan)]
-    sentence = sentence if record.learned is None else learners.errors(record)
-    yield sentence._replace(text=sentence.text.format(units=units, draws=draws))
+    if record.problem.request.is_survey:
+        yield from surveys.errors(record, draws)
+        yield from [say("The learners' predictions were held fixed")] * bool(record.learned)
+    else:
+        sentence = _ERRORS[uncertainty.inference_name(plan)]
+        sentence = sentence if record.learned is None else learners.errors(record)
+        yield sentence._replace(text=sentence.text.format(units=units, draws=draws))
     if corrected:
         yield say("In a small arm they are corrected for leverage, as HC3", by.MACKINNON_WHITE)
     if plan == "analytic" and record.n_trimmed:
@@ -187,8 +195,9 @@ def _intervals(contrasts: Sequence[Record]) -> Iterator[Sentence]:
             by.NEWCOMBE,
         )
     freedom = [pair.uncertainty.degrees_of_freedom("effect") for pair in contrasts]
-    if len(freedom) == 1 and math.isfinite(freedom[0]):
-        yield say(f"Intervals use the t distribution, with {freedom[0]:.3g} degrees of freedom")
+    if (len(freedom) == 1 or contrasts[0].problem.request.is_survey) and math.isfinite(freedom[0]):
+        df = significant(float(freedom[0]))
+        yield say(f"Intervals use the t distribution, with {df} degrees of freedom")
     elif any(map(math.isfinite, freedom)):
         yield say("Where an arm has few participants or clusters, intervals use the t distribution")
     elif isinstance(plan, Bootstrap) and not by_score:

@@ -93,8 +93,12 @@ def rows(records: Sequence[Record]) -> Table:
         return [step, lost, left.sum(), *(left[problem.d == arm].sum() for arm in numbers)]
 
     missing = problem.input_rows - n
-    lines = [["In the data", np.nan, problem.input_rows, *[np.nan] * len(labels)]]
-    lines = [*lines, line("Missing values", missing)] if missing else [line("In the data", np.nan)]
+    unknown, lines = [np.nan] * len(labels), list[list[object]]()
+    lines.append(["In the data", np.nan, problem.input_rows + problem.outside, *unknown])
+    if problem.outside:
+        lines.append(["Outside the subset", problem.outside, problem.input_rows, *unknown])
+    lines += [line("Missing values", missing)] if missing else []
+    lines[-1][3:] = line("", 0)[3:]
     for step, gone in steps.items():
         if lost := int((left & gone).sum()):
             left = left & ~gone

@@ -71,6 +71,10 @@ def outcomes(record: Record) -> str:
     return listed(dict.fromkeys("the " * (not one.of_mean) + outcome(one) for one in problems))
 
 
+def effects(record: Record) -> str:
+    return f"effects of {treatment(record.problem)} on {outcomes(record)}"
+
+
 def moment(problem: Problem, time: object) -> str:
     """Write a time with its unit, if that is known."""
     unit = problem.time_unit

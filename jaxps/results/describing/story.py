@@ -19,7 +19,7 @@ from jaxps.kernels.weights import ESTIMANDS
 from jaxps.references import Sentence
 from jaxps.render.numbers import significant
 from jaxps.results import heterogeneity, tables
-from jaxps.results.describing import facts, inference, learners, names
+from jaxps.results.describing import facts, inference, learners, names, surveys
 from jaxps.results.describing.missing import sentences as of_gaps
 from jaxps.results.record import Record
 
@@ -83,6 +83,7 @@ def _aim(whole: Record, record: Record, every_arm: bool) -> Iterator[Sentence]:
         "and the outcome, and that the arms overlap",
         (references.ROSENBAUM_RUBIN_1983,),
     )
+    yield from surveys.domain(record)
     if missing := problem.input_rows - len(problem.d):
         yield Sentence(f"Participants with missing values ({missing:,}) were excluded")
     if request.weights:

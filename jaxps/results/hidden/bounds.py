@@ -16,7 +16,7 @@ from jaxps.estimators.method import Weighted
 from jaxps.estimators.methods.weighting import Hajek
 from jaxps.estimators.sensitivity import InverseProbabilities, SensitivityBounds
 from jaxps.estimators.summaries.means import Means
-from jaxps.estimators.validation import check_bootstrap
+from jaxps.estimators.validation import check_bootstrap, check_survey_draws
 from jaxps.findings import Finding
 from jaxps.inference import defaults
 from jaxps.inference.draws import refits
@@ -167,6 +167,12 @@ def _check_weights(record: Record, rows: Weighted) -> None:
 def _bootstrap(record: Record, inference: DrawsChoice) -> Bootstrap | None:
     if inference is None:
         return None
+    if record.problem.replicates is not None:
+        raise InputError(
+            "The bounds' intervals are percentiles of a bootstrap, which replicate weights do not "
+            "give. Estimate with strata= and cluster=, or ask for the bounds alone with "
+            "inference=None."
+        )
     if isinstance(inference, str) and inference in ("auto", "bootstrap"):
         own = record.source.inference
         inference = own if isinstance(own, Bootstrap) else Bootstrap()
@@ -177,6 +183,8 @@ def _bootstrap(record: Record, inference: DrawsChoice) -> Bootstrap | None:
         )
     problem, clustered = record.problem, record.problem.cluster is not None
     modelled = problem.has_outcome_covariates
+    if problem.strata is not None:
+        check_survey_draws(inference.scheme, inference.stratify)
     check_bootstrap(record.source.pipeline, inference.scheme, modelled, clustered)
     return defaults.settled(inference, [record.estimator], clustered)
 
@@ -184,7 +192,7 @@ def _bootstrap(record: Record, inference: DrawsChoice) -> Bootstrap | None:
 def _shortfalls(record: Record) -> Iterator[Finding]:
     """Yield the reasons for which percentiles of the draws would be no interval, or a poor one."""
     sizes, events = record.weights.cluster_sizes, record.events
-    cluster = record.problem.request.cluster
+    cluster = record.problem.request.cluster or record.problem.request.strata
     if record.lone_arm is not None:
         yield Finding(
             "no_standard_error",

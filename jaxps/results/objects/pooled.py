@@ -9,7 +9,7 @@ from jaxps.findings import Spelling
 from jaxps.render.document import Report, Summary
 from jaxps.render.plain import json_ready
 from jaxps.results import heterogeneity, pooling
-from jaxps.results.describing import pooled as layout
+from jaxps.results.describing import pooled as layout, surveys
 from jaxps.results.hidden import e_values
 from jaxps.results.objects.contrasts import Contrasts
 from jaxps.results.objects.interface import OfOneOutcome, record_of
@@ -176,6 +176,7 @@ def plain(pooled: Pooled, level: float, spell: Spelling = str) -> dict[str, obje
         ],
         "balance": pooled.balance().reset_index(),
     }
+    values |= surveys.plain(pooled._record)
     if heterogeneity.can_test(pooled._record):
         values["heterogeneity"] = pooled.heterogeneity()
     return json_ready(values)

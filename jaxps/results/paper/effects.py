@@ -47,9 +47,7 @@ def table(whole: Record, outcomes: Sequence[Estimated], level: float) -> Table:
         rows += [[INDENT * bool(whole.outcomes) + name, *cells] for name, *cells in own]
     inferred = whole.source.inference is not None
     headings = ["", "Crude", "Adjusted", *["P value"] * inferred]
-    title = (
-        f"Crude and adjusted effects of {names.treatment(whole.problem)} on {names.outcomes(whole)}"
-    )
+    title = f"Crude and adjusted {names.effects(whole)}"
     notes = [
         f"Values in parentheses are {100 * level:g}% confidence intervals." * inferred,
         "P values are for the adjusted estimates." * inferred,

@@ -123,7 +123,7 @@ def table(
         "NE, not estimable;" * any("NE" in row for row in rows),
         f"SMD, absolute standardised mean difference of any covariate after {step}.",
     ]
-    title = f"Adjusted effects of {names.treatment(whole.problem)} on {names.outcomes(whole)} in subgroups"
+    title = f"Adjusted {names.effects(whole)} in subgroups"
     return Table.of_rows(headings, rows, title, " ".join(filter(None, notes)))
 
 

@@ -1,0 +1,158 @@
+"""A survey's design: its domain, its strata and its replicate weights."""
+
+import contextlib
+import fnmatch
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxps.data.formula import parsing
+from jaxps.data.formula.around_gaps import around_gaps
+from jaxps.data.formula.evaluation import evaluate
+from jaxps.data.reading import frames
+from jaxps.data.reading.columns import Use, complete_rows, require
+from jaxps.data.reading.frames import Frame, listing
+from jaxps.data.reading.gaps import Gaps
+from jaxps.errors import InputError
+from jaxps.estimators.validation import lone_strata
+from jaxps.findings import Finding
+from jaxps.inference.replicates import Replicates, scales_of
+from jaxps.kernels.arrays import as_array
+from jaxps.kernels.sampling.strata import Strata, nested
+
+# The replicates' directions that are this much shorter than the longest are rounding.
+_RANK_TOLERANCE = 1e-5
+# The delete-one jackknife raises no weight by this factor, unless it has very few replicates.
+_DOUBLED, _FEW_REPLICATES = 1.45, 8
+
+
+class ReplicateWeights(NamedTuple):
+    """The (replicates, n) factors of the sampling weights, with their scales."""
+
+    counts: np.ndarray
+    scales: np.ndarray
+    df: float
+
+
+def domain(frame: Frame, text: object, findings: list[Finding]) -> tuple[np.ndarray, int]:
+    """Return the positions, among the rows that are read, of those that meet the condition.
+
+    With them comes the number of all the rows.
+    """
+    if not isinstance(text, str) or not text.strip():
+        raise InputError(
+            f"subset must be a condition in text, such as 'age >= 65', or the name of a column of "
+            f"yes and no, not {type(text).__name__}."
+        )
+    factor = parsing.response(text.strip(), set(frame.names), findings)
+    named = {name: [v for n, v in factor.named_values if n == name] for name in factor.uses}
+    factor = around_gaps(factor, frame, named, findings)
+    uses = {name: use if factor.code else Use.VALUE for name, use in factor.uses.items()}
+    answered = {name: values for name, values in named.items() if name in uses}
+    columns = complete_rows(frame, uses, answered, Gaps(False, set(), {}), [])
+    value = (
+        columns.values[factor.label] if factor.code is None else evaluate(factor, columns, findings)
+    )
+    value = getattr(value, "__wrapped__", value)
+    if getattr(value, "shape", None) != columns.rows.shape:
+        raise InputError(f"The subset {text!r} must say yes or no for every row.")
+    read = Frame({text: value}).read([text], [])[text]
+    inside = frames.as_numbers("subset", text, read, columns.rows)
+    require(np.isin(inside, (0, 1)), inside, columns.rows, f"The subset {text!r} must be yes or no")
+    if not inside.any():
+        raise InputError(f"No row is in the subset {text!r}.")
+    if unknown := len(columns.places) - len(columns.kept):
+        message = f"The subset {text!r} is not known in {unknown:,} rows, which were left out."
+        findings.append(Finding("missing_values", message))
+    return columns.kept[inside == 1], len(columns.places)
+
+
+def strata_of(
+    frame: Frame, name: str, cluster: str | None, rows: np.ndarray
+) -> tuple[np.ndarray, Strata]:
+    """Return the clusters and the strata of some rows. The sizes are those of the whole survey."""
+    names = [name, *filter(None, [cluster])]
+    labels = frame.read(names, names, names)
+    stratum, levels = pd.factorize(labels[name], sort=True)
+    unit = (
+        np.arange(len(stratum)) if cluster is None else pd.factorize(labels[cluster], sort=True)[0]
+    )
+    known = np.flatnonzero((stratum >= 0) & (unit >= 0))
+    numbers, sizes = map(np.asarray, nested(as_array(stratum[known]), as_array(unit[known])))
+    own, stratum = np.searchsorted(frame.places(len(unit))[known], rows), stratum[known]
+    # A stratum without rows adds nothing to any variance.
+    if (lone := np.unique(stratum[own][sizes[own] == 1])).size:
+        raise InputError(lone_strata(list(map(frames.plain, levels[lone].tolist())), repr(name)))
+    clusters, strata = (np.unique(a[own], return_inverse=True)[1] for a in (numbers, stratum))
+    return clusters, Strata(as_array(strata.astype(np.int32)), as_array(sizes[own]))
+
+
+def replicate_columns(options: Replicates, names: Sequence[str], weights: str | None) -> list[str]:
+    if weights is None:
+        raise InputError("Replicate weights need the full sample's too. Name them with weights=.")
+    if not isinstance(pattern := options.columns, str):
+        if weights in pattern:
+            raise InputError(f"{weights!r} is the full sample's weight, and so no replicate.")
+        return list(pattern)
+    forms = [fnmatch.translate(pattern), re.escape(pattern) + r"_?\d+"]
+    with contextlib.suppress(re.error):  # It may still be a wildcard.
+        forms.append(re.compile(pattern + ".*" * pattern.startswith("^")).pattern)
+    found = [n for n in names if n != weights and any(re.fullmatch(form, n) for form in forms)]
+    if len(found) < 2:
+        raise InputError(
+            f"The pattern {pattern!r} finds {listing(found) or 'no column'}, but replicate weights "
+            f"are two or more columns. The columns are {listing(names, 12)}."
+        )
+    return found
+
+
+def replicate_weights(
+    options: Replicates, frame: Frame, names: list[str], kept: np.ndarray, weights: np.ndarray
+) -> ReplicateWeights:
+    """Read the replicates of the rows that are kept, whose sampling weights are as in the data."""
+    table, scales = np.empty((len(names), len(kept))), scales_of(options, len(names))
+    for row, (name, column) in zip(table, frame.read(names, []).items(), strict=True):
+        rows, every = frame.places(len(column))[kept], len(column) == len(kept)
+        own = column if every else column[kept]
+        if (gap := pd.isna(own)).any():
+            raise InputError(
+                f"The replicate weight {name!r} is missing in data row {rows[gap.argmax()] + 1}. "
+                "Write 0 for a row that a replicate leaves out."
+            )
+        row[:] = frames.as_numbers("replicate weight", name, own, rows)
+        rule = f"The replicate weights {name!r} must be finite and not negative"
+        require((row >= 0) & (row < np.inf), row, rows, rule)
+    if (unweighted := weights == 0).any():
+        rule = "A row whose sampling weight is 0 must have no replicate weights either"
+        largest = table[:, unweighted].max(0)
+        require(largest == 0, largest, rows[unweighted], rule)
+    lengths = np.linalg.eigvalsh(table @ table.T)
+    rank = np.count_nonzero(lengths > _RANK_TOLERANCE**2 * lengths[-1])
+    _refuse_factors(table.mean(0)[~unweighted], weights[~unweighted])
+    table /= np.where(unweighted, 1, weights)
+    # The full sample's weights may have been rescaled, and the replicates not.
+    if not 0.8 < (unit := table.mean(0) @ weights / weights.sum()) < 1.25:
+        table /= unit
+    many = options.scale == "jackknife" and len(names) > _FEW_REPLICATES
+    if many and np.median(table.max(0)) > _DOUBLED:
+        raise InputError(
+            "scale='jackknife' is for replicates that each delete one of all the clusters, but "
+            "these delete within strata. Give each its scale=, (m − 1)/m in a stratum of m "
+            "clusters; with one replicate for each stratum of two, it is 'paired_jackknife'."
+        )
+    return ReplicateWeights(table, scales, options.df or max(rank - 1.0, 1.0))
+
+
+def _refuse_factors(means: np.ndarray, weights: np.ndarray) -> None:
+    """Over the replicates, a row's weights average to about its own, and factors to about 1."""
+    if not means.any():
+        raise InputError("The replicate weights are zero in every row used.")
+    as_factors, as_weights = (a.std() / a.mean() for a in (means, means / weights))
+    if as_weights > 2 * as_factors + 1e-6:
+        raise InputError(
+            "The replicate weights do not follow the sampling weights, and look like factors. "
+            "Multiply each column by the sampling weights."
+        )
