@@ -59,10 +59,12 @@ nav:
           - missing.md
           - inference.md
           - sensitivity.md
+          - paper.md
           - output.md
           - translating.md
       - Other designs:
           - outcomes.md
+          - surveys.md
           - matching.md
           - arms.md
           - learners.md
