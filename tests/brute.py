@@ -137,22 +137,28 @@ def matching(choose, estimand, p, d, y, w, density_trim=None):
     return np.average(differences, weights=target)
 
 
-def incidence(time, kind, w, at, cause=1):
+def incidence(time, kind, w, at, cause=1, entry=-1):
     """The Aalen-Johansen estimate, with a step at each distinct time."""
     steps = np.unique(time[(kind > 0) & (w > 0)])[:, None]
-    at_risk, ending = (time >= steps) @ w, time == steps
+    at_risk, ending = ((time >= steps) & (entry < steps)) @ w, time == steps
     alive = np.cumprod([1, *(1 - (ending & (kind > 0)) @ w / at_risk)])[:-1]
     return (steps[:, 0] <= np.asarray(at)[..., None]) @ (
         alive * ((ending & (kind == cause)) @ w) / at_risk
     )
 
 
-def restricted_mean(time, kind, w, horizon, cause=1):
+def restricted_mean(time, kind, w, horizon, cause=1, entry=-1):
     edges = np.unique([0, *time[time < horizon], horizon])
-    return np.diff(edges) @ (1 - incidence(time, kind, w, edges[:-1], cause))
+    return np.diff(edges) @ (1 - incidence(time, kind, w, edges[:-1], cause, entry))
 
 
-def cox(time, event, d, w, ties="efron"):
+def median(time, kind, w, cause=1, entry=-1):
+    steps = np.unique(time)
+    reached = incidence(time, kind, w, steps, cause, entry) >= 0.5 - 1e-9
+    return steps[reached.argmax()] if reached.any() else np.nan
+
+
+def cox(time, event, d, w, ties="efron", entry=-1):
     """The log hazard ratios of the arms 1, 2, ..., from the root of the partial score."""
     x, event = 1.0 * (d[:, None] == np.arange(1, d.max() + 1)), event & (w > 0)
     terms, exposures = [], []
@@ -160,7 +166,7 @@ def cox(time, event, d, w, ties="efron"):
         tied = event & (time == t)
         for share in np.arange(tied.sum()) / tied.sum() * (ties == "efron"):
             terms.append(w[tied].mean())
-            exposures.append(w * ((time >= t) - share * tied))
+            exposures.append(w * (((time >= t) & (entry < t)) - share * tied))
 
     def score(coef):
         risks = np.array(exposures) * np.exp(x @ coef)

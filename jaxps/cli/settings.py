@@ -33,9 +33,9 @@ def design(
     refuse_misplaced("method", method)
     fields = dataclasses.asdict(matching) | _averaging(averaging)
     # --strata counts those of a method, or names a survey's.
-    counts = [word for word in matching.strata or [] if not isinstance(_number_or_word(word), str)]
+    counts = [word for word in matching.strata or [] if word.removeprefix("-").isdecimal()]
     columns = [word for word in matching.strata or [] if word not in counts]
-    fields["strata"] = counts[-1] if counts else None
+    fields["strata"] = int(counts[-1]) if counts else None
     fields["calipers"] = _calipers(matching.calipers or []) or None
     shrink = _number_or_word(overlap.shrink)
     shrinkage = {
@@ -64,7 +64,9 @@ def inference(
     given = {name: value for name, value in dataclasses.asdict(draws).items() if value is not None}
     names, scale, rho, df = dataclasses.astuple(replication)
     if names:
-        if given or keep_draws or name != "auto":
+        if keep_draws:
+            raise InputError("--save-draws is for a bootstrap, which --replicates replace.")
+        if given or name != "auto":
             raise InputError("--replicates give the errors, so leave out any other inference.")
         scales: Any = [_number_or_word(word) for word in (scale or "").split(",") if word]
         columns, scale = (a if a[1:] else next(iter(a), None) for a in (names, scales))

@@ -98,7 +98,7 @@ def build(data: object, request: Request) -> Problem:
         rule = f"The score {request.score!r} must lie strictly between 0 and 1"
         require((score > 0) & (score < 1), score, rows, rule)
     if request.strata is not None:
-        problem.cluster, problem.strata = surveys.strata_of(
+        problem.cluster, problem.strata, problem.survey_size = surveys.strata_of(
             whole, request.strata, request.cluster, rows
         )
     elif request.cluster is not None:

@@ -76,6 +76,7 @@ class Problem:
         caption: of the outcome's values or, for a time, of its event.
         time_unit: a word such as "day", if the time's name or label tells it.
         strata: of a survey. Its clusters are then numbered within them, or else are the rows.
+        survey_size: its clusters and its strata, with those that have no row here.
         outside: how many of the skipped rows lie outside the `subset`.
         findings: what was done to the data that the user should know.
         observed: the mask of the rows with an outcome, if some have none. Their `y` is a stand-in.
@@ -119,6 +120,7 @@ class Problem:
     covariates: dict[str, Column] = field(default_factory=dict)
     strata: Strata | None = None
     replicates: ReplicateWeights | None = None
+    survey_size: tuple[int, int] = (0, 0)
     outside: int = 0
     subset_caption: str = ""
     origin: Origin = field(default_factory=Origin)

@@ -30,11 +30,25 @@ _DOUBLED, _FEW_REPLICATES = 1.45, 8
 
 
 class ReplicateWeights(NamedTuple):
-    """The (replicates, n) factors of the sampling weights, with their scales."""
+    """The (replicates, n) factors of the sampling weights, with their scales.
+
+    Attributes:
+        df: the degrees of freedom, if they were given.
+        cluster: a number that the rows share which rise and fall in the same replicates.
+    """
 
     counts: np.ndarray
     scales: np.ndarray
-    df: float
+    df: float | None
+    cluster: np.ndarray
+
+    def degrees_of_freedom(self, rows: np.ndarray | None) -> float:
+        """Return those given, or else one less than the rank in a subgroup or in all the rows."""
+        if self.df is not None:
+            return self.df
+        own = self.counts if rows is None else self.counts[:, rows]
+        lengths = np.linalg.eigvalsh(own @ own.T)
+        return max(np.count_nonzero(lengths > _RANK_TOLERANCE**2 * lengths[-1]) - 1.0, 1.0)
 
 
 def domain(frame: Frame, text: object, findings: list[Finding]) -> tuple[np.ndarray, int]:
@@ -72,8 +86,8 @@ def domain(frame: Frame, text: object, findings: list[Finding]) -> tuple[np.ndar
 
 def strata_of(
     frame: Frame, name: str, cluster: str | None, rows: np.ndarray
-) -> tuple[np.ndarray, Strata]:
-    """Return the clusters and the strata of some rows. The sizes are those of the whole survey."""
+) -> tuple[np.ndarray, Strata, tuple[int, int]]:
+    """Return some rows' clusters and strata, and how many of each the whole survey has."""
     names = [name, *filter(None, [cluster])]
     labels = frame.read(names, names, names)
     stratum, levels = pd.factorize(labels[name], sort=True)
@@ -87,7 +101,8 @@ def strata_of(
     if (lone := np.unique(stratum[own][sizes[own] == 1])).size:
         raise InputError(lone_strata(list(map(frames.plain, levels[lone].tolist())), repr(name)))
     clusters, strata = (np.unique(a[own], return_inverse=True)[1] for a in (numbers, stratum))
-    return clusters, Strata(as_array(strata.astype(np.int32)), as_array(sizes[own]))
+    totals = int(numbers.max()) + 1, len(np.unique(stratum))
+    return clusters, Strata(as_array(strata.astype(np.int32)), as_array(sizes[own])), totals
 
 
 def replicate_columns(options: Replicates, names: Sequence[str], weights: str | None) -> list[str]:
@@ -97,7 +112,8 @@ def replicate_columns(options: Replicates, names: Sequence[str], weights: str | 
         if weights in pattern:
             raise InputError(f"{weights!r} is the full sample's weight, and so no replicate.")
         return list(pattern)
-    forms = [fnmatch.translate(pattern), re.escape(pattern) + r"_?\d+"]
+    forms = [fnmatch.translate(pattern)]
+    forms += [] if pattern[-1:].isdigit() else [re.escape(pattern) + r"_?\d+"]
     with contextlib.suppress(re.error):  # It may still be a wildcard.
         forms.append(re.compile(pattern + ".*" * pattern.startswith("^")).pattern)
     found = [n for n in names if n != weights and any(re.fullmatch(form, n) for form in forms)]
@@ -129,8 +145,6 @@ def replicate_weights(
         rule = "A row whose sampling weight is 0 must have no replicate weights either"
         largest = table[:, unweighted].max(0)
         require(largest == 0, largest, rows[unweighted], rule)
-    lengths = np.linalg.eigvalsh(table @ table.T)
-    rank = np.count_nonzero(lengths > _RANK_TOLERANCE**2 * lengths[-1])
     _refuse_factors(table.mean(0)[~unweighted], weights[~unweighted])
     table /= np.where(unweighted, 1, weights)
     # The full sample's weights may have been rescaled, and the replicates not.
@@ -143,7 +157,18 @@ def replicate_weights(
             "these delete within strata. Give each its scale=, (m − 1)/m in a stratum of m "
             "clusters; with one replicate for each stratum of two, it is 'paired_jackknife'."
         )
-    return ReplicateWeights(table, scales, options.df or max(rank - 1.0, 1.0))
+    return ReplicateWeights(table, scales, options.df, _clusters_in(table))
+
+
+def _clusters_in(factors: np.ndarray) -> np.ndarray:
+    """Recover the clusters from each row's large changes, since calibration adds small ones."""
+    reach = np.clip(np.maximum(factors.max(0) - 1, 1 - factors.min(0)), 1e-6, 1) / 2
+    low, high, pattern = 1 - reach, 1 + reach, np.zeros(factors.shape[1], np.uint64)
+    for own in factors:
+        # A hash of the digits in base 3, which may wrap around.
+        pattern *= np.uint64(3)
+        pattern += (own > low).view(np.uint8) + (own > high).view(np.uint8)
+    return pd.factorize(pattern)[0]
 
 
 def _refuse_factors(means: np.ndarray, weights: np.ndarray) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxps.diagnostics.design.remedies import remedy
 from jaxps.errors import EstimationError
-from jaxps.estimators.method import ListsMatches, OwnVariance, SampleMethod
+from jaxps.estimators.method import ListsMatches, OwnVariance
 from jaxps.findings import Finding, Option, Part, Remedy
 from jaxps.inference import defaults
 from jaxps.inference.options import Bootstrap
@@ -38,7 +38,7 @@ def _of_errors(record: Record) -> Iterator[Finding]:
     if record.source.inference is None:
         return
     if record.lone_arm is not None:
-        unit = "row" if record.problem.cluster is None else "cluster"
+        unit = "row" if record.weights.cluster is None else "cluster"
         yield Finding(
             "no_standard_error",
             f"There is no standard error: the {record.arm_name(record.lone_arm)} arm has only one "
@@ -80,14 +80,13 @@ def _of_replicates(record: Record) -> Iterator[Finding]:
             f"{failed} of {len(scales)} replicate weights gave no estimate, as when one leaves out "
             "all of an arm. The errors come from the others, and are likely too small.",
         )
-    jumps = isinstance(pipeline.method, SampleMethod) or not pipeline.summary.smooth
     # Only a jackknife magnifies small changes so.
-    if jumps and scales.mean() > _JACKKNIFE_SCALE and len(scales) > _FEW_AMONG_JACKKNIVES:
+    if pipeline.jumps and scales.mean() > _JACKKNIFE_SCALE and len(scales) > _FEW_AMONG_JACKKNIVES:
         yield Finding(
             "rough_jackknife",
             "A jackknife's replicates change the weights too little for an estimate that jumps "
-            "with them, as quantiles, strata and matches do, so its errors are erratic. Prefer "
-            "half-sample or bootstrap replicates, or the survey's strata and clusters.",
+            "with them, as quantiles, trimming, strata and tuning do, so its errors are erratic. "
+            "Prefer half-sample or bootstrap replicates, or the survey's strata and clusters.",
         )
 
 
@@ -133,8 +132,8 @@ def _few_clusters(record: Record) -> Iterator[Finding]:
     if (df := record.weights.design_df) is not None and df < _FEW_FOR_JACKKNIFE:
         yield Finding(
             "few_clusters",
-            f"The rows in use leave the survey's design only {df:g} degrees of freedom, so the "
-            "errors are very uncertain.",
+            f"The rows in use leave the survey's design under {_FEW_FOR_JACKKNIFE} degrees of "
+            "freedom, so the errors are very uncertain.",
         )
         return
     if sizes is None or problem.cluster is None or problem.request.cluster is None:

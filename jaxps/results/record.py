@@ -384,9 +384,11 @@ class Record:
     def weights(self) -> PairWeights:
         data, kept = self.problem.arrays, as_array(self.fitted.kept * self.problem.has_outcome)
         by_logit = self.estimator.outcome_link == "logit"
-        replicates = self.problem.replicates
-        df = as_array(np.float64(replicates.df)) if replicates else clusters.design_df(data, kept)
-        return PairWeights(data.d, as_array(self.after), kept, data.cluster, by_logit, df)
+        cluster, df = data.cluster, clusters.design_df(data, kept)
+        if replicates := self.problem.replicates:
+            cluster = as_array(replicates.cluster)
+            df = as_array(np.float64(replicates.degrees_of_freedom(self.source.subset)))
+        return PairWeights(data.d, as_array(self.after), kept, cluster, by_logit, df)
 
     @cached_property
     def uncertainty(self) -> Uncertainty:

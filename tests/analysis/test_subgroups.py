@@ -44,8 +44,8 @@ def test_the_statistic_allows_for_the_shared_score_and_clusters():
 @pytest.mark.parametrize("separate", [False, True])
 def test_the_levels_share_their_draws(separate):
     options = {"cluster": "site", "inference": ps.Bootstrap(200), "separate_scores": separate}
-    rows = ROWS.assign(y=ROWS.y + 5 * ROWS.d * np.sin(ROWS.site))
-    found = ps.estimate(rows, MODEL, "y", by="side", **options)
+    rows = ROWS.assign(y=ROWS.y + 5 * ROWS.d * np.sin(ROWS.site), half=ROWS.index % 2)
+    found = ps.estimate(rows, MODEL, "y", by="half", estimand="ato", **options)
     low, high = found.subgroups.values()
     assert np.corrcoef(low.draws, high.draws)[0, 1] > 0.4
     expected = (high.effect - low.effect) ** 2 / np.var(high.draws - low.draws, ddof=1)

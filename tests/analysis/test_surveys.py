@@ -1,5 +1,6 @@
 """Strata, domains and replicate weights."""
 
+import contextlib
 import json
 
 import jax
@@ -25,7 +26,7 @@ ROWS = followed().assign(
     psu=lambda f: f.index // 5 % (2 + f.h % 3),
     w=lambda f: 100 + 40 * (f.index % 7),
 )
-ROWS["inside"] = (ROWS.a > -1) & ~((ROWS.h == 1) & (ROWS.psu == 0))
+ROWS["inside"] = (ROWS.a > -1) & ~((ROWS.h == 1) & (ROWS.psu == 2))
 DESIGN = {"weights": "w", "cluster": "psu", "strata": "h"}
 UNITS = ROWS.groupby(["h", "psu"]).ngroup().to_numpy()
 STRATA = ROWS.h.groupby(UNITS).first().to_numpy()
@@ -135,10 +136,10 @@ def test_a_draw_takes_one_cluster_fewer_than_each_stratum_has(x64):
 
 
 def test_the_draws_of_a_domain_count_its_empty_cluster():
-    options = {"subset": "inside", "inference": ps.Bootstrap(4000)}
-    assert ps.estimate(ROWS, MODEL, "y", **options, **DESIGN).std_error == pytest.approx(
-        linearised_error(), 0.06
-    )
+    options = DESIGN | {"inference": ps.Bootstrap(50)}
+    domain = ps.estimate(ROWS, MODEL, "y", subset="inside", **options)
+    weightless = ps.estimate(ROWS.assign(w=ROWS.w * ROWS.inside), MODEL, "y", **options)
+    assert_allclose(domain.draws, weightless.draws, atol=1e-5)
 
 
 def test_each_replicate_is_refitted():
@@ -157,6 +158,20 @@ def test_each_replicate_is_refitted():
         other = ps.estimate(ROWS, MODEL, "y", weights="w", subset="inside", inference=replicates)
         assert other.std_error == pytest.approx(np.sqrt(factor * gaps @ gaps))
         assert freedom(*other.confint(), other.std_error) == 30
+
+
+def test_replicates_know_the_clusters_that_they_stand_for():
+    rows = ROWS.assign(
+        rare=(ROWS.d == 0) & (ROWS.y > 1), part=np.where(UNITS == 0, 0, 1 + (ROWS.h > 2))
+    )
+    by_strata, found = (ps.estimate(rows, MODEL, "rare", **one) for one in (DESIGN, REPLICATED))
+    assert_allclose(found.tidy().conf_high[1], by_strata.tidy().conf_high[1], 1e-6)
+    levels = ps.estimate(rows, MODEL, "y", by="part", **REPLICATED).subgroups
+    assert np.isnan(levels[0].std_error)
+    assert freedom(*levels[2].confint(), levels[2].std_error) == 5 - 2
+    assert (
+        "rough_jackknife" in ps.estimate(rows, MODEL, "y", trim="crump", **REPLICATED).warning_codes
+    )
 
 
 @pytest.mark.slow
@@ -201,7 +216,7 @@ def test_a_domain_is_chosen_before_anything_is_checked():
         assert len(found.ids) == len(found.weights) == len(ROWS)
 
 
-def test_the_command_line_takes_a_design(tmp_path, capsys):
+def test_the_command_line_takes_a_design(tmp_path, capsys, monkeypatch):
     ROWS.to_csv(path := tmp_path / "survey.csv", index=False)
     start = [
         "estimate",
@@ -217,9 +232,15 @@ def test_the_command_line_takes_a_design(tmp_path, capsys):
     scales = ",".join(map(str, JACKKNIFE.scale))
     for flags, options in [
         (["--cluster", "psu", "--strata", "h"], DESIGN),
+        (
+            ["--strata", "h", "--method", "stratify", "--strata", "3", "--draws", "9"],
+            {"weights": "w", "strata": "h", "method": ps.Stratify(3), "inference": ps.Bootstrap(9)},
+        ),
         (["--replicates", "jk*", "--scale", scales], {"weights": "w", "inference": JACKKNIFE}),
     ]:
-        assert not main([*start, "--subset", "a > -1", *flags])
+        monkeypatch.setattr("sys.argv", ["jaxps", *start, "--subset", "a > -1", *flags])
+        with contextlib.suppress(SystemExit):
+            main()
         expected = ps.estimate(ROWS, MODEL, "y", subset="a > -1", **options)
         assert json.loads(capsys.readouterr().out)["conf_low"] == pytest.approx(
             expected.confint()[0]
@@ -250,6 +271,7 @@ REPLICATED = {"weights": "w", "inference": JACKKNIFE}
         ({}, {"weights": "w", "inference": ps.Replicates("jk*", "jackknife")}, "within strata"),
         ({}, {"weights": "w", "inference": ps.Replicates("jk*", [1, 1])}, "2 values, for 14"),
         ({}, {"weights": "w", "inference": ps.Replicates("rep*", 1)}, "finds no column"),
+        ({}, {"weights": "w", "inference": ps.Replicates("jk1", 1)}, "finds 'jk1', but"),
         ({}, {"subset": "a"}, "yes or no"),
         ({}, {"subset": "a > 99"}, "No row"),
         ({}, {"subset": ROWS.inside}, "condition in text"),

@@ -24,12 +24,22 @@ ROTTERDAM = (
 
 
 def by_definition(w, rows=ROWS, event="e", cause=1, ties="efron"):
-    """The estimates of `tidy()`, with the logarithm of the hazard ratio."""
+    """The estimates of `tidy()` but the medians, with the logarithms of the ratios."""
     t, kind, d = (rows[name].to_numpy() for name in ("t", event, "d"))
-    risks = [brute.incidence(t, kind, w * (d == arm), 5, cause) for arm in (1, 0)]
-    means = [brute.restricted_mean(t, kind, w * (d == arm), 9.5, cause) for arm in (1, 0)]
-    hazard = brute.cox(t, kind == cause, d, w, ties)
-    return np.array([*hazard, np.subtract(*risks), *risks, np.subtract(*means), *means])
+    entry, arms = np.asarray(rows.get("enter", -1e-99)), [w * (d == arm) for arm in (1, 0)]
+    risks = [brute.incidence(t, kind, own, 5, cause, entry) for own in arms]
+    means = [brute.restricted_mean(t, kind, own, 9.5, cause, entry) for own in arms]
+    rates = [own @ (kind == cause) / (own @ (t - entry)) for own in arms]
+    hazard = brute.cox(t, kind == cause, d, w, ties, entry)
+    lost = [-np.subtract(*means), *(9.5 - np.array(means))] * (event == "cause")
+    later = [
+        np.log(np.divide(*risks)),
+        np.subtract(*rates),
+        *rates,
+        np.log(np.divide(*rates)),
+        *lost,
+    ]
+    return np.array([*hazard, np.subtract(*risks), *risks, np.subtract(*means), *means, *later])
 
 
 def weights(counts, rows=ROWS):
@@ -38,8 +48,9 @@ def weights(counts, rows=ROWS):
 
 
 def logged(table):
-    """The estimates and their errors, with a ratio on the log scale."""
-    ratio = table.term == "hazard_ratio"
+    """The estimates and their errors, with a ratio on the log scale. Medians are left out."""
+    table = table[~table.term.str.startswith("median")]
+    ratio = table.term.str.endswith("_ratio")
     error = table.get("std_error", np.nan) / np.where(ratio, table.estimate, 1)
     return np.where(ratio, np.log(table.estimate.abs()), table.estimate), np.asarray(error)
 
@@ -63,8 +74,80 @@ def test_estimates_are_those_of_the_weights(options, event, cause, ties):
     assert_allclose(result.weights, ps.weigh(rows, MODEL, **options).weights)
     table = result.tidy()
     assert_allclose(logged(table)[0], by_definition(result.weights, rows, event, cause or 1, ties))
-    assert_allclose(table["at"], [np.nan, 5, 5, 5, 9.5, 9.5, 9.5])
+    assert_allclose(table["at"][:8], [np.nan, 5, 5, 5, 9.5, 9.5, 9.5, 5])
     assert (result.effect, result.mean1, result.mean0) == (table.estimate[0], None, None)
+
+
+def late_entries():
+    rows = ROWS[ROWS.t > 0].reset_index(drop=True)
+    return rows.assign(enter=np.floor(rows.t * (rows.index % 4) / 5))
+
+
+def test_delayed_entry_and_an_end_of_follow_up(x64):
+    rows, outcome = late_entries(), ps.Survival("t", "e", 5, 9.5, entry="enter", censor_at=11)
+    rows["g"] = rows.index % 6
+    cut = rows.assign(
+        t=rows.t.clip(upper=11), e=rows.e * (rows.t <= 11), enter=rows.enter.clip(upper=11)
+    )
+    result = ps.estimate(rows, MODEL, outcome, cluster="g", inference="analytic")
+    steps = 1e-5 * (rows.g.to_numpy() == np.arange(6)[:, None])
+    moves = [
+        np.subtract(*(by_definition(weights(1 + s * h, rows), cut) for s in (1, -1))) for h in steps
+    ]
+    expected = by_definition(result.weights, cut), np.linalg.norm(moves, axis=0) / 2e-5
+    assert_allclose(logged(result.tidy()), expected, rtol=1e-5)
+
+    x = np.column_stack([np.ones(len(rows)), rows.a, rows.b])
+    sample = ps.Sample(x, *rows[["d", "t"]].T.values, event=rows.e.values, entry=rows.enter.values)
+    estimator = ps.Estimator(outcome=outcome)
+    found = ps.infer(estimator, sample._replace(cluster=rows.g.values), "analytic").tidy()
+    numbers = ["estimate", "std_error", "conf_low", "conf_high"]
+    assert found.term.tolist() == result.tidy().term.tolist()
+    assert_allclose(found[numbers], result.tidy()[numbers], rtol=1e-6)
+    assert estimator(sample._replace(entry=sample.y)).status == ps.Status.INVALID
+
+    treated = result.curves(times=[3]).iloc[1]
+    at_risk = (rows.d == 1) & (rows.enter < 3) & (rows.t >= 3)
+    assert_allclose(
+        [treated.at_risk, treated.weighted_at_risk], [at_risk.sum(), result.weights @ at_risk]
+    )
+
+
+def test_an_event_before_many_have_entered_is_told_and_the_advice_helps():
+    rows = late_entries().assign(t=lambda f: f.t + 1, enter=lambda f: f.enter + 1)
+    rows.loc[rows.index[rows.d == 1][:2], ["enter", "t", "e"]] = [[0, 0.5, 1], [0, 8, 0]]
+    assert "thin_risk_set" in ps.estimate(rows, MODEL, "Surv(enter, t, e)").warning_codes
+    later = rows[rows.t > 1].assign(enter=lambda f: f.enter.clip(lower=1))
+    assert "thin_risk_set" not in ps.estimate(later, MODEL, "Surv(enter, t, e)").warning_codes
+
+
+def test_a_median_has_about_the_error_of_its_draws_and_no_limit_beyond_the_data():
+    rows = followed(n=3000)
+    result = ps.estimate(rows, MODEL, OUTCOME)
+    found = result.tidy().set_index("term").loc[["median1", "median0"]]
+    arms = [result.weights * (rows.d == arm).to_numpy() for arm in (1, 0)]
+    assert_allclose(found.estimate, [brute.median(rows.t.values, rows.e.values, w) for w in arms])
+    drawn = ps.estimate(rows, MODEL, OUTCOME, inference=ps.Bootstrap(400)).tidy().set_index("term")
+    assert_allclose(found.std_error, drawn.std_error[found.index], rtol=0.25)
+    short = ps.Survival("t", "e", censor_at=found.estimate["median1"] + 0.1)
+    ends = ps.estimate(rows, MODEL, short).tidy().set_index("term").conf_high
+    assert np.isinf(ends[["median1", "median_difference", "median0"]]).tolist() == [
+        True,
+        True,
+        False,
+    ]
+
+
+@pytest.mark.parametrize("events", [0, 4])
+def test_a_rate_of_few_events_has_poissons_score_interval(events):
+    treated = ROWS.index[ROWS.d == 1]
+    rows = ROWS.assign(e=ROWS.e.mask(ROWS.d == 1, 1 * ROWS.index.isin(treated[:events])), t=10.0)
+    found = ps.estimate(rows, "d ~ 1", "Surv(t, e)").tidy().set_index("term").loc["rate1"]
+    z = stats.norm.ppf(0.975)
+    limits = (events + z * z / 2 + np.array([-z, z]) * np.sqrt(events + z * z / 4)) / (
+        10 * len(treated)
+    )
+    assert_allclose([found.conf_low, found.conf_high], limits, rtol=1e-3, atol=1e-12)
 
 
 def test_errors_are_the_derivatives_with_the_score_refitted():
@@ -136,9 +219,9 @@ def test_a_subgroup_keeps_what_its_follow_up_reaches():
     rows["e"] *= ~short | (rows.t < 7)
     result = ps.estimate(rows, MODEL, OUTCOME, by="s", inference=None)
     assert "beyond_follow_up" in result.warning_codes
-    for level, kept in ((0, 7), (1, 4)):
+    for level, lost in ((0, []), (1, [4, 5, 6])):
         expected = by_definition(result.weights * (rows.s == level).to_numpy(), rows)
-        assert_allclose(logged(result.subgroups[level].tidy())[0], expected[:kept])
+        assert_allclose(logged(result.subgroups[level].tidy())[0], np.delete(expected, lost))
 
 
 def test_curves_have_the_errors_of_the_table_and_a_wider_band(tmp_path):
@@ -162,17 +245,17 @@ def test_curves_have_the_errors_of_the_table_and_a_wider_band(tmp_path):
     assert quantiles.between(2.3, stats.norm.isf(0.025 / curves.time.nunique())).all()
 
     texts = [text.get_text() for text in result.plot("survival").texts]
-    assert {"rows at risk", str(int(ROWS.d.sum()))} <= set(texts)
+    assert {"No. at risk", "Weighted", str(int(ROWS.d.sum()))} <= set(texts)
     result.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert all(words in page for words in ("Kaplan", "independent of the event", "rows at risk"))
+    assert all(words in page for words in ("Kaplan", "independent of the event", "whole curve"))
     assert json.loads(json.dumps(result.to_dict()))["effect"] == result.effect
 
 
 def test_default_times():
     def times(rows, **given):
         table = ps.estimate(rows, MODEL, ps.Survival("t", "e", **given), inference=None).tidy()
-        return list(table["at"][table.term.str.endswith("difference")])
+        return list(table["at"][table.term.str.endswith("difference")].dropna())
 
     rows = followed()
     late = min(np.sort(own)[int(0.9 * (len(own) - 1))] for _, own in rows.t.groupby(rows.d))
@@ -242,7 +325,9 @@ def test_the_dot_leaves_out_the_time_and_the_event():
         ({}, OUTCOME, {"method": "aipw"}, "means only.*'ipw'.*'stratify'.*'pairs'"),
         ({}, OUTCOME, {"method": "nearest"}, "means only"),
         ({}, "Surv(t, e) ~ a", {}, "takes no outcome model"),
-        ({}, "Surv(a, t, e)", {}, "delayed entry"),
+        ({}, "Surv(a, a, t, e)", {}, "Interval censoring"),
+        ({}, "Surv(a, t, e)", {}, "'a' must not be negative"),
+        ({}, "Surv(abs(a), t, e)", {}, "must come before the time 't'"),
         ({}, "Surv(t, a > 0)", {}, "among its own covariates"),
     ],
 )

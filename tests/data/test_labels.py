@@ -159,7 +159,7 @@ def test_such_a_code_stays_where_it_is_a_level_an_answer_or_named(labelled):
     )
     for terms in ("age + I(age == 99)", "C(age > 0):C(age == 'Missing')", "I(region) + before"):
         assert len(problem(terms, data).rows) == 120
-    assert 99 in problem("before", data, by="age").groups
+    assert ("age", 99) in problem("before", data, by="age").groups
 
 
 @pytest.mark.parametrize(

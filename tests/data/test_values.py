@@ -107,7 +107,10 @@ def test_long_identifiers_stay_distinct(convert, kind):
     built = problem("C(id)", data, cluster="id", by="id", exact=("id",))
     assert_array_equal(built.cluster, np.arange(1, 120) // 4)
     assert_array_equal(built.exact, built.cluster)
-    assert list(built.groups) in ([*ids[1:].unique()], [*map(str, ids[1:].unique())])
+    assert [group.level for group in built.groups] in (
+        [*ids[1:].unique()],
+        [*map(str, ids[1:].unique())],
+    )
     assert len(built.x.names) == 30
 
 

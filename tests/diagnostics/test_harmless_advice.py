@@ -31,9 +31,11 @@ def test_no_remedy_for_a_rare_exposure_drops_most_rows():
     (poor,) = (
         one for one in ps.estimate(data, "d ~ x", "y").findings if one.code == "poor_overlap"
     )
+    assert "Percentiles(2.5, 97.5)" in poor.message
+    assert "on='treated'" in poor.message
     for remedy in poor.remedies:
         found = ps.estimate(data, "d ~ x", **{"outcome": "y"} | remedy)
-        assert found.n_trimmed == 0
+        assert found.n_trimmed < len(x) / 2
         assert abs(found.effect) < 3 * found.std_error
 
 

@@ -55,11 +55,11 @@ def test_a_new_summary_gets_its_sandwich_draws_and_jackknife():
     moves = np.array([variances(sample, 1 + h) - variances(sample, 1 - h) for h in 1e-5 * members])
     assert_allclose(fit.covariances[0], moves.T @ moves / 4e-10, rtol=1e-5)
 
-    (deleted,) = resampling.without_clusters([fit], None)
+    (deleted,) = refits.refit([fit], resampling.deletions_for(fit.data, 2, None))
     expected = [variances(sample, 1 - own) for own in members]
     assert_allclose(np.sort(deleted.values, 0), np.sort(expected, 0), rtol=1e-8)
 
-    draws = resampling.draws_for(fit, ps.Bootstrap(4), 0, None)
+    draws = resampling.draws_for(fit.data, 2, ps.Bootstrap(4), 0, None)
     plan = jax.device_put(draws.plan)
     for number, values in enumerate(refits.refit([fit], draws)[0].values):
         counts = schemes.draw_counts(plan, "ordinary", draws.words, number, float)

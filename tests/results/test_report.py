@@ -98,7 +98,7 @@ def test_hostile_names_and_labels_stay_text(tmp_path):
     assert not {"\x1b", "\u202e"} & {*page.text, *result.summary()}
     assert max(map(len, result.summary().splitlines())) <= 80
     sources = [value.split(",") for name, value in page.attributes if name == "src"]
-    assert [kind for kind, _ in sources] == ["data:image/svg+xml;base64"] * 3
+    assert [kind for kind, _ in sources] == ["data:image/svg+xml;base64"] * 4
     for _, picture in sources:
         tree = ElementTree.fromstring(base64.b64decode(picture))
         assert not any(node.tag.endswith("script") for node in tree.iter())

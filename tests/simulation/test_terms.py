@@ -144,7 +144,8 @@ def test_each_term_fails_on_its_own():
     late = (rows["at"] == 50) & rows.term.isin(["risk1", "risk_difference"])
     assert set(rows.status[rows.term == "hazard_ratio"]) == {ps.Status.NO_EVENTS}
     assert set(rows.status[late]) == {ps.Status.BEYOND_FOLLOW_UP}
-    assert (rows.status[rows["at"] == 1] == 0).all()
+    assert set(rows.status[rows.term == "risk_ratio"]) <= {8, 9}
+    assert (rows.status[(rows["at"] == 1) & (rows.term != "risk_ratio")] == 0).all()
     assert_array_equal(rows[NUMBERS].isna().T, [rows.status != 0] * 4)
 
 

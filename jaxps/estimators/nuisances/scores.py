@@ -105,8 +105,10 @@ class Nuisances(NamedTuple):
         """
         if self.limits is None:
             return self.for_observed(self.up_to(self.settings.cap))
+        # A limit may be a row's own weight, which must keep its derivative.
+        xp, weights, (low, high) = namespace(self), self.up_to(None), self.limits
         return self.for_observed(
-            namespace(self).maximum(self.up_to(self.limits[1]), self.limits[0])
+            xp.where(weights < low, low, xp.where(weights > high, high, weights))
         )
 
     def up_to(self, cap: Any) -> Array:

@@ -142,6 +142,8 @@ def check_strata(sample: Sample, inference: object) -> None:
         strata = units_of(
             host, np.size(sample.cluster if host.cluster is not None else host.strata)
         )[1]
+        if (host.strata != host.strata).any():
+            raise InputError("The Sample's strata have a missing label.")
         if strata is not None and (lone := np.asarray(strata.clusters) == 1).any():
             raise InputError(lone_strata(np.unique(host.strata[lone]).tolist(), "the Sample"))
 

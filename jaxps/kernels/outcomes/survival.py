@@ -60,8 +60,7 @@ def _median_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tupl
     """
     (times, risks, hazards), (moved, raised, _) = primals, tangents
     step = _first_reaching(risks, 0.5)
-    steps = jnp.arange(len(times))
-    greenwood = jnp.where(steps <= step[:, None], hazards**2, 0).sum(1, keepdims=True)
+    greenwood = jnp.where(times <= times[step, None], hazards**2, 0).sum(1, keepdims=True)
     reach = jnp.minimum(1.96 * 0.5 * jnp.sqrt(greenwood), 0.5)
     low, high = 0.5 - reach, jnp.minimum(0.5 + reach, risks[:, -1:])
     found = _median(*primals)
@@ -81,4 +80,5 @@ def _median(times: Array, risks: Array, hazards: Array) -> Array:
 
 def medians(timeline: Timeline, sets: RiskSets, rises: Array) -> Array:
     """Return the (arms,) first times at which the risk reaches a half; NaN if it never does."""
-    return _median(timeline.times, running_sum(rises), safe_divide(sets.events, sets.at_risk))
+    hazards = safe_divide(sets.events, sets.at_risk[:, timeline.first])
+    return _median(timeline.times, running_sum(rises), hazards)

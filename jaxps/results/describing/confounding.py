@@ -104,9 +104,10 @@ def tipping(of_bounds: float, of_interval: float | None, level: float) -> Fact:
 def draws(record: Record, options: Bootstrap | None, failed: int) -> Fact:
     if options is None:
         return "Inference", "none"
-    cluster = record.problem.request.cluster
+    cluster, strata = record.problem.request.cluster, record.problem.request.strata
     words = [
         f"{options.scheme} bootstrap" + (f" of the clusters in {cluster}" if cluster else ""),
+        *([f"rescaled within the strata of {strata}"] if strata else []),
         f"{options.draws:,} draws" + (f" ({failed:,} failed)" if failed else ""),
         f"seed {options.seed}",
         "percentile interval",

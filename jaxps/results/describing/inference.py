@@ -148,7 +148,7 @@ def sentences(contrasts: Sequence[Record]) -> Iterator[Sentence]:
         )
     yield from _intervals(inferred)
     if further := next(filter(None, map(_in_subgroups, inferred)), ""):
-        yield say(f"Subgroups with a small arm or few events were corrected for that ({further})")
+        yield say(f"Subgroups with a small arm or few events also get {further}")
     if any(line.term.endswith("_ratio") for pair in inferred for line in joint.lines(pair)):
         yield say("Intervals and p-values of ratios are formed on the log scale")
 

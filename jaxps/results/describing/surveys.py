@@ -6,8 +6,6 @@ import numpy as np
 
 from jaxps import references as by
 from jaxps.inference.replicates import KINDS
-from jaxps.kernels.arrays import as_array
-from jaxps.kernels.sampling.strata import sizes
 from jaxps.references import Sentence, say
 from jaxps.render.document import Fact
 from jaxps.results.record import Record
@@ -17,9 +15,9 @@ def plain(record: Record) -> dict[str, object]:
     """Return the keys that only an analysis with a design or a subset has."""
     problem, found = record.problem, dict[str, object]()
     if problem.strata is not None:
-        _, left, every = sizes(as_array(np.asarray(problem.cluster)), problem.strata)
-        found = {"strata": np.count_nonzero(left), "clusters": int(every.sum())}
-        found["empty_clusters"] = int((every - left).sum())
+        clusters, strata = problem.survey_size
+        used = len(np.unique(np.asarray(problem.cluster)[record.before > 0]))
+        found = {"strata": strata, "clusters": clusters, "empty_clusters": clusters - used}
     if problem.replicates is not None:
         scales = problem.replicates.scales
         found = {
@@ -40,8 +38,9 @@ def _design(record: Record) -> str:
         return f"{design['replicates']:,} replicate weights ({kind}{scale})"
     units = "primary sampling units" if record.problem.request.cluster else "participants"
     strata = f"{design['strata']:,} {'stratum' if design['strata'] == 1 else 'strata'}"
-    empty = f", {design['empty_clusters']:,} of them outside the analysis"
-    return f"{design['clusters']:,} {units} in {strata}{empty * bool(design['empty_clusters'])}"
+    used = design["clusters"] - design["empty_clusters"]
+    left = f", of which {used:,} {units.split()[-1]} are in the analysis"
+    return f"{design['clusters']:,} {units} in {strata}{left * bool(design['empty_clusters'])}"
 
 
 def facts(record: Record) -> Iterator[Fact]:
@@ -69,7 +68,8 @@ def errors(record: Record, draws: str) -> Iterator[Sentence]:
     if record.problem.replicates is not None:
         yield say(f"Standard errors come from {_design(record)}, each of which repeats every fit")
         return
-    yield say(f"The survey has {_design(record)}, taken as sampled with replacement")
+    yield say(f"The survey has {_design(record)}")
+    yield say("They were taken as sampled with replacement")
     if draws:
         text = f"Standard errors come from {draws} draws of the rescaling bootstrap within strata"
         yield say(f"{text}, each of which repeats every fit", by.RAO_WU)

@@ -170,8 +170,8 @@ def _bootstrap(record: Record, inference: DrawsChoice) -> Bootstrap | None:
     if record.problem.replicates is not None:
         raise InputError(
             "The bounds' intervals are percentiles of a bootstrap, which replicate weights do not "
-            "give. Estimate with strata= and cluster=, or ask for the bounds alone with "
-            "inference=None."
+            "give. Estimate with strata= and cluster=, or with the weights alone and "
+            "inference=None for bounds without intervals."
         )
     if isinstance(inference, str) and inference in ("auto", "bootstrap"):
         own = record.source.inference

@@ -10,7 +10,7 @@ from jaxps.errors import check_level
 from jaxps.render import charts, sheets, tables as shown
 from jaxps.render.document import Report, Summary
 from jaxps.results import uncertainty
-from jaxps.results.describing import estimates
+from jaxps.results.describing import estimates, surveys
 from jaxps.results.describing.inference import corrections
 from jaxps.results.objects.interface import Written, record_of
 from jaxps.results.objects.result import Result
@@ -135,6 +135,7 @@ class Comparison(Written, Mapping[str, Result]):
         first = record_of(next(iter(self.results.values())))
         if not first.problem.of_mean:
             facts.insert(0, ("Estimate", estimates.words(first, "effect")))
+        facts += surveys.facts(first)
         warned: dict[str, list[str]] = {}
         for label, result in self.results.items():
             for warning in result.warnings:

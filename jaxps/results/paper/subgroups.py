@@ -153,11 +153,13 @@ def balance_tables(whole: Record, balance: dict[Group | None, dict[str, float]])
 def panels(records: Sequence[Record], level: float, scaled: bool) -> list[Panel]:
     """Gather the effects by their scale."""
     whole, found = records[0], defaultdict[tuple[bool, str], list[Entry]](list)
-    for block in blocks(records, level, scaled):
-        first = _overall(block)
-        if first.line.name != "effect":
-            continue
-        own = found[first.is_ratio, first.name]
+    listed = [b for b in blocks(records, level, scaled) if _overall(b).line.name == "effect"]
+    firsts = list(map(_overall, listed))
+    kinds = [{one.name for one in firsts if one.is_ratio == ratio} for ratio in (False, True)]
+    for first, block in zip(firsts, listed, strict=True):
+        # Only a paper's percentages need an axis apart from other differences.
+        title = first.name if scaled or len(kinds[first.is_ratio]) == 1 else "Effect"
+        own = found[first.is_ratio, title]
         place = heading_of(whole, first.line)
         own += [Entry(place)] * bool(place and block[1:])
         for row in block:

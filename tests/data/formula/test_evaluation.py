@@ -101,7 +101,7 @@ def test_a_date_keeps_its_text_as_a_level_a_group_and_an_arm(days):
     data = PEOPLE.assign(day=days, age=age.mask(age == age[0]))
     built = problem("C(day, Treatment('2020-01-31')) + day:age", data, by="day")
     assert built.x.names[1] == "C(day, Treatment('2020-01-31'))[T.2020-01-01]"
-    assert list(built.groups) == sorted(set(WRITTEN))
+    assert [group.level for group in built.groups] == sorted(set(WRITTEN))
     arms = build(data[~north], Request("day ~ before", "y", treated="2020-01-31"))
     assert_array_equal(arms.d, region[~north] == 2)
 
