@@ -125,9 +125,9 @@ def build(data: object, request: Request) -> Problem:
     findings[:] = dict.fromkeys(findings)
     adjusted = dict.fromkeys([*roles.covariates, *request.exact, *request.calipers])
     measured = as_measured(problems[0] if problems else problem, adjusted, columns)
-    origin = Origin(data)
+    origin, dates = Origin(data), frozenset(filter(frame.holds_dates, adjusted))
     for own in (problem, *problems):
-        own.covariates, own.origin = measured, origin
+        own.covariates, own.dates, own.origin = measured, dates, origin
     if not is_list(request.outcome):
         return problems[0] if problems else problem
     responses.name_apart(problems)

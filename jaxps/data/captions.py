@@ -73,9 +73,18 @@ def bare_column(factor: Factor) -> str | None:
     return next(iter(factor.uses)) if code is None else column_name(code)
 
 
-def basis_kind(factor: Factor) -> str | None:
-    """Return "spline" or "polynomial" for a factor that is the basis of one."""
-    return _BASES.get(_called(factor.code))
+def transformation(factor: Factor) -> str | None:
+    """Say how a factor changes its columns, if it does."""
+    if bare_column(factor) is not None:
+        return None
+    code = _unwrapped(factor)
+    if basis := _BASES.get(_called(code)):
+        return f"as a {basis}"
+    return (
+        "on the log scale"
+        if "log" in ast.unparse(getattr(code, "func", ast.Pass()))
+        else "with a transformation"
+    )
 
 
 class _Captions:

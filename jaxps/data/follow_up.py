@@ -17,7 +17,7 @@ from jaxps.data.reading.frames import Column
 from jaxps.errors import InputError
 from jaxps.estimators.summaries.means import Summary
 from jaxps.estimators.summaries.outcomes import Survival, summary_of
-from jaxps.findings import Finding
+from jaxps.findings import Finding, Remedy
 from jaxps.kernels.outcomes.timeline import CENSORED
 
 # Times that differ by less than the first share of the longest differ by rounding alone. R's
@@ -69,6 +69,22 @@ def with_entry(
             "Leave out the rows that were never at risk."
         )
     return [time, entry]
+
+
+def entered_too_late(problem: Problem, wanted: Survival) -> list[Finding]:
+    if problem.entry is None or not (count := int((problem.entry >= problem.y).sum())):
+        return []
+    condition = f"{wanted.entry} < {wanted.censor_at:.15g}"
+    own = problem.request.subset
+    return [
+        Finding(
+            "never_at_risk",
+            f"{count:,} rows enter only once the follow-up has ended, so they count for the score "
+            "and the balance but are never at risk. Leave them out with ",
+            Remedy("subset", f"({own}) & ({condition})" if own else condition),
+            ".",
+        )
+    ]
 
 
 def _check_duration(factor: Factor, time: np.ndarray, columns: Columns) -> None:

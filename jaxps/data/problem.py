@@ -73,6 +73,7 @@ class Problem:
         groups: for each subgroup, a mask of its rows.
         whole_weights: if `weights` are zero outside a subgroup, those of all the rows.
         covariates: by name, the columns that are adjusted for, as they were measured.
+        dates: those among them that hold dates.
         caption: of the outcome's values or, for a time, of its event.
         time_unit: a word such as "day", if the time's name or label tells it.
         strata: of a survey. Its clusters are then numbered within them, or else are the rows.
@@ -123,6 +124,7 @@ class Problem:
     survey_size: tuple[int, int] = (0, 0)
     outside: int = 0
     subset_caption: str = ""
+    dates: frozenset[str] = frozenset()
     origin: Origin = field(default_factory=Origin)
     time_unit: str = ""
     caption: str = ""

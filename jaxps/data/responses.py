@@ -99,6 +99,7 @@ def with_summary(problem: Problem, response: Response, columns: Columns) -> Prob
             cut: Any = problem.y, problem.events, problem.entry
             cut = censored_at(wanted.censor_at, *cut)
             problem.y, problem.events, problem.entry = cut
+            problem.findings += follow_up.entered_too_late(problem, wanted)
         has_event = EVENT in np.concatenate(problem.by_arm(problem.events))
         if not has_event and not response.request.in_list:
             raise InputError(

@@ -247,7 +247,7 @@ def _gaps(
                 lacking[name].append(option)
     allowed = {name for name in lacking if not lacking[name]}
     listed = outcomes if is_list(request.outcome) else ()
-    return Gaps(request.missing == "raise", allowed, lacking, listed)
+    return Gaps(request.missing == "raise", allowed, lacking, listed, request.by_columns)
 
 
 def is_list(outcome: object) -> bool:

@@ -28,12 +28,14 @@ class Variable(NamedTuple):
 
     Attributes:
         column: the one whose value labels apply, if it is a plain column.
+        is_date: its numbers are days since 1970.
     """
 
     name: str
     caption: str
     values: Column
     column: str | None
+    is_date: bool = False
 
 
 def as_measured(problem: Problem, names: Collection[str], columns: Columns) -> dict[str, Column]:
@@ -57,7 +59,12 @@ def variables(problem: Problem, names: Names) -> list[Variable]:
             for factor in matrix.made_of
             if factor.shown in matrix.factors
         }
-        return [_of_column(problem, n, n, a, n in coded) for n, a in problem.covariates.items()]
+        return [
+            _of_column(problem, name, name, values, name in coded)._replace(
+                is_date=name in problem.dates
+            )
+            for name, values in problem.covariates.items()
+        ]
     listed = list(names) if is_list(names) else [names]
     if not all(isinstance(name, str) and name.strip() for name in listed):
         raise InputError(f"The variables must be a list of names, such as ['age'], not {names!r}.")
@@ -79,9 +86,9 @@ def _parsed(name: str, columns: Collection[str]) -> Factor:
 def _named(problem: Problem, factors: dict[str, Factor]) -> Iterator[Variable]:
     for name, factor in factors.items():
         column = bare_column(factor)
-        values = problem.covariates.get(column or "")
+        values, is_date = problem.covariates.get(column or ""), column in problem.dates
         if values is None:
-            values = _read(problem, expressions.column(column) if column else factor)
+            values, is_date = _read(problem, expressions.column(column) if column else factor)
         if column is None:
             found = Variable(name, expression_caption(problem, factor), values, None)
         else:
@@ -89,7 +96,7 @@ def _named(problem: Problem, factors: dict[str, Factor]) -> Iterator[Variable]:
             found = _of_column(problem, name, column, values, is_factor)
         if len(getattr(found.values, "categories", ())) > _MOST_LEVELS:
             raise InputError(f"{name!r} has over {_MOST_LEVELS} levels: is it an identifier?")
-        yield found
+        yield found._replace(is_date=is_date)
 
 
 def _of_column(problem: Problem, name: str, column: str, values: Column, coded: bool) -> Variable:
@@ -103,8 +110,8 @@ def _of_column(problem: Problem, name: str, column: str, values: Column, coded: 
     )
 
 
-def _read(problem: Problem, factor: Factor) -> Column:
-    """Read a variable that the analysis did not use, and check that the rows are still the same."""
+def _read(problem: Problem, factor: Factor) -> tuple[Column, bool]:
+    """Read a variable that the analysis did not use, and tell whether it holds dates."""
     if problem.origin.data is None:
         raise InputError(
             f"A result that was pickled keeps only its covariates, and not {factor.label!r}. "
@@ -133,7 +140,8 @@ def _read(problem: Problem, factor: Factor) -> Column:
     if (gap := columns.lacking(factor.uses)) is not None:
         values = values.mask(gap)
     found = values.values[rows]
-    return found.remove_unused_categories() if isinstance(found, pd.Categorical) else found
+    found = found.remove_unused_categories() if isinstance(found, pd.Categorical) else found
+    return found, factor.code is None and frame.holds_dates(factor.label)
 
 
 def _agree(before: Column, now: Column) -> bool:

@@ -114,21 +114,20 @@ def _thin_start(record: Record) -> Iterator[Finding]:
         return
     timeline, used = data.in_order(), record.weights.used
     sets, counts = (risk_sets(timeline, w, data.d.clip(0, 1), 2) for w in (used, 1.0 * (used > 0)))
-    for arm in (1, 0):
-        at_risk = counts.at_risk[arm]
-        early = (np.arange(len(at_risk)) < at_risk.argmax()) & (at_risk < at_risk.max() / 4)
-        drops = np.where(early, safe_divide(sets.events[arm], sets.at_risk[arm]), 0)
-        if drops.max() > _STEEP:
-            step = int(drops.argmax())
-            yield Finding(
-                "thin_risk_set",
-                f"At {timeline.times[step]:,.10g}, the {record.arm_name(arm)} arm has an event "
-                f"with only {at_risk[step]:.0f} at risk, which alone takes {drops[step]:.0%} off "
-                "all of its later curve. For the risks, the restricted mean and the median, start "
-                "at a time when more have entered: keep the rows that are followed beyond it, and "
-                "raise any earlier entry to it.",
-            )
-            return
+    at_risk = np.asarray(counts.at_risk)
+    rising = np.arange(at_risk.shape[1]) < at_risk.argmax(1, keepdims=True)
+    early = rising & (at_risk < at_risk.max(1, keepdims=True) / 4)
+    drops = np.where(early, safe_divide(sets.events, sets.at_risk), 0)
+    if drops.max() > _STEEP:
+        arm, step = divmod(int(drops.argmax()), drops.shape[1])
+        yield Finding(
+            "thin_risk_set",
+            f"At {timeline.times[step]:,.6g}, the {record.arm_name(arm)} arm has an event with "
+            f"only {at_risk[arm, step]:.0f} at risk, which alone takes {drops.max():.0%} off all "
+            "of its later curve. For the risks, the restricted mean and the median, start at a "
+            "time when more have entered: keep the rows that are followed beyond it, and raise "
+            "any earlier entry to it.",
+        )
 
 
 def _why(record: Record, events: list[np.integer]) -> str:

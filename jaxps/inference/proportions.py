@@ -118,7 +118,7 @@ def sizes_in_tail(at: Array | float, data: Data, pair: PairWeights) -> Array:
         timeline = data.timeline or data.in_order()
         sets = risk_sets(timeline, pair.used, pair.d.clip(0, 1), 2)
         survival = xp.where(timeline.times < last, 1 - safe_divide(*sets), 1).prod(1)
-        sizes = left.sum(1) ** 2 / (left**2).sum(1) / xp.maximum(survival, 1e-30)
+        sizes = safe_divide(left.sum(1) ** 2, (left**2).sum(1)) / xp.maximum(survival, 1e-30)
         return xp.where(few, sizes, xp.inf)
 
     return choose(few.any(), peto, lambda: xp.full(2, xp.inf))

@@ -21,7 +21,8 @@ from jaxps.inference.proportions import Risks, sizes_in_tail
 from jaxps.inference.quantities import Name, Quantity, for_quantity
 from jaxps.kernels.arrays import as_array, choose, namespace
 from jaxps.kernels.linalg import dot, own_sums
-from jaxps.kernels.outcomes.timeline import EVENT
+from jaxps.kernels.outcomes.survival import median_limits
+from jaxps.kernels.outcomes.timeline import EVENT, risk_sets
 from jaxps.kernels.weights import by_arm
 
 # With fewer events than this in an arm, or fewer rows without one, a normal interval falls short.
@@ -116,10 +117,18 @@ class Uncertainty:
             is_risk = np.bool(self.rules.interval == "normal")
         if not self.covariances:
             return np.False_
-        counted = np.s_[:, 1] if self.measure.name == "rate" else ...
-        return choose(
-            is_risk, lambda: self.events[counted].min() < _FEW_EVENTS, lambda: as_array(False)
-        )
+        return choose(is_risk, self._has_few_events, lambda: as_array(False))
+
+    def _has_few_events(self) -> Array:
+        if self.measure.name == "rate":
+            return self.events[:, 1].min() < _FEW_EVENTS
+        few = self.events.min() < _FEW_EVENTS
+        if "entry" not in self.data.columns:
+            return few
+        # A thin early risk set can leave a risk less certain than its events suggest.
+        xp, risks = namespace(self.values), self.values[:2]
+        variances = xp.stack([self.variance("mean0"), self.variance("mean1")])
+        return few | (xp.minimum(risks, 1 - risks) ** 2 < _FEW_EVENTS / 2 * variances).any()
 
     @cached_property
     def _spells(self) -> tuple[Array, Array]:
@@ -236,19 +245,23 @@ class Uncertainty:
 
         return function
 
-    def _left_open(self, name: Name, ends: Ends, level: Level) -> Ends:
-        """Take the limit off a median that may lie beyond its arm's last event."""
-        xp, y, had = namespace(self.values), self.data.y, self.data.columns["event"] == EVENT
-        times = xp.where(by_arm(self.weights.used, self.weights.d) > 0, y, 0)
-        last = xp.where(had, times, 0).max(1)
+    def _median_interval(self, name: Name, level: Level) -> Ends:
+        """Return an arm's limits, or both arms' combined as by Zou and Donner (2008)."""
+        xp, timeline = namespace(self.values), self.data.timeline or self.data.in_order()
+        sets = risk_sets(timeline, self.weights.used, self.weights.d.clip(0, 1), 2)
         errors = xp.sqrt(xp.stack([self.variance("mean0"), self.variance("mean1")]))
-        upper = self.values[:2] + level.critical_value(self.degrees_of_freedom(name)) * errors
-        beyond = (upper > last) & (xp.where(had, 0, times).max(1) >= last)
-        control, treated, effect = self.gradient(name)
-        slopes = xp.stack([control - effect, treated + effect])
-        low = xp.where(effect == 0, xp.maximum(ends[0], 0), ends[0])
-        low = xp.where((beyond & (slopes < 0)).any(), -xp.inf, low)
-        return low, xp.where((beyond & (slopes > 0)).any(), xp.inf, ends[1])
+        z = level.critical_value(self.degrees_of_freedom(name))
+        with np.errstate(all="ignore"):
+            gaps = abs(xp.stack(median_limits(timeline, sets, errors, z)) - self.values[:2])
+            shared = (errors @ errors - self.variance("effect")) / (2 * errors.prod())
+            control, treated, effect = self.gradient(name)
+            together = xp.where(effect == 0, 0, xp.clip(xp.nan_to_num(shared), -1, 1))
+            # The difference falls as the controls' median rises.
+            a = xp.where(effect != 0, gaps[::-1, 0], xp.where(control != 0, gaps[:, 0], 0))
+            b = xp.where(treated + effect != 0, gaps[:, 1], 0)
+            reach = xp.sqrt(xp.maximum(a * a + b * b - 2 * together * a * b, 0))
+        down, up = xp.where(xp.isinf(a + b), xp.inf, reach)
+        return self.estimate(name) - down, self.estimate(name) + up
 
     def score_interval(self, name: Name, level: Level) -> Ends:
         z = level.critical_value(self.degrees_of_freedom(name))
@@ -272,7 +285,12 @@ class Uncertainty:
 
         def found() -> Ends:
             by_score = kind is None and self.by_score
-            ends = choose(by_score, lambda: self.score_interval(name, level), usual)
-            return self._left_open(name, ends, level) if self.measure.name == "median" else ends
+            if self.measure.name == "median":
+                ends, xp = self._median_interval(name, level), namespace(self.values)
+                # The draws that do not reach a median are no evidence of a limit.
+                pairs = zip(ends, ends if own == "normal" else usual(), strict=True)
+                low, high = (xp.where(xp.isinf(end), end, drawn) for end, drawn in pairs)
+                return low, high
+            return choose(by_score, lambda: self.score_interval(name, level), usual)
 
         return choose(self.void, lambda: (centre * np.nan, centre * np.nan), found)

@@ -32,12 +32,12 @@ def height(arms: int) -> int:
     return 11 + 3 * arms // 2
 
 
-def draw(ax: "Axes", curves: Sequence[Curve], time: str) -> None:
+def draw(ax: "Axes", curves: Sequence[Curve], time: str, origin: float = 0) -> None:
     name = "survival" if "survival" in curves[0].table else "incidence"
     start, palette = float(name == "survival"), colours(len(curves))
     entries: list[tuple[Artist, str]] = []
     for (label, table, _), colour in zip(curves, palette, strict=True):
-        times = np.append(0, table.time)
+        times = np.append(origin, table.time)
         for kind, alpha in _SHADES.items() if "band_low" in table else ():
             low, high = (np.append(start, table[f"{kind}_{end}"]) for end in ("low", "high"))
             ax.fill_between(times, low, high, step="post", color=colour, alpha=alpha, linewidth=0)
@@ -45,7 +45,7 @@ def draw(ax: "Axes", curves: Sequence[Curve], time: str) -> None:
         entries.append((line, label))
     last = max(curve.table.time.max() for curve in curves)
     ax.set(xlabel=literal(time, 64), ylabel="Survival" if start else "Cumulative incidence")
-    ax.set_xlim(0, last or 1)
+    ax.set_xlim(origin, last if last > origin else origin + 1)
     table = pd.concat([curve.table for curve in curves])
     shown = table.filter(regex="survival|incidence|_(low|high)")
     distance = np.abs(shown - start)
@@ -58,7 +58,7 @@ def draw(ax: "Axes", curves: Sequence[Curve], time: str) -> None:
             (patch,) = ax.fill([], color=GREY, alpha=2 * _SHADES[kind], linewidth=0)
             entries.append((patch, label))
     legend(ax, entries, 4)
-    ticks = np.array([tick for tick in ax.get_xticks() if 0 <= tick <= last])
+    ticks = np.array([tick for tick in ax.get_xticks() if origin <= tick <= last])
 
     def write(text: str, x: float, row: int, colour: str, side: str = "center") -> None:
         ax.annotate(
@@ -79,8 +79,8 @@ def draw(ax: "Axes", curves: Sequence[Curve], time: str) -> None:
     )
     for number, (heading, counts) in enumerate(blocks.items()):
         first = number * (len(curves) + 1)
-        write(heading, 0, first, "black", "right")
+        write(heading, origin, first, "black", "right")
         for row, (curve, own, colour) in enumerate(zip(curves, counts, palette, strict=True), 1):
-            write(literal(curve.label, 20), 0, first + row, colour, "right")
+            write(literal(curve.label, 20), origin, first + row, colour, "right")
             for tick, count in zip(ticks, own, strict=True):
                 write(f"{count:,.0f}", tick, first + row, colour)

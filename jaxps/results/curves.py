@@ -49,11 +49,14 @@ def at_risk(record: Record, arm: int, times: np.ndarray, weighted: bool = False)
 
     if problem.entry is None:
         return beyond(problem.y, "left", times)
-    # At the origin, those who enter there count, as they do without delayed entry.
+    # At the first entry, those who enter there count, as they do at 0 without delayed entry.
     unseen = np.where(
-        times > 0, beyond(problem.entry, "left", times), beyond(problem.entry, "right", times)
+        times > problem.entry.min(),
+        beyond(problem.entry, "left", times),
+        beyond(problem.entry, "right", times),
     )
-    return (beyond(problem.y, "left", times) - unseen).clip(0)
+    found = beyond(problem.y, "left", times) - unseen
+    return np.where(found > 1e-9 * weights.sum(), found, 0)
 
 
 def table(records: Sequence[Record], level: float, times: object = None) -> pd.DataFrame:

@@ -162,6 +162,7 @@ def _survival(
         for arm in tables.arm_keys(records[0])
     ]
     time = str(problem.request.outcome)
+    origin = 0 if problem.entry is None else problem.entry.min()
     if time not in problem.variable_labels and problem.time_unit:
         time = f"{problem.time_unit.title()}s"
-    survival_chart.draw(ax, shown, names.variable(problem, time))
+    survival_chart.draw(ax, shown, names.variable(problem, time), origin)

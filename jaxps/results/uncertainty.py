@@ -142,8 +142,14 @@ def row(record: Record, name: str, level: float, kind: IntervalName | None) -> d
     by_ranks = (kind or found.rules.interval) == "percentile"
     if by_ranks and record.measure.name == "quantile" and not found.void:
         p_value = _percentile_p_value(np.asarray(found.drawn(name)))
-    if record.measure.name == "median" and math.isinf(low if centre > 0 else high):
-        p_value = np.nan
+    if record.measure.name == "median" and normal:
+        # From the side of its 95% interval that faces zero.
+        reach, df = (
+            abs(centre - interval(record, name, 0.95, "normal")[centre < 0]),
+            found.degrees_of_freedom(name),
+        )
+        statistic = abs(centre) * float(Level(0.95).critical_value(df)) / reach if reach else np.nan
+        p_value = 2 * _below(float(df), -float(statistic))
     return {
         "estimate": scale(centre),
         "std_error": error * (np.exp(centre) if ratio else 1),

@@ -121,6 +121,14 @@ def test_an_event_before_many_have_entered_is_told_and_the_advice_helps():
     assert "thin_risk_set" not in ps.estimate(later, MODEL, "Surv(enter, t, e)").warning_codes
 
 
+def test_rows_that_enter_after_the_end_are_told_of():
+    rows, outcome = late_entries(), ps.Survival("t", "e", entry="enter", censor_at=6)
+    (late,) = (
+        one for one in ps.estimate(rows, MODEL, outcome).findings if one.code == "never_at_risk"
+    )
+    assert ps.estimate(rows, MODEL, outcome, **late.remedies[0]).n == (rows.enter < 6).sum()
+
+
 def test_a_median_has_about_the_error_of_its_draws_and_no_limit_beyond_the_data():
     rows = followed(n=3000)
     result = ps.estimate(rows, MODEL, OUTCOME)
@@ -129,6 +137,10 @@ def test_a_median_has_about_the_error_of_its_draws_and_no_limit_beyond_the_data(
     assert_allclose(found.estimate, [brute.median(rows.t.values, rows.e.values, w) for w in arms])
     drawn = ps.estimate(rows, MODEL, OUTCOME, inference=ps.Bootstrap(400)).tidy().set_index("term")
     assert_allclose(found.std_error, drawn.std_error[found.index], rtol=0.25)
+    curve = result.curves(times=found.loc["median0", ["conf_low", "estimate", "conf_high"]]).iloc[
+        :3
+    ]
+    assert_allclose((curve.survival - 0.5) / curve.std_error[1], [1.96, 0, -1.96], atol=0.15)
     short = ps.Survival("t", "e", censor_at=found.estimate["median1"] + 0.1)
     ends = ps.estimate(rows, MODEL, short).tidy().set_index("term").conf_high
     assert np.isinf(ends[["median1", "median_difference", "median0"]]).tolist() == [

@@ -108,6 +108,14 @@ def test_table_1_prints_those_numbers():
     assert table["e, n (%)", "e, n (%)"][3].startswith(f"{design.weights[own.index] @ own.e:.0f} (")
 
 
+def test_a_date_is_printed_as_one():
+    rows = ROWS.assign(start=pd.Timestamp("2020-01-01") + pd.to_timedelta(ROWS.index, "D"))
+    middle = rows.start[rows.d == 1].quantile(0.5, interpolation="lower").date()
+    for formula, variables in (("d ~ start", None), (MODEL, ["start"])):
+        table = ps.weigh(rows, formula).table("baseline", variables=variables)
+        assert table.iloc[-1, 1].startswith(f"{middle} [2020-")
+
+
 def test_table_2_has_the_crude_beside_the_adjusted():
     result = ps.estimate(ROWS, MODEL, SURVIVAL)
     table, own = cells(result.table("effects")), ROWS[ROWS.d == 0]

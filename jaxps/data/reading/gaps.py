@@ -21,18 +21,23 @@ class Gaps(NamedTuple):
         allowed: the columns in which a row may lack a value.
         remedies: for other columns, the options that would allow it.
         outcomes: the columns of a list of outcomes.
+        subgroups: those of `by`.
     """
 
     refused: bool
     allowed: set[str]
     remedies: dict[str, list[Remedy]]
     outcomes: Collection[str] = ()
+    subgroups: Collection[str] = ()
 
     def advice(self, names: list[str]) -> list[Part]:
         """Name the ways to keep the rows that lack values in these columns."""
         options = dict.fromkeys(one for name in names for one in self.remedies.get(name, ()))
         shared = " A row that lacks one outcome is dropped for every outcome."
         shared *= any(name in self.outcomes for name in names)
+        if any(name in self.subgroups for name in names):
+            shared += " A row without a subgroup is dropped from the overall effect too, "
+            shared += "unless you fill that gap with a level such as 'unknown'."
         if not options:
             return [f"{shared} To keep them, impute the values and pool the results."]
         kept = "them" if all(name in self.remedies for name in names) else "more of them"

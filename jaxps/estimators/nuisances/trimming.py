@@ -89,7 +89,7 @@ class Percentiles(Trim):
     As a cap, it raises and lowers the weights to these percentiles of all the kept rows' weights,
     after stabilising. As a trim, it keeps the rows of both arms whose scores lie from the `low`
     percentile of the treated to the `high` one of the controls (Stürmer et al., 2010). The
-    percentiles are interpolated, as by R and NumPy, and a sampling weight counts as so many rows.
+    percentiles are interpolated, as by R and NumPy, and weighted by any sampling weights.
 
     Attributes:
         low: The lower percentile, from 0 to 100.

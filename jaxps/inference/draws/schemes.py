@@ -96,6 +96,7 @@ def _rao_wu_plan(cluster: Array, strata: Strata) -> Plan:
 
 def _rao_wu_counts(plan: Plan, key: Array, dtype: DTypeLike) -> Array:
     assert plan.choices is not None
+    assert plan.first is not None
     picked = uniform_below(key, plan.choices) + plan.first
     counts = tally(jnp.where(plan.choices > 0, picked, len(plan.choices)))
     return (look_up(counts, plan.slot) * plan.scale).astype(dtype)

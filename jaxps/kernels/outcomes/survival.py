@@ -52,33 +52,59 @@ def _first_reaching(risks: Array, levels: Array | float) -> Array:
     return ((risks >= levels - by_precision(risks.dtype, 1e-9, 1e-6)) & (risks > 0)).argmax(1)
 
 
-def _median_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    """A median jumps, so it is given the slope of its limit: −dF over the density.
+def _slope(times: Array, risks: Array, hazards: Array) -> tuple[Array, Array]:
+    """Return Greenwood's error of each arm's risk at its median, and the time for a unit of risk.
 
-    The density is a difference quotient across the 95% interval of the risk (Woodruff, 1952), so
-    that the normal interval is as long as that of Brookmeyer and Crowley (1982).
+    That is a difference quotient across the 95% interval of the risk.
     """
-    (times, risks, hazards), (moved, raised, _) = primals, tangents
-    step = _first_reaching(risks, 0.5)
-    greenwood = jnp.where(times <= times[step, None], hazards**2, 0).sum(1, keepdims=True)
-    reach = jnp.minimum(1.96 * 0.5 * jnp.sqrt(greenwood), 0.5)
-    low, high = 0.5 - reach, jnp.minimum(0.5 + reach, risks[:, -1:])
-    found = _median(*primals)
+    xp = namespace(times, risks)
+    passed = times <= times[_first_reaching(risks, 0.5), None]
+    error = 0.5 * xp.sqrt(xp.where(passed, hazards**2, 0).sum(1))
+    reach = xp.minimum(1.96 * error, 0.5)[:, None]
+    low, high = 0.5 - reach, xp.minimum(0.5 + reach, risks[:, -1:])
     span = times[_first_reaching(risks, high)] - times[_first_reaching(risks, low)]
-    sparsity = jnp.where(jnp.isnan(found), 0, safe_divide(span, (high - low)[:, 0]))
+    return error, xp.where(_reaches(risks, 0.5), safe_divide(span, (high - low)[:, 0]), 0)
+
+
+def _reaches(risks: Array, levels: Array | float) -> Array:
+    return risks[:, -1] >= levels - by_precision(risks.dtype, 1e-9, 1e-6)
+
+
+def _median_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """A median jumps, so it is given the slope of its limit: −dF over the density."""
+    (times, risks, _), (moved, raised, _) = primals, tangents
+    step = _first_reaching(risks, 0.5)
     # The risk at a time includes all the events that are tied there.
     last = jnp.searchsorted(times, times[step], side="right") - 1
-    return found, moved[step] - sparsity * raised[jnp.arange(len(risks)), last]
+    change = raised[jnp.arange(len(risks)), last]
+    return _median(*primals), moved[step] - _slope(*primals)[1] * change
 
 
 @with_derivative(_median_jvp)
 def _median(times: Array, risks: Array, hazards: Array) -> Array:
     xp = namespace(times, risks)
-    reached = risks[:, -1] >= 0.5 - by_precision(risks.dtype, 1e-9, 1e-6)
-    return xp.where(reached, times[_first_reaching(risks, 0.5)], xp.nan)
+    return xp.where(_reaches(risks, 0.5), times[_first_reaching(risks, 0.5)], xp.nan)
+
+
+def _curve(timeline: Timeline, sets: RiskSets, rises: Array) -> tuple[Array, Array, Array]:
+    hazards = safe_divide(sets.events, sets.at_risk[:, timeline.first])
+    return timeline.times, running_sum(rises), hazards
 
 
 def medians(timeline: Timeline, sets: RiskSets, rises: Array) -> Array:
     """Return the (arms,) first times at which the risk reaches a half; NaN if it never does."""
-    hazards = safe_divide(sets.events, sets.at_risk[:, timeline.first])
-    return _median(timeline.times, running_sum(rises), hazards)
+    return _median(*_curve(timeline, sets, rises))
+
+
+def median_limits(
+    timeline: Timeline, sets: RiskSets, errors: Array, z: Array | float
+) -> tuple[Array, Array]:
+    """Read off each curve where it is z errors from a half (Woodruff, 1952), given its median's.
+
+    A limit that the curve does not reach is infinite.
+    """
+    times, risks, hazards = _curve(timeline, sets, incidence_steps(timeline, sets))
+    xp, (plain, slope) = namespace(risks, errors), _slope(times, risks, hazards)
+    reach = z * xp.where(slope > 0, safe_divide(errors, slope), plain)
+    low, high = (times[_first_reaching(risks, 0.5 + side * reach[:, None])] for side in (-1, 1))
+    return low, xp.where(_reaches(risks, 0.5 + reach), high, xp.inf)

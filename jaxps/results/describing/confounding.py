@@ -35,6 +35,13 @@ def e_values(
     found, lacking, effects = {}, [], joint.effects(record)
     for line in effects:
         name = tables.effect_label(record, line.record) or names.arms(record.problem)[1]
+        outcome = line.record.problem.outcome
+        if (
+            record.outcomes
+            and (caption := names.outcome_heading(line.record.problem) + name[len(outcome) :])
+            not in found
+        ):
+            name = caption
         try:
             found[name] = e_value(line.record, level, pooled=pooled)
         except JaxpsError as error:

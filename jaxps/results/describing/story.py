@@ -1,11 +1,12 @@
 """What an analysis did, in sentences that could start a methods section."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from jaxps import references
-from jaxps.data.captions import basis_kind, variable_caption
+from jaxps.data.captions import transformation, variable_caption
 from jaxps.data.problem import Problem
 from jaxps.data.reading.frames import label
 from jaxps.estimators.method import Method, Uses
@@ -92,10 +93,10 @@ def _aim(whole: Record, record: Record, every_arm: bool) -> Iterator[Sentence]:
 
 def _covariates(problem: Problem) -> Iterator[Sentence]:
     curved = {
-        name: f" (as a {kind})"
+        name: f" ({kind})"
         for matrix in problem.matrices
         for factor in matrix.made_of
-        if (kind := basis_kind(factor))
+        if (kind := transformation(factor))
         for name in factor.uses
     }
     words = [variable_caption(problem, name) + curved.get(name, "") for name in problem.covariates]
@@ -103,6 +104,8 @@ def _covariates(problem: Problem) -> Iterator[Sentence]:
         yield Sentence(f"There were {len(words):,} covariates")
     elif words:
         yield Sentence(f"The covariate{'s were' if words[1:] else ' was'} {names.listed(words)}")
+    if any(len(term) > 1 for matrix in problem.matrices for term in matrix.terms):
+        yield Sentence("The models included interactions among them")
 
 
 def _population(record: Record, arms: list[str]) -> Iterator[Sentence]:
@@ -213,6 +216,11 @@ def _method(record: Record) -> Iterator[Sentence]:
         yield _chosen(estimator.method, **estimator.method.sentence_fields(record.fitted.details))
     if Uses.WEIGHTS | Uses.Z in estimator.method.uses and not modelled:
         yield Sentence("Here that model has only an intercept, so all rests on the score")
+    caption = partial(variable_caption, record.problem)
+    if exact := estimator.method.exact_columns:
+        fields["exact"] = list(map(caption, exact))
+    if estimator.method.caliper_columns:
+        fields["calipers"] = {caption(name): width for name, width in fields["calipers"].items()}
     for name, value in fields.items():
         word = value if isinstance(value, str) and value != "inf" else None
         if value and (name, word) in estimator.method.field_sentences:

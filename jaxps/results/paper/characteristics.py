@@ -75,9 +75,14 @@ def _sizes(records: Sequence[Record], arms: list[int]) -> Iterator[list[str]]:
         weights = (record.before if stage == "before" else record.after)[rows]
         return weights.sum() ** 2 / (weights**2).sum()
 
-    yield (sizes := row("Participants, n", lambda one, stage, own: counted(one, stage)[own].sum()))
-    if (worth := row("Effective sample size", effective))[1:] != sizes[1:]:
-        yield worth
+    def used(record: Record, stage: str, rows: np.ndarray) -> float:
+        return int(np.count_nonzero((record.before if stage == "before" else record.after)[rows]))
+
+    yield (sizes := row("Participants, n", used))
+    weights = row("Sum of weights", lambda one, stage, own: counted(one, stage)[own].sum())
+    yield from (
+        one for one in (weights, row("Effective sample size", effective)) if one[1:] != sizes[1:]
+    )
 
 
 class _Rows:
@@ -96,6 +101,10 @@ class _Rows:
         if isinstance(variable.values, pd.Categorical):
             yield [f"{name}, n (%)"]
             yield from (self._shares(INDENT + self._level(one), one) for one in parts)
+        elif variable.is_date and first.level.iloc[0] is None:
+            days = first[["median", "q1", "q3"]].to_numpy().astype("datetime64[D]")
+            cells = ["{} [{}, {}]".format(*row) for row in days]
+            yield self._row(f"{name}, median [Q1, Q3]", cells, list(first.smd))
         elif first.level.iloc[0] is not None:
             level = self._level(first)
             yield self._shares(f"{name}{'' if truth(level) else f': {level}'}, n (%)", first)

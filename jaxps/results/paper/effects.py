@@ -53,6 +53,7 @@ def table(whole: Record, outcomes: Sequence[Estimated], level: float) -> Table:
         "P values are for the adjusted estimates." * inferred,
         "Crude estimates compare all participants with a known outcome.",
         _note_on_counts(whole),
+        "NE, not estimable." * any("NE" in row[1:] for row in rows),
         "NR, not reached." * any("NR" in cell for row in rows for cell in row[1:]),
     ]
     return Table.of_rows(
@@ -137,13 +138,15 @@ def _estimates(outcome: Estimated) -> Iterator[list[str]]:
     for measure in sorted(first.measures, key=lambda one: ranks.get(one.measure.name, 0)):
         own = [f for f in outcome.adjusted.values() if f.line.record.measure == measure.measure]
         places = max((f.places for f in own if not f.is_ratio), default=0)
-        if measure.measure.name == "median" and not own:
+        # Beside competing events, the time without this one is no survival.
+        if not own or (measure.measure.name == "rmst" and first.of_kind("rmtl")):
             continue
 
         def row(name: str, figure: Figure, places: int = places) -> list[str]:
             plain = outcome.crude.get(figure.line.key)
             lacking = "NR" * (figure.line.record.measure.name == "median")
-            return [name, plain.text(places) if plain else lacking, figure.text(places), figure.p]
+            texts = [(one.text(places) or "NE") if one else lacking for one in (plain, figure)]
+            return [name, *texts, figure.p]
 
         if is_log := measure.measure.is_log:
             yield from [[own[0].name]] * first.has_contrasts

@@ -1,9 +1,10 @@
 """An estimate as a paper prints it: its name, its scale and its digits."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from jaxps.data.problem import Problem
 from jaxps.inference.quantities import is_ratio
 from jaxps.kernels.outcomes.timeline import EVENT
 from jaxps.render.numbers import p_value, places_for, with_interval
@@ -39,7 +40,11 @@ class Figure(NamedTuple):
     def name(self) -> str:
         """The name of a comparison, with its unit."""
         points = self.in_percent and self.line.name == "effect"
-        return estimates.words(self.line.record, self.line.name) + ", percentage points" * points
+        record, at = self.line.record, self.line.record.measure.at
+        words = estimates.words(record, self.line.name)
+        if at is not None and record.problem.events is not None:
+            words = f"{words.rpartition(' ')[0]} {names.moment(record.problem, at)}"
+        return words + ", percentage points" * points
 
     @property
     def p(self) -> str:
@@ -82,9 +87,11 @@ def figures(rows: Sequence[pooling.Across], level: float, scaled: bool = True) -
     return found
 
 
-def heading_of(whole: Record, line: Line) -> str:
+def heading_of(
+    whole: Record, line: Line, outcome: Callable[[Problem], str] = names.outcome_heading
+) -> str:
     """Tell a comparison from the others of an analysis: by its outcome, its arm, or both."""
     problem = line.record.problem
     arms = names.arms(problem)
-    parts = [names.outcome_heading(problem)] * bool(whole.outcomes)
+    parts = [outcome(problem)] * bool(whole.outcomes)
     return ", ".join(parts + [f"{arms[1]} vs {arms[0]}"] * whole.has_contrasts)

@@ -73,7 +73,10 @@ def compared(
             for name, record in methods.items()
             for kind in ("effects", *["subgroups"] * bool(record.subgroups))
         ]
-        results = [whole.participants([first]), "Table 2 and Figure 1 give each method's effect."]
+        found = {name: _effect(record, level) for name, record in methods.items()}
+        each = names.listed(f"{one.text() or 'not estimable'} by “{k}”" for k, one in found.items())
+        effects = f"{_axis(found[label], level)}: {each} (Table 2, Figure 1)."
+        results = [whole.participants([first]), effects]
         return Paper(whole.title(first), results, main, [chart], more)
 
     return base._replace(

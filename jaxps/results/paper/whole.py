@@ -9,7 +9,7 @@ from jaxps.data.captions import variable_caption
 from jaxps.data.variables import Names
 from jaxps.errors import InputError, check_choice
 from jaxps.render.document import Chart, Paper, Table
-from jaxps.render.numbers import capitalised, p_value
+from jaxps.render.numbers import capitalised, p_value, significant
 from jaxps.results import heterogeneity, plots, tables
 from jaxps.results.describing import names
 from jaxps.results.paper import characteristics, effects, subgroups
@@ -51,6 +51,7 @@ def paper(
     if whole.problem.outcome:
         outcomes = effects.estimated(records, level)
         main.append(effects.table(whole, outcomes, level))
+        results[0] += "".join(f" {text}" for text in ([] if whole.outcomes else _events(whole)))
         results.append(" ".join(_effects(whole, outcomes, level)))
     if whole.subgroups:
         main.append(subgroups.table(records, level, balance))
@@ -77,6 +78,11 @@ def participants(records: Sequence[Record]) -> str:
         arms = [f"{sizes[1]:,} treated", f"{sizes[0]:,} controls"]
     total = sizes[list(tables.arm_keys(record))].sum()
     text = f"The analysis included {total:,} participants: {names.listed(arms)} (Table 1)."
+    used = [np.count_nonzero(record.after[record.problem.d == a]) for a in tables.arm_keys(record)]
+    if sum(used) < total:
+        kept = names.listed(f"{count:,}" for count in used)
+        text += f" Of them, {kept} were used after {names.adjustment(record)}"
+        text += " and trimming" * bool(record.n_trimmed) + "."
     before, after = (subgroups.smds(records, stage).values() for stage in ("before", "after"))
     if before:
         text += (
@@ -93,12 +99,15 @@ def _effects(whole: Record, outcomes: Sequence[effects.Estimated], level: float)
         for key, figure in one.adjusted.items()
         if figure.line.name in ("effect", "risk_ratio") and not figure.line.record.source.number
     ]
+    if not whole.outcomes and not whole.has_contrasts:
+        risks = [f for f in outcomes[0].adjusted.values() if f.line.term == "risk_difference"]
+        main += [(outcomes[0].crude.get(figure.line.key), figure) for figure in risks[-1:]]
     if len(main) > _MOST_IN_WORDS:
         yield "Table 2 gives the crude and the adjusted effects."
         return
     for number, (plain, figure) in enumerate(main):
         place, (name, _, unit) = (
-            heading_of(whole, figure.line),
+            heading_of(whole, figure.line, names.outcome),
             figure.name.partition(", "),
         )
         name = "mean difference" if name == "Effect" else name[0].lower() + name[1:]
@@ -111,6 +120,20 @@ def _effects(whole: Record, outcomes: Sequence[effects.Estimated], level: float)
         crude = f", against a crude {plain.text(figure.places)}" if plain and plain.text() else ""
         text = f"{start} was {found}{crude}{' (Table 2)' * (number == len(main) - 1)}."
         yield text.replace(" -", " −").replace("(-", "(−").replace(") (Table", "; Table")
+
+
+def _events(record: Record) -> Iterator[str]:
+    problem, arms = record.problem, tables.arm_keys(record)
+    if (events := effects.events_of(record)) is None:
+        return
+    rows = [(problem.d == arm) & (record.after != 0) & problem.has_outcome for arm in arms]
+    counts = names.listed(f"{events[own].sum():,.0f} of {own.sum():,}" for own in rows)
+    text = f"In the arms, in that order, the event occurred in {counts}"
+    if problem.events is not None:
+        followed = np.median(np.asarray(problem.arrays.follow_up)[np.any(rows, 0)])
+        unit = f" {problem.time_unit}s" * bool(problem.time_unit)
+        text += f", during a median time at risk of {significant(followed)}{unit}"
+    yield f"{text}."
 
 
 def _heterogeneity(records: Sequence[Record]) -> str:
