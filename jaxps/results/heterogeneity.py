@@ -87,14 +87,15 @@ def _tests(
 
 
 def _error(line: Line) -> float:
-    """Return the standard error or, with few events, the one that the score interval implies."""
+    """Return the standard error or, with few events, any larger one that its interval implies."""
     found = line.record.uncertainty
     if found.void or not math.isfinite(found.estimate(line.name)):
         return np.nan
+    error = float(found.std_error(line.name))
     if not found.by_score:
-        return float(found.std_error(line.name))
+        return error
     low, high = found.score_interval(line.name, Level(0.95))
-    return float(high - low) / 2 / float(Level(0.95).critical_value(_freedom(line)))
+    return max(error, float(high - low) / 2 / float(Level(0.95).critical_value(_freedom(line))))
 
 
 def _freedom(line: Line) -> float:

@@ -72,7 +72,7 @@ def _aim(whole: Record, record: Record, every_arm: bool) -> Iterator[Sentence]:
         contrast, arms = treatment, [f"no {treatment}", treatment]
     aim = f"the {'average ' * problem.of_mean}effect of {contrast}"
     if problem.outcome:
-        aim = f"We estimated {aim} on {names.outcomes(whole)},"
+        aim = f"The analysis estimates {aim} on {names.outcomes(whole)},"
     else:
         aim = f"No outcome was looked at. The weights are for estimating {aim.rstrip(',')},"
     population, *losses = _population(record, arms)

@@ -1,7 +1,7 @@
 """Table 2: the events, and the crude beside the adjusted estimates."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -84,8 +84,9 @@ def events_of(record: Record) -> np.ndarray | None:
 def _counts(records: Sequence[Record]) -> Iterator[list[str]]:
     problem, arms = records[0].problem, list(tables.arm_keys(records[0]))
     counts = {"Participants, n": [np.ones(len(problem.d))] * len(records)}
-    if all((events := list(map(events_of, records)))[i] is not None for i in range(len(records))):
-        counts["Events, n"] = events  # type: ignore[assignment]
+    events = [own for own in map(events_of, records) if own is not None]
+    if len(events) == len(records):
+        counts["Events, n"] = events
     if problem.events is not None:
         if problem.causes:
             counts["Competing events, n"] = [
@@ -163,7 +164,7 @@ def _estimates(outcome: Estimated) -> Iterator[list[str]]:
 
 
 def _of_arms(
-    outcome: Estimated, measure: Record, own: list[Figure], row: Any
+    outcome: Estimated, measure: Record, own: list[Figure], row: Callable[[str, Figure], list[str]]
 ) -> Iterator[list[str]]:
     """Yield each arm's value. A median that is not reached has no figure."""
     problem = measure.problem
