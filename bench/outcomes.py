@@ -56,7 +56,7 @@ def survival_draws():
             return list(map(float, subprocess.check_output(command).split()))
 
         if shutil.which("Rscript"):
-            effects = ours().tidy().query("not term.str[-1].str.isdigit()").estimate
+            effects = ours().tidy().query("not term.str[-1].str.isdigit()").estimate[:3]
             for mode, calls in (("usual", "coxph, survfit"), ("lean", "coxph.fit, survfitKM")):
                 agree("R", in_r(mode, 1)[1:], effects)
                 peers[f"R {calls}"] = lambda mode=mode: in_r(mode)[0] * DRAWS / 100

@@ -67,6 +67,13 @@ def design_with_room(transform: np.ndarray, rows: int) -> DesignMatrix:
     )
 
 
+def rows_with_room(count: int, rows: int) -> np.ndarray:
+    """Return (count, capacity) numbers to be filled in up to `rows`, which then need no copy."""
+    padded = _aligned([count, capacity(rows)], np.dtype(float))
+    padded[:, rows:] = 0
+    return padded
+
+
 def cast(tree: _Tree, dtype: DTypeLike) -> _Tree:
     """Convert the floating-point arrays of a tree."""
 

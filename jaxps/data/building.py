@@ -90,9 +90,7 @@ def build(data: object, request: Request) -> Problem:
         weights = numbers("weight", request.weights, values[request.weights])
         problem.weights = _weights(problem, weights)
         if options := request.replicates:
-            problem.replicates = surveys.replicate_weights(
-                options, frame, replicated, columns.kept, weights
-            )
+            problem.replicates = surveys.replicate_weights(options, replicated, columns, weights)
     if request.score is not None:
         problem.score = score = numbers("score", request.score, values[request.score])
         rule = f"The score {request.score!r} must lie strictly between 0 and 1"

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxps.backends.padding import pad_rows, rows_with_room
 from jaxps.data.formula import parsing
 from jaxps.data.formula.around_gaps import around_gaps
 from jaxps.data.formula.evaluation import evaluate
 from jaxps.data.reading import frames
-from jaxps.data.reading.columns import Use, complete_rows, require
+from jaxps.data.reading.columns import Columns, Use, complete_rows, require
 from jaxps.data.reading.frames import Frame, listing
 from jaxps.data.reading.gaps import Gaps
 from jaxps.errors import InputError
@@ -30,23 +31,30 @@ _DOUBLED, _FEW_REPLICATES = 1.45, 8
 
 
 class ReplicateWeights(NamedTuple):
-    """The (replicates, n) factors of the sampling weights, with their scales.
+    """The replicates' factors of the sampling weights, with their scales.
 
     Attributes:
+        padded: the (replicates, n) factors, and zeros up to a capacity.
         df: the degrees of freedom, if they were given.
         cluster: a number that the rows share which rise and fall in the same replicates.
     """
 
-    counts: np.ndarray
+    padded: np.ndarray
     scales: np.ndarray
     df: float | None
     cluster: np.ndarray
+
+    def counts(self, size: int) -> np.ndarray:
+        """Return the factors, padded to this size."""
+        if size == self.padded.shape[1]:
+            return self.padded
+        return np.asarray(pad_rows(self.padded[:, : len(self.cluster)], size))
 
     def degrees_of_freedom(self, rows: np.ndarray | None) -> float:
         """Return those given, or else one less than the rank in a subgroup or in all the rows."""
         if self.df is not None:
             return self.df
-        own = self.counts if rows is None else self.counts[:, rows]
+        own = self.padded if rows is None else self.padded[:, np.flatnonzero(rows)]
         lengths = np.linalg.eigvalsh(own @ own.T)
         return max(np.count_nonzero(lengths > _RANK_TOLERANCE**2 * lengths[-1]) - 1.0, 1.0)
 
@@ -126,13 +134,14 @@ def replicate_columns(options: Replicates, names: Sequence[str], weights: str | 
 
 
 def replicate_weights(
-    options: Replicates, frame: Frame, names: list[str], kept: np.ndarray, weights: np.ndarray
+    options: Replicates, names: list[str], columns: Columns, weights: np.ndarray
 ) -> ReplicateWeights:
     """Read the replicates of the rows that are kept, whose sampling weights are as in the data."""
-    table, scales = np.empty((len(names), len(kept))), scales_of(options, len(names))
+    frame, kept = columns.frame, columns.kept
+    padded, scales = rows_with_room(len(names), len(kept)), scales_of(options, len(names))
+    table, rows = padded[:, : len(kept)], columns.rows
     for row, (name, column) in zip(table, frame.read(names, []).items(), strict=True):
-        rows, every = frame.places(len(column))[kept], len(column) == len(kept)
-        own = column if every else column[kept]
+        own = column if len(column) == len(kept) else column[kept]
         if (gap := pd.isna(own)).any():
             raise InputError(
                 f"The replicate weight {name!r} is missing in data row {rows[gap.argmax()] + 1}. "
@@ -145,11 +154,11 @@ def replicate_weights(
         rule = "A row whose sampling weight is 0 must have no replicate weights either"
         largest = table[:, unweighted].max(0)
         require(largest == 0, largest, rows[unweighted], rule)
-    _refuse_factors(table.mean(0)[~unweighted], weights[~unweighted])
-    table /= np.where(unweighted, 1, weights)
+    means = table.mean(0)
+    _refuse_factors(means[~unweighted], weights[~unweighted])
     # The full sample's weights may have been rescaled, and the replicates not.
-    if not 0.8 < (unit := table.mean(0) @ weights / weights.sum()) < 1.25:
-        table /= unit
+    unit = means.sum() / weights.sum()
+    table /= np.where(unweighted, 1, weights) * (1 if 0.8 < unit < 1.25 else unit)
     many = options.scale == "jackknife" and len(names) > _FEW_REPLICATES
     if many and np.median(table.max(0)) > _DOUBLED:
         raise InputError(
@@ -157,7 +166,7 @@ def replicate_weights(
             "these delete within strata. Give each its scale=, (m − 1)/m in a stratum of m "
             "clusters; with one replicate for each stratum of two, it is 'paired_jackknife'."
         )
-    return ReplicateWeights(table, scales, options.df, _clusters_in(table))
+    return ReplicateWeights(padded, scales, options.df, _clusters_in(table))
 
 
 def _clusters_in(factors: np.ndarray) -> np.ndarray:

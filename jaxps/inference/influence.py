@@ -1,17 +1,21 @@
 """Covariances. The gradient of an estimate in the row counts is its influence function."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jax import Array
 
+from jaxps.engine.batching import jacobian
 from jaxps.estimators.method import Evaluation, OwnVariance
 from jaxps.estimators.pipeline import Pipeline
-from jaxps.estimators.summaries.means import Means
+from jaxps.estimators.summaries.means import Means, Summary
+from jaxps.estimators.summaries.survival import RiskCurves
 from jaxps.kernels.arrays import for_each, namespace
 from jaxps.kernels.linalg import by_cluster, dot, own_sums
 from jaxps.kernels.sampling.strata import Strata, deviations
 
+_Extra = TypeVar("_Extra")
 # The control mean, the treated mean and the effect, as contrasts of the two means.
 _CONTRASTS = np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, 1.0]])
 
@@ -23,6 +27,26 @@ def sandwich(influences: Array, cluster: Array | None, strata: Strata | None = N
     else:
         sums = deviations(influences, cluster, strata)
     return own_sums(sums, sums)
+
+
+def of_summary(
+    function: Callable[[Array], tuple[Array, _Extra]], at: Array, summary: Summary, arms: int
+) -> tuple[Array, _Extra]:
+    """Return the (m, n) derivatives of a summary's vector, and the function's second result.
+
+    An effect has the difference of its arms' derivatives, which spares a third of the passes.
+    """
+    if not isinstance(summary, Means | RiskCurves):
+        return jacobian(function, at)
+
+    def of_arms(counts: Array) -> tuple[Array, _Extra]:
+        values, extra = function(counts)
+        return values.reshape(-1, 2 * arms - 1)[:, :arms].ravel(), extra
+
+    found, extra = jacobian(of_arms, at)
+    found = found.reshape(-1, arms, len(at))
+    both = namespace(found).concatenate([found, found[:, 1:] - found[:, :1]], 1)
+    return both.reshape(-1, len(at)), extra
 
 
 def acceleration(slope: Array, influences: Array, cluster: Array | None) -> Array:

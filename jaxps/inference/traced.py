@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from jaxps.backends.data import Data
-from jaxps.engine.batching import jacobian
 from jaxps.estimators.bundle import Bundle
 from jaxps.estimators.estimates import Estimates, Measure, pair_positions
 from jaxps.estimators.method import Evaluation, OwnVariance, SmoothMethod
@@ -59,13 +58,10 @@ class TracedEvaluation(Analytic):
             found = self.stages.evaluate(rows, fits.status(self.stages))
             solutions = rows.backend.exact_solutions.values() if self.rules.automatic else ()
             leverages = leverages_in(solutions, self.stages.settings)
-            return found.estimates.values[:varied], (found, leverages)
+            return found.estimates.values, (found, leverages)
 
-        # An effect on the mean has the difference of its arms' influences.
-        varied = self.stages.settings.arms.size if isinstance(self.stages.summary, Means) else None
-        influences, rest = jacobian(values, jnp.ones_like(self.data.weights))
-        effects = [influences[1:] - influences[:1]] if varied else []
-        return jnp.vstack([influences, *effects]), rest
+        ones, arms = jnp.ones_like(self.data.weights), self.stages.settings.arms.size
+        return influence.of_summary(values, ones, self.stages.summary, arms)
 
     @property
     def influences(self) -> Array:

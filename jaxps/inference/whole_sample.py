@@ -18,7 +18,7 @@ from jaxps.backends.data import Block, Data
 from jaxps.backends.linearized import Linearized, anchored
 from jaxps.backends.models import ExactSolution
 from jaxps.backends.rows import Backend, Rows
-from jaxps.engine.batching import chunk_size, jacobian, traced_map
+from jaxps.engine.batching import chunk_size, traced_map
 from jaxps.engine.compiled.compiling import LITTLE_DATA
 from jaxps.engine.devices import prepare_once, run_once
 from jaxps.estimators.estimates import Estimates
@@ -36,7 +36,7 @@ from jaxps.estimators.nuisances.scores import Nuisances
 from jaxps.estimators.nuisances.shrinkage import GivenShrink
 from jaxps.estimators.pipeline import Pipeline, SharedSolutions, Starts
 from jaxps.estimators.summaries.means import Means
-from jaxps.inference.influence import OwnErrors
+from jaxps.inference.influence import OwnErrors, of_summary
 from jaxps.inference.small_samples import Analytic, leverages_in
 from jaxps.kernels.fitting.design import DesignMatrix
 from jaxps.kernels.linalg import float_type
@@ -267,7 +267,8 @@ def _influences(pipeline: Pipeline, data: Data, anchors: dict[str, Anchor]) -> A
     def estimates(counts: Array) -> tuple[Array, None]:
         return _linearized(pipeline, data, anchors, counts), None
 
-    return jacobian(estimates, jnp.ones_like(data.y))[0]
+    arms = pipeline.settings.arms.size
+    return of_summary(estimates, jnp.ones_like(data.y), pipeline.summary, arms)[0]
 
 
 def _implied_weights(pipeline: Pipeline, data: Data, anchors: dict[str, Anchor]) -> Array:

@@ -76,7 +76,7 @@ def infer(
     if inference == "jackknife" or source.problem.replicates:
         data = _drawn_from(source, fits[0])
         if replicates := source.problem.replicates:
-            plan = resampling.replicates_for(pad_rows(replicates.counts, len(data.d)), executor)
+            plan = resampling.replicates_for(as_array(replicates.counts(len(data.d))), executor)
         else:
             plan = resampling.deletions_for(data, source.arms.size, executor)
         for record, found in zip(records, refits.refit(fits, plan), strict=True):

@@ -297,4 +297,4 @@ def test_figures_of_r_survey(reference_dir):
 @pytest.mark.coverage
 @pytest.mark.parametrize("name", surveys.ANALYSES)
 def test_intervals_cover_in_a_stratified_two_stage_sample(name):
-    assert 0.93 <= surveys.coverage(name, 1000) <= 0.97
+    assert 0.93 <= surveys.coverage(name, 2000) <= 0.97
