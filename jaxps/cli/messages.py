@@ -29,6 +29,8 @@ _NAMES = {field.name for group in _GROUPS for field in dataclasses.fields(group)
     *("candidates", "executor", "table", "reps", "checkpoint", "missing_outcome", "levels"),
     *("separate_scores", "variables", "medians", "columns"),
 }
+# A spline has an argument of this name too.
+_NAMES.remove("df")
 _RENAMED = {"executor": "scheduler", "candidates": "candidate", "levels": "quantiles"}
 _RENAMED["columns"] = "replicates"
 # What a call stands for, and the prefix of its fields' flags.

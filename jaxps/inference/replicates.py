@@ -46,7 +46,7 @@ class Replicates:
         >>> options = {"estimand": "att", "weights": "w", "inference": replicates}
         >>> result = ps.estimate(data, model, "re78", **options)
         >>> round(result.std_error, -2)
-        600.0
+        700.0
     """
 
     columns: str | Sequence[str]

@@ -42,7 +42,10 @@ def numbered(paper: Paper) -> Paper:
 
 
 def parts(report: Report) -> Iterator[Part]:
-    paper, hidden = report.paper(), [table for one in report.confounding for table in one.tables]
+    hidden = [
+        t._replace(title=t.title or one.title) for one in report.confounding for t in one.tables
+    ]
+    paper = report.paper()
     paper = numbered(paper._replace(supplement=[*paper.supplement, report.rows, *hidden]))
     seeds = "".join(f" The {n.lower()} was {seed}." for n, seed in report.seeds if "seed" in n)
     software = "The analysis used {} {}, on {} {} and JAX {}.".format(

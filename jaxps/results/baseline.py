@@ -47,24 +47,44 @@ def _levels(copies: Sequence[Variable]) -> list[object]:
     return [values.max().item()] if np.ptp(values) and is_binary(values) else [None]
 
 
-def _rows(record: Record, variable: Variable, level: object) -> Iterator[dict[str, object]]:
-    d, gap = record.problem.d, np.asarray(pd.isna(variable.values))
-    has_numbers = not isinstance(variable.values, pd.Categorical)
-    values = np.asarray(
-        variable.values if has_numbers and level is None else variable.values == level, float
+def largest_differences(records: Sequence[Record]) -> dict[str, np.ndarray]:
+    """Return each covariate's absolute SMD before and after, at the level where it is largest."""
+    found = {}
+    for copies in zip(*(variables(record.problem, None) for record in records), strict=True):
+        pairs = list(zip(records, copies, strict=True))
+        with np.errstate(all="ignore"):
+            smds = [[_differences(*pair, level) for pair in pairs] for level in _levels(copies)]
+        found[copies[0].caption] = np.nan_to_num(abs(np.mean(smds, 1)), posinf=0).max(0)
+    return found
+
+
+def _coded(variable: Variable, level: object) -> np.ndarray:
+    """Return a level's indicator or a measurement's values, which mean nothing in a gap."""
+    return np.asarray(variable.values if level is None else variable.values == level, float)
+
+
+def _differences(record: Record, variable: Variable, level: object) -> np.ndarray:
+    """Return the SMDs before and after."""
+    values, known = _coded(variable, level), ~pd.isna(variable.values)
+    members = [(record.problem.d == arm) & known for arm in range(len(record.problem.arms))]
+    found = np.array(
+        [
+            [moments(values[own], weights[own], level is not None) for own in members]
+            for weights in (record.before, record.after)
+        ]
     )
-    members = [np.flatnonzero((d == arm) & ~gap) for arm in range(len(record.problem.arms))]
-    members = [own[np.argsort(values[own])] for own in members]
-    stages = dict(zip(STAGES, (record.before, record.after), strict=True))
-    found = {
-        stage: np.array([moments(values[own], w[own], level is not None) for own in members])
-        for stage, w in stages.items()
-    }
-    deviation = unit(found["before"][:, 1].tolist(), tables.target_arms(record))
-    for stage, weights in stages.items():
-        means = found[stage][:, 0]
-        difference = np.ptp(means) if record.has_contrasts else means[1] - means[0]
-        smd = difference / deviation if abs(difference) > 1e-14 * abs(means[0]) else 0 * difference
+    means, deviation = found[..., 0], unit(found[0, :, 1].tolist(), tables.target_arms(record))
+    gaps = np.ptp(means, 1) if record.has_contrasts else means[:, 1] - means[:, 0]
+    return np.where(abs(gaps) > 1e-14 * abs(means[:, 0]), gaps / deviation, 0 * gaps)
+
+
+def _rows(record: Record, variable: Variable, level: object) -> Iterator[dict[str, object]]:
+    d, gap, values = record.problem.d, pd.isna(variable.values), _coded(variable, level)
+    members = {arm: np.flatnonzero((d == arm) & ~gap) for arm in tables.arm_keys(record)}
+    if has_numbers := not isinstance(variable.values, pd.Categorical):
+        members = {arm: own[np.argsort(values[own])] for arm, own in members.items()}
+    smds = _differences(record, variable, level)
+    for stage, weights, smd in zip(STAGES, (record.before, record.after), smds, strict=True):
         for arm, name in tables.arm_keys(record).items():
             own = members[arm]
             row = dict(zip(_KEYS, (variable.name, plain(level), name, stage), strict=True))

@@ -62,10 +62,10 @@ class Line(NamedTuple):
         return *self.labels.values(), self.term, self.record.measure.at
 
     @property
-    def kin(self) -> tuple[object, str]:
+    def kin(self) -> tuple[object, ...]:
         """Its family: its subgroup and term. In a list, all outcomes' main effects are one."""
         is_main = self.name == "effect" and "outcome" in self.labels and not self.comes_last
-        return self.record.source.group, "effect" if is_main else self.term
+        return self.record.source.group, self.comes_last, "effect" if is_main else self.term
 
 
 def lines(record: Record) -> list[Line]:

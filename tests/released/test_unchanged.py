@@ -17,14 +17,20 @@ WORDS = {"warnings", "message"}
 CORRECTED = {"pooled": {"conf_low", "conf_high", "p_value", "interval"}}
 
 
+def _follows(old, new, path):
+    """A table of estimates may gain rows after its old ones."""
+    grows = path[-1:] in (("estimates",), ("simultaneous",), ("means",))
+    return len(old) <= len(new) if grows else len(old) == len(new)
+
+
 def differences(old, new, slack, path=()):
     """Yield the places where `new` lacks or changes something of `old`."""
     if isinstance(old, dict) and isinstance(new, dict):
         for key in old.keys() - WORDS:
             own = 0 if key in ESTIMATES else slack
             yield from differences(old[key], new.get(key, "absent"), own, (*path, key))
-    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
-        for i, pair in enumerate(zip(old, new, strict=True)):
+    elif isinstance(old, list) and isinstance(new, list) and _follows(old, new, path):
+        for i, pair in enumerate(zip(old, new, strict=False)):
             yield from differences(*pair, slack, (*path, i))
     elif isinstance(old, float) and isinstance(new, float):
         if not np.isclose(new, old, 1e-10, 1e-10 + slack * max(abs(old), 1), equal_nan=True):

@@ -72,7 +72,7 @@ def test_other_variables_line_up_with_the_rows_used_or_are_refused():
         ps.weigh(rows, MODEL, subset="b > -1"),
         {k: v.to_numpy().copy() for k, v in ROWS.items()},
     )
-    rows.sort_values("y", inplace=True)
+    rows["y"] = 0.0
     expected = ROWS.iloc[30:].query("b > -1 and d == 1").y
     assert design.baseline(["y"])["mean"][0] == pytest.approx(expected.mean())
     assert design.baseline(["I(y > 0)"]).share[0] == pytest.approx((expected > 0).mean())

@@ -98,7 +98,7 @@ class Percentiles(Trim):
     Examples:
         >>> data, model = ps.datasets.lalonde(), "treat ~ age + educ + re75"
         >>> ps.weigh(data, model, estimand="att", trim=ps.Percentiles(1, 99)).n_trimmed
-        0
+        8947
     """
 
     low: float

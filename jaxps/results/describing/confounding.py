@@ -85,11 +85,7 @@ def bounds(table: pd.DataFrame, level: float) -> Table:
         "Gamma: the most by which a hidden confounder may multiply or divide a row's odds of "
         "treatment."
     )
-    return Table(
-        [Column("Gamma", [f"{gamma:g}" for gamma in table.gamma]), *columns],
-        "Bounds on the effect",
-        note,
-    )
+    return Table([Column("Gamma", [f"{gamma:g}" for gamma in table.gamma]), *columns], note=note)
 
 
 def tipping(of_bounds: float, of_interval: float | None, level: float) -> Fact:

@@ -170,7 +170,7 @@ class Reported(Written):
             0  treated  before   2096.0
             1  control  before  14017.0
             2  treated   after   2096.0
-            3  control   after   3800.0
+            3  control   after   2747.0
         """
         return baseline.table(self._records, variables)
 

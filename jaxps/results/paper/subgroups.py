@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxps.data.captions import level_caption
 from jaxps.data.problem import Group
-from jaxps.data.variables import variables
 from jaxps.render.document import INDENT, Table
 from jaxps.render.forest_chart import Entry, Panel
-from jaxps.render.numbers import fixed, largest, p_value
+from jaxps.render.numbers import fixed, p_value
 from jaxps.results import baseline, heterogeneity, joint, pooling
+from jaxps.results.balance import STAGES
 from jaxps.results.describing import names
 from jaxps.results.paper.effects import events_of
 from jaxps.results.paper.figures import Figure, figures, heading_of
@@ -75,9 +75,11 @@ def _overall(rows: list[Row]) -> Figure:
 
 def smds(records: Sequence[Record], stage: str = "after") -> dict[str, float]:
     """Return each covariate's largest standardised difference, over any levels."""
-    copies = zip(*(variables(one.problem, None) for one in records), strict=True)
-    found = {own[0].caption: baseline.of_variable(records, own) for own in copies}
-    return {name: largest(one.smd[one.stage == stage]) for name, one in found.items()}
+    if len(records) > 1:
+        found = baseline.largest_differences(records)
+    else:
+        found = records[0].remembered("differences", baseline.largest_differences, records)
+    return {name: float(both[STAGES.index(stage)]) for name, both in found.items()}
 
 
 def balances(records: Sequence[Record]) -> dict[Group | None, dict[str, float]]:
