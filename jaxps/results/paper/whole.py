@@ -127,8 +127,13 @@ def _events(record: Record) -> Iterator[str]:
     if (events := effects.events_of(record)) is None:
         return
     rows = [(problem.d == arm) & (record.after != 0) & problem.has_outcome for arm in arms]
-    counts = names.listed(f"{events[own].sum():,.0f} of {own.sum():,}" for own in rows)
-    text = f"In the arms, in that order, the event occurred in {counts}"
+    whose = ["controls", "treated"] if names.is_yes_or_no(problem) else []
+    whose = whose or [f"in the arm “{label}”" for label in names.arms(problem)]
+    counts = names.listed(
+        f"{events[own].sum():,.0f} of {own.sum():,} {whose[arm]}"
+        for arm, own in zip(arms, rows, strict=True)
+    )
+    text = f"The event occurred in {counts}"
     if problem.events is not None:
         followed = np.median(np.asarray(problem.arrays.follow_up)[np.any(rows, 0)])
         unit = f" {problem.time_unit}s" * bool(problem.time_unit)
