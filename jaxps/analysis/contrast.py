@@ -151,10 +151,13 @@ def contrast(
         treatment, outcome, None, None, weights, cluster, by, missing, (), reference, id=id
     )
     request = dataclasses.replace(
-        request, missing_outcome=missing_outcome, learners=learners, separate_scores=separate_scores
-    )
-    request = dataclasses.replace(
-        request, strata=strata, subset=subset, replicates=replicates_in(inference)
+        request,
+        missing_outcome=missing_outcome,
+        learners=learners,
+        separate_scores=separate_scores,
+        strata=strata,
+        subset=subset,
+        replicates=replicates_in(inference),
     )
     problem = build(data, request)
     records = analyse_arms(problem, estimator, treated, wanted, dtype, executor)

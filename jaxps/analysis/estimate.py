@@ -126,9 +126,9 @@ def estimate(
         by: A column of subgroups within which to estimate as well, or a list of columns, each of
             which is taken alone.
         inference: `"analytic"`, `"bootstrap"`, a `Bootstrap`, a survey's `Replicates`, None for the
-            estimate alone, or `"auto"` for what is valid here.
-            That is the bootstrap after trimming, for `Quantiles`
-            and a `Statistic`, or if the method has no analytic errors; the jackknife for few or
+            estimate alone, or `"auto"` for what is valid here. That is the bootstrap after
+            trimming or a cap at `Percentiles`, for `Quantiles` and a `Statistic`, or if the method
+            has no analytic errors; without `strata`, the jackknife for few or
             uneven clusters; and otherwise, or if the method refuses the bootstrap, analytic errors.
             `"auto"` also corrects for a small arm or few events.
         missing: What to do with rows that lack a value: `"drop"` them, with a warning; `"raise"` an
@@ -177,10 +177,13 @@ def estimate(
     plan = choose_inference(estimator, inference)
     request = Request(treatment, outcome, treated, score, weights, cluster, by, missing, id=id)
     request = dataclasses.replace(
-        request, missing_outcome=missing_outcome, learners=learners, separate_scores=separate_scores
-    )
-    request = dataclasses.replace(
-        request, strata=strata, subset=subset, replicates=replicates_in(inference)
+        request,
+        missing_outcome=missing_outcome,
+        learners=learners,
+        separate_scores=separate_scores,
+        strata=strata,
+        subset=subset,
+        replicates=replicates_in(inference),
     )
     problem = build(data, request.serving([estimator]))
     records = analyse(problem, [estimator], [plan], dtype, executor)
@@ -215,9 +218,8 @@ def compare(
         methods: A list of methods' names, objects such as `Nearest(k=4)`, or whole `Estimator`s; or
             a dict from labels to these.
         inference: `"analytic"`, `"bootstrap"`, a `Bootstrap`, `Replicates`, None for the estimates
-            alone, or `"auto"` for what is valid for each method.
-            A method for which the bootstrap is invalid
-            gets its analytic errors instead, and the table says which each has.
+            alone, or `"auto"` for what is valid for each method. A method for which the bootstrap
+            is invalid gets its analytic errors instead, and the table says which each has.
         dtype: The precision, `"float64"` or `"float32"`.
         executor: A Dask client or a `concurrent.futures` executor that runs the draws. By default
             they run in this process.
@@ -225,9 +227,8 @@ def compare(
             methods), `link`, `fit`, `shrink`, `trim`, `cap`, `stabilize` and `outcome_link`, in
             place of which an `Estimator` keeps its own; the columns `score`, `weights`, `cluster`,
             `by` and `id`; the label `treated`; the rules `missing` and `missing_outcome`;
-            `separate_scores`, `strata` and `subset`; and `learners`,
-            which serve `"aipw"` and `"tmle"` while the others
-            fit their own models.
+            `separate_scores`, `strata` and `subset`; and `learners`, which serve `"aipw"` and
+            `"tmle"` while the others fit their own models.
 
     Returns:
         A `Comparison`, with a `Result` for each method.

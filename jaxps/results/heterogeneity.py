@@ -124,9 +124,8 @@ def _moves(lines: Sequence[Line]) -> dict[int, np.ndarray]:
             moves[id(line)] = np.asarray(found.drawn(line.name))
         elif record.deletions is not None:
             slope = np.asarray(found.gradient(line.name))
-            moves[id(line)] = (record.deletions.values - record.values)[:, slope != 0] @ slope[
-                slope != 0
-            ]
+            changes, read = record.deletions.values - record.values, slope != 0
+            moves[id(line)] = changes[:, read] @ slope[read]
         else:
             fits[id(record.memo), record.problem.outcome].append(line)
     for own in fits.values():
@@ -137,7 +136,7 @@ def _moves(lines: Sequence[Line]) -> dict[int, np.ndarray]:
 
 
 def _covariance(lines: Sequence[Line], moves: dict[int, np.ndarray]) -> np.ndarray:
-    """Return that of the levels. Each keeps the error that it is shown with."""
+    """Return that of the levels, from their correlation and each one's own error."""
     record, errors = lines[0].record, np.array(list(map(_error, lines)))
     if _are_independent(record):
         return np.diag(errors**2)

@@ -124,7 +124,7 @@ def table(
 
 def effects(record: Record) -> list[Line]:
     """List the lines of the effect, which is that of each outcome's first measure."""
-    return [one for one in lines(record) if one.name == "effect" and not one.record.source.number]
+    return [one for one in main_comparisons(record) if one.name == "effect"]
 
 
 def main_comparisons(record: Record) -> list[Line]:

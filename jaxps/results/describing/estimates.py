@@ -61,7 +61,7 @@ def _table(
     found = joint.table(lines, level, None, jointly).loc[:, "estimate":]
     if "p_value" in found:
         # Whether an arm's mean is zero is nobody's question.
-        found.loc[[line.name in ("mean1", "mean0") for line in lines], "p_value"] = np.nan
+        found.loc[[not line.compares for line in lines], "p_value"] = np.nan
     found.insert(0, "", list(map(name_of, lines)))
     by_row = "outcome" in lines[0].labels or lines[0].record.measure.name == "rate"
     return shown.estimates(found, level, title, by_row=by_row)
@@ -73,7 +73,7 @@ def _arm(line: Line) -> str:
 
 def line_name(line: Line) -> str:
     """Name a quantity with the arm that it belongs to, as in "Mean if treat = 1"."""
-    own = line.name in ("mean1", "mean0")
+    own = not line.compares
     return words(line.record, line.name) + f" if {_arm(line)}" * own
 
 
