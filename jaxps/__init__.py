@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxps import datasets as datasets, designs as designs, kernels as kernels
     from jaxps.analysis.contrast import contrast as contrast
     from jaxps.analysis.estimate import compare as compare, estimate as estimate
+    from jaxps.analysis.longitudinal import longitudinal as longitudinal
     from jaxps.analysis.pool import pool as pool
     from jaxps.analysis.weigh import weigh as weigh
     from jaxps.errors import (
@@ -64,6 +65,7 @@ if TYPE_CHECKING:
     from jaxps.results.hidden.sensitivity import Sensitivity as Sensitivity
     from jaxps.results.objects.comparison import Comparison as Comparison
     from jaxps.results.objects.contrasts import ArmsWeighing as ArmsWeighing, Contrasts as Contrasts
+    from jaxps.results.objects.longitudinal import Longitudinal as Longitudinal
     from jaxps.results.objects.outcomes import Outcomes as Outcomes
     from jaxps.results.objects.pooled import Pooled as Pooled
     from jaxps.results.objects.result import Result as Result
@@ -79,6 +81,8 @@ _HOMES = {
     "analysis.contrast": ["contrast"],
     "results.objects.contrasts": ["ArmsWeighing", "Contrasts"],
     "analysis.weigh": ["weigh"],
+    "analysis.longitudinal": ["longitudinal"],
+    "results.objects.longitudinal": ["Longitudinal"],
     "analysis.pool": ["pool"],
     "results.objects.pooled": ["Pooled"],
     "results.objects.weighing": ["Weighing"],

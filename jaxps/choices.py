@@ -33,5 +33,8 @@ IntervalName = Literal["normal", "percentile", "basic", "bca"]
 MissingName = Literal["drop", "raise", "indicator"]
 MissingOutcomeName = Literal["drop", "weight"]
 Precision = Literal["float64", "float32"]
-PlotName = Literal["love", "overlap", "weights", "draws", "bandwidth", "survival", "forest"]
+PlotName = Literal[
+    "love", "overlap", "weights", "draws", "bandwidth", "survival", "forest", "balance"
+]
+EffectName = Literal["per_protocol", "intention_to_treat", "as_treated"]
 TableName = Literal["baseline", "effects", "subgroups"]

@@ -126,6 +126,10 @@ HECKMAN = Paper(
     "Heckman, J. J.; Ichimura, H.; Todd, P. (1998). Matching as an econometric evaluation "
     "estimator. Review of Economic Studies 65, 261–294"
 )
+HERNAN_ROBINS = Paper(
+    "Hernán, M. A.; Robins, J. M. (2016). Using big data to emulate a target trial when a "
+    "randomized trial is not available. American Journal of Epidemiology 183, 758–764"
+)
 HIRANO_IMBENS = Paper(
     "Hirano, K.; Imbens, G. W. (2001). Estimation of causal effects using propensity score "
     "weighting: an application to data on right heart catheterization. Health Services and "
@@ -201,6 +205,10 @@ ROBINS = Paper(
     "Robins, J. M.; Rotnitzky, A.; Zhao, L. P. (1994). Estimation of regression coefficients when "
     "some regressors are not always observed. Journal of the American Statistical Association 89, "
     "846–866"
+)
+ROBINS_HERNAN_BRUMBACK = Paper(
+    "Robins, J. M.; Hernán, M. A.; Brumback, B. (2000). Marginal structural models and causal "
+    "inference in epidemiology. Epidemiology 11, 550–560"
 )
 ROSENBAUM = Paper(
     "Rosenbaum, P. R. (1989). Optimal matching for observational studies. Journal of the American "

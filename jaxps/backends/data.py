@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxps.kernels.fitting.design import DesignMatrix
 from jaxps.kernels.outcomes.timeline import Timeline, timeline_of
+from jaxps.kernels.periods.histories import Histories
 from jaxps.kernels.sampling.strata import Strata
 
 
@@ -26,6 +27,7 @@ class Data(NamedTuple):
             "cluster" and "exact" number groups of rows, below n. "stratum" and "stratum size" are a
             survey's `Strata`.
         timeline: the outcome in order, for a summary that needs that.
+        histories: if the treatment varies, the periods of the rows. The designs are then of those.
     """
 
     d: Array
@@ -35,6 +37,7 @@ class Data(NamedTuple):
     designs: dict[str, DesignMatrix]
     columns: dict[str, Array]
     timeline: Timeline | None = None
+    histories: Histories | None = None
 
     @property
     def x(self) -> DesignMatrix:
@@ -55,9 +58,14 @@ class Data(NamedTuple):
         )
 
     @property
+    def length(self) -> int:
+        """The rows that a fit goes through."""
+        return len(self.d) if self.histories is None else self.histories.d.size
+
+    @property
     def cells(self) -> int:
         """The numbers in the widest design, from which the cost of a fit is judged."""
-        return len(self.d) * max((a.width for a in self.designs.values()), default=1)
+        return self.length * max((a.width for a in self.designs.values()), default=1)
 
     def in_order(self, kinds: Array | None = None, steps: int | None = None) -> Timeline:
         """Sort the outcome as a time, which these kinds of event end; by default its own."""

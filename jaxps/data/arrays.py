@@ -38,7 +38,9 @@ def whole_sample(problem: Problem, pipelines: Sequence[Pipeline]) -> WholeSample
     d, weights = (pad_rows(a.astype(float), size) for a in (problem.d, problem.weights))
     data = Data(d, d, weights, as_array(np.int32(0)), {}, columns).with_designs(x=x)
     data = data.with_strata(problem.strata and Strata(*(pad_rows(a, size) for a in problem.strata)))
-    if problem.score is not None:
+    if problem.periods is not None:
+        data = data._replace(designs=problem.periods.designs, histories=problem.periods.histories)
+    elif problem.score is not None:
         data = data.with_columns(score=pad_rows(problem.score.astype(float), size, 0.5))
     elif fit is not None and problem.x:
         values = pad_rows(problem.x.matrix.values.T, size).T

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxps.backends.data import Data
 from jaxps.data.formula.matrices import Matrix
+from jaxps.data.periods.periods import Periods
 from jaxps.data.reading import labels
 from jaxps.data.reading.frames import Column
 from jaxps.data.reading.sources import Origin
@@ -21,6 +22,7 @@ from jaxps.estimators.nuisances.learners import Predictions
 from jaxps.estimators.summaries.means import MEANS, Summary
 from jaxps.findings import Finding
 from jaxps.kernels.arrays import as_array
+from jaxps.kernels.periods.histories import EFFECTS
 from jaxps.kernels.sampling.strata import Strata
 
 _Part = TypeVar("_Part")
@@ -83,6 +85,8 @@ class Problem:
         observed: the mask of the rows with an outcome, if some have none. Their `y` is a stand-in.
         fold: each row's number among the folds that a column gives.
         learned: what the request's learners predict, once they have been fitted.
+        periods: if the treatment varies. A row is then a person in an arm, with the covariates of
+            its first period, and a person who is in both arms is a cluster.
     """
 
     request: Request
@@ -128,6 +132,7 @@ class Problem:
     origin: Origin = field(default_factory=Origin)
     time_unit: str = ""
     caption: str = ""
+    periods: Periods | None = None
 
     @property
     def arrays(self) -> Data:
@@ -147,6 +152,14 @@ class Problem:
     def of_mean(self) -> bool:
         """Whether there is an outcome, and its mean is what is compared."""
         return bool(self.outcome) and self.request.summarized is None
+
+    @property
+    def has_curves(self) -> bool:
+        """Whether the outcome is a time, in arms that nobody joins late by switching."""
+        switching = (
+            self.periods is not None and not EFFECTS[self.periods.protocol.effect].has_curves
+        )
+        return self.events is not None and not switching
 
     @property
     def of_one_mean(self) -> bool:

@@ -21,6 +21,9 @@ def add_findings(record: Record) -> None:
     if record.has_contrasts:
         _add_to_contrasts(record)
         return
+    if record.problem.periods is not None:
+        record.findings = [*record.problem.findings, *_of_estimates(record)]
+        return
     poor = _shared(overlap.findings, record)
     record.findings = [
         *record.problem.findings,

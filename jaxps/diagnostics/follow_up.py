@@ -97,6 +97,8 @@ def findings(record: Record) -> Iterator[Finding]:
                 f"has under {TOO_FEW_EVENTS} events in {problem.outcome}, too few for the interval "
                 "of the restricted mean. Choose a later horizon, or compare the risks.",
             )
+    if not record.problem.has_curves:
+        return
     yield from _thin_start(record)
     if min(counts) and _cross(record):
         yield Finding(
@@ -143,7 +145,7 @@ def _cross(record: Record) -> bool:
     data, weights = record.problem.arrays, record.weights.used
     kinds = data.columns["event"] * (weights > 0)
     timeline = data.in_order(kinds, int(np.count_nonzero(kinds)))
-    sets, squares = (risk_sets(timeline, w, data.d.clip(0, 1), 2) for w in (weights, weights**2))
+    sets, squares = (record.weights.risk_sets(timeline, squared) for squared in (False, True))
     steps = timeline.first[np.linspace(0, len(timeline.first) - 1, _TIMES + 2)[1:-1].astype(int)]
     rises = survival.incidence_steps(timeline, sets)
     risks = survival.risks_at(timeline, rises, timeline.times[steps])

@@ -130,13 +130,19 @@ def traced_map(item: Callable[[Array], _Tree], count: int, chunk: int) -> _Tree:
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
 
 
-def jacobian(function: Callable[[Array], tuple[Array, _Tree]], at: Array) -> tuple[Array, _Tree]:
-    """Return the (m, n) derivatives of a function from n numbers to m, and its second result."""
+def jacobian(
+    function: Callable[[Array], tuple[Array, _Tree]], at: Array, rows: int = 0
+) -> tuple[Array, _Tree]:
+    """Return the (m, n) derivatives of a function from n numbers to m, and its second result.
+
+    Args:
+        rows: those that it goes through, if they are more than n.
+    """
     values, pull, extra = jax.vjp(function, at, has_aux=True)
     units = jnp.eye(len(values), dtype=values.dtype)
-    if len(values) <= _TOGETHER:
+    if len(values) <= _TOGETHER and rows <= len(at):
         return jax.vmap(pull)(units)[0], extra
-    together = chunk_size(2 * len(at), _DERIVATIVES)
+    together = chunk_size(2 * max(len(at), rows), _DERIVATIVES)
     return traced_map(lambda i: pull(units[i])[0], len(values), together), extra
 
 

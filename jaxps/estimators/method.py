@@ -15,6 +15,7 @@ from jaxps.estimators.estimates import Estimates
 from jaxps.estimators.nuisances.scores import Nuisances, Settings
 from jaxps.estimators.options import Options
 from jaxps.findings import Part
+from jaxps.kernels.outcomes.timeline import Varying
 from jaxps.kernels.weights import ESTIMANDS
 from jaxps.references import Sentence
 
@@ -64,12 +65,14 @@ class Details(NamedTuple):
         tuning: by the name of the arm that gave the matches.
         aliased: (arms, m) the outcome model's columns that each arm cannot estimate.
         own: arrays that only the method itself reads.
+        varying: the weights over time, which replace the rows' own in every risk set.
     """
 
     tuning: dict[str, Tuning] | None = None
     aliased: Array | None = None
     candidates: Candidates | None = None
     own: Any = None
+    varying: Varying | None = None
 
 
 class Weighted(NamedTuple):

@@ -16,6 +16,7 @@ from jaxps.errors import InputError
 from jaxps.estimators.estimates import Estimates, effect_of
 from jaxps.estimators.method import Adjustment, Evaluation, Method, SampleMethod, Uses, Weighted
 from jaxps.estimators.nuisances.fits import OBSERVATION, TRAINED, Equation, Regularized
+from jaxps.estimators.nuisances.pooled_logits import LOGITS
 from jaxps.estimators.nuisances.scores import Nuisances, Settings, nuisances_of
 from jaxps.estimators.nuisances.shrinkage import GivenShrink, RefittingShrink, Scored, Shrink
 from jaxps.estimators.nuisances.trimming import MinMaxTrim, Percentiles
@@ -84,6 +85,8 @@ class Pipeline(Options):
 
     def equations(self, data: Data) -> tuple[Equation, ...]:
         """List what it solves on these data: the score, unless that is given, then observation."""
+        if data.histories is not None:
+            return tuple(logit for name, logit in LOGITS.items() if name in data.designs)
         given = "score" in data.columns or Uses.LEARNERS in self.method.uses
         score = () if given else tuple(e for e in self.settings.equations if e.is_solved)
         return (*score, OBSERVATION) if "observed" in data.columns else score

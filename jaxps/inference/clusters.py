@@ -9,6 +9,7 @@ from jax import Array
 from jaxps.backends.data import Data
 from jaxps.kernels.arrays import namespace
 from jaxps.kernels.linalg import by_cluster
+from jaxps.kernels.outcomes.timeline import RiskSets, Timeline, Varying, risk_sets
 from jaxps.kernels.sampling.strata import degrees_of_freedom
 from jaxps.kernels.weights import by_arm
 
@@ -80,6 +81,7 @@ class PairWeights:
         by_logit: the outcome model is a logit. In an arm without events it leaves no outcome any
             part in the mean, and the kept rows then count in place of the weights.
         design_df: a survey's degrees of freedom.
+        varying: the weights over time, if they vary.
     """
 
     d: Array
@@ -88,6 +90,7 @@ class PairWeights:
     cluster: Array | None
     by_logit: bool
     design_df: Array | None = None
+    varying: Varying | None = None
 
     @cached_property
     def used(self) -> Array:
@@ -98,6 +101,13 @@ class PairWeights:
             own = self.d == arm
             used = xp.where(own & ~(own & (self.kept > 0) & (used > 0)).any(), self.kept, used)
         return used
+
+    def risk_sets(self, timeline: Timeline, squared: bool = False) -> RiskSets:
+        """Return the two arms' sums of the weights, or of their squares."""
+        weights: Array | Varying = self.varying or self.used ** (1 + squared)
+        if squared and self.varying is not None:
+            weights = self.varying._replace(last=self.varying.last**2, at_risk=self.varying.squares)
+        return risk_sets(timeline, weights, self.d.clip(0, 1), 2)
 
     @cached_property
     def row_sizes(self) -> ClusterSizes:

@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxps.backends.data import Data
 from jaxps.engine.batching import jacobian
 from jaxps.estimators.method import Evaluation, OwnVariance
 from jaxps.estimators.pipeline import Pipeline
@@ -30,12 +32,13 @@ def sandwich(influences: Array, cluster: Array | None, strata: Strata | None = N
 
 
 def of_summary(
-    function: Callable[[Array], tuple[Array, _Extra]], at: Array, summary: Summary, arms: int
+    function: Callable[[Array], tuple[Array, _Extra]], data: Data, summary: Summary, arms: int
 ) -> tuple[Array, _Extra]:
-    """Return the (m, n) derivatives of a summary's vector, and the function's second result.
+    """Return the (m, n) derivatives of a summary in counts of 1, and the function's second result.
 
     An effect has the difference of its arms' derivatives, which spares a third of the passes.
     """
+    at = jnp.ones_like(data.weights)
     if not isinstance(summary, Means | RiskCurves):
         return jacobian(function, at)
 
@@ -43,7 +46,7 @@ def of_summary(
         values, extra = function(counts)
         return values.reshape(-1, 2 * arms - 1)[:, :arms].ravel(), extra
 
-    found, extra = jacobian(of_arms, at)
+    found, extra = jacobian(of_arms, at, data.length)
     found = found.reshape(-1, arms, len(at))
     both = namespace(found).concatenate([found, found[:, 1:] - found[:, :1]], 1)
     return both.reshape(-1, len(at)), extra

@@ -10,7 +10,6 @@ from jaxps.backends.data import Data
 from jaxps.inference.clusters import PairWeights
 from jaxps.kernels.arrays import as_array, choose, namespace
 from jaxps.kernels.linalg import safe_divide
-from jaxps.kernels.outcomes.timeline import risk_sets
 from jaxps.kernels.weights import by_arm
 
 # With fewer rows at risk, or fewer events so far, a survival curve is far from normal.
@@ -116,7 +115,7 @@ def sizes_in_tail(at: Array | float, data: Data, pair: PairWeights) -> Array:
 
     def peto() -> Array:
         timeline = data.timeline or data.in_order()
-        sets = risk_sets(timeline, pair.used, pair.d.clip(0, 1), 2)
+        sets = pair.risk_sets(timeline)
         survival = xp.where(timeline.times < last, 1 - safe_divide(*sets), 1).prod(1)
         sizes = safe_divide(left.sum(1) ** 2, (left**2).sum(1)) / xp.maximum(survival, 1e-30)
         return xp.where(few, sizes, xp.inf)

@@ -60,8 +60,8 @@ class TracedEvaluation(Analytic):
             leverages = leverages_in(solutions, self.stages.settings)
             return found.estimates.values, (found, leverages)
 
-        ones, arms = jnp.ones_like(self.data.weights), self.stages.settings.arms.size
-        return influence.of_summary(values, ones, self.stages.summary, arms)
+        arms = self.stages.settings.arms.size
+        return influence.of_summary(values, self.data, self.stages.summary, arms)
 
     @property
     def influences(self) -> Array:

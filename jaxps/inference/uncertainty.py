@@ -20,9 +20,9 @@ from jaxps.inference.options import Inference
 from jaxps.inference.proportions import Risks, sizes_in_tail
 from jaxps.inference.quantities import Name, Quantity, for_quantity
 from jaxps.kernels.arrays import as_array, choose, namespace
-from jaxps.kernels.linalg import dot, own_sums
+from jaxps.kernels.linalg import dot, own_sums, safe_divide
 from jaxps.kernels.outcomes.survival import median_limits
-from jaxps.kernels.outcomes.timeline import EVENT, risk_sets
+from jaxps.kernels.outcomes.timeline import EVENT
 from jaxps.kernels.weights import by_arm
 
 # With fewer events than this in an arm, or fewer rows without one, a normal interval falls short.
@@ -146,11 +146,17 @@ class Uncertainty:
 
     @cached_property
     def risks(self) -> Risks:
-        rows, sizes = self.weights.row_sizes.by_arm, self.weights.cluster_sizes
-        xp, clusters = namespace(self.values), rows if sizes is None else sizes.by_arm
+        rows, units = self.weights.row_sizes.by_arm, self.weights.cluster_sizes
+        xp, clusters = namespace(self.values), rows if units is None else units.by_arm
         if self.measure.name == "risk" and self.measure.at is not None:
             rows = xp.minimum(rows, sizes_in_tail(self.measure.at, self.data, self.weights))
             clusters = xp.minimum(clusters, rows)
+            if (varying := self.weights.varying) is not None:
+                # Without an event, only those who are still in the arm show that the risk is low.
+                by_then = xp.arange(varying.at_risk.shape[1]) < self.measure.at
+                sizes = safe_divide(varying.at_risk**2, varying.squares)
+                least = xp.where(by_then & (sizes > 0), sizes, xp.inf).min(1)
+                clusters = xp.minimum(clusters, least)
         elif self.measure.name == "rate":
             rows, clusters = rows * self._spells[1], clusters * self._spells[1]
         variances = xp.diag(xp.stack([self.variance("mean0"), self.variance("mean1")]))
@@ -248,7 +254,7 @@ class Uncertainty:
     def _median_interval(self, name: Name, level: Level) -> Ends:
         """Return an arm's limits, or both arms' combined as by Zou and Donner (2008)."""
         xp, timeline = namespace(self.values), self.data.timeline or self.data.in_order()
-        sets = risk_sets(timeline, self.weights.used, self.weights.d.clip(0, 1), 2)
+        sets = self.weights.risk_sets(timeline)
         errors = xp.sqrt(xp.stack([self.variance("mean0"), self.variance("mean1")]))
         z = level.critical_value(self.degrees_of_freedom(name))
         with np.errstate(all="ignore"):

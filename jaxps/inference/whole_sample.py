@@ -73,7 +73,7 @@ class WholeSample:
 
     def on_device(self, name: str, dtype: DTypeLike, padded: bool = True) -> DesignMatrix:
         """Return a design as programs take it. Each is sent to the device once."""
-        design, rows = self.data.designs[name], len(self.data.d)
+        design, rows = self.data.designs[name], self.data.length
         width = padding.padded_width(design.width, rows, name) if padded else design.width
         key = id(design), np.dtype(dtype), width
         if key not in self._designs:
@@ -268,7 +268,7 @@ def _influences(pipeline: Pipeline, data: Data, anchors: dict[str, Anchor]) -> A
         return _linearized(pipeline, data, anchors, counts), None
 
     arms = pipeline.settings.arms.size
-    return of_summary(estimates, jnp.ones_like(data.y), pipeline.summary, arms)[0]
+    return of_summary(estimates, data, pipeline.summary, arms)[0]
 
 
 def _implied_weights(pipeline: Pipeline, data: Data, anchors: dict[str, Anchor]) -> Array:

@@ -10,6 +10,11 @@ from jaxps.kernels.outcomes.array_interface import (
     restricted_mean,
     weighted_quantile,
 )
+from jaxps.kernels.periods.array_interface import (
+    period_log_hazard_ratio,
+    period_risks,
+    period_weights,
+)
 from jaxps.kernels.smoothing.array_interface import (
     kernel_smooth,
     local_linear_smooth,
@@ -32,6 +37,9 @@ __all__ = [
     "log_hazard_ratio",
     "minimize",
     "nearest_smooth",
+    "period_log_hazard_ratio",
+    "period_risks",
+    "period_weights",
     "propensity_weights",
     "restricted_mean",
     "ridge_smooth",

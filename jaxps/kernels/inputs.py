@@ -50,6 +50,11 @@ def valid_rows(weights: Array, *arrays: Array | None) -> Array:
     return valid
 
 
+def where_valid(valid: Array, values: Array) -> Array:
+    # A product, so that the derivatives are NaN too.
+    return values * jnp.where(valid, 1, jnp.nan).astype(values.dtype)
+
+
 def are_uneven(weights: Array) -> Array:
     """Tell whether the positive weights differ."""
     return ((weights > 0) & (weights != weights.max())).any()

@@ -232,7 +232,8 @@ class Record:
     @property
     def estimates_score(self) -> bool:
         """Whether the score is fitted in any way that the draws repeat."""
-        return self.fitted.fitted_score or isinstance(self.estimator.fit, Regularized)
+        otherwise = isinstance(self.estimator.fit, Regularized) or self.problem.periods is not None
+        return self.fitted.fitted_score or otherwise
 
     @property
     def values(self) -> Array:
@@ -388,7 +389,8 @@ class Record:
         if replicates := self.problem.replicates:
             cluster = as_array(replicates.cluster)
             df = as_array(np.float64(replicates.degrees_of_freedom(self.source.subset)))
-        return PairWeights(data.d, as_array(self.after), kept, cluster, by_logit, df)
+        varying = self.fitted.details.varying
+        return PairWeights(data.d, as_array(self.after), kept, cluster, by_logit, df, varying)
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
@@ -424,7 +426,8 @@ class Record:
 
     @property
     def n(self) -> int:
-        return int(self.source.members.sum())
+        periods = self.problem.periods
+        return int(self.source.members.sum()) if periods is None else periods.persons
 
     @property
     @_of_weights

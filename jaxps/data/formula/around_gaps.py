@@ -34,7 +34,7 @@ _ASKING |= {"combine_first", "fmin", "fmax", "nan_to_num"}
 _MISSING = ast.Constant(math.nan)
 
 
-def _asks(node: ast.AST) -> bool:
+def asks_for_gaps(node: ast.AST) -> bool:
     skips = any(keyword.arg == "na_rm" for keyword in getattr(node, "keywords", ()))
     return called(node) in _ASKING or skips
 
@@ -75,7 +75,7 @@ def _is_unaware(node: ast.AST) -> bool:
     """Tell a comparison or a function, to which a gap would be false or spoil all rows."""
     if not isinstance(node, ast.Call):
         return isinstance(node, ast.Compare) or isinstance(getattr(node, "op", 0), ast.Invert)
-    return bool(called(node)) and not _asks(node) and subject_of(node) is None
+    return bool(called(node)) and not asks_for_gaps(node) and subject_of(node) is None
 
 
 def _has_own_names(node: ast.AST) -> bool:
@@ -92,16 +92,16 @@ class _Deriver(ast.NodeTransformer):
     def generic_visit(self, node: ast.AST) -> ast.AST:
         if _has_own_names(node):
             return node
-        inside, self._asked = self._asked, self._asked or _asks(node)
+        inside, self._asked = self._asked, self._asked or asks_for_gaps(node)
         node, self._asked = super().generic_visit(node), inside
         parts = _choice(node)
-        if not (_asks(node) or parts or _joins(node) or (inside and _is_unaware(node))):
+        if not (asks_for_gaps(node) or parts or _joins(node) or (inside and _is_unaware(node))):
             return node
         if not _names(node):
             return node
         assert isinstance(node, ast.expr)
         columns = self._read(node)
-        if _asks(node):
+        if asks_for_gaps(node):
             return self._as_column(node, self._evaluated(node, columns.unfilled()))
         if not columns.gaps and not _makes_gaps(node):
             return node
@@ -190,11 +190,13 @@ def around_gaps(
     """
     if factor.code is None:
         return factor
-    if if_asked and not any(_asks(one) or _makes_gaps(one) for one in ast.walk(factor.code)):
+    if if_asked and not any(
+        asks_for_gaps(one) or _makes_gaps(one) for one in ast.walk(factor.code)
+    ):
         return factor
     deriver = _Deriver(frame, factor, answered)
     with not_too_deep(factor.label):
-        if not any(_asks(a) or _choice(a) or _joins(a) for a in ast.walk(factor.code)):
+        if not any(asks_for_gaps(a) or _choice(a) or _joins(a) for a in ast.walk(factor.code)):
             return factor
         code = deriver.visit(copy.deepcopy(factor.code))
     if not any(map(frame.is_derived, _names(code))):

@@ -54,6 +54,10 @@ class Equation(Model[Block]):
     def response(self, d: Array) -> Array:
         return indicators(d, self.arms)[1:] if self.link == "multinomial" else d
 
+    def own_rows(self, data: Data) -> Data:
+        """Return the rows that it is fitted on. If they are others, `cluster` is each one's row."""
+        return data
+
     def arrays(self, rows: Block) -> ModelRows:
         return ModelRows(rows.data.designs[self.design], self.response(rows.data.d), rows.weights)
 

@@ -9,6 +9,7 @@ from jax import Array
 from jaxps.backends.data import Block, Data
 from jaxps.backends.rows import Rows
 from jaxps.estimators.nuisances.fits import OBSERVATION, STANDARD, TRAINED, Equation, scores_of
+from jaxps.estimators.nuisances.pooled_logits import LOGITS, weights_over_time
 from jaxps.estimators.nuisances.shrinkage import Shrink
 from jaxps.estimators.nuisances.trimming import Percentiles, Trim
 from jaxps.estimators.options import Options
@@ -70,6 +71,7 @@ class Nuisances(NamedTuple):
         shares: (arms,) of the kept rows, if the weights are stabilised.
         observation: (n,) the log odds of having an outcome, if some rows have none.
         limits: the least and the largest propensity weight, if the cap has two ends.
+        pooled, over_time: with `Histories`, the index of each logit, and the weights before a cap.
     """
 
     settings: Settings
@@ -84,6 +86,8 @@ class Nuisances(NamedTuple):
     shares: Array | None = None
     observation: Array | None = None
     limits: tuple[Array, Array] | None = None
+    pooled: dict[str, Array] | None = None
+    over_time: Array | None = None
 
     def for_observed(self, weights: Array) -> Array:
         """Move weights to the rows with an outcome, each of which stands for those like it."""
@@ -105,11 +109,14 @@ class Nuisances(NamedTuple):
         """
         if self.limits is None:
             return self.for_observed(self.up_to(self.settings.cap))
+        return self.for_observed(self.capped(self.up_to(None)))
+
+    def capped(self, weights: Array) -> Array:
+        if self.settings.cap is None:
+            return weights
         # A limit may be a row's own weight, which must keep its derivative.
-        xp, weights, (low, high) = namespace(self), self.up_to(None), self.limits
-        return self.for_observed(
-            xp.where(weights < low, low, xp.where(weights > high, high, weights))
-        )
+        xp, (low, high) = namespace(self), self.limits or (0, self.settings.cap)
+        return xp.where(weights < low, low, xp.where(weights > high, high, weights))
 
     def up_to(self, cap: Any) -> Array:
         """Return the propensity weights alone, under a cap if one is given."""
@@ -146,6 +153,7 @@ def nuisances_of(
     """Solve the equations, and score, shrink and trim the rows. Trimming refits nothing."""
     fits = {equation: rows.solve(equation.name, equation) for equation in equations}
     observation = fits.pop(OBSERVATION, None)
+    pooled = {name: fits.pop(logit) for name, logit in LOGITS.items() if logit in fits}
     coef = next((fit.coef for fit in fits.values()), None)
 
     def scored(block: Block) -> Nuisances:
@@ -164,6 +172,10 @@ def nuisances_of(
         # What the matching methods know of an estimated score holds without a penalty only.
         own = ((), None) if STANDARD in data.designs else (indices, coef)
         found = Nuisances(settings, data, scores, scores, kept, weights, *own)
+        if data.histories is not None:
+            logits = {name: fit.predictor(block) for name, fit in pooled.items()}
+            over_time = weights_over_time(data.histories, logits, weights)
+            found = found._replace(pooled=logits, over_time=over_time)
         return found._replace(observation=observation.predictor(block) if observation else None)
 
     found = rows.map(scored)
@@ -189,8 +201,17 @@ def nuisances_of(
         found = found.map(lambda r: r._replace(shares=r.typed(kept / kept.sum())))
     limits: Any = settings.cap
     if isinstance(limits, Percentiles):
-        # Like the trimming, they are those of all subgroups together.
-        whole = found.whole
-        kept_rows = trim.keeps(whole.scores[1], whole.data.d, whole.fit_weights) if trim else 1
-        limits = tuple(limits.of(whole.up_to(None), whole.fit_weights * kept_rows))
+        limits = tuple(limits.of(*_to_be_capped(found.whole)))
     return found.map(lambda r: r._replace(limits=limits)) if isinstance(limits, tuple) else found
+
+
+def _to_be_capped(r: Nuisances) -> tuple[Array, Array]:
+    """Return the weights of all arms and subgroups together, and the rows that each counts as."""
+    if r.over_time is not None and (histories := r.data.histories) is not None:
+        values, rows = r.over_time, histories.at_risk
+        if len(histories.modelled) == 1:  # No row is in both arms.
+            values, rows = values[0] + values[1], rows[0] | rows[1]
+        return values.ravel(), (rows * r.weights[histories.owner]).ravel()
+    trim = r.settings.trim
+    kept = trim.keeps(r.scores[1], r.data.d, r.fit_weights) if trim else 1
+    return r.up_to(None), r.fit_weights * kept

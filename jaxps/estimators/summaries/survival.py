@@ -14,7 +14,7 @@ from jaxps.estimators.summaries.means import ErrorScales, SmoothSummary, scales_
 from jaxps.kernels.arrays import as_array, namespace
 from jaxps.kernels.linalg import dot, safe_divide
 from jaxps.kernels.outcomes import cox, survival
-from jaxps.kernels.outcomes.timeline import CENSORED, EVENT, RiskSets, Timeline, risk_sets
+from jaxps.kernels.outcomes.timeline import CENSORED, EVENT, RiskSets, Timeline, Varying, risk_sets
 from jaxps.kernels.status import Status
 from jaxps.kernels.weights import by_arm
 from jaxps.references import Sentence, say
@@ -24,15 +24,17 @@ def _follow_up(adjustment: Adjustment, arms: int) -> tuple[Timeline, RiskSets]:
     data, _, _, weights = adjustment.rows.whole
     assert data.timeline is not None
     assert weights is not None
-    return data.timeline, risk_sets(data.timeline, weights, data.d, arms)
+    varying = adjustment.details.varying
+    return data.timeline, risk_sets(data.timeline, varying or weights, data.d, arms)
 
 
-def _rates(rows: Weighted, arms: int) -> Array:
+def _rates(rows: Weighted, arms: int, varying: Varying | None = None) -> Array:
     """Return each arm's events for a unit of time at risk."""
     assert rows.weights is not None
-    data, weights = rows.data, by_arm(rows.weights, rows.data.d, arms)
+    data, weights = rows.data, by_arm(varying.last if varying else rows.weights, rows.data.d, arms)
     events = (data.columns["event"] == EVENT).astype(weights.dtype)
-    return dot(weights, events) / dot(weights, data.follow_up)
+    time = varying.at_risk.sum(1) if varying else dot(weights, data.follow_up)
+    return dot(weights, events) / time
 
 
 def _seen_by(data: Data, times: Array) -> Array:
@@ -115,7 +117,7 @@ class TimeToEvent(RiskCurves):
             parts.append(survival.risks_at(timeline, rises, self.times).T)
             parts.append(restricted := survival.restricted_means(timeline, rises, horizon[None]).T)
             parts.append(survival.medians(timeline, sets, rises)[None])
-            parts.append(_rates(adjustment.rows.whole, arms)[None])
+            parts.append(_rates(adjustment.rows.whole, arms, adjustment.details.varying)[None])
             parts += [horizon - restricted] if self.competing else []
         return with_effects(namespace(sets).concatenate(parts))
 

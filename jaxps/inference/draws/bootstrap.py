@@ -39,7 +39,7 @@ class Resampler:
         load, width = self.bundle.workload, self.data.x.width if "x" in self.data.designs else 1
         # Each chunk reads the whole table of products, so a wide one needs more draws to pay.
         shared = 32 if width > 12 else 16
-        return partial(chunk_size, len(self.data.d) * load, shared if load <= 8 else 1)
+        return partial(chunk_size, self.data.length * load, shared if load <= 8 else 1)
 
 
 def generalized(nuisances: Nuisances, status: Array) -> tuple[Data, Plan]:

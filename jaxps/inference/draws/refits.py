@@ -14,6 +14,7 @@ from jax import Array
 from numpy.typing import DTypeLike
 
 from jaxps.backends import padding
+from jaxps.backends.data import Data
 from jaxps.engine.batching import ChunkRule, batch_size, on_cpu
 from jaxps.engine.devices import Item, Stage, Stages, host_threads, staged
 from jaxps.engine.executors import Executor
@@ -92,7 +93,12 @@ def _can_refit(fit: HostEvaluation) -> bool:
 def _in_batches(fit: HostEvaluation, draws: Draws) -> bool:
     """Where choosing λ is all the work, a few draws are quicker with the whole sample's program."""
     few = fit.pipeline.refits and _on_host(fit, draws, draws.size)
-    return _can_refit(fit) and not few and not accuracy.has_outliers(fit.sample.data)
+    return _can_refit(fit) and not few and not any(map(accuracy.has_outliers, _fitted_on(fit)))
+
+
+def _fitted_on(fit: HostEvaluation) -> list[Data]:
+    own = [equation.own_rows(fit.data) for equation in fit.pipeline.equations(fit.data)]
+    return [fit.data, *(data for data in own if data is not fit.data)]
 
 
 def _on_host(fit: HostEvaluation, draws: Draws, count: int) -> bool:
@@ -115,12 +121,14 @@ def _groups(fits: Sequence[HostEvaluation]) -> list[list[HostEvaluation]]:
 class _Refits:
     def __init__(self, fits: Sequence[HostEvaluation], draws: Draws) -> None:
         self.fits, self.draws, self.sample = fits, draws, fits[0].sample
-        self.pipelines, self.rows = [fit.pipeline for fit in fits], len(self.sample.data.d)
+        self.pipelines, self.rows = [fit.pipeline for fit in fits], self.sample.data.length
         first = self.pipelines[0]
         # The jackknife's changes are far smaller than a standard error.
         self.exact = first.jumps or draws.scheme in ("jackknife", "replicate")
         self.bytes = draws.plan.has_small_counts(draws.scheme)
-        load = 0 if first.runs_in_blocks else first.workload
+        # The periods' refits are most of the work, and need a wide batch.
+        in_blocks = first.runs_in_blocks or self.sample.data.histories is not None
+        load = 0 if in_blocks else first.workload
         self.batch = partial(batch_size, self.rows, 1 if self.bytes else 8, load)
         smooth = [fit for fit in fits if first.is_guarded and _can_refit(fit)]
         self.guards = [Guard.of(fit) for fit in smooth]

@@ -31,6 +31,7 @@ from jaxps.kernels.fitting.likelihood import misranked
 from jaxps.kernels.fitting.proximal import hessian_at, proximal_newton
 from jaxps.kernels.linalg import dot, float_type
 from jaxps.kernels.marking import for_cpu
+from jaxps.kernels.sampling.counts import look_up
 
 # The stages are numbered from 1, and the counts come first.
 _COUNTS = 1
@@ -61,9 +62,14 @@ def stages_of(
         large_arms: no draw's sums can fall far below the whole sample's.
         fragile: the fits whose answers follow once more, from a second start.
     """
-    dtype, last_row = attempt.dtype, np.flatnonzero(fits[0].data.weights)[-1]
-    effort = Effort(np.int32(last_row), np.float64(attempt.tolerance), np.int32(attempt.passes))
     stages, finals, numbers = [counts], list[Stage](), dict[Equation, int]()
+    dtype, (first, *_), counted = attempt.dtype, fits, _COUNTS
+    used = first.data.weights
+    if (histories := first.data.histories) is not None:
+        stages.append(Stage(counts_of_periods, histories.owner.ravel(), (_COUNTS,)))
+        counted, used = len(stages), histories.present
+    last_row = np.int32(np.flatnonzero(used)[-1])
+    effort = Effort(last_row, np.float64(attempt.tolerance), np.int32(attempt.passes))
     for fit in fits:
         solved = fit.sample.scores.of(fit.pipeline)
         for equation, solution in solved.items():
@@ -75,13 +81,14 @@ def stages_of(
                 stages.append(Stage(refit_penalized, job, (_COUNTS,)))
                 numbers[equation] = len(stages)
                 continue
-            shared = alone(fit.data, equation, solution, design, dtype, effort)
-            stages.append(Stage(partial(refit_equation, equation.link), shared, (_COUNTS,)))
+            own = equation.own_rows(fit.data)
+            shared = alone(own, equation, solution, design, dtype, effort)
+            stages.append(Stage(partial(refit_equation, equation.link), shared, (counted,)))
             # A fit that settles quickly on arms that overlap well has not separated them.
             if equation.separates and (
-                attempt.passes == MAX_PASSES or accuracy.may_separate(fit.data, solution.index)
+                attempt.passes == MAX_PASSES or accuracy.may_separate(own, solution.index)
             ):
-                stages.append(Stage(doubt_separated, shared, (_COUNTS, len(stages))))
+                stages.append(Stage(doubt_separated, shared, (counted, len(stages))))
             numbers[equation] = len(stages)
         inputs = (_COUNTS, *(numbers[equation] for equation in solved))
         finals.append(_method(fit, dtype, effort, large_arms)._replace(inputs=inputs))
@@ -165,6 +172,11 @@ def counts_of(scheme: str, dtype: str, shared: tuple[Plan, Array], numbers: Arra
     return lax.map(one, numbers) if for_cpu() else jax.vmap(one)(numbers)
 
 
+def counts_of_periods(owner: Array, counts: Array) -> Array:
+    """Give each period its person's count."""
+    return lax.map(lambda own: look_up(own, owner), counts) if for_cpu() else counts[:, owner]
+
+
 def refit_equation(link: str, shared: Shared, counts: Array) -> Refit:
     """Solve one equation under each draw's counts."""
 
@@ -229,7 +241,7 @@ def estimate_whole(
 
     load = pipeline.workload
     # Running sums gain more from staying in cache than from a wide batch.
-    cells = len(data.d) * load * (4 if pipeline.is_guarded else 1)
+    cells = data.length * load * (4 if pipeline.is_guarded else 1)
     together = chunk_size(cells, 16 if load <= 8 and not pipeline.is_guarded else 1)
     return traced_map(one, len(counts), together), _largest_error(len(counts), refits)
 

@@ -5,7 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxps.errors import check_choice
-from jaxps.kernels.inputs import row_vectors, valid_rows
+from jaxps.kernels.inputs import row_vectors, valid_rows, where_valid
 from jaxps.kernels.outcomes import cox, survival
 from jaxps.kernels.outcomes.quantiles import sorted_quantiles
 from jaxps.kernels.outcomes.timeline import (
@@ -16,11 +16,6 @@ from jaxps.kernels.outcomes.timeline import (
     risk_sets,
     timeline_of,
 )
-
-
-def _where_valid(valid: Array, values: Array) -> Array:
-    # A product, so that the derivatives are NaN too.
-    return values * jnp.where(valid, 1, jnp.nan).astype(values.dtype)
 
 
 def _follow_up(
@@ -75,7 +70,7 @@ def cumulative_incidence(
     timeline, rises, valid = _curve(time, event, weights, cause)
     at = jnp.asarray(at, rises.dtype)
     risks = survival.risks_at(timeline, rises, at.ravel())[0].reshape(at.shape)
-    return _where_valid(valid & ~jnp.isnan(at), risks)
+    return where_valid(valid & ~jnp.isnan(at), risks)
 
 
 def kaplan_meier(
@@ -136,7 +131,7 @@ def restricted_mean(
     timeline, rises, valid = _curve(time, event, weights, cause)
     horizon = jnp.asarray(horizon, rises.dtype)
     means = survival.restricted_means(timeline, rises, horizon.ravel()).reshape(horizon.shape)
-    return _where_valid(valid & (horizon >= 0), means)
+    return where_valid(valid & (horizon >= 0), means)
 
 
 def log_hazard_ratio(
@@ -173,7 +168,7 @@ def log_hazard_ratio(
     time, event, d, weights = row_vectors(time=time, event=event, d=d, weights=weights)
     timeline, valid = _follow_up(time, event, weights, cause)
     coef = cox.log_hazard_ratios(timeline, risk_sets(timeline, weights, d, 2), ties)[1]
-    return _where_valid(valid & ((d == 0) | (d == 1)).all(), coef)
+    return where_valid(valid & ((d == 0) | (d == 1)).all(), coef)
 
 
 def weighted_quantile(y: ArrayLike, level: ArrayLike, weights: ArrayLike | None = None) -> Array:
@@ -199,4 +194,4 @@ def weighted_quantile(y: ArrayLike, level: ArrayLike, weights: ArrayLike | None 
     level, order = jnp.asarray(level, y.dtype), jnp.argsort(y)
     found = sorted_quantiles(y[order], weights[order][None], level.ravel()).reshape(level.shape)
     valid = valid_rows(weights, y) & (weights > 0).any()
-    return _where_valid(valid & (level >= 0) & (level <= 1), found)
+    return where_valid(valid & (level >= 0) & (level <= 1), found)

@@ -1,11 +1,14 @@
 """Quantiles of weighted values."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy import special
 
 from jaxps.kernels.arrays import namespace, with_derivative
-from jaxps.kernels.linalg import by_precision, dot, running_sum
+from jaxps.kernels.linalg import by_precision, dot, running_sum, sum_at
+
+# The bits of a digit, and the length from which XLA finds a rank sooner by digits than by sorting.
+_DIGIT, _LONG = 16, 2**18
 
 
 def _positions(weights: Array, levels: Array) -> Array:
@@ -44,16 +47,42 @@ def sorted_quantiles(values: Array, weights: Array, levels: Array) -> Array:
     return namespace(values, weights, levels).asarray(values)[_positions(weights, levels)]
 
 
+def _by_sorting(values: Array, weights: Array, ranks: Array) -> Array:
+    """Return the least values up to which the weights reach some ranks."""
+    xp, order = namespace(values, weights, ranks), namespace(values).argsort(values)
+    reached = running_sum(weights[order])
+    return values[order[xp.minimum(xp.searchsorted(reached, ranks), len(order) - 1)]]
+
+
+def _by_digits(values: Array, weights: Array, ranks: Array) -> Array:
+    """Do the same by a histogram of each digit. The bits of values from 0 up sort as they do."""
+    width, size = 8 * values.dtype.itemsize, 2**_DIGIT
+    bits = lax.bitcast_convert_type(values, f"int{width}")
+
+    def refine(place: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        known, rank = state
+        shift = jnp.asarray(width - _DIGIT * (place + 1), bits.dtype)
+        digits = ((bits >> shift) - known * size).clip(-1, size).astype(jnp.int32) + 1
+        reached = running_sum(sum_at(weights, digits, size + 2)[1:-1])
+        digit = (reached < rank.clip(jnp.finfo(rank.dtype).tiny, reached[-1])).sum(dtype=bits.dtype)
+        return known * size + digit, rank - jnp.where(digit > 0, reached[digit - 1], 0)
+
+    def one(rank: Array) -> Array:
+        return lax.fori_loop(0, width // _DIGIT, refine, (jnp.zeros((), bits.dtype), rank))[0]
+
+    return lax.bitcast_convert_type(lax.map(one, ranks.ravel()), values.dtype).reshape(ranks.shape)
+
+
 def interpolated_quantiles(values: Array, weights: Array, levels: Array) -> Array:
-    """Return R's type 7 quantiles of (n,) values, each of which counts as `weights` rows."""
-    xp, order = namespace(values, weights, levels), namespace(values).argsort(values)
-    reached, slack = running_sum(weights[order]), by_precision(weights.dtype, 1e-12, 1e-6)
-    total = reached[-1]
+    """Return R's type 7 quantiles of (n,) values from 0 up, which count as `weights` rows."""
+    xp, slack = namespace(values, weights, levels), by_precision(weights.dtype, 1e-12, 1e-6)
+    total = weights.sum()
     position = xp.maximum(total - 1, 0) * levels + 1
     rank = xp.floor(position * (1 + slack))
     # The ends are the least and the greatest value, however little their rows weigh.
     ranks = xp.where(levels <= 0, 0, xp.where(levels >= 1, total, xp.stack([rank, rank + 1])))
     ranks = xp.maximum(xp.minimum(ranks, total) * (1 - slack), xp.finfo(weights.dtype).tiny)
-    below, above = values[order[xp.minimum(xp.searchsorted(reached, ranks), len(order) - 1)]]
+    find = _by_digits if xp is jnp and len(values) >= _LONG else _by_sorting
+    below, above = find(values, weights, ranks)
     fraction = xp.where(position - rank > slack * position, position - rank, 0)
     return below + fraction * (above - below)

@@ -16,19 +16,20 @@ _FEW_TIMES = 8
 
 def _product_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """A factor of 0 is the event of an arm's last row, and stays 0 whatever the weights."""
-    products = _running_product(*primals)
+    products = survival_of(*primals)
     return products, products * running_sum(safe_divide(*tangents, *primals))
 
 
 @with_derivative(_product_jvp)
-def _running_product(factors: Array) -> Array:
+def survival_of(factors: Array) -> Array:
+    """Multiply the chances of surviving each step."""
     return factors.cumprod(-1)
 
 
 def incidence_steps(timeline: Timeline, sets: RiskSets) -> Array:
     """Return the (arms, steps) rises of the cumulative incidence: S(just before) · E / R."""
     xp, hazard = namespace(sets), safe_divide(sets.events, sets.at_risk)
-    before = _running_product(1 - xp.pad(hazard[:, :-1], ((0, 0), (1, 0))))
+    before = survival_of(1 - xp.pad(hazard[:, :-1], ((0, 0), (1, 0))))
     return xp.where(timeline.kinds == EVENT, before * hazard, 0)
 
 

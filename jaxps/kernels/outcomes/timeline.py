@@ -38,6 +38,19 @@ class RiskSets(NamedTuple):
     at_risk: Array
 
 
+class Varying(NamedTuple):
+    """Weights that change with each period. An event in period t, from 0, has the time t + 1.
+
+    Attributes:
+        last: (n,) each row's weight in its last period.
+        at_risk, squares: (arms, periods) the sums of the weights at risk, and of their squares.
+    """
+
+    last: Array
+    at_risk: Array
+    squares: Array
+
+
 def timeline_of(
     time: Array, kind: Array, steps: int | None = None, entry: Array | None = None
 ) -> Timeline:
@@ -74,7 +87,12 @@ def event_weights(timeline: Timeline, weights: Array, d: Array, arms: int) -> Ar
     return xp.where(arm == xp.arange(arms)[:, None], weights[timeline.rows], 0)
 
 
-def risk_sets(timeline: Timeline, weights: Array, d: Array, arms: int) -> RiskSets:
+def risk_sets(timeline: Timeline, weights: Array | Varying, d: Array, arms: int) -> RiskSets:
+    if isinstance(weights, Varying):
+        events, totals = event_weights(timeline, weights.last, d, arms), weights.at_risk
+        period = (timeline.times - 1).clip(0, totals.shape[1] - 1).astype(np.int32)
+        earlier = running_sum(events) - events
+        return _at_least(events, totals[:, period] - (earlier - earlier[:, timeline.first]))
     events, size = event_weights(timeline, weights, d, arms), len(timeline.times) + 1
 
     def ending_at(steps: Array) -> Array:
@@ -84,6 +102,9 @@ def risk_sets(timeline: Timeline, weights: Array, d: Array, arms: int) -> RiskSe
     leaving = events + ending_at(timeline.witnessed)
     if timeline.entered is None:
         return RiskSets(events, running_sum(leaving, reverse=True))
-    xp, at_risk = namespace(events), running_sum(leaving - ending_at(timeline.entered), True)
-    # The difference leaves rounding where few or none are at risk.
-    return RiskSets(events, xp.where(at_risk < events, events, at_risk))
+    return _at_least(events, running_sum(leaving - ending_at(timeline.entered), True))
+
+
+def _at_least(events: Array, at_risk: Array) -> RiskSets:
+    """Mend the rounding that a difference leaves where few or none are at risk."""
+    return RiskSets(events, namespace(events).where(at_risk < events, events, at_risk))

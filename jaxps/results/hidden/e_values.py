@@ -13,7 +13,6 @@ from jaxps.errors import EstimationError, InputError, JaxpsError, check_choice
 from jaxps.inference.quantities import RATIOS
 from jaxps.kernels.arrays import as_array
 from jaxps.kernels.outcomes import survival
-from jaxps.kernels.outcomes.timeline import risk_sets
 from jaxps.results import joint, tables, uncertainty
 from jaxps.results.record import Record
 
@@ -135,9 +134,8 @@ def _largest_risk(record: Record) -> float:
     """Return the larger arm's; of an event in time, while a tenth of each arm is still followed."""
     if record.problem.events is None:
         return float(record.values[:2].max())
-    data, weights = record.problem.arrays, record.weights.used
-    timeline = data.in_order()
-    rises = survival.incidence_steps(timeline, risk_sets(timeline, weights, data.d.clip(0, 1), 2))
+    timeline = record.problem.arrays.in_order()
+    rises = survival.incidence_steps(timeline, record.weights.risk_sets(timeline))
     late = usual_horizon(record.problem.by_arm(record.problem.y, record.after)[:2])
     return float(survival.risks_at(timeline, rises, as_array(np.array([late]))).max())
 

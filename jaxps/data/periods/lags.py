@@ -1,0 +1,131 @@
+"""`lag()` within a person. The lag of an expression is that expression of its columns' lags."""
+
+import ast
+import copy
+import dataclasses
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxps.data.formula.around_gaps import asks_for_gaps
+from jaxps.data.formula.expressions import Factor, called, column_name
+from jaxps.data.periods.order import Order
+from jaxps.data.reading.columns import Columns, Use
+from jaxps.data.reading.frames import Column, quoted
+from jaxps.data.reading.labels import meaning
+from jaxps.errors import InputError
+
+_USAGE = "Write lag(x), lag(x, 2) or, for a column, lag(x, default=0)."
+
+
+class Lag(NamedTuple):
+    """A column so many periods earlier, with the user's value for the time before the first."""
+
+    column: str
+    steps: int
+    default: object = None
+
+    def __str__(self) -> str:
+        options = [quoted(self.column), *[str(self.steps)] * (self.steps > 1)]
+        options += [f"default={self.default!r}"] * (self.default is not None)
+        return f"lag({', '.join(options)})"
+
+
+def _lags_in(node: ast.AST | None) -> bool:
+    return node is not None and any(map(_is_lag, ast.walk(node)))
+
+
+def _is_lag(node: ast.AST) -> bool:
+    return isinstance(node, ast.Call) and getattr(node.func, "id", "") == "lag"
+
+
+class _Lagger(ast.NodeTransformer):
+    def __init__(self, factor: Factor, lags: dict[str, Lag]) -> None:
+        self.factor, self.lags, self.uses = factor, lags, dict[str, Use]()
+        self.steps, self.default = 0, None
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if asks_for_gaps(node) and _lags_in(node):
+            raise InputError(
+                f"In {self.factor.label!r}, {called(node).replace('_', '.')}() has nothing to "
+                f"find, since a lag is never missing. {_USAGE}"
+            )
+        if not _is_lag(node):
+            return self.generic_visit(node)
+        given = dict(zip(("x", "n", "default"), node.args, strict=False))
+        given |= {"n" if one.arg == "k" else str(one.arg): one.value for one in node.keywords}
+        try:
+            subject, options = given.pop("x"), {k: ast.literal_eval(v) for k, v in given.items()}
+        except (KeyError, ValueError):
+            raise InputError(f"Cannot evaluate {self.factor.label!r}. {_USAGE}") from None
+        steps, default = options.pop("n", 1), options.pop("default", None)
+        plain = default is None or (column_name(subject) and not self.steps)
+        if options or len(node.args) > 3 or type(steps) is not int or steps < 1 or not plain:
+            raise InputError(f"Cannot evaluate {self.factor.label!r}. {_USAGE}")
+        self.steps, self.default = self.steps + steps, default
+        found = self.visit(subject)
+        self.steps, self.default = self.steps - steps, None
+        return found
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        if (name := column_name(node)) is None:
+            return node
+        use = self.factor.uses[name]
+        if self.steps:
+            lag = Lag(name, self.steps, self.default)
+            self.lags[name := str(lag)] = lag
+        self.uses[name] = use
+        return ast.Name(f"`{name}`", ast.Load())
+
+
+def with_lags(factor: Factor, lags: dict[str, Lag]) -> Factor | None:
+    """Rewrite a factor that has lags with lagged columns, which are added to `lags`."""
+    if factor.code is None or not _lags_in(factor.code):
+        return None
+    lagger = _Lagger(factor, lags)
+    code = lagger.visit(copy.deepcopy(factor.code))
+    if name := column_name(code):
+        return dataclasses.replace(factor, uses={name: Use.TERM}, code=None)
+    return dataclasses.replace(factor, uses=lagger.uses, code=code)
+
+
+def add_lags(
+    columns: Columns,
+    lags: Mapping[str, Lag],
+    order: Order,
+    treated: np.ndarray,
+    of_treatment: Collection[str],
+) -> None:
+    """Give the columns their lags. Before the first period a column has its first value.
+
+    Args:
+        of_treatment: the columns that tell the treatment, which have an untreated row's instead.
+    """
+    untreated, frame = np.where(treated, np.inf, order.period).argmin(), columns.frame
+    for name, lag in lags.items():
+        rows, before = order.earlier(lag.steps), order.period < lag.steps
+        if lag.column in of_treatment:
+            rows[before] = untreated
+        values = columns.values[lag.column][rows]
+        if lag.default is not None:
+            values = _filled(values, before, lag, columns)
+        is_factor = isinstance(values, pd.Categorical)
+        columns.values[name] = values.remove_unused_categories() if is_factor else values  # type: ignore[union-attr]
+        columns.levels[name] = columns.levels.get(lag.column, [])
+        frame.value_labels[name] = columns.words(lag.column)
+        if lag.column in frame.dates:
+            frame.dates[name] = pd.Series(frame.dates[lag.column]).iloc[rows]
+
+
+def _filled(values: Column, before: np.ndarray, lag: Lag, columns: Columns) -> Column:
+    if isinstance(values, np.ndarray):
+        if not isinstance(lag.default, int | float):
+            raise InputError(f"In {lag}, the default must be a number, as the column is.")
+        return np.where(before, lag.default, values)
+    levels = values.categories.tolist()
+    level = meaning(lag.default, lag.column, levels, columns.words(lag.column))
+    values = values.add_categories([lag.default]) if level is None else values
+    values[before] = lag.default if level is None else level
+    return values
