@@ -128,11 +128,12 @@ def _analysis(record: Record) -> dict[str, object]:
         "the method's settings": options["method"],
         "the target arm": record.source.focal,
         "the treatment formula": terms(problem.x),
+        "the protocol": problem.periods and problem.periods.protocol,
         "the outcome formula": terms(problem.z),
         **{name: getattr(request, name) for name in _COLUMNS},
         "by": request.by_columns,
         "the learners": learners and tuple(map(learner_name, (learners.score, learners.outcome))),
         "clip": learners and learners.clip,
         "the subgroup": record.source.group,
-        "the number of rows used": len(problem.d),
+        "the number of rows used": record.n if problem.periods else len(problem.d),
     }

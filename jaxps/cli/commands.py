@@ -174,6 +174,50 @@ def weigh(
 
 
 @app.command(cls=Sectioned)
+@unpacked
+def longitudinal(
+    *,
+    source: flags.Source,
+    treatment: Annotated[
+        str, common("FORMULA", 'Of each period, as "a ~ lag(a) + cd4". It is evaluated as code.')
+    ],
+    outcome: Annotated[str, common("COLUMN", "1 or yes in the period of the event.")],
+    protocol: flags.Protocol,
+    inference: Annotated[str, inferring("NAME", "auto, analytic, bootstrap or none.")] = "auto",
+    level: Annotated[float, inferring("NUMBER", "Of the intervals.")] = 0.95,
+    bootstrap: flags.Draws,
+    output: flags.Output,
+    e_value: flags.EValue = False,
+    save_draws: flags.SaveDraws = None,
+    save_curves: flags.SaveCurves = None,
+    scheduler: flags.Scheduler = None,
+) -> None:
+    """Estimate the effect of a treatment that varies, from a row for each person and period.
+
+    \b
+    Example:
+      jaxps longitudinal visits.csv --id id --period month --outcome died \\
+          --treatment "a ~ lag(a) + cd4" --censoring "lost ~ a + cd4" --times 12,24
+    """
+    check_level(level)
+    import jaxps
+    from jaxps.cli import exports, settings
+
+    choices = settings.protocol(protocol, curves=save_curves is not None)
+    plan: Any = settings.inference(
+        inference, save_draws is not None, bootstrap, flags.Replication()
+    )
+    extras = flags.Extras(e_value, None, save_draws, save_curves)
+    exports.check_targets(source.file, output, extras, "ipw")
+    table = settings.table(source)
+    with session.cluster(scheduler) as executor:
+        result = jaxps.longitudinal(
+            table, treatment, outcome, inference=plan, executor=executor, **choices
+        )
+    exports.deliver(result, output, extras, level)
+
+
+@app.command(cls=Sectioned)
 def replicate(
     study: Annotated[str, typer.Argument(help="pohlmeier, frolich, li-lawson or kitagawa-muris.")],
     table: Annotated[

@@ -18,6 +18,12 @@ Treatment = Annotated[
     str, common("FORMULA", 'The score\'s model, as "treat ~ age + educ". It is evaluated as code.')
 ]
 AsJson = Annotated[bool, common(None, "Print JSON instead of tables.", "--json")]
+EValue = Annotated[bool, confounding(None, "Print the E-values.", "--e-value")]
+SaveDraws = Annotated[Path | None, saving("FILE.csv", "The bootstrap's draws.")]
+SaveCurves = Annotated[Path | None, saving("FILE.csv", "The survival curves and their bands.")]
+Cap = Annotated[
+    str | None, overlap("NUMBER", "The largest weight allowed; or percentiles, as 1%,99%.")
+]
 Scheduler = Annotated[str | None, other("ADDRESS", "Run on this Dask scheduler.")]
 
 
@@ -90,9 +96,7 @@ class Design:
     stabilize: Annotated[
         bool, models(None, "Multiply each weight by its arm's share.", "--stabilize")
     ] = False
-    cap: Annotated[
-        str | None, overlap("NUMBER", "The largest weight allowed; or percentiles, as 1%,99%.")
-    ] = None
+    cap: Cap = None
     dtype: Annotated[str, other("NAME", "float64 or float32.")] = "float64"
 
 
@@ -125,12 +129,38 @@ class Summaries:
 class Extras:
     """What `estimate` can add to its output, and `weigh` cannot."""
 
-    e_value: Annotated[bool, confounding(None, "Print the E-values.", "--e-value")] = False
+    e_value: EValue = False
     gamma: Annotated[
         list[str] | None, confounding("NUMBERS", "ipw: bound the effect at these, as 1.5,2.")
     ] = None
-    save_draws: Annotated[Path | None, saving("FILE.csv", "The bootstrap's draws.")] = None
-    save_curves: Annotated[Path | None, saving("FILE.csv", "Surv: the curves and bands.")] = None
+    save_draws: SaveDraws = None
+    save_curves: SaveCurves = None
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """The keywords of `longitudinal`."""
+
+    id: Annotated[str, common("COLUMN", "The person.")]
+    period: Annotated[str, common("COLUMN", "The number of the period.")]
+    effect: Annotated[str, common("NAME", "per_protocol, intention_to_treat or as_treated.")] = (
+        "per_protocol"
+    )
+    grace: Annotated[int, common("N", "per_protocol: how many periods one may wait to start.")] = 0
+    times: Annotated[
+        list[str] | None, common("NUMBERS", "Compare the risks after so many periods, as 12,24.")
+    ] = None
+    censoring: Annotated[str | None, models("FORMULA", 'Of the loss, as "lost ~ a + cd4".')] = None
+    numerator: Annotated[
+        str | None, models("FORMULA", 'Stabilises the weights, as "a ~ lag(a)".')
+    ] = None
+    censoring_numerator: Annotated[
+        str | None, models("FORMULA", 'The same for the loss, as "lost ~ a".')
+    ] = None
+    cap: Cap = None
+    horizon: Annotated[float | None, summaries("NUMBER", "Of the restricted mean.")] = None
+    ties: Annotated[str, summaries("NAME", "efron or breslow.")] = "efron"
+    treated: Annotated[str | None, columns("LABEL", "The treated, if it is not 1 or yes.")] = None
 
 
 @dataclass(frozen=True)

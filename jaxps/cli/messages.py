@@ -23,6 +23,7 @@ _GROUPS = (
     flags.Summaries,
     flags.Extras,
     flags.Replication,
+    flags.Protocol,
 )
 _NAMES = {field.name for group in _GROUPS for field in dataclasses.fields(group)} | {
     *("treatment", "outcome", "method", "cluster", "by", "outcome_link", "inference", "level"),

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxps.cli import flags
+from jaxps.cli.outcomes import numbers
 from jaxps.errors import InputError, check_choice
 from jaxps.estimators.methods import METHODS
 from jaxps.estimators.nuisances.elastic_net import ElasticNet
@@ -55,6 +56,13 @@ def design(
         "trim": _configured("trim", trim, TRIMS, {"k": overlap.trim_k}),
     }
     return {name: value for name, value in choices.items() if value is not None}
+
+
+def protocol(typed: flags.Protocol, curves: bool) -> dict[str, Any]:
+    if curves and typed.effect == "as_treated":
+        raise InputError("--effect as_treated has no curves for --save-curves to write.")
+    times = numbers("times", typed.times or []) or None
+    return dataclasses.asdict(typed) | {"cap": _limits("cap", typed.cap), "times": times}
 
 
 def inference(

@@ -9,6 +9,7 @@ from jaxps.diagnostics import (
     learned_score,
     nuisances,
     outcome_model,
+    periods,
     quantiles,
     skewness,
 )
@@ -22,7 +23,11 @@ def add_findings(record: Record) -> None:
         _add_to_contrasts(record)
         return
     if record.problem.periods is not None:
-        record.findings = [*record.problem.findings, *_of_estimates(record)]
+        record.findings = [
+            *record.problem.findings,
+            *periods.findings(record),
+            *_of_estimates(record),
+        ]
         return
     poor = _shared(overlap.findings, record)
     record.findings = [

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxps.diagnostics import periods
 from jaxps.diagnostics.design import feasibility
 from jaxps.diagnostics.design.separation import complete_cause
 from jaxps.errors import EstimationError
@@ -14,6 +15,8 @@ from jaxps.results.record import Record, Source
 
 def raise_on_failure(source: Source, fit: HostEvaluation) -> None:
     status, problem = Status(int(fit.score_status or fit.estimates.failure)), source.problem
+    if problem.periods is not None:
+        periods.raise_on_failure(source, fit)
     # A hazard ratio or a median that does not exist leaves the risks as they are.
     if status in (Status.CONVERGED, Status.NO_EVENTS, Status.BEYOND_FOLLOW_UP):
         kept, estimator = np.asarray(fit.nuisances.weights)[: len(problem.d)] > 0, source.estimator

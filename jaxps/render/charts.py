@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import IO, TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
@@ -179,6 +179,25 @@ def weights(ax: "Axes", values: np.ndarray, arms: Sequence[Arm]) -> None:
     ax.set_ylim(0.7, max(ax.get_ylim()[1], 10))
     ax.yaxis.set_major_formatter("{x:,.0f}")
     ax.tick_params(axis="y", which="minor", labelleft=False)
+    legend(ax, entries)
+
+
+def by_period(
+    ax: "Axes", arms: Mapping[str, pd.DataFrame], columns: Sequence[str], name: str
+) -> None:
+    """Draw a solid and a dotted line for each arm, on a log scale if they span much."""
+    entries = []
+    for (label, table), colour in zip(arms.items(), plotting.colours(len(arms)), strict=True):
+        for column, style in zip(columns, ("-", ":"), strict=True):
+            (line,) = ax.plot(table.period, table[column], style, color=colour, marker=".")
+            entries += [(line, label)] * (style == "-")
+    values = pd.concat(arms.values())[list(columns)]
+    if values.max(axis=None) > 20 and values.min(axis=None) > 0:
+        ax.set_yscale("log")
+    else:
+        ax.set_ylim(bottom=0)
+    ax.set(xlabel="period", ylabel=name)
+    ax.locator_params(axis="x", integer=True)
     legend(ax, entries)
 
 

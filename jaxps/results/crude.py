@@ -31,15 +31,17 @@ def _crude(record: Record) -> Record:
         score=None,
         observed=None,
         learned=None,
+        periods=problem.periods and dataclasses.replace(problem.periods, designs={}),
     )
     # The draws were for the sake of the adjustment.
     if (
         isinstance(source.inference, Bootstrap)
         and problem.summary.smooth
-        and (problem.cluster is None or problem.strata is not None)
+        and (problem.request.cluster is None or problem.strata is not None)
     ):
         source = source._replace(inference="analytic", automatic=True)
     # With an intercept alone, every stabilised weight is 1.
     estimator, arms = Estimator(stabilize=True), Arms(source.arms.size)
+    estimator = Estimator(record.estimator.method) if problem.periods else estimator
     found = recorded(source._replace(problem=plain, estimator=estimator, terms=[], arms=arms))
     return found.contrasts[1] if record.is_contrast else found

@@ -29,6 +29,11 @@ def is_incidence(record: Record) -> bool:
     wanted = record.problem.request.summarized
     if not isinstance(wanted, Survival):
         raise InputError("Curves need a time to an event, such as outcome='Surv(days, died)'.")
+    if not record.problem.has_curves:
+        raise InputError(
+            "effect='as_treated' has no curves, since its arms change their persons. Use "
+            "effect='per_protocol' for the risks if always and if never treated."
+        )
     return wanted.cause is not None
 
 
@@ -39,6 +44,8 @@ def shown_arms(record: Record) -> range:
 def at_risk(record: Record, arm: int, times: np.ndarray, weighted: bool = False) -> np.ndarray:
     """Count the arm's rows in use that are at risk at each time, or sum their weights."""
     problem = record.problem
+    if weighted and (varying := record.fitted.details.varying) is not None:
+        return np.append(varying.at_risk[arm], 0).take(_period_at(times), mode="clip")
     weights = problem.by_arm(record.after, record.after)[arm]
     weights = weights if weighted else np.ones(len(weights), int)
 
@@ -57,6 +64,10 @@ def at_risk(record: Record, arm: int, times: np.ndarray, weighted: bool = False)
     )
     found = beyond(problem.y, "left", times) - unseen
     return np.where(found > 1e-9 * weights.sum(), found, 0)
+
+
+def _period_at(times: np.ndarray) -> np.ndarray:
+    return np.maximum(np.ceil(times).astype(int) - 1, 0)
 
 
 def table(records: Sequence[Record], level: float, times: object = None) -> pd.DataFrame:

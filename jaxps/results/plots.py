@@ -12,7 +12,7 @@ from jaxps.inference.proportions import FEW_AT_RISK
 from jaxps.render import charts, forest_chart, survival_chart
 from jaxps.render.document import Chart
 from jaxps.results import balance, curves, joint, pooling, tables, uncertainty
-from jaxps.results.describing import names
+from jaxps.results.describing import names, periods
 from jaxps.results.paper import subgroups
 from jaxps.results.record import Record
 
@@ -50,7 +50,7 @@ def available(
             + 3 * (len({joint.effects(one)[0].term for one in record.outcomes or [record]}) - 1),
         )
     for copies in zip(*(one.outcomes or [one] for one in records), strict=True):
-        if (own := copies[0].problem).events is not None:
+        if (own := copies[0].problem).has_curves:
             yield Chart(
                 "survival",
                 f"{'Cumulative incidence' if own.causes else 'Kaplan-Meier'} curves of the "
@@ -61,7 +61,7 @@ def available(
                 survival_chart.height(len(curves.shown_arms(record))),
             )
     if count := len(balance.covariates(problem, record.before)):
-        where = "in the worst pair of arms, " * several
+        where = "in the worst pair of arms, " * several + "at baseline, " * bool(problem.periods)
         yield Chart(
             "love",
             f"Balance of the covariates {where}before and after {names.adjustment(record)}{pooled}"
@@ -103,11 +103,14 @@ def _of_one_fit(record: Record, level: float, labels: list[str]) -> Iterator[Cha
             "Outlines that mirror each other show good balance.",
             lambda ax: charts.overlap(ax, scores[1], arms, record.before, record.after),
         )
-    yield Chart(
-        "weights",
-        "The weight with which each row enters its arm's mean.",
-        lambda ax: charts.weights(ax, record.after, arms),
-    )
+    if problem.periods is not None:
+        yield from periods.plots(record, labels)
+    else:
+        yield Chart(
+            "weights",
+            "The weight with which each row enters its arm's mean.",
+            lambda ax: charts.weights(ax, record.after, arms),
+        )
     if record.draws is not None and not (several or record.outcomes or record.lacks_effect):
         yield Chart(
             "draws",

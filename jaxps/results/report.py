@@ -16,6 +16,7 @@ from jaxps.results.describing import (
     layouts,
     learners,
     missing,
+    periods,
     story,
     surveys,
 )
@@ -56,11 +57,15 @@ def whole(
         strengths, said = confounding.e_values(record, level)
         hidden = [strengths, *(summary_of(one, level) for one in sensitivities)]
     bounds = [chart_of(one, level) for one in sensitivities]
+    balance = (contrasts.balance_tables if several else layouts.balance)(
+        record, tables.balance(record)
+    )
+    varies = record.problem.periods is not None
     return Report(
         with_captions(record, summary(record, level)._replace(warnings=warnings)),
         *story.tell(record, said + [confounding.BOUNDS] * bool(sensitivities)),
-        layouts.rows(pairs),
-        (contrasts.balance_tables if several else layouts.balance)(record, tables.balance(record)),
+        periods.persons(record) if varies else layouts.rows(pairs),
+        [periods.by_period(record)] if varies else balance,
         [*plots.available([record], level), *bounds],
         facts.seeds(record),
         lambda: paper([record], level, described, bounds),
@@ -94,6 +99,7 @@ def plain(record: Record, level: float = 0.95, spell: Spelling = str) -> dict[st
         if heterogeneity.can_test(record):
             values["heterogeneity"] = heterogeneity.table([record])
     values |= missing.plain(record) | learners.plain(record) | surveys.plain(record)
+    values |= periods.plain(record)
     values |= (_arms if several else _two_arms)(record) | {
         "fit": getattr(record.estimator.fit, "name", record.estimator.fit),
         "n": record.n,

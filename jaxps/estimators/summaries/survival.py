@@ -147,6 +147,14 @@ class TimeToEvent(RiskCurves):
         return scales
 
     def sentences(self) -> Iterator[Sentence]:
+        yield from () if self.horizon is None else self._of_curves()
+        yield say(
+            f"The hazard ratio is marginal{' and cause-specific' * self.competing}, from a "
+            f"weighted Cox model of the treatment alone, with ties as by {self.ties.title()}",
+            by.COX,
+        )
+
+    def _of_curves(self) -> Iterator[Sentence]:
         if self.competing:
             yield say(
                 "Risks are weighted cumulative incidences, with the other causes competing",
@@ -161,9 +169,3 @@ class TimeToEvent(RiskCurves):
             * self.competing
         )
         yield say("Rates are weighted events over weighted person-time")
-        yield say(
-            f"The hazard ratio is marginal{' and cause-specific' * self.competing}, from a "
-            f"weighted Cox model of the treatment alone, with ties as by {self.ties.title()}",
-            by.COX,
-        )
-        yield say("Censoring is assumed to be independent of the event within each arm")

@@ -15,7 +15,7 @@ from jaxps.kernels.outcomes.timeline import EVENT
 from jaxps.render.document import Fact
 from jaxps.render.numbers import p_value, significant
 from jaxps.results import heterogeneity as tested, joint, tables
-from jaxps.results.describing import learners, missing, names, surveys
+from jaxps.results.describing import learners, missing, names, periods, surveys
 from jaxps.results.describing.inference import described
 from jaxps.results.record import Record
 
@@ -25,6 +25,8 @@ _MOST_TESTS = 6
 def title(record: Record) -> str:
     problem, estimand = record.problem, record.estimator.estimand.upper()
     treatment = problem.treatment
+    if problem.periods is not None:
+        estimand = periods.effect(record).capitalize()
     if len(problem.arms) > 2:
         treatment += f" ({label(problem.arms[1])} against {label(problem.arms[0])})"
     if not problem.outcome:
@@ -38,7 +40,7 @@ def title(record: Record) -> str:
 def about(record: Record) -> list[Fact]:
     return [
         *choices(record),
-        *_sizes(record),
+        *(periods.sizes if record.problem.periods else _sizes)(record),
         *follow_up(record),
         *heterogeneity([record]),
         *inference(record),
@@ -52,8 +54,10 @@ def choices(record: Record) -> Iterator[Fact]:
     yield from _variables(record)
     if record.source.focal is not None:
         yield "Population", f"the rows of the arm {tables.arm_labels(problem)[record.source.focal]}"
-    yield "Method", _settings(method)
-    if record.learned is not None:
+    yield "Method", method.name if problem.periods else _settings(method)
+    if problem.periods is not None:
+        yield from periods.models(record)
+    elif record.learned is not None:
         yield from learners.facts(record)
     elif estimator.uses_score and request.score is not None:
         yield "Score", f"held fixed at {request.score}: errors ignore how it was estimated"

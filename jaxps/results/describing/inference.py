@@ -14,7 +14,7 @@ from jaxps.inference.options import Bootstrap
 from jaxps.references import Sentence, say
 from jaxps.render.numbers import significant
 from jaxps.results import joint, uncertainty
-from jaxps.results.describing import learners, surveys
+from jaxps.results.describing import learners, periods, surveys
 from jaxps.results.record import Record
 
 # By the name of the inference.
@@ -54,7 +54,7 @@ _INTERVALS = {
 def described(record: Record) -> str:
     """How the errors and intervals were found, in a phrase."""
     inference, cluster = record.source.inference, record.problem.request.cluster
-    strata = record.problem.request.strata
+    strata, fitted = record.problem.request.strata, "weights" if record.problem.periods else "score"
     if inference is None:
         return "none"
     if record.lone_arm is not None:
@@ -76,7 +76,7 @@ def described(record: Record) -> str:
             phrase, _ = method.describe_errors(record.fitted.fitted_score, corrected)
             words += f", {phrase}"
         elif inference == "analytic":
-            words += ", allowing for the estimated score" * record.estimates_score
+            words += f", allowing for the estimated {fitted}" * record.estimates_score
             words += ", corrected for leverage (HC3)" * corrected
         words += f", {shape} interval" * (shape != "normal")
     words += f", clustered by {cluster}" if cluster else ""
@@ -103,6 +103,7 @@ def notes(record: Record) -> list[str]:
         return []
     summaries = [one.problem.summary for one in record.outcomes or [record]]
     found = list(dict.fromkeys(note for summary in summaries for note in summary.notes))
+    found = [periods.note(record)] if record.problem.periods else found
     if any(not np.array_equal(one.after, record.after) for one in record.outcomes):
         found.append(
             "The weights differ between the outcomes. The sizes and the balance shown are those of "
@@ -146,6 +147,8 @@ def sentences(contrasts: Sequence[Record]) -> Iterator[Sentence]:
         yield say(
             f"Participants were clustered by {variable_caption(problem, problem.request.cluster)}"
         )
+    if problem.periods is not None:
+        yield say("The participant, with all of their periods, was the unit")
     yield from _intervals(inferred)
     if further := next(filter(None, map(_in_subgroups, inferred)), ""):
         yield say(f"Subgroups with a small arm or few events also get {further}")

@@ -12,7 +12,15 @@ from jaxps.data.reading.frames import label
 from jaxps.render import tables as shown
 from jaxps.render.document import Report, Summary, Table
 from jaxps.results import joint, plots, pooling, report, uncertainty
-from jaxps.results.describing import confounding, contrasts, estimates, facts, layouts, names
+from jaxps.results.describing import (
+    confounding,
+    contrasts,
+    estimates,
+    facts,
+    layouts,
+    names,
+    periods,
+)
 from jaxps.results.paper.whole import Described, paper
 from jaxps.results.record import Record
 
@@ -23,7 +31,7 @@ _NEARLY_NORMAL = 1000
 def summary(
     records: Sequence[Record], table: pd.DataFrame, level: float, warnings: list[str]
 ) -> Summary:
-    first = records[0]
+    first, varies = records[0], records[0].problem.periods is not None
     kinds = dict.fromkeys(uncertainty.inference_name(one.source.inference) for one in records)
     shape = f"t({table.df[0]:,.1f})" if table.df[0] < _NEARLY_NORMAL else "t"
     shape += " score" * any(pair.uncertainty.by_score for one in records for pair in one.pairs)
@@ -33,14 +41,15 @@ def summary(
     varying = ("Shrinkage", "Tuning", "Cross-fitting")
     about = [
         *(fact for fact in facts.choices(first.with_contrasts[-1]) if fact[0] not in varying),
-        ("Rows", f"{first.n:,} in each of {len(records)} imputed copies"),
+        ("Persons" if varies else "Rows", f"{first.n:,} in each of {len(records)} imputed copies"),
         *((f"{name}, copy 1", text) for name, text in facts.follow_up(first)),
         *facts.heterogeneity(records),
         ("Inference", f"{' or '.join(kinds)}, pooled by Rubin's rules, {shape} interval"),
     ]
     title = f"{report.summary(first, level).title}, pooled"
     main = list(_estimates(records, level))
-    return Summary(title, main, about, first.problem.summary.notes, warnings)
+    notes = [periods.note(first)] if varies else first.problem.summary.notes
+    return Summary(title, main, about, notes, warnings)
 
 
 def _estimates(records: Sequence[Record], level: float) -> Iterator[Table]:

@@ -20,7 +20,7 @@ from jaxps.kernels.weights import ESTIMANDS
 from jaxps.references import Sentence
 from jaxps.render.numbers import significant
 from jaxps.results import heterogeneity, tables
-from jaxps.results.describing import facts, inference, learners, names, surveys
+from jaxps.results.describing import facts, inference, learners, names, periods, surveys
 from jaxps.results.describing.missing import sentences as of_gaps
 from jaxps.results.record import Record
 
@@ -31,8 +31,10 @@ def tell(whole: Record, more: Sequence[Sentence] = ()) -> tuple[list[str], list[
     """The paragraphs, and the references that they cite, for one contrast or several."""
     contrasts, record = whole.pairs, whole.pairs[0]
     gaps = dict.fromkeys(s for one in whole.outcomes or [record] for s in of_gaps(one))
-    aim = list(_aim(whole, record, len(contrasts) > 1))
-    adjustment = [*_score(record), *_method(record), *_summaries(whole), *gaps]
+    varies = record.problem.periods is not None
+    aim = list(periods.aim(record) if varies else _aim(whole, record, len(contrasts) > 1))
+    score = periods.fits(record) if varies else _score(record)
+    adjustment = [*score, *_method(record), *_summaries(whole), *gaps]
     adjustment += _subgroups(whole)
     parts = [aim, adjustment, list(inference.sentences(contrasts)), more]
     papers = {paper for part in parts for sentence in part for paper in sentence.papers}
@@ -163,6 +165,9 @@ def _summary(problem: Problem) -> Iterator[Sentence]:
     horizon = names.moment(problem, getattr(problem.summary, "horizon", None) or 0)
     for sentence in problem.summary.sentences():
         yield _filled(sentence, {"horizon": horizon})
+    if isinstance(wanted, Survival):
+        other = "Any other censoring" if problem.periods else "Censoring"
+        yield Sentence(f"{other} is assumed to be independent of the event within each arm")
 
 
 def _score(record: Record) -> Iterator[Sentence]:

@@ -215,8 +215,9 @@ class Reported(Written):
             kind: `"love"` for the absolute standardised mean differences, `"overlap"` for the
                 propensity scores, or `"weights"`. A result may also have a `"forest"` of several
                 effects or of subgroups, `"draws"` of a bootstrap, the criterion of a
-                cross-validated `"bandwidth"`, and `"survival"` curves. By default `"forest"` for
-                several arms or outcomes, and else `"love"`.
+                cross-validated `"bandwidth"`, `"survival"` curves, and the `"balance"` by period of
+                a `Longitudinal`. By default `"forest"` for several arms or outcomes, and else
+                `"love"`.
             ax: The matplotlib axes to draw on; by default new ones.
 
         Returns:

@@ -51,7 +51,9 @@ def table(whole: Record, outcomes: Sequence[Estimated], level: float) -> Table:
     notes = [
         f"Values in parentheses are {100 * level:g}% confidence intervals." * inferred,
         "P values are for the adjusted estimates." * inferred,
-        "Crude estimates compare all participants with a known outcome.",
+        "Crude estimates compare the same periods without weights."
+        if whole.problem.periods
+        else "Crude estimates compare all participants with a known outcome.",
         _note_on_counts(whole),
         "NE, not estimable." * any("NE" in row[1:] for row in rows),
         "NR, not reached." * any("NR" in cell for row in rows for cell in row[1:]),
@@ -98,17 +100,22 @@ def _counts(records: Sequence[Record]) -> Iterator[list[str]]:
     for name, values in counts.items():
         yield [name[0].upper() + name[1:]]
         for arm in arms:
-            sums = [
-                [
-                    _weights(one, stage) @ (own * (one.problem.d == arm))
-                    for stage in ("before", "after")
-                ]
-                for one, own in zip(records, values, strict=True)
-            ]
+            sums = [_sums(one, own, arm, name) for one, own in zip(records, values, strict=True)]
             cells = [
                 fixed(a, 0 if name.endswith(", n") else decimals(a, 3)) for a in np.mean(sums, 0)
             ]
             yield [INDENT + names.arms(problem)[arm], *cells]
+
+
+def _sums(record: Record, values: np.ndarray, arm: int, name: str) -> list[float]:
+    """Return an arm's crude and adjusted total."""
+    own, varying = values * (record.problem.d == arm), record.fitted.details.varying
+    before, after = (_weights(record, stage) @ own for stage in ("before", "after"))
+    if varying is not None and name.startswith("Events"):
+        after = varying.last[: len(own)] @ own
+    elif varying is not None and not name.endswith(", n"):
+        after = varying.at_risk[arm].sum()
+    return [before, after]
 
 
 def _person_time(record: Record) -> str:

@@ -11,7 +11,7 @@ from jaxps.errors import InputError, check_choice
 from jaxps.render.document import Chart, Paper, Table
 from jaxps.render.numbers import capitalised, p_value, significant
 from jaxps.results import heterogeneity, plots, tables
-from jaxps.results.describing import names
+from jaxps.results.describing import names, periods
 from jaxps.results.paper import characteristics, effects, subgroups
 from jaxps.results.paper.figures import heading_of
 from jaxps.results.record import Record
@@ -59,6 +59,7 @@ def paper(
     charts = list(plots.available(records, level, for_paper=True))
     figures = [chart for kind in _FIGURES for chart in charts if chart.name == kind]
     supplement = list(subgroups.balance_tables(whole, balance))
+    supplement += [periods.by_period(whole)] if whole.problem.periods else []
     return Paper(title(whole), results, main, [*figures, *more], supplement)
 
 
@@ -77,16 +78,19 @@ def participants(records: Sequence[Record]) -> str:
     if names.is_yes_or_no(record.problem):
         arms = [f"{sizes[1]:,} treated", f"{sizes[0]:,} controls"]
     total = sizes[list(tables.arm_keys(record))].sum()
-    text = f"The analysis included {total:,} participants: {names.listed(arms)} (Table 1)."
+    both = total - record.n if record.problem.periods else 0
+    listed = names.listed(arms) + f", with {both:,} in both arms" * bool(both)
+    text = f"The analysis included {total - both:,} participants: {listed} (Table 1)."
     used = [np.count_nonzero(record.after[record.problem.d == a]) for a in tables.arm_keys(record)]
-    if sum(used) < total:
+    if sum(used) < total and not record.problem.periods:
         kept = names.listed(f"{count:,}" for count in used)
         text += f" Of them, {kept} were used after {names.adjustment(record)}"
         text += " and trimming" * bool(record.n_trimmed) + "."
     before, after = (subgroups.smds(records, stage).values() for stage in ("before", "after"))
     if before:
         text += (
-            f" The largest standardised mean difference of a covariate was {max(before):.2f} "
+            f" The largest standardised mean difference of a covariate"
+            f"{' at baseline' * bool(record.problem.periods)} was {max(before):.2f} "
             f"before {names.adjustment(record)} and {max(after):.2f} after."
         )
     return text

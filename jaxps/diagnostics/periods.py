@@ -1,0 +1,187 @@
+"""Where weights over time fail: in their models, their sizes or their balance."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxps.data.reading.frames import listing, quoted
+from jaxps.errors import EstimationError
+from jaxps.estimators.nuisances.pooled_logits import (
+    CENSORING,
+    CENSORING_NUMERATOR,
+    NUMERATOR,
+    TREATMENT,
+    inverse_chance_of,
+    weights_over_time,
+)
+from jaxps.estimators.nuisances.trimming import Percentiles
+from jaxps.findings import Finding, Option, Part, Remedy
+from jaxps.inference.whole_sample import HostEvaluation
+from jaxps.kernels.periods.histories import lagged
+from jaxps.kernels.status import Status
+from jaxps.results import periods
+from jaxps.results.record import Record, Source
+
+# A gap counts beyond so many standard errors, since there are hundreds to look at.
+_BEYOND_CHANCE = 4.5
+_BALANCED, _ENOUGH_TO_JUDGE = 0.1, 50
+_FEW_PERSONS, _FEW_EVENTS = 15, 10
+# Events whose effective number is below both this and this share of their number are too uneven.
+_STEADY_EVENTS, _UNEVEN = 30, 0.25
+
+
+def raise_on_failure(source: Source, fit: HostEvaluation) -> None:
+    for name, solution in fit.solutions.items():
+        if solution.status == Status.SEPARATED:
+            raise EstimationError(
+                f"Complete separation: the {name} formula predicts {source.problem.treatment!r} "
+                "perfectly in every period, so the arms do not overlap. Remove or coarsen the "
+                "covariate that does it."
+            )
+        if solution.status:
+            raise EstimationError(f"In the {name} model, {Status(int(solution.status)).message}.")
+    varying = fit.details.varying
+    if varying is not None and not np.isfinite(varying.squares).all():
+        raise EstimationError(
+            "Over so many periods the weights grow beyond any number. Stabilise them with "
+            "numerator= and censoring_numerator=, or make the periods longer."
+        )
+
+
+def findings(record: Record) -> Iterator[Finding]:
+    misfit = list(_history_left_out(record))
+    yield from misfit
+    yield from _numerator_varies(record)
+    yield from _thin(record)
+    yield from () if misfit else _imbalance(record)
+
+
+def _history_left_out(record: Record) -> Iterator[Finding]:
+    """Compare the treated with their fitted number: at first, and after either last treatment."""
+    own, indices = periods.periods_of(record), periods.weights_of(record).indices
+    d, period, fitted = own.histories.d, own.histories.period, own.histories.fitted
+    if TREATMENT not in indices:
+        return
+    p, before = 1 / inverse_chance_of(True, indices[TREATMENT], d.shape), lagged(d, period)
+    cells = {
+        "in the first period": period == 0,
+        "after an untreated period": (period > 0) & ~before,
+        "after a treated period": before,
+    }
+    rows = [np.asarray(fitted & cell) for cell in cells.values()]
+    seen, expected, noise = np.array([[a[r].sum() for r in rows] for a in (d, p, p * (1 - p))])
+    gaps = abs(seen - expected) / np.sqrt(noise + 1)
+    if not (clear := (gaps > _BEYOND_CHANCE) & (abs(seen - expected) > _BALANCED * noise)).any():
+        return
+    worst, treatment = int((gaps * clear).argmax()), record.problem.treatment
+    last = f"lag({quoted(treatment) if treatment in record.problem.columns else treatment})"
+    terms = {last: gaps[2], f"I({quoted(own.protocol.period)} == {own.origin})": gaps[0]}
+    # A term that the model has makes its cell's two numbers equal.
+    lacking = " + ".join(term for term, gap in terms.items() if gap > 1e-3)
+    size = rows[worst].sum()
+    yield Finding(
+        "history_left_out",
+        f"The treatment's model expects {expected[worst] / size:.1%} to be treated "
+        f"{list(cells)[worst]}, where {seen[worst] / size:.1%} are, so the weights are wrong. Use ",
+        Remedy("treatment", f"{_with_right_side(own.protocol.formulas[TREATMENT])} + {lacking}"),
+        ".",
+    )
+
+
+def _with_right_side(formula: str) -> str:
+    return formula if "~" in formula else f"{formula} ~ 1"
+
+
+def _numerator_varies(record: Record) -> Iterator[Finding]:
+    """A curve's numerator must be one number for an arm's period, or it changes who is compared."""
+    histories, indices = periods.periods_of(record).histories, periods.weights_of(record).indices
+    for name in (NUMERATOR, CENSORING_NUMERATOR):
+        if name not in indices or not record.problem.has_curves:
+            continue
+        factors = weights_over_time(histories, {name: indices[name]}, indices[name])
+        rows, sums, squares = map(histories.by_period, (histories.at_risk, factors, factors**2))
+        if (rows * squares > (1 + 1e-4) * sums**2).any():
+            yield Finding(
+                "numerator_varies",
+                f"The {name} differs between the persons of an arm in one period, so it favours "
+                "some courses of treatment, and the risks are not those of the stated arms. Curves "
+                "need no stabilising: use ",
+                Remedy(name, None),
+                ".",
+            )
+
+
+def _thin(record: Record) -> Iterator[Finding]:
+    """Tell if the last estimate rests on few persons, or on a few heavy events."""
+    problem, varying, own = (
+        record.problem,
+        record.fitted.details.varying,
+        periods.periods_of(record),
+    )
+    assert varying is not None
+    end = max(one.at or 0 for one in problem.summary.measures) or np.inf
+    table, protocol = periods.table(record), own.protocol
+    ways: list[Part] = [" Compare at an earlier time, or accept some bias with "]
+    ways += [Remedy("cap", Percentiles(1, 99)), "."]
+    if not problem.has_curves:
+        ways[0] = " Accept some bias with "
+        if NUMERATOR not in protocol.formulas:
+            formula = f"{problem.treatment} ~ I({quoted(protocol.period)} == {own.origin})"
+            formula += f" + lag({problem.treatment})"
+            ways = [" Stabilise the weights with ", Remedy("numerator", formula), "."]
+    for arm in (1, 0):
+        ended = (problem.d == arm) & (np.asarray(problem.events) > 0) & (problem.y <= end)
+        weights = np.asarray(varying.last)[: len(ended)][ended]
+        worth = weights.sum() ** 2 / (weights**2).sum() if ended.any() else np.inf
+        if worth < min(_STEADY_EVENTS, _UNEVEN * len(weights)):
+            yield Finding(
+                "poor_overlap",
+                f"The weights are so uneven that the {len(weights):,} events of the "
+                f"{record.arm_name(arm)} arm count as {worth:.1f}, and the intervals are likely "
+                "too narrow.",
+                *ways,
+            )
+            return
+        rows = table.iloc[arm * len(table) // 2 :][: min(int(min(end, 1e9)), len(table) // 2)]
+        few = rows[(rows.effective_size < _FEW_PERSONS) & (rows.at_risk > 0)]
+        if problem.has_curves and len(few):
+            first = next(few.itertuples())
+            yield Finding(
+                "small_effective_size",
+                f"In period {first.period}, the {first.at_risk:,} persons left in the "
+                f"{record.arm_name(arm)} arm count as {first.effective_size:.1f}, so its risks "
+                "from then on are unreliable. by_period() shows how far the data reach.",
+            )
+            return
+
+
+def _imbalance(record: Record) -> Iterator[Finding]:
+    """Judge each period's difference and, since an arm keeps its past, their running sum."""
+    own, (_, after, error) = periods.periods_of(record), periods.balance(record)
+    sizes = periods.table(record).effective_size.to_numpy().reshape(2, -1, 1)
+    gaps, noise = (np.where(sizes >= _ENOUGH_TO_JUDGE, a, 0) for a in (after, error**2))
+    if record.problem.has_curves:
+        gaps, noise = (np.stack([a, a.cumsum(1)]) for a in (gaps, noise))
+    clear = np.where(gaps**2 > np.maximum(_BEYOND_CHANCE**2 * noise, _BALANCED**2), abs(gaps), 0)
+    if not clear.any():
+        return
+    *summed, arm, period, _ = np.unravel_index(clear.argmax(), clear.shape)
+    worst = clear.reshape(-1, clear.shape[-1]).max(0)
+    names = [list(own.covariates)[j] for j in np.argsort(-worst) if worst[j]]
+    models = " and ".join(name for name in (TREATMENT, CENSORING) if name in own.protocol.formulas)
+    cap = record.estimator.cap
+    yield Finding(
+        "imbalance",
+        f"After weighting, those who stay in an arm still differ from those who could have in "
+        f"{listing(names)}: by {clear.max():.2f} standard deviations in the "
+        f"{record.arm_name(int(arm))} arm, {'up to' if any(summed) else 'in'} period "
+        f"{own.origin + period}. ",
+        *(
+            []
+            if cap is None
+            else [Option("cap", cap), " may be the cause; try ", Remedy("cap", None), ". "]
+        ),
+        f"In the {models} formula{'s' * (' ' in models)}, let such covariates act differently in "
+        "the first period and after each last treatment, or add curves. balance_by_period() has "
+        "them all.",
+    )
