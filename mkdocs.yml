@@ -64,6 +64,7 @@ nav:
           - translating.md
       - Other designs:
           - outcomes.md
+          - longitudinal.md
           - surveys.md
           - matching.md
           - arms.md

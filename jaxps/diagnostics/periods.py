@@ -25,9 +25,12 @@ from jaxps.results.record import Record, Source
 # A gap counts beyond so many standard errors, since there are hundreds to look at.
 _BEYOND_CHANCE = 4.5
 _BALANCED, _ENOUGH_TO_JUDGE = 0.1, 50
-_FEW_PERSONS, _FEW_EVENTS = 15, 10
-# Events whose effective number is below both this and this share of their number are too uneven.
-_STEADY_EVENTS, _UNEVEN = 30, 0.25
+_FEW_PERSONS = 15
+# A numerator's coefficient of variation.
+_NEGLIGIBLE = 0.05
+# Events are too uneven if their effective number is below this share of them, and below the first
+# of these or, where score intervals allow for much of it, the second.
+_UNEVEN, _STEADY_EVENTS = 0.25, (30, 10)
 
 
 def raise_on_failure(source: Source, fit: HostEvaluation) -> None:
@@ -100,7 +103,7 @@ def _numerator_varies(record: Record) -> Iterator[Finding]:
             continue
         factors = weights_over_time(histories, {name: indices[name]}, indices[name])
         rows, sums, squares = map(histories.by_period, (histories.at_risk, factors, factors**2))
-        if (rows * squares > (1 + 1e-4) * sums**2).any():
+        if (rows * squares > (1 + _NEGLIGIBLE**2) * sums**2).any():
             yield Finding(
                 "numerator_varies",
                 f"The {name} differs between the persons of an arm in one period, so it favours "
@@ -133,7 +136,7 @@ def _thin(record: Record) -> Iterator[Finding]:
         ended = (problem.d == arm) & (np.asarray(problem.events) > 0) & (problem.y <= end)
         weights = np.asarray(varying.last)[: len(ended)][ended]
         worth = weights.sum() ** 2 / (weights**2).sum() if ended.any() else np.inf
-        if worth < min(_STEADY_EVENTS, _UNEVEN * len(weights)):
+        if worth < min(_STEADY_EVENTS[problem.has_curves], _UNEVEN * len(weights)):
             yield Finding(
                 "poor_overlap",
                 f"The weights are so uneven that the {len(weights):,} events of the "

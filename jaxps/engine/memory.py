@@ -66,7 +66,7 @@ def keep_freed_memory() -> None:
 
 
 def return_freed_memory() -> None:
-    """Have glibc give back what the compiler has freed, which it would keep for each thread."""
+    """Have glibc give back what the compiler or a run has freed, and it keeps for each thread."""
     with contextlib.suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
 

@@ -9,7 +9,8 @@ from jax import Array
 from jaxps.backends.data import Data
 from jaxps.inference.clusters import PairWeights
 from jaxps.kernels.arrays import as_array, choose, namespace
-from jaxps.kernels.linalg import safe_divide
+from jaxps.kernels.linalg import safe_divide, sum_at
+from jaxps.kernels.outcomes.timeline import Varying
 from jaxps.kernels.weights import by_arm
 
 # With fewer rows at risk, or fewer events so far, a survival curve is far from normal.
@@ -24,12 +25,14 @@ class Risks(NamedTuple):
     Attributes:
         errors: the standard error of one that does not behave as a proportion, and otherwise 0.
             Its interval holds the normal one too.
+        rising: for weights over time, the variances, and what a unit of further risk adds to them.
     """
 
     means: Array
     sizes: Array
     correlation: Array
     errors: Array
+    rising: tuple[Array, Array] | None = None
 
     @classmethod
     def of(
@@ -68,6 +71,10 @@ class Risks(NamedTuple):
         xp = namespace(self)
         mean, half = self.means[arm], z * self.errors[arm]
         low, high = wilson(xp.clip(mean, 0, 1), self.sizes[arm], z)
+        if self.rising is not None:
+            # The risk p at which (p − mean)² = z² (variance + slope (p − mean)).
+            variance, slope = (z * z * a[arm] for a in self.rising)
+            high = xp.clip(mean + slope / 2 + xp.sqrt(slope**2 / 4 + variance), high, 1)
         return xp.minimum(low, mean - half), xp.maximum(high, mean + half)
 
     def limits(
@@ -121,6 +128,21 @@ def sizes_in_tail(at: Array | float, data: Data, pair: PairWeights) -> Array:
         return xp.where(few, sizes, xp.inf)
 
     return choose(few.any(), peto, lambda: xp.full(2, xp.inf))
+
+
+def variance_slopes(at: Array | float, risks: Array, data: Data, varying: Varying) -> Array:
+    """Return Greenwood's variance of each arm's risk, for a unit of that risk.
+
+    A risk is underestimated just when the heavy persons happen to have no event, and then its
+    variance is too. Any further events would weigh as much as those at risk do.
+    """
+    xp, (arms, periods) = namespace(varying), varying.at_risk.shape
+    place = (data.d * periods + (data.y - 1).clip(0)).astype(np.int32)
+    events = sum_at(varying.last[: len(place)] * data.columns["event"], place, arms * periods)
+    events = events.reshape(arms, periods)
+    shares = safe_divide(varying.squares, varying.at_risk**2) * (xp.arange(1, periods + 1) <= at)
+    greenwood = (1 - risks) ** 2 * (safe_divide(events, varying.at_risk - events) * shares).sum(1)
+    return xp.where(risks > 0, safe_divide(greenwood, risks), shares.max(1))
 
 
 def wilson(risk: Array, size: Array, z: Array | float) -> tuple[Array, Array]:

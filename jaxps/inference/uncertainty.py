@@ -17,10 +17,10 @@ from jaxps.estimators.method import Method, OwnVariance, SmoothMethod
 from jaxps.inference.clusters import PairWeights
 from jaxps.inference.intervals import Level, bootstrap_interval
 from jaxps.inference.options import Inference
-from jaxps.inference.proportions import Risks, sizes_in_tail
+from jaxps.inference.proportions import Risks, sizes_in_tail, variance_slopes
 from jaxps.inference.quantities import Name, Quantity, for_quantity
 from jaxps.kernels.arrays import as_array, choose, namespace
-from jaxps.kernels.linalg import dot, own_sums, safe_divide
+from jaxps.kernels.linalg import dot, own_sums
 from jaxps.kernels.outcomes.survival import median_limits
 from jaxps.kernels.outcomes.timeline import EVENT
 from jaxps.kernels.weights import by_arm
@@ -122,7 +122,8 @@ class Uncertainty:
     def _has_few_events(self) -> Array:
         if self.measure.name == "rate":
             return self.events[:, 1].min() < _FEW_EVENTS
-        few = self.events.min() < _FEW_EVENTS
+        # Products of many weights are so uneven that even many events count as few.
+        few = (self.events.min() < _FEW_EVENTS) | (self.weights.varying is not None)
         if "entry" not in self.data.columns:
             return few
         # A thin early risk set can leave a risk less certain than its events suggest.
@@ -146,24 +147,22 @@ class Uncertainty:
 
     @cached_property
     def risks(self) -> Risks:
-        rows, units = self.weights.row_sizes.by_arm, self.weights.cluster_sizes
-        xp, clusters = namespace(self.values), rows if units is None else units.by_arm
+        rows, sizes = self.weights.row_sizes.by_arm, self.weights.cluster_sizes
+        xp, clusters = namespace(self.values), rows if sizes is None else sizes.by_arm
         if self.measure.name == "risk" and self.measure.at is not None:
             rows = xp.minimum(rows, sizes_in_tail(self.measure.at, self.data, self.weights))
             clusters = xp.minimum(clusters, rows)
-            if (varying := self.weights.varying) is not None:
-                # Without an event, only those who are still in the arm show that the risk is low.
-                by_then = xp.arange(varying.at_risk.shape[1]) < self.measure.at
-                sizes = safe_divide(varying.at_risk**2, varying.squares)
-                least = xp.where(by_then & (sizes > 0), sizes, xp.inf).min(1)
-                clusters = xp.minimum(clusters, least)
         elif self.measure.name == "rate":
             rows, clusters = rows * self._spells[1], clusters * self._spells[1]
         variances = xp.diag(xp.stack([self.variance("mean0"), self.variance("mean1")]))
         spread = xp.where(np.eye(2, dtype=bool), variances, self.covariances[0][:2, :2])
         normalised = not isinstance(self.method, SmoothMethod) or self.method.centred
         unit = self._per_risk
-        return Risks.of(self.values[:2] * unit, spread * unit**2, rows, clusters, normalised)
+        found = Risks.of(self.values[:2] * unit, spread * unit**2, rows, clusters, normalised)
+        if self.weights.varying is None or self.measure.at is None:
+            return found
+        slopes = variance_slopes(self.measure.at, found.means, self.data, self.weights.varying)
+        return found._replace(rising=(xp.diag(spread).clip(0), slopes))
 
     def estimate(self, name: Name) -> Array:
         return for_quantity(name, lambda one: one.value(*self.values))

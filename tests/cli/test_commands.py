@@ -17,6 +17,7 @@ from jaxps import cli
 from jaxps.cli import commands
 from jaxps.estimators.methods import METHODS
 from jaxps.estimators.nuisances.fits import FIT_NAMES
+from tests import histories
 from tests.samples import MODEL, followed, frame
 
 ESTIMATE = ["estimate", "data.csv", "--treatment", MODEL, "--outcome", "y"]
@@ -329,3 +330,21 @@ def test_flags_of_quantiles_and_of_a_statistic(run):
         code, _, err = run(*ESTIMATE, *flags)
         assert code == 1
         assert words in err
+
+
+def test_longitudinal_equals_the_library(run):
+    histories.visits().to_csv("visits.csv", index=False)
+    command = ["longitudinal", "visits.csv", "--id", "id", "--period", "t", "--outcome", "died"]
+    command += ["--treatment", histories.TREATMENT, "--censoring", histories.CENSORING]
+    options = ["--grace", "2", "--times", "3,5", "--cap", "20", "--inference", "none"]
+    saved = ["--save-rows", "rows.csv", "--save-curves", "curves.csv"]
+    code, out, _ = run(*command, *options, *saved, "--json")
+    result = histories.analyse(histories.visits(), grace=2, times=[3, 5], cap=20)
+    assert (code, json.loads(out)["effect"]) == (0, pytest.approx(result.effect))
+    np.testing.assert_allclose(pd.read_csv("rows.csv").weight, result.weights)
+    np.testing.assert_allclose(pd.read_csv("curves.csv").survival, result.curves().survival)
+    assert "Adherence" in run(*command, *options)[1]
+    assert (
+        "--grace is for --effect per_protocol"
+        in run(*command, *options, "--effect", "as_treated")[2]
+    )

@@ -24,6 +24,7 @@ from jaxps.data.reading.gaps import Gaps
 from jaxps.data.reading.sources import Origin
 from jaxps.data.roles import Request
 from jaxps.data.treatments import find_arms
+from jaxps.engine.memory import return_freed_memory
 from jaxps.errors import EstimationError, InputError
 from jaxps.estimators.nuisances.pooled_logits import (
     CENSORING,
@@ -71,6 +72,7 @@ def build(data: object, protocol: Protocol, wanted: Survival, treated_as: object
     histories, members = histories_of(effect, grace, order, tiling, treated, lost, event)
     _check_arms(members, protocol, order)
     firsts = order.rows[order.starts[members.person]]
+    return_freed_memory()
     models = models_of(read.formulas, columns, past, tiling, histories, firsts, findings)
 
     request = Request(protocol.formulas[TREATMENT], protocol.period, summarized=wanted)

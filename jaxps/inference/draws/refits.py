@@ -4,7 +4,7 @@ Every draw is first refitted in blocks, in float32 where that may do. Those that
 pass get a second, longer attempt. The rest get the safeguarded fit, which also judges failures.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -96,9 +96,11 @@ def _in_batches(fit: HostEvaluation, draws: Draws) -> bool:
     return _can_refit(fit) and not few and not any(map(accuracy.has_outliers, _fitted_on(fit)))
 
 
-def _fitted_on(fit: HostEvaluation) -> list[Data]:
-    own = [equation.own_rows(fit.data) for equation in fit.pipeline.equations(fit.data)]
-    return [fit.data, *(data for data in own if data is not fit.data)]
+def _fitted_on(fit: HostEvaluation) -> Iterator[Data]:
+    yield fit.data
+    for equation in fit.pipeline.equations(fit.data):
+        if (own := equation.own_rows(fit.data)) is not fit.data:
+            yield own
 
 
 def _on_host(fit: HostEvaluation, draws: Draws, count: int) -> bool:

@@ -192,9 +192,10 @@ def _intervals(contrasts: Sequence[Record]) -> Iterator[Sentence]:
     lines = [line for pair in contrasts for line in joint.lines(pair)]
     by_score = any(line.record.uncertainty.by_score for line in lines)
     if by_score:
+        where = "For risks" if contrasts[0].problem.periods else "Where events are few"
         yield say(
-            "Where events are few, intervals and p-values combine each arm's score interval on its "
-            "effective size",
+            f"{where}, intervals and p-values combine each arm's score interval on its effective "
+            "size",
             by.NEWCOMBE,
         )
     freedom = [pair.uncertainty.degrees_of_freedom("effect") for pair in contrasts]
