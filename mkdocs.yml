@@ -77,6 +77,7 @@ nav:
           - scaling.md
           - caching.md
   - Reference:
+      - contents.md
       - Public names: reference.md
       - The interface:
           - api/analysis.md

@@ -82,24 +82,24 @@ def period_draws(draws=256):
         print(f"  {name:<28}{harness.warm_time(lambda o=options: _analysis(rows, **o), 1):9.4f} s")
 
 
-def _at_size(persons):
+def _at_size(persons, draws):
     rows = feedback.frame(persons, PERIODS, 0, RARE)
-    kinds = ("analytic", ps.Bootstrap(128))
-    times = [harness.warm_time(lambda kind=kind: _analysis(rows, kind), 1) for kind in kinds]
-    return len(rows), *times, harness.peak_gb()
+    inference = ps.Bootstrap(draws) if draws else "analytic"
+    return harness.warm_time(lambda: _analysis(rows, inference), 1), harness.peak_gb()
 
 
 def period_scaling():
     for persons in (PERSONS, 10 * PERSONS):
-        rows, analytic, drawn, peak = harness.in_new_process(_at_size, persons)
-        print(
-            f"  {persons:>8,} persons, {rows:>9,.0f} rows: analytic {analytic:.1f} s, "
-            f"128 draws {drawn:.1f} s, peak {peak:.1f} GB",
-            flush=True,
-        )
+        for draws in (0, 256):
+            seconds, peak = harness.in_new_process(_at_size, persons, draws)
+            work = f"{draws} draws" if draws else "analytic"
+            print(
+                f"  {persons:>8,} persons, {work:<10}{seconds:6.1f} s, peak {peak:.1f} GB",
+                flush=True,
+            )
 
 
-def period_coverage(samples=1000, persons=2000, periods=8):
+def period_coverage(samples=2000, persons=2000, periods=8):
     """Print how often each default interval holds the truth, and how often there is a warning."""
     analyses = {
         "per protocol": ({}, {}),

@@ -73,7 +73,7 @@ if TYPE_CHECKING:
     from jaxps.simulation.results import Simulation as Simulation
     from jaxps.simulation.runner import simulate as simulate
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "results.objects.comparison": ["Comparison"],

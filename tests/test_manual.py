@@ -66,9 +66,9 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_readme_lists_every_page():
-    readme = (ROOT / "README.md").read_text("utf-8")
-    assert [page.name for page in GUIDES if f"(docs/{page.name})" not in readme] == []
+def test_the_contents_list_every_other_page():
+    contents = (ROOT / "docs" / "contents.md").read_text("utf-8")
+    assert [page.name for page in GUIDES if f"({page.name})" not in contents] == ["contents.md"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
