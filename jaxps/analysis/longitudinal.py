@@ -104,7 +104,7 @@ def longitudinal(
     if id == period:
         raise InputError("id and period must be different columns.")
     given = zip(LOGITS, (treatment, numerator, censoring, censoring_numerator), strict=True)
-    formulas = {name: text for name, text in given if text is not None or name == "treatment"}
+    formulas = {"treatment": treatment} | {name: text for name, text in given if text is not None}
     estimator = Estimator(OverTime(effect, grace), cap=cap)
     plan = choose_inference(estimator, inference)
     wanted = Survival(period, outcome, times, horizon, ties)

@@ -1,5 +1,6 @@
 """Where weights over time fail: in their models, their sizes or their balance."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -76,11 +77,10 @@ def _history_left_out(record: Record) -> Iterator[Finding]:
     gaps = abs(seen - expected) / np.sqrt(noise + 1)
     if not (clear := (gaps > _BEYOND_CHANCE) & (abs(seen - expected) > _BALANCED * noise)).any():
         return
-    worst, treatment = int((gaps * clear).argmax()), record.problem.treatment
-    last = f"lag({quoted(treatment) if treatment in record.problem.columns else treatment})"
-    terms = {last: gaps[2], f"I({quoted(own.protocol.period)} == {own.origin})": gaps[0]}
+    worst = int((gaps * clear).argmax())
+    terms = zip(_history_terms(record), gaps[::2], strict=True)
     # A term that the model has makes its cell's two numbers equal.
-    lacking = " + ".join(term for term, gap in terms.items() if gap > 1e-3)
+    lacking = " + ".join(term for term, gap in terms if gap > 1e-3)
     size = rows[worst].sum()
     yield Finding(
         "history_left_out",
@@ -89,6 +89,17 @@ def _history_left_out(record: Record) -> Iterator[Finding]:
         Remedy("treatment", f"{_with_right_side(own.protocol.formulas[TREATMENT])} + {lacking}"),
         ".",
     )
+
+
+def _treatment(record: Record) -> str:
+    name = record.problem.treatment
+    return quoted(name) if name in record.problem.columns else name
+
+
+def _history_terms(record: Record) -> tuple[str, str]:
+    """Return the terms for the first period and for the last treatment."""
+    own = periods.periods_of(record)
+    return f"I({quoted(own.protocol.period)} == {own.origin})", f"lag({_treatment(record)})"
 
 
 def _with_right_side(formula: str) -> str:
@@ -115,23 +126,10 @@ def _numerator_varies(record: Record) -> Iterator[Finding]:
 
 
 def _thin(record: Record) -> Iterator[Finding]:
-    """Tell if the last estimate rests on few persons, or on a few heavy events."""
-    problem, varying, own = (
-        record.problem,
-        record.fitted.details.varying,
-        periods.periods_of(record),
-    )
+    """Tell if the last estimate rests on a few heavy events, or on few persons."""
+    problem, varying = record.problem, record.fitted.details.varying
     assert varying is not None
-    end = max(one.at or 0 for one in problem.summary.measures) or np.inf
-    table, protocol = periods.table(record), own.protocol
-    ways: list[Part] = [" Compare at an earlier time, or accept some bias with "]
-    ways += [Remedy("cap", Percentiles(1, 99)), "."]
-    if not problem.has_curves:
-        ways[0] = " Accept some bias with "
-        if NUMERATOR not in protocol.formulas:
-            formula = f"{problem.treatment} ~ I({quoted(protocol.period)} == {own.origin})"
-            formula += f" + lag({problem.treatment})"
-            ways = [" Stabilise the weights with ", Remedy("numerator", formula), "."]
+    end = math.ceil(max(one.at or 0 for one in problem.summary.measures) or problem.y.max())
     for arm in (1, 0):
         ended = (problem.d == arm) & (np.asarray(problem.events) > 0) & (problem.y <= end)
         weights = np.asarray(varying.last)[: len(ended)][ended]
@@ -141,21 +139,30 @@ def _thin(record: Record) -> Iterator[Finding]:
                 "poor_overlap",
                 f"The weights are so uneven that the {len(weights):,} events of the "
                 f"{record.arm_name(arm)} arm count as {worth:.1f}, and the intervals are likely "
-                "too narrow.",
-                *ways,
+                "too narrow. ",
+                *_against_uneven_weights(record),
             )
             return
-        rows = table.iloc[arm * len(table) // 2 :][: min(int(min(end, 1e9)), len(table) // 2)]
-        few = rows[(rows.effective_size < _FEW_PERSONS) & (rows.at_risk > 0)]
-        if problem.has_curves and len(few):
-            first = next(few.itertuples())
+        rows = periods.of_arms(record)[arm][: end * problem.has_curves]
+        for first in rows[(rows.effective_size < _FEW_PERSONS) & (rows.at_risk > 0)].itertuples():
             yield Finding(
                 "small_effective_size",
-                f"In period {first.period}, the {first.at_risk:,} persons left in the "
-                f"{record.arm_name(arm)} arm count as {first.effective_size:.1f}, so its risks "
-                "from then on are unreliable. by_period() shows how far the data reach.",
+                f"In period {first.period}, the {record.arm_name(arm)} arm has {first.at_risk:,} "
+                f"at risk, who count as {first.effective_size:.1f}, so its risks from then on are "
+                "unreliable. by_period() shows how far the data reach.",
             )
             return
+
+
+def _against_uneven_weights(record: Record) -> list[Part]:
+    cap, has_curves = Remedy("cap", Percentiles(1, 99)), record.problem.has_curves
+    if not has_curves and NUMERATOR not in periods.periods_of(record).protocol.formulas:
+        formula = " + ".join(_history_terms(record))
+        formula = f"{_treatment(record)} ~ {formula}"
+        return ["Stabilise the weights with ", Remedy("numerator", formula), "."]
+    earlier = "Compare at an earlier time. " * has_curves
+    capping: list[Part] = ["At the price of some bias, ", cap, " evens them."]
+    return [earlier, *(capping if record.estimator.cap is None else ["See by_period()."])]
 
 
 def _imbalance(record: Record) -> Iterator[Finding]:
@@ -172,18 +179,16 @@ def _imbalance(record: Record) -> Iterator[Finding]:
     worst = clear.reshape(-1, clear.shape[-1]).max(0)
     names = [list(own.covariates)[j] for j in np.argsort(-worst) if worst[j]]
     models = " and ".join(name for name in (TREATMENT, CENSORING) if name in own.protocol.formulas)
-    cap = record.estimator.cap
+    cap, capped = record.estimator.cap, list[Part]()
+    if cap is not None:
+        capped = [Option("cap", cap), " may be the cause; try ", Remedy("cap", None), ". "]
     yield Finding(
         "imbalance",
         f"After weighting, those who stay in an arm still differ from those who could have in "
         f"{listing(names)}: by {clear.max():.2f} standard deviations in the "
         f"{record.arm_name(int(arm))} arm, {'up to' if any(summed) else 'in'} period "
         f"{own.origin + period}. ",
-        *(
-            []
-            if cap is None
-            else [Option("cap", cap), " may be the cause; try ", Remedy("cap", None), ". "]
-        ),
+        *capped,
         f"In the {models} formula{'s' * (' ' in models)}, let such covariates act differently in "
         "the first period and after each last treatment, or add curves. balance_by_period() has "
         "them all.",

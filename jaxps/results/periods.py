@@ -1,7 +1,7 @@
 """The weights, the adherence and the balance of each arm, period by period."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -47,6 +47,12 @@ def table(record: Record) -> pd.DataFrame:
     return record.remembered("by period", _table, record).copy()
 
 
+def of_arms(record: Record) -> list[pd.DataFrame]:
+    """Return the table's rows of arms 0 and 1."""
+    whole = table(record)
+    return [whole[: len(whole) // 2], whole[len(whole) // 2 :]]
+
+
 def _table(record: Record) -> pd.DataFrame:
     periods, problem, varying = periods_of(record), record.problem, record.fitted.details.varying
     assert varying is not None
@@ -84,7 +90,10 @@ def _table(record: Record) -> pd.DataFrame:
 
 def _long(record: Record, columns: dict[str, np.ndarray], **inner: list[str]) -> pd.DataFrame:
     periods = periods_of(record)
-    keys = {"arm": record.problem.arms, "period": periods.origin + periods.histories.periods}
+    keys: dict[str, Any] = {
+        "arm": record.problem.arms,
+        "period": periods.origin + periods.histories.periods,
+    }
     index = pd.MultiIndex.from_product([list(a) for a in (keys | inner).values()])
     return pd.DataFrame(columns, index.set_names([*keys, *inner])).reset_index()
 

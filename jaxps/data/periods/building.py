@@ -183,11 +183,10 @@ def _endings(
         event &= ~unknown
     known = lost if loss is None or (gap := columns.lacking(loss.uses)) is None else lost & ~gap
     advice = "End each person's rows there."
+    order.refuse(event & ~order.is_last, "{who} has rows after the event in {period}", advice)
     if loss is not None and known.mean() > 0.5:
         advice = f"If {loss.label!r} marks those who stay, write I({loss.in_formula} == 0) instead."
-    for ended, word, way in ((event, "the event", advice[:0]), (known, "the loss", advice)):
-        fault = f"{{who}} has rows after {word} in {{period}}"
-        order.refuse(ended & ~order.is_last, fault, way or "End each person's rows there.")
+    order.refuse(known & ~order.is_last, "{who} has rows after the loss in {period}", advice)
     for name, gap in columns.gaps.items():
         # After a loss, nobody can know the event.
         is_outcome = name in outcome.uses and name not in read.covariates

@@ -112,7 +112,7 @@ def add_lags(
         if lag.default is not None:
             values = _filled(values, before, lag, columns)
         is_factor = isinstance(values, pd.Categorical)
-        columns.values[name] = values.remove_unused_categories() if is_factor else values  # type: ignore[union-attr]
+        columns.values[name] = values.remove_unused_categories() if is_factor else values
         columns.levels[name] = columns.levels.get(lag.column, [])
         frame.value_labels[name] = columns.words(lag.column)
         if lag.column in frame.dates:

@@ -71,13 +71,11 @@ def models_of(
             rows = np.asarray(fitted).ravel()[tiling.position]
             basis = _basis(name, matrix, rows, findings)
             designs[name] = _tiled(matrix.values, basis, tiling)
-            findings += [one.finding(columns.rows) for one in _far(name, matrix)]
+            findings += [
+                one.finding(columns.rows) for one in dominated(matrix.names, matrix.values.T)
+            ]
         del matrix, values
     return Models(designs, covariates, baseline)
-
-
-def _far(name: str, matrix: Matrix) -> list:
-    return dominated(matrix.names, matrix.values.T) if name in (TREATMENT, CENSORING) else []
 
 
 def _check_term(model: str, term: str, values: np.ndarray, past: Past) -> None:

@@ -58,11 +58,11 @@ def histories_of(
     order: Order,
     tiling: Tiling,
     treated: np.ndarray,
-    lost: np.ndarray,
+    loss: np.ndarray,
     event: np.ndarray,
 ) -> tuple[Histories, Members]:
     period, position = as_array(tiling.period), tiling.position
-    present, d, lost = (as_array(tiling.lay(a)) for a in (np.ones_like(lost), treated, lost))
+    present, d, lost = (as_array(tiling.lay(a)) for a in (np.ones_like(loss), treated, loss))
     adheres, modelled = EFFECTS[effect].adherence(d, period, grace)
     fitted = present & modelled.any(0)
     if not (present & ~d & lagged(d, period)).any():

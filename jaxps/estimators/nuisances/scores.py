@@ -115,7 +115,8 @@ class Nuisances(NamedTuple):
         if self.settings.cap is None:
             return weights
         # A limit may be a row's own weight, which must keep its derivative.
-        xp, (low, high) = namespace(self), self.limits or (0, self.settings.cap)
+        limits: Any = self.limits or (0, self.settings.cap)
+        xp, (low, high) = namespace(self), limits
         return xp.where(weights < low, low, xp.where(weights > high, high, weights))
 
     def up_to(self, cap: Any) -> Array:

@@ -54,7 +54,7 @@ def period_weights(
     """
     check_choice("effect", effect, EFFECTS)
     if not is_traced(grace):
-        grace = check_count("grace", grace.item() if isinstance(grace, Array) else grace, 0)  # type: ignore[arg-type]
+        grace = check_count("grace", grace.item() if isinstance(grace, Array) else grace, 0)
         if grace and effect != "per_protocol":
             raise InputError("grace= is for effect='per_protocol'.")
     d = jnp.asarray(d)

@@ -37,7 +37,7 @@ def running_product(factors: Array, period: Array) -> Array:
     if on_host(factors, period):
         products = factors.copy()
         for tile in period.nonzero()[0]:
-            products[..., tile, :] *= products[..., tile - 1, :]  # type: ignore[index]
+            products[..., tile, :] *= products[..., tile - 1, :]
         return products
 
     def step(before: Array, tile: tuple[Array, Array]) -> tuple[Array, Array]:

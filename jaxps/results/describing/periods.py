@@ -55,14 +55,14 @@ def models(record: Record) -> Iterator[Fact]:
 
 
 def sizes(record: Record) -> Iterator[Fact]:
-    own, table = periods.periods_of(record), periods.table(record)
+    own, (control, treated) = periods.periods_of(record), periods.of_arms(record)
     count = len(own.histories.periods)
     yield "Persons", f"{own.persons:,}, with {len(own.places):,} rows in up to {count:,} periods"
     if record.problem.has_curves:
         last = int(np.ceil(max(one.at or 1 for one in record.problem.summary.measures)))
         parts = [
-            f"{table.effective_size[count + t]:,.1f} treated and {table.effective_size[t]:,.1f} "
-            f"control in period {table.period[t]}"
+            f"{treated.effective_size.iloc[t]:,.1f} treated and "
+            f"{control.effective_size.iloc[t]:,.1f} control in period {own.origin + t}"
             for t in dict.fromkeys([0, min(last, count) - 1])
         ]
         yield "Effective size", "; ".join(parts)
@@ -115,15 +115,14 @@ def note(record: Record) -> str:
 
 def persons(record: Record) -> Table:
     """Count how each arm's persons end."""
-    problem, table = record.problem, periods.table(record)
     columns = [shown.labels("", ["In the arm", "Had the event", "Lost", "Left it otherwise"])]
     for arm in (1, 0):
-        own = table.iloc[arm * len(table) // 2 :][: len(table) // 2]
+        own = periods.of_arms(record)[arm]
         counts = [record.arm_sizes[arm], own.events.sum(), own.lost.sum()]
         counts.append(max(counts[0] - sum(counts[1:]), 0))
-        columns.append(shown.figures(names.arms(problem)[arm], counts, 0))
+        columns.append(shown.figures(names.arms(record.problem)[arm], counts, 0))
     note = f"Of {record.n:,} participants, {record.arm_sizes.sum() - record.n:,} are in both arms."
-    return Table(columns, "Participants", note * (problem.cluster is not None))
+    return Table(columns, "Participants", note * (record.problem.cluster is not None))
 
 
 def by_period(record: Record) -> Table:
@@ -152,9 +151,7 @@ def by_period(record: Record) -> Table:
 
 def plots(record: Record, labels: list[str]) -> Iterator[Chart]:
     def chart(name: str, caption: str, axis: str, *columns: str) -> Chart:
-        table = periods.table(record)
-        half = len(table) // 2
-        arms = {labels[1]: table[half:], labels[0]: table[:half]}
+        arms = {labels[arm]: periods.of_arms(record)[arm] for arm in (1, 0)}
         return Chart(name, caption, lambda ax: charts.by_period(ax, arms, columns, axis))
 
     words = "The mean weight of those at risk in each period (solid), and the largest (dotted)."

@@ -85,7 +85,9 @@ def events_of(record: Record) -> np.ndarray | None:
 
 def _counts(records: Sequence[Record]) -> Iterator[list[str]]:
     problem, arms = records[0].problem, list(tables.arm_keys(records[0]))
-    counts = {"Participants, n": [np.ones(len(problem.d))] * len(records)}
+    counts: dict[str, list[np.ndarray]] = {
+        "Participants, n": [np.ones(len(problem.d))] * len(records)
+    }
     events = [own for own in map(events_of, records) if own is not None]
     if len(events) == len(records):
         counts["Events, n"] = events
