@@ -58,12 +58,13 @@ def longitudinal(
         period: The column that numbers the periods, by ones, from the same number for everybody.
         effect: `"per_protocol"` compares always with never being treated. `"intention_to_treat"`
             compares the treatments of the first period, whatever follows. `"as_treated"` gives
-            only the hazard ratio of the current treatment, in a marginal structural Cox model.
+            only the hazard ratio of the current treatment, in a marginal structural Cox model,
+            which assumes that earlier treatments do not act on the hazard.
         grace: For `"per_protocol"`, how many periods one may wait before starting.
         censoring: The formula of the loss, as in `"lost ~ a + cd4"`, where `lost` is 1 in a period
             whose event is not seen. Without it, a history that stops is censored at random.
         numerator: A formula of the treatment whose chances stabilise the weights. It may use only
-            the period and earlier treatments.
+            the period and earlier treatments. With either numerator there are no rates.
         censoring_numerator: The same for the loss. It may use the current treatment too.
         cap: The largest weight allowed, or `Percentiles` at which to truncate both ends.
         times: The numbers of periods after which to compare the risks. By default the horizon.
@@ -98,6 +99,10 @@ def longitudinal(
         raise InputError("censoring_numerator= stabilises the weights of censoring=; give both.")
     if isinstance(inference, Replicates):
         raise InputError("longitudinal takes no survey's design, and so no Replicates.")
+    if isinstance(inference, Bootstrap) and inference.scheme == "generalized":
+        raise InputError(
+            "scheme='generalized' is not for longitudinal. Use 'ordinary' or 'bayesian'."
+        )
     for role, name in (("outcome", outcome), ("id", id), ("period", period)):
         if not isinstance(name, str) or not name.strip() or (role == "outcome" and "Surv(" in name):
             raise InputError(f"{role} must be the name of a column, not {name!r}.")
@@ -108,6 +113,11 @@ def longitudinal(
     estimator = Estimator(OverTime(effect, grace), cap=cap)
     plan = choose_inference(estimator, inference)
     wanted = Survival(period, outcome, times, horizon, ties)
+    for time in wanted.named_times[: None if horizon else -1]:
+        if time < 1 or time % 1:
+            raise InputError(
+                f"times= and horizon= count whole periods from the start, from 1, and not {time:g}."
+            )
     unused = not EFFECTS[effect].has_curves and (times is not None or horizon is not None)
     wanted = Survival(period, outcome, ties=ties) if unused else wanted
     problem = build(data, Protocol(id, period, effect, grace, formulas), wanted, treated)

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from jaxps.data.problem import Covariates
 from jaxps.errors import InputError, warn
 from jaxps.estimators.nuisances.learner_contract import learner_name
+from jaxps.estimators.nuisances.pooled_logits import LOGITS
 from jaxps.estimators.options import describe
 from jaxps.estimators.summaries.outcomes import Statistic
 from jaxps.results.objects.comparison import Comparison
@@ -114,6 +115,7 @@ def _analysis(record: Record) -> dict[str, object]:
         return sorted(":".join(sorted(key)) or "1" for key in model.matrix.terms) if model else []
 
     options = describe(record.estimator)
+    formulas = problem.periods.protocol.formulas if problem.periods else {}
     return {
         "the function that made them": "contrast" if record.has_contrasts else "estimate",
         "the treatment": problem.treatment,
@@ -128,7 +130,10 @@ def _analysis(record: Record) -> dict[str, object]:
         "the method's settings": options["method"],
         "the target arm": record.source.focal,
         "the treatment formula": terms(problem.x),
-        "the protocol": problem.periods and problem.periods.protocol,
+        **{
+            f"the {name} formula": "".join(formulas.get(name, "").split()) or None
+            for name in list(LOGITS)[1:]
+        },
         "the outcome formula": terms(problem.z),
         **{name: getattr(request, name) for name in _COLUMNS},
         "by": request.by_columns,

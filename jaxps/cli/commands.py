@@ -203,7 +203,7 @@ def longitudinal(
     import jaxps
     from jaxps.cli import exports, settings
 
-    choices = settings.protocol(protocol, curves=save_curves is not None)
+    choices = settings.protocol(protocol, output, curves=save_curves is not None)
     plan: Any = settings.inference(
         inference, save_draws is not None, bootstrap, flags.Replication()
     )

@@ -58,7 +58,9 @@ def design(
     return {name: value for name, value in choices.items() if value is not None}
 
 
-def protocol(typed: flags.Protocol, curves: bool) -> dict[str, Any]:
+def protocol(typed: flags.Protocol, output: flags.Output, curves: bool) -> dict[str, Any]:
+    if output.save_matches:
+        raise InputError("--save-matches is not for longitudinal, which matches nobody.")
     if curves and typed.effect == "as_treated":
         raise InputError("--effect as_treated has no curves for --save-curves to write.")
     times = numbers("times", typed.times or []) or None

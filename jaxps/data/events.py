@@ -54,7 +54,12 @@ def _says_no_event(text: str) -> bool:
 
 
 def read_events(
-    wanted: Survival, event: Factor, column: Column, columns: Columns, findings: list[Finding]
+    wanted: Survival,
+    event: Factor,
+    column: Column,
+    columns: Columns,
+    findings: list[Finding],
+    may_compete: bool = True,
 ) -> Events:
     name, words = event.label, columns.words(event.label)
     codes, found = pd.factorize(column, sort=True)
@@ -66,7 +71,7 @@ def read_events(
             if words and isinstance(column, np.ndarray):
                 said = list(map(frames.truth, labels.as_answers(name, found, words).tolist()))
             if None in said:
-                raise InputError(_which_is_the_event(event, values, words, columns))
+                raise InputError(_which_is_the_event(event, values, words, columns, may_compete))
             findings += _doubts_about_name(event, values, said, columns)
         return Events(np.array([EVENT if yes else CENSORED for yes in said])[codes])
     shown = labels.described(values, words)
@@ -141,7 +146,7 @@ def _doubts_about_name(
 
 
 def _which_is_the_event(
-    event: Factor, values: list[object], words: labels.Words, columns: Columns
+    event: Factor, values: list[object], words: labels.Words, columns: Columns, may_compete: bool
 ) -> str:
     """Offer every value that could be the event, and never guess among them."""
     start = (
@@ -149,17 +154,15 @@ def _which_is_the_event(
         f"{labels.described(values, words)}."
     )
     if len(values) > _MOST_CAUSES:
-        return f"{start} The time comes first, and the event second."
+        return start + " The time comes first, and the event second." * may_compete
     written = frames.quoted(event.label) if event.code is None else f"({event.shown})"
     offered = [value for value in values if not _says_no_event(_text(value, words))]
     if 0 in values and _flags_censoring(event, columns):
         offered = [0]
     examples = " or ".join(f'"{written} == {value!r}"' for value in offered)
     examples = examples if 0 < len(offered) <= _MOST_OFFERED else f"{written} == ..."
-    return (
-        f"{start} Say which value is the event, as in {examples}, or name one of several competing "
-        "causes with cause=."
-    )
+    other = ", or name one of several competing causes with cause=" * may_compete
+    return f"{start} Say which value is the event, as in {examples}{other}."
 
 
 def _censored(

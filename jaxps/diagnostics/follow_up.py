@@ -84,13 +84,16 @@ def findings(record: Record) -> Iterator[Finding]:
         yield Finding(
             "few_events",
             f"The {record.arm_name(arm)} arm has only {counts[arm]} "
-            f"{'event' if counts[arm] == 1 else 'events'} in {problem.outcome}, so the intervals "
+            f"{'event' if counts[arm] == 1 else 'events'} in {problem.outcome}, so the intervals ",
             "of the hazard ratio and the restricted mean are likely too narrow. Those of the risks "
-            "and the rates allow for that.",
+            "and the rates allow for that."
+            if problem.has_curves
+            else "of the hazard ratio are likely too narrow.",
         )
     elif inferred and (last := record.of_kind("rmst")):
         early = np.asarray(last.uncertainty.events)[:, 1]
-        if early.min() < TOO_FEW_EVENTS:
+        # Nobody can lose any of the first period.
+        if early.min() < TOO_FEW_EVENTS and not (problem.periods and last.measure.at == 1):
             yield Finding(
                 "few_events",
                 f"Before {last.measure.at:,.10g}, the {record.arm_name(int(early.argmin()))} arm "
@@ -137,7 +140,10 @@ def _why(record: Record, events: list[np.integer]) -> str:
         return "neither arm has an event. Check how the event is coded."
     cause = f"the {record.arm_name(int(np.argmin(events)))} arm has no events"
     cause = "one arm's events all come after the other's follow-up" if all(events) else cause
-    return f"{cause}. Compare the risks, which the result's own table has."
+    return (
+        f"{cause}."
+        + " Compare the risks, which the result's own table has." * record.problem.has_curves
+    )
 
 
 def _cross(record: Record) -> bool:

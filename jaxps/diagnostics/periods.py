@@ -1,5 +1,6 @@
 """Where weights over time fail: in their models, their sizes or their balance."""
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -26,7 +27,7 @@ from jaxps.results.record import Record, Source
 # A gap counts beyond so many standard errors, since there are hundreds to look at.
 _BEYOND_CHANCE = 4.5
 _BALANCED, _ENOUGH_TO_JUDGE = 0.1, 50
-_FEW_PERSONS = 15
+_FEW_PERSONS, _NO_CHANCE, _FEW_SEPARATED = 15, 1e-4, 0.02
 # A numerator's coefficient of variation.
 _NEGLIGIBLE = 0.05
 # Events are too uneven if their effective number is below this share of them, and below the first
@@ -53,7 +54,7 @@ def raise_on_failure(source: Source, fit: HostEvaluation) -> None:
 
 
 def findings(record: Record) -> Iterator[Finding]:
-    misfit = list(_history_left_out(record))
+    misfit = [*_history_left_out(record), *_separated(record)]
     yield from misfit
     yield from _numerator_varies(record)
     yield from _thin(record)
@@ -106,6 +107,35 @@ def _with_right_side(formula: str) -> str:
     return formula if "~" in formula else f"{formula} ~ 1"
 
 
+def _separated(record: Record) -> Iterator[Finding]:
+    """Tell of persons who have no chance of staying in an arm, for whom nobody can then stand."""
+    own, indices = periods.periods_of(record), periods.weights_of(record).indices
+    histories, shape = own.histories, own.histories.d.shape
+    for name in (TREATMENT, CENSORING):
+        for arm in (1, 0) if name in indices and record.problem.has_curves else ():
+            eligible, modelled = periods.could_stay(record, arm)
+            inverse = inverse_chance_of(bool(arm) and name == TREATMENT, indices[name], shape)
+            hopeless = eligible & (inverse > 1 / _NO_CHANCE) & (modelled | (name == CENSORING))
+            counts, totals, left = map(
+                histories.by_period, (hopeless, eligible, histories.at_risk[arm])
+            )
+            for period in np.flatnonzero((counts > _FEW_SEPARATED * totals) & (left > 0)):
+                what = (
+                    ("staying untreated", "being treated")[arm]
+                    if name == TREATMENT
+                    else "not being lost"
+                )
+                yield Finding(
+                    "partial_separation",
+                    f"In period {own.origin + period}, the {name} model gives "
+                    f"{counts[period]:,.0f} of {totals[period]:,.0f} persons no chance of {what}, "
+                    f"so the {record.arm_name(arm)} arm has nobody like them, and its risks are "
+                    "biased. Leave out such persons if a baseline covariate marks them, or else "
+                    "merge the categories that do.",
+                )
+                return
+
+
 def _numerator_varies(record: Record) -> Iterator[Finding]:
     """A curve's numerator must be one number for an arm's period, or it changes who is compared."""
     histories, indices = periods.periods_of(record).histories, periods.weights_of(record).indices
@@ -130,15 +160,17 @@ def _thin(record: Record) -> Iterator[Finding]:
     problem, varying = record.problem, record.fitted.details.varying
     assert varying is not None
     end = math.ceil(max(one.at or 0 for one in problem.summary.measures) or problem.y.max())
-    for arm in (1, 0):
-        ended = (problem.d == arm) & (np.asarray(problem.events) > 0) & (problem.y <= end)
+    # The hazard ratio is of the whole follow-up, whatever the times.
+    for until, arm in itertools.product((end, np.inf), (1, 0)):
+        ended = (problem.d == arm) & (np.asarray(problem.events) > 0) & (problem.y <= until)
         weights = np.asarray(varying.last)[: len(ended)][ended]
         worth = weights.sum() ** 2 / (weights**2).sum() if ended.any() else np.inf
         if worth < min(_STEADY_EVENTS[problem.has_curves], _UNEVEN * len(weights)):
             yield Finding(
                 "poor_overlap",
                 f"The weights are so uneven that the {len(weights):,} events of the "
-                f"{record.arm_name(arm)} arm count as {worth:.1f}, and the intervals are likely "
+                f"{record.arm_name(arm)} arm count as {worth:.1f}, and the "
+                f"{'intervals are' if until == end else 'interval of the hazard ratio is'} likely "
                 "too narrow. ",
                 *_against_uneven_weights(record),
             )
@@ -160,7 +192,7 @@ def _against_uneven_weights(record: Record) -> list[Part]:
         formula = " + ".join(_history_terms(record))
         formula = f"{_treatment(record)} ~ {formula}"
         return ["Stabilise the weights with ", Remedy("numerator", formula), "."]
-    earlier = "Compare at an earlier time. " * has_curves
+    earlier = "The risks at earlier times are steadier. " * has_curves
     capping: list[Part] = ["At the price of some bias, ", cap, " evens them."]
     return [earlier, *(capping if record.estimator.cap is None else ["See by_period()."])]
 
@@ -190,6 +222,7 @@ def _imbalance(record: Record) -> Iterator[Finding]:
         f"{own.origin + period}. ",
         *capped,
         f"In the {models} formula{'s' * (' ' in models)}, let such covariates act differently in "
-        "the first period and after each last treatment, or add curves. balance_by_period() has "
-        "them all.",
+        "the first period and after each last treatment, or add curves. If some kind of person "
+        "can never take a treatment, no model helps: leave them out. balance_by_period() has all "
+        "the differences.",
     )

@@ -6,7 +6,7 @@ They are array functions, which a result reads in NumPy and a simulation traces.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -214,7 +214,9 @@ class Uncertainty:
         """
         xp, z = namespace(self.values), Level(0.95).critical_value()
         sizes = (self.weights.cluster_sizes or self.weights.row_sizes).by_arm
-        errors = xp.where(self.events[:, 1] == 0, self.measure.at * z / (sizes + z * z), 0)  # type: ignore[operator]
+        # In periods, the first event comes at 1.
+        lost = self.measure.at - (self.weights.varying is not None)  # type: ignore[operator]
+        errors = xp.where(self.events[:, 1] == 0, lost * z / (sizes + z * z), 0)
         slopes = self.gradient(name)
         return xp.linalg.norm(errors * xp.stack([slopes[0] - slopes[2], slopes[1] + slopes[2]]))
 
@@ -285,7 +287,9 @@ class Uncertainty:
                 # An arm without events has lost no time, and cannot lose less.
                 inner = half * ~((self.gradient(name)[2] == 0) & (self._unseen(name) > 0))
                 down, up = (half, inner) if self.measure.name == "rmst" else (inner, half)
-                return centre - down, centre + up
+                most: Any = self.measure.at
+                least = -most * self.gradient(name)[2]
+                return (centre - down).clip(least, most), (centre + up).clip(least, most)
             return centre - half, centre + half
 
         def found() -> Ends:

@@ -183,14 +183,16 @@ def weights(ax: "Axes", values: np.ndarray, arms: Sequence[Arm]) -> None:
 
 
 def by_period(
-    ax: "Axes", arms: Mapping[str, pd.DataFrame], columns: Sequence[str], name: str
+    ax: "Axes", arms: Mapping[str, pd.DataFrame], columns: Mapping[str, str], name: str
 ) -> None:
-    """Draw a solid and a dotted line for each arm, on a log scale if they span much."""
+    """Draw each arm's two columns, solid and dotted, on a log scale if they span much."""
     entries = []
     for (label, table), colour in zip(arms.items(), plotting.colours(len(arms)), strict=True):
         for column, style in zip(columns, ("-", ":"), strict=True):
             (line,) = ax.plot(table.period, table[column], style, color=colour, marker=".")
             entries += [(line, label)] * (style == "-")
+    for words, style in zip(columns.values(), ("-", ":"), strict=True):
+        entries.append((ax.plot([], style, color=GREY)[0], words))
     values = pd.concat(arms.values())[list(columns)]
     if values.max(axis=None) > 20 and values.min(axis=None) > 0:
         ax.set_yscale("log")
@@ -198,7 +200,7 @@ def by_period(
         ax.set_ylim(bottom=0)
     ax.set(xlabel="period", ylabel=name)
     ax.locator_params(axis="x", integer=True)
-    legend(ax, entries)
+    legend(ax, entries, 4)
 
 
 def draws(

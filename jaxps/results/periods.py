@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxps.data.periods.periods import Periods
 from jaxps.estimators.methods.over_time import PeriodWeights
@@ -38,7 +39,11 @@ def weights_of(record: Record) -> PeriodWeights:
 
 def _adherence(record: Record) -> tuple[np.ndarray, np.ndarray]:
     """Return the masks of the rows that adhere to each arm, and of those that did a period ago."""
-    histories, protocol = periods_of(record).histories, periods_of(record).protocol
+    return record.remembered("adherence", _adheres, periods_of(record))
+
+
+def _adheres(periods: Periods) -> tuple[np.ndarray, np.ndarray]:
+    histories, protocol = periods.histories, periods.protocol
     adheres = EFFECTS[protocol.effect].adherence(histories.d, histories.period, protocol.grace)[0]
     return np.asarray(adheres), np.asarray(lagged(adheres, histories.period, 1) & histories.present)
 
@@ -109,14 +114,20 @@ def balance(record: Record) -> Balance:
     return record.remembered("balance by period", _balance, record)
 
 
+def could_stay(record: Record, arm: int) -> tuple[Array, Array]:
+    """Return the masks of the rows that could be in an arm, and of those with a modelled choice."""
+    histories, (adheres, before) = periods_of(record).histories, _adherence(record)
+    modelled = histories.modelled[min(arm, len(histories.modelled) - 1)]
+    followed = before[arm] if record.problem.has_curves else histories.present
+    return (modelled | adheres[arm]) & followed, modelled
+
+
 def _sides(record: Record) -> Iterator[np.ndarray]:
     """Yield for each arm the masks of who could stay and of who does, and the weights of both."""
     histories, (capped, uncapped, indices) = periods_of(record).histories, weights_of(record)
-    (adheres, before), shape = _adherence(record), histories.d.shape
-    cumulative = record.problem.has_curves
+    shape, cumulative = histories.d.shape, record.problem.has_curves
     for arm in (0, 1):
-        modelled = histories.modelled[min(arm, len(histories.modelled) - 1)]
-        eligible = (before[arm] if cumulative else histories.present) & (modelled | adheres[arm])
+        eligible, modelled = could_stay(record, arm)
         earlier = lagged(uncapped[arm] if cumulative else uncapped.sum(0), histories.period, 1)
         share = np.where(modelled, inverse_chance_of(bool(arm), indices.get(NUMERATOR), shape), 1)
         staying = capped[arm] * inverse_chance_of(False, indices.get(CENSORING_NUMERATOR), shape)

@@ -169,3 +169,6 @@ def _survival(
     if time not in problem.variable_labels and problem.time_unit:
         time = f"{problem.time_unit.title()}s"
     survival_chart.draw(ax, shown, names.variable(problem, time), origin)
+    if problem.periods is not None:
+        # The last step is that of the last period's end, and would lie on the frame.
+        ax.set_xlim(right=1.03 * ax.get_xlim()[1])

@@ -181,8 +181,32 @@ def test_a_result_is_reported_stored_and_pooled(options, tmp_path):
     stored = json.loads(json.dumps(pickle.loads(pickle.dumps(result)).to_dict(), allow_nan=False))
     assert (stored["n"], len(stored["longitudinal"]["by_period"])) == (600, 10)
     assert ps.pool([result, result]).effect == pytest.approx(result.effect)
-    with pytest.raises(ps.InputError, match="protocol"):
+    with pytest.raises(ps.InputError, match="the censoring formula"):
         ps.pool([result, analyse(ROWS, inference="analytic", censoring="lost ~ a", **options)])
+
+
+def test_a_numerator_leaves_the_risks_as_they_are_and_gives_no_rates():
+    plain, stabilised = (
+        terms(analyse(ROWS, inference=ps.Bootstrap(8), times=5, **more))
+        for more in ({}, STABILISED)
+    )
+    shared = ["risk0", "risk1", "rmst_difference"]
+    np.testing.assert_allclose(stabilised.loc[shared], plain.loc[shared], 1e-3)
+    assert set(plain.index) - set(stabilised.index) == {
+        "rate0",
+        "rate1",
+        "rate_difference",
+        "rate_ratio",
+    }
+
+
+def test_a_restricted_mean_stays_within_its_horizon():
+    found = terms(
+        analyse(visits(40, seed=2), "a ~ 1", censoring="lost", inference="analytic", times=3)
+    )
+    assert found.conf_high[["rmst0", "rmst1"]].max() == 3
+    first = analyse(ROWS, times=1, inference="analytic")
+    assert (terms(first).std_error.rmst1, first.warning_codes) == (0, [])
 
 
 def test_the_cox_model_needs_nobody_treated_at_first_and_has_no_curves():

@@ -36,6 +36,8 @@ def changed(name, value, row=MIDDLE):
         (ROWS.assign(t=ROWS.t * 3), "divide t by 3"),
         (ROWS.assign(t=ROWS.t / 2), "whole numbers"),
         (ROWS.assign(lost=1 - ROWS.lost), r"write I\(lost == 0\)"),
+        (ROWS.assign(lost=ROWS.lost | ((ROWS.t == 4) & (ROWS.died == 0))), "study is no loss"),
+        (changed("died", 2), r'"died == 2"\.$'),
         (ROWS.assign(died=0), "No row has an event"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -55,6 +57,8 @@ def test_a_fault_in_a_history_is_named(rows, words):
         ({"treatment": "a ~ ill + died"}, "cannot be a covariate"),
         ({"treatment": "a ~ coalesce(lag(ill), 0)"}, "default=0"),
         ({"treatment": "a ~ lag(ill, -1)"}, r"Write lag\(x\)"),
+        ({"treatment": "a ~ ill.shift(1, fill_value=0)"}, "order of the rows"),
+        ({"times": 0}, "whole periods"),
         ({"grace": 5}, "no period in which"),
         ({"grace": 1, "effect": "as_treated"}, "grace= is for"),
         ({"times": 6}, "beyond the follow-up"),
@@ -136,6 +140,12 @@ def test_a_warning_goes_when_its_advice_is_followed(rows, options, code):
     (finding,) = analyse(rows, **options).findings
     assert finding.code == code
     assert analyse(rows, **options | finding.remedies[0]).warning_codes == []
+
+
+def test_a_site_that_never_treats_is_told():
+    rows = LARGE.assign(site=LARGE.id % 3, a=LARGE.a * (LARGE.id % 3 > 0))
+    assert analyse(rows, f"{TREATMENT} + C(site)").warning_codes == ["partial_separation"]
+    assert analyse(rows[rows.site > 0], f"{TREATMENT} + C(site)").warning_codes == []
 
 
 def test_few_persons_at_the_end_are_told():

@@ -12,7 +12,7 @@ from jaxps.data.formula import parsing
 from jaxps.data.formula.around_gaps import around_gaps
 from jaxps.data.formula.expressions import Factor
 from jaxps.data.formula.terms import Formula
-from jaxps.data.periods.lags import Lag, add_lags, with_lags
+from jaxps.data.periods.lags import Lag, add_lags, refuse_row_order, with_lags
 from jaxps.data.periods.models import Past, lags_across_persons, models_of
 from jaxps.data.periods.order import Order, is_function_of, order_of
 from jaxps.data.periods.periods import Periods, Protocol
@@ -33,11 +33,14 @@ from jaxps.estimators.nuisances.pooled_logits import (
     TREATMENT,
 )
 from jaxps.estimators.summaries.outcomes import Survival, summary_of
+from jaxps.estimators.summaries.survival import WithoutRates
 from jaxps.findings import Finding
 from jaxps.kernels.outcomes.timeline import EVENT
 from jaxps.kernels.periods.histories import EFFECTS
 
 _OUTCOME = "outcome"
+# So many losses in a period that nobody completes are no accident.
+_NO_CHANCE = 10
 _DENOMINATORS = {NUMERATOR: TREATMENT, CENSORING_NUMERATOR: CENSORING}
 
 
@@ -99,6 +102,8 @@ def build(data: object, protocol: Protocol, wanted: Survival, treated_as: object
     )
     if EFFECTS[effect].has_curves:
         problem.summary = follow_up.time_to_event(wanted, problem.by_arm(y))
+        if _DENOMINATORS.keys() & protocol.formulas.keys():
+            problem.summary = WithoutRates(**vars(problem.summary))
     else:
         # Such an entry gives each arm its right person-time.
         problem.entry, problem.summary = y - members.periods, summary_of(wanted)
@@ -136,6 +141,7 @@ def _read(frame: Frame, protocol: Protocol, outcome: str, findings: list[Finding
     for factor in (*sides.values(), *(f for one in formulas.values() for f in one.factors)):
         for name, value in factor.named_values:
             named.get(name, []).append(value)
+        refuse_row_order(factor)
     endings = [name for role in sides.keys() - {TREATMENT} for name in sides[role].uses]
     lags, covariates = dict[str, Lag](), dict[str, Use]()
     for role, formula in formulas.items():
@@ -178,7 +184,9 @@ def _endings(
         order.refuse((numbers != 0) & (numbers != 1), fault, "It is 1 where a person is lost.")
         lost = numbers == 1
     values = responses.response_values(outcome, columns, findings)
-    event = read_events(wanted, outcome, values, columns, findings).kinds == EVENT
+    event = (
+        read_events(wanted, outcome, values, columns, findings, may_compete=False).kinds == EVENT
+    )
     if (unknown := columns.lacking(outcome.uses)) is not None:
         event &= ~unknown
     known = lost if loss is None or (gap := columns.lacking(loss.uses)) is None else lost & ~gap
@@ -190,12 +198,23 @@ def _endings(
     for name, gap in columns.gaps.items():
         # After a loss, nobody can know the event.
         is_outcome = name in outcome.uses and name not in read.covariates
+        forgotten = is_outcome and loss is None and order.is_last[gap].all()
         order.refuse(
             gap & ~known if is_outcome else gap,
             f"{name!r} is blank for {{who}} in {{period}}",
-            "Leaving such rows out would bias the risks. Carry the last value forward, impute it, "
+            "If that person was lost, mark it in a column, and name that in censoring=."
+            if forgotten
+            else "No row is left out of a history. Carry the last value forward, impute it, "
             "or end that person's rows before it, as a loss.",
         )
+    survivors, losses, events = (
+        np.bincount(order.period, a) for a in (~lost & ~event, lost, event)
+    )
+    order.refuse(
+        lost & ((survivors == 0) & (losses >= _NO_CHANCE) & (events > 0))[order.period],
+        "{who} is lost in {period}, like everybody there without the event",
+        "That makes the period's hazard 1. The end of the study is no loss: let it be 0 there.",
+    )
     if (both := lost & event).any():
         row = both.argmax()
         message = (

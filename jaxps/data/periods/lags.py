@@ -19,6 +19,9 @@ from jaxps.errors import InputError
 
 _USAGE = "Write lag(x), lag(x, 2) or, for a column, lag(x, default=0)."
 
+_DOWN_THE_FRAME = {"shift", "roll", "diff", "pct_change", "rolling", "expanding", "ewm"}
+_DOWN_THE_FRAME |= {"ffill", "bfill", "interpolate", "cumsum", "cumprod", "cummax", "cummin"}
+
 
 class Lag(NamedTuple):
     """A column so many periods earlier, with the user's value for the time before the first."""
@@ -78,6 +81,14 @@ class _Lagger(ast.NodeTransformer):
             self.lags[name := str(lag)] = lag
         self.uses[name] = use
         return ast.Name(f"`{name}`", ast.Load())
+
+
+def refuse_row_order(factor: Factor) -> None:
+    for name in _DOWN_THE_FRAME.intersection(map(called, ast.walk(factor.code or ast.Pass()))):
+        raise InputError(
+            f"In {factor.label!r}, {name}() goes by the order of the rows, and not by a person's "
+            "periods. Write it with lag(), or compute it as a column of the data."
+        )
 
 
 def with_lags(factor: Factor, lags: dict[str, Lag]) -> Factor | None:

@@ -168,4 +168,23 @@ class TimeToEvent(RiskCurves):
             + ", and the restricted mean time lost (RMTL) is the remainder"
             * self.competing
         )
-        yield say("Rates are weighted events over weighted person-time")
+        if Measure("rate") in self.measures:
+            yield say("Rates are weighted events over weighted person-time")
+
+
+@dataclass(frozen=True)
+class WithoutRates(TimeToEvent):
+    """The same for stabilised weights over time, which give each arm its own mix of the periods.
+
+    Their rates would differ even if the hazards were equal. The rates come last, in two arms.
+    """
+
+    @property
+    def measures(self) -> list[Measure]:
+        return super().measures[:-1]
+
+    def summarize(self, adjustment: Adjustment, arms: int) -> Array:
+        return super().summarize(adjustment, arms)[:-3]
+
+    def error_scales(self, rows: Weighted, arms: int, centred: bool) -> ErrorScales:
+        return ErrorScales(*(one[:-3] for one in super().error_scales(rows, arms, centred)))

@@ -59,6 +59,8 @@ def period_weights(
             raise InputError("grace= is for effect='per_protocol'.")
     d = jnp.asarray(d)
     check_shape("d", d, (None, None), "(n, T), with a column for each period")
+    if not d.size:
+        raise InputError(f"d has shape {d.shape}, but needs a person and a period.")
 
     def panel(name: str, values: ArrayLike | None, default: float) -> Array:
         found = jnp.full(d.shape, default) if values is None else jnp.asarray(values)
@@ -70,6 +72,7 @@ def period_weights(
     at_risk, dtype = adheres & (seen == 1), float_type(jnp.asarray(scores))
     valid = (_is_binary(seen) & (running_product(seen == 1, period) == seen)).all()
     valid &= (_is_binary(d.T) | (seen == 0)).all()
+    valid &= (grace >= 0) & (grace % 1 == 0)  # type: ignore[operator]
     ratios = []
     for happened, used, models in (
         (d.T == 1, (modelled & at_risk).any(0), {"scores": scores, "numerator": numerator}),

@@ -19,6 +19,7 @@ from jaxps.results.describing import names
 from jaxps.results.record import Record
 
 _MOST_PERIODS = 40
+_ONLY_CURRENT = "that the hazard depends on the current treatment, and not on earlier ones"
 
 
 def effect(record: Record) -> str:
@@ -51,13 +52,14 @@ def models(record: Record) -> Iterator[Fact]:
     for name, formula in own.protocol.formulas.items():
         rows = _fitted_on(record) if name in (TREATMENT, NUMERATOR) else "all periods"
         how = f"logit on {rows}" if name in own.designs else "not fitted, as it never happens"
-        yield name.replace("_", " ").capitalize(), f"{how}, {formula}"
+        yield name.replace("censoring_", "loss ").capitalize(), f"{how}, {formula}"
 
 
 def sizes(record: Record) -> Iterator[Fact]:
     own, (control, treated) = periods.periods_of(record), periods.of_arms(record)
     count = len(own.histories.periods)
-    yield "Persons", f"{own.persons:,}, with {len(own.places):,} rows in up to {count:,} periods"
+    longest = names.moment(record.problem, count)
+    yield "Persons", f"{own.persons:,}, with {len(own.places):,} rows in up to {longest}"
     if record.problem.has_curves:
         last = int(np.ceil(max(one.at or 1 for one in record.problem.summary.measures)))
         parts = [
@@ -82,6 +84,14 @@ def aim(record: Record) -> Iterator[Sentence]:
             "treatment contradicted it",
             by.HERNAN_ROBINS,
         )
+    if own.protocol.grace:
+        yield say(
+            "Within the grace period participants start when they did, and those who have not are "
+            "represented by the ones who start at its end. Until then the arms share participants, "
+            "which pulls the hazard ratio towards 1"
+        )
+    if not problem.has_curves:
+        yield say(f"The model assumes {_ONLY_CURRENT}")
     yield say(
         "A causal reading assumes that each period's covariates were measured before its treatment "
         "and loss, that they include all that affects both those and the outcome, and that the "
@@ -110,12 +120,30 @@ def note(record: Record) -> str:
         f"A history that stops without {'a loss or ' * weighted}the event is taken as censored at "
         "random. The hazard ratio is an average over the whole follow-up"
     )
-    return text + ", whatever the times and the horizon" * record.problem.has_curves + "."
+    if not record.problem.has_curves:
+        return f"{text}, and assumes {_ONLY_CURRENT}."
+    waiting = " The grace period pulls it towards 1, so prefer the risks."
+    waiting *= bool(periods.periods_of(record).protocol.grace)
+    return f"{text}, whatever the times and the horizon.{waiting}"
+
+
+def arms_at_baseline(record: Record) -> str:
+    """Say whom a table of the arms counts, and with what weights."""
+    if not record.problem.has_curves:
+        return (
+            "An arm holds all who were ever in it, with their first period's values, and after "
+            "weighting each counts by their weighted time there. "
+        )
+    everybody = "During the grace period the treated arm holds everybody. "
+    everybody *= bool(periods.periods_of(record).protocol.grace)
+    return f"{everybody}The weights are those of the first period, and zero for those lost in it. "
 
 
 def persons(record: Record) -> Table:
     """Count how each arm's persons end."""
-    columns = [shown.labels("", ["In the arm", "Had the event", "Lost", "Left it otherwise"])]
+    columns = [
+        shown.labels("", ["In the arm", "Had the event", "Lost", "Deviated, or reached the end"])
+    ]
     for arm in (1, 0):
         own = periods.of_arms(record)[arm]
         counts = [record.arm_sizes[arm], own.events.sum(), own.lost.sum()]
@@ -150,23 +178,24 @@ def by_period(record: Record) -> Table:
 
 
 def plots(record: Record, labels: list[str]) -> Iterator[Chart]:
-    def chart(name: str, caption: str, axis: str, *columns: str) -> Chart:
+    def chart(name: str, caption: str, axis: str, **columns: str) -> Chart:
         arms = {labels[arm]: periods.of_arms(record)[arm] for arm in (1, 0)}
         return Chart(name, caption, lambda ax: charts.by_period(ax, arms, columns, axis))
 
     words = "The mean weight of those at risk in each period (solid), and the largest (dotted)."
-    yield chart("weights", words, "weight", "mean_weight", "max_weight")
+    yield chart("weights", words, "weight", mean_weight="mean", max_weight="largest")
     if periods.periods_of(record).covariates:
         words = (
             "The largest standardised difference between those who stay in an arm and all who "
             "could have, after weighting (solid) and before (dotted)."
         )
-        yield chart("balance", words, "largest SMD", "smd_after", "smd_before")
+        yield chart("balance", words, "largest SMD", smd_after="after", smd_before="before")
 
 
-def plain(record: Record) -> dict[str, object]:
+def plain(record: Record, with_tables: bool = True) -> dict[str, object]:
     if (own := record.problem.periods) is None:
         return {}
-    found = {"effect": own.protocol.effect, "grace": own.protocol.grace}
-    tabulated = {"by_period": periods.table(record), "balance": periods.balance_table(record)}
-    return {"longitudinal": found | {"formulas": own.protocol.formulas} | tabulated}
+    found = {name: getattr(own.protocol, name) for name in ("effect", "grace", "formulas")}
+    if with_tables:
+        found |= {"by_period": periods.table(record), "balance": periods.balance_table(record)}
+    return {"longitudinal": found}

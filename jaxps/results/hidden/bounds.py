@@ -126,6 +126,8 @@ def _checked(gamma: Any) -> list[float]:
 
 def _check_served(record: Record) -> None:
     method, estimand = record.estimator.method, record.estimator.estimand
+    if record.problem.periods is not None:
+        raise InputError("sensitivity() is not for a treatment that varies. Use e_value().")
     if not isinstance(record.source.pipeline.summary, Means):
         raise InputError(
             f"sensitivity() bounds a difference in means, and not {record.problem.outcome}. Use "

@@ -9,7 +9,7 @@ from jaxps.findings import Spelling
 from jaxps.render.document import Report, Summary
 from jaxps.render.plain import json_ready
 from jaxps.results import heterogeneity, pooling
-from jaxps.results.describing import pooled as layout, surveys
+from jaxps.results.describing import periods, pooled as layout, surveys
 from jaxps.results.hidden import e_values
 from jaxps.results.objects.contrasts import Contrasts
 from jaxps.results.objects.interface import OfOneOutcome, record_of
@@ -161,7 +161,7 @@ def plain(pooled: Pooled, level: float, spell: Spelling = str) -> dict[str, obje
     if not pooled._record.has_contrasts:
         numbers = ("std_error", "conf_low", "conf_high", "df")
         values |= {"effect": table.estimate[0], **{name: table[name][0] for name in numbers}}
-    values |= {
+    values |= periods.plain(pooled._record, with_tables=False) | {
         "estimates": table,
         "e_value": e_values.plain(pooled._record, level, table),
         "level": level,

@@ -14,7 +14,7 @@ from jaxps.render.document import INDENT, Table
 from jaxps.render.numbers import decimals, fixed, largest
 from jaxps.results import baseline, tables
 from jaxps.results.balance import STAGES
-from jaxps.results.describing import names
+from jaxps.results.describing import names, periods
 from jaxps.results.record import Record
 
 # Beyond this skewness, a median describes a variable better than its mean does.
@@ -176,6 +176,7 @@ def _note(records: Sequence[Record]) -> str:
         counts = "Counts are unweighted; all other figures use the sampling weights. "
     elif np.isin(record.after, (0, 1)).all():
         counts = ""
+    counts += periods.arms_at_baseline(record) if record.problem.periods else ""
     return (
         f"{counts}Percentages are of the participants with a known value. "
         + f"Figures are averages over {len(records)} imputed data sets. " * (len(records) > 1)

@@ -130,7 +130,8 @@ def _events(record: Record) -> Iterator[str]:
     problem, arms = record.problem, tables.arm_keys(record)
     if (events := effects.events_of(record)) is None:
         return
-    rows = [(problem.d == arm) & (record.after != 0) & problem.has_outcome for arm in arms]
+    used = record.before if problem.periods else record.after
+    rows = [(problem.d == arm) & (used != 0) & problem.has_outcome for arm in arms]
     whose = ["controls", "treated"] if names.is_yes_or_no(problem) else []
     whose = whose or [f"in the arm “{label}”" for label in names.arms(problem)]
     counts = names.listed(
