@@ -57,15 +57,13 @@ def whole(
         strengths, said = confounding.e_values(record, level)
         hidden = [strengths, *(summary_of(one, level) for one in sensitivities)]
     bounds = [chart_of(one, level) for one in sensitivities]
-    balance = (contrasts.balance_tables if several else layouts.balance)(
-        record, tables.balance(record)
-    )
+    balance = contrasts.balance_tables if several else layouts.balance
     varies = record.problem.periods is not None
     return Report(
         with_captions(record, summary(record, level)._replace(warnings=warnings)),
         *story.tell(record, said + [confounding.BOUNDS] * bool(sensitivities)),
         periods.persons(record) if varies else layouts.rows(pairs),
-        [periods.by_period(record)] if varies else balance,
+        [periods.by_period(record)] if varies else balance(record, tables.balance(record)),
         [*plots.available([record], level), *bounds],
         facts.seeds(record),
         lambda: paper([record], level, described, bounds),

@@ -142,7 +142,6 @@ def _read(frame: Frame, protocol: Protocol, outcome: str, findings: list[Finding
         for name, value in factor.named_values:
             named.get(name, []).append(value)
         refuse_row_order(factor)
-    endings = [name for role in sides.keys() - {TREATMENT} for name in sides[role].uses]
     lags, covariates = dict[str, Lag](), dict[str, Use]()
     for role, formula in formulas.items():
         findings += formula.findings
@@ -166,8 +165,9 @@ def _read(frame: Frame, protocol: Protocol, outcome: str, findings: list[Finding
     uses = merged(keys, answered, covariates)
     named = {name: values for name, values in named.items() if name in uses}
     columns = complete_rows(frame, uses, named, Gaps(False, set(uses), {}), findings)
-    for name in uses.keys() - {*endings, *answered}:
-        findings += doubts(name, uses[name], columns)
+    for name, use in uses.items():
+        if name not in answered:
+            findings += doubts(name, use, columns)
     return _Read(sides, formulas, lags, covariates, columns)
 
 
