@@ -83,13 +83,14 @@ def longitudinal(
         EstimationError: The data do not identify the effect.
 
     Examples:
-        >>> data = {"id": [1, 1, 2, 3, 3, 4, 4, 5, 6, 6], "t": [0, 1, 0, 0, 1, 0, 1, 0, 0, 1]}
-        >>> data |= {"a": [0, 0, 0, 0, 1, 1, 1, 1, 1, 0], "y": [0, 0, 1, 0, 0, 0, 0, 1, 0, 1]}
+        >>> data = {"id": np.arange(400) // 2, "t": [0, 1] * 200}
+        >>> data["a"] = [0, 0, 0, 1, 1, 1, 1, 0] * 50
+        >>> data["y"] = data["t"] * (data["id"] % 5 == 0)
         >>> result = ps.longitudinal(data, "a ~ 1", "y", id="id", period="t", inference=None)
         >>> result.curves(times=[2])[["arm", "survival"]].round(2)
            arm  survival
-        0    0      0.67
-        1    1      0.67
+        0    0       0.8
+        1    1       0.8
     """
     check_choice("effect", effect, EFFECTS)
     grace = check_count("grace", grace, 0)

@@ -23,11 +23,12 @@ class Longitudinal(Result):
             treatment's model is not fitted.
 
     Examples:
-        >>> data = {"id": [1, 1, 2, 3, 3, 4, 4, 5, 6, 6], "t": [0, 1, 0, 0, 1, 0, 1, 0, 0, 1]}
-        >>> data |= {"a": [0, 0, 0, 0, 1, 1, 1, 1, 1, 0], "y": [0, 0, 1, 0, 0, 0, 0, 1, 0, 1]}
+        >>> data = {"id": np.arange(400) // 2, "t": [0, 1] * 200}
+        >>> data["a"] = [0, 0, 0, 1, 1, 1, 1, 0] * 50
+        >>> data["y"] = data["t"] * (data["id"] % 5 == 0)
         >>> result = ps.longitudinal(data, "a ~ 1", "y", id="id", period="t", inference=None)
-        >>> result.n, result.weights.round(1).tolist()
-        (6, [2.0, 4.0, 2.0, 2.0, 0.0, 2.0, 4.0, 2.0, 2.0, 0.0])
+        >>> result.n, result.weights[:4].round(1).tolist()
+        (200, [2.0, 4.0, 2.0, 0.0])
     """
 
     def __init__(self, record: Record) -> None:
@@ -49,13 +50,14 @@ class Longitudinal(Result):
                 `smd_after` are the largest in size of `balance_by_period`.
 
         Examples:
-            >>> data = {"id": [1, 1, 2, 3, 3, 4, 4, 5, 6, 6], "t": [0, 1, 0, 0, 1, 0, 1, 0, 0, 1]}
-            >>> data |= {"a": [0, 0, 0, 0, 1, 1, 1, 1, 1, 0], "y": [0, 0, 1, 0, 0, 0, 0, 1, 0, 1]}
+            >>> data = {"id": np.arange(400) // 2, "t": [0, 1] * 200}
+            >>> data["a"] = [0, 0, 0, 1, 1, 1, 1, 0] * 50
+            >>> data["y"] = data["t"] * (data["id"] % 5 == 0)
             >>> result = ps.longitudinal(data, "a ~ 1", "y", id="id", period="t", inference=None)
             >>> result.by_period().iloc[:2, :6]
                arm  period  at_risk  events  lost  adherence
-            0    0       0        3       1     0        0.5
-            1    0       1        1       0     0        0.5
+            0    0       0      100       0     0        0.5
+            1    0       1       50      10     0        0.5
         """
         return periods.table(self._record)
 
