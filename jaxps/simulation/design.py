@@ -47,7 +47,10 @@ class Design(Options, ABC):
 
     @abstractmethod
     def _score_and_effect(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The score and the mean effect, as functions of one standard normal variable."""
+        """The score and the mean effect, as functions of one standard normal variable.
+
+        They are computed in NumPy: JAX would compile each step again in every simulation.
+        """
 
     def true_effect(self, estimand: str = "ate") -> float:
         """Compute the population's treatment effect, by quadrature.

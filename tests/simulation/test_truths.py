@@ -265,3 +265,12 @@ def test_a_plasmode_tells_of_separation_and_gives_no_advice_that_it_cannot_take(
     dropped, separated = (str(one.message) for one in told)
     assert dropped.endswith("were dropped.")
     assert "separation: in 9 rows" in separated
+
+
+@pytest.mark.parametrize(
+    "name", ["Frolich", "KangSchafer", "KitagawaMuris", "LiLawson", "Pohlmeier"]
+)
+def test_a_built_in_truth_needs_no_compiling(name):
+    design = getattr(ps.designs, name)()
+    with jax.transfer_guard("disallow_explicit"):
+        assert np.isfinite(design.true_effect("att"))

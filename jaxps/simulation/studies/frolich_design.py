@@ -7,23 +7,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import expit
 
 from jaxps.estimators.options import Options
 from jaxps.estimators.sample import Sample
+from jaxps.kernels.arrays import as_array, namespace
 from jaxps.simulation.design import Design, normals
 
 
 def curves(x: Array) -> Array:
     """The six regression curves of Table A1, stacked."""
-    concave = 0.2 + jnp.sqrt(1 - x) - 0.6 * (0.9 - x) ** 2
-    return jnp.stack(
+    xp = namespace(x)
+    concave = 0.2 + xp.sqrt(1 - x) - 0.6 * (0.9 - x) ** 2
+    return xp.stack(
         [
             0.15 + 0.7 * x,
-            0.1 + x / 2 + jnp.exp(-200 * (x - 0.7) ** 2) / 2,
+            0.1 + x / 2 + xp.exp(-200 * (x - 0.7) ** 2) / 2,
             0.8 - 2 * (x - 0.9) ** 2 - 5 * (x - 0.7) ** 3 - 10 * (x - 0.6) ** 10,
             concave,
-            concave - 0.1 * x * jnp.cos(30 * x),
-            0.4 + 0.25 * jnp.sin(8 * x - 5) + 0.4 * jnp.exp(-16 * (4 * x - 2.5) ** 2),
+            concave - 0.1 * x * xp.cos(30 * x),
+            0.4 + 0.25 * xp.sin(8 * x - 5) + 0.4 * xp.exp(-16 * (4 * x - 2.5) ** 2),
         ]
     )
 
@@ -60,7 +63,7 @@ class Frolich(Design):
             self._number("beta", wanted, lambda b: 0 <= self.alpha + b <= 1)
 
     def _curve(self, x: Array) -> Array:
-        return curves(x)[jnp.asarray(self.curve, jnp.int32) - 1]
+        return curves(x)[namespace(x, self.curve).asarray(self.curve, np.int32) - 1]
 
     def _draw(self, key: Array, n: int) -> Sample:
         one, other = jax.random.split(key)
@@ -73,7 +76,7 @@ class Frolich(Design):
         return Sample(x, d, y, x, score=p)
 
     def _score_and_effect(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        covariate = jax.nn.sigmoid(math.sqrt(2) * z)
+        covariate = as_array(expit(math.sqrt(2) * z))
         return np.asarray(self.alpha + self.beta * covariate), np.asarray(-self._curve(covariate))
 
 
@@ -82,7 +85,8 @@ class AlteredFrolich(Frolich):
     """The design with -100 (x - 0.6)¹⁰ as the third curve's last term, where -10 is printed."""
 
     def _curve(self, x: Array) -> Array:
-        return super()._curve(x) - jnp.where(self.curve == 3, 90 * (x - 0.6) ** 10, 0)
+        xp = namespace(x, self.curve)
+        return super()._curve(x) - xp.where(self.curve == 3, 90 * (x - 0.6) ** 10, 0)
 
 
 @dataclass(frozen=True)

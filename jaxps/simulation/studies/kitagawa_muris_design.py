@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import expit
 
 from jaxps.errors import check_count
 from jaxps.estimators.sample import Sample
@@ -57,4 +58,4 @@ class KitagawaMuris(Design):
     def _score_and_effect(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # Given their mean, each covariate is expected to equal it.
         mean = z * math.sqrt((1 + 1 / self.k) / 2)
-        return np.asarray(jax.nn.sigmoid(self.gamma * mean)), mean
+        return expit(self.gamma * mean), mean
