@@ -8,7 +8,7 @@ import numpy as np
 import jaxps as ps
 from bench import feedback, harness
 
-WORKLOADS = ["period_draws", "period_scaling", "period_coverage"]
+WORKLOADS = ["period_draws", "period_scaling", "period_coverage", "period_coverage_long"]
 PERSONS, PERIODS, RARE, TIMES = 20_000, 30, -6.2, [15, 30]
 
 
@@ -99,14 +99,18 @@ def period_scaling():
             )
 
 
-def period_coverage(samples=2000, persons=2000, periods=8):
+def period_coverage_long():
+    period_coverage(1000, 3000, 30, first=1)
+
+
+def period_coverage(samples=2000, persons=2000, periods=8, first=3):
     """Print how often each default interval holds the truth, and how often there is a warning."""
     analyses = {
         "per protocol": ({}, {}),
         "per protocol, grace 2": ({"grace": 2}, {"grace": 2}),
         "intention to treat": ({"effect": "intention_to_treat"}, {"only_first": True}),
     }
-    for name, (options, strategy) in analyses.items():
+    for name, (options, strategy) in list(analyses.items())[:first]:
         never, always = (feedback.risks(periods, arm, **strategy) for arm in (0, 1))
         truth = {"risk0": never[-1], "risk1": always[-1]}
         truth |= {"risk_difference": always[-1] - never[-1], "risk_ratio": always[-1] / never[-1]}

@@ -9,7 +9,7 @@ from jaxps.choices import EffectName, InferenceName
 from jaxps.data.periods.building import build
 from jaxps.data.periods.periods import Protocol
 from jaxps.engine.executors import Executor
-from jaxps.errors import InputError, check_choice, check_count
+from jaxps.errors import InputError, check_choice
 from jaxps.estimators.estimator import CapChoice, Estimator
 from jaxps.estimators.methods.over_time import OverTime
 from jaxps.estimators.nuisances.pooled_logits import LOGITS
@@ -17,6 +17,7 @@ from jaxps.estimators.summaries.outcomes import Survival
 from jaxps.findings import Finding, Option
 from jaxps.inference.options import Bootstrap
 from jaxps.inference.replicates import Replicates
+from jaxps.kernels.periods.array_interface import check_grace
 from jaxps.kernels.periods.histories import EFFECTS
 from jaxps.results.objects.longitudinal import Longitudinal
 
@@ -93,9 +94,7 @@ def longitudinal(
         1    1       0.8
     """
     check_choice("effect", effect, EFFECTS)
-    grace = check_count("grace", grace, 0)
-    if grace and effect != "per_protocol":
-        raise InputError("grace= is for effect='per_protocol'.")
+    grace = check_grace(grace, effect)
     if censoring is None and censoring_numerator is not None:
         raise InputError("censoring_numerator= stabilises the weights of censoring=; give both.")
     if isinstance(inference, Replicates):

@@ -278,6 +278,14 @@ class Draws:
 
 
 @dataclass(frozen=True)
+class DrawsOfPersons(Draws):
+    scheme: Annotated[str | None, inferring("NAME", "Bootstrap: ordinary or bayesian.")] = None
+    stratify: Annotated[
+        bool | None, inferring(None, "Bootstrap: resample within arms, if nobody is in both.")
+    ] = None
+
+
+@dataclass(frozen=True)
 class Replication:
     """The fields of `Replicates`."""
 
@@ -311,3 +319,8 @@ class Output:
         saving("FILE.csv", "Who was matched; treated_row and control_row count from 1."),
     ] = None
     save_plots: Annotated[Path | None, saving("FOLDER", "The plots, as PNG files.")] = None
+
+
+@dataclass(frozen=True)
+class OutputWithoutMatches(Output):
+    save_matches: Annotated[Path | None, typer.Option(hidden=True)] = None

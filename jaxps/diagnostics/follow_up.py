@@ -86,7 +86,7 @@ def findings(record: Record) -> Iterator[Finding]:
             f"The {record.arm_name(arm)} arm has only {counts[arm]} "
             f"{'event' if counts[arm] == 1 else 'events'} in {problem.outcome}, so the intervals ",
             "of the hazard ratio and the restricted mean are likely too narrow. Those of the risks "
-            "and the rates allow for that."
+            f"{'and the rates ' * bool(record.of_kind('rate'))}allow for that."
             if problem.has_curves
             else "of the hazard ratio are likely too narrow.",
         )

@@ -46,7 +46,7 @@ def raise_on_failure(source: Source, fit: HostEvaluation) -> None:
         if solution.status:
             raise EstimationError(f"In the {name} model, {Status(int(solution.status)).message}.")
     varying = fit.details.varying
-    if varying is not None and not np.isfinite(varying.squares).all():
+    if varying is not None and not np.isfinite(np.asarray(varying.squares)).all():
         raise EstimationError(
             "Over so many periods the weights grow beyond any number. Stabilise them with "
             "numerator= and censoring_numerator=, or make the periods longer."

@@ -31,6 +31,11 @@ def can_test(record: Record) -> bool:
 def table(records: Sequence[Record]) -> pd.DataFrame:
     """Test every difference and ratio, in the copies of one analysis."""
     record = records[0]
+    if record.problem.periods is not None:
+        raise InputError(
+            "longitudinal has no subgroups to test. Analyse each group's persons on their own, "
+            "and compare the results, which are independent."
+        )
     if not can_test(record):
         raise InputError(
             "A test of heterogeneity needs the whole result of an analysis with by=, with "

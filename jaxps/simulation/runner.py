@@ -136,6 +136,7 @@ def simulate(
             "terms" in recorded if recorded else _all_terms_fit(request, reps * len(scenarios))
         )
         request = request._replace(recorded=recorded, effects_only=not all_terms)
+        # The truths too: one that is jitted must read the globals that the design reads now.
         with fresh_traces():
             families = list(families_of(design, scenarios))
             plans, scorers, truths, jobs, sections = [], [], [], [], []

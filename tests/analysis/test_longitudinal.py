@@ -200,6 +200,15 @@ def test_a_numerator_leaves_the_risks_as_they_are_and_gives_no_rates():
     }
 
 
+@pytest.mark.parametrize("options", [{}, STABILISED])
+def test_messages_speak_only_of_what_the_result_has(options):
+    result = analyse(visits(n=80), inference="auto", **options)
+    told = dict(zip(result.warning_codes, result.warnings, strict=True))
+    assert ("rates" in told["few_events"]) == (not options)
+    with pytest.raises(ps.InputError, match="each group's persons"):
+        result.heterogeneity()
+
+
 def test_a_restricted_mean_stays_within_its_horizon():
     found = terms(
         analyse(visits(40, seed=2), "a ~ 1", censoring="lost", inference="analytic", times=3)

@@ -332,6 +332,12 @@ def test_flags_of_quantiles_and_of_a_statistic(run):
         assert words in err
 
 
+def test_the_help_of_longitudinal_offers_nothing_that_it_refuses(run):
+    text = run("longitudinal", "--help")[1]
+    assert "--save-rows" in text
+    assert not [word for word in ("--save-matches", "generalized", "ATT") if word in text]
+
+
 def test_longitudinal_equals_the_library(run):
     histories.visits().to_csv("visits.csv", index=False)
     command = ["longitudinal", "visits.csv", "--id", "id", "--period", "t", "--outcome", "died"]

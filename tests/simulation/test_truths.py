@@ -274,3 +274,16 @@ def test_a_built_in_truth_needs_no_compiling(name):
     design = getattr(ps.designs, name)()
     with jax.transfer_guard("disallow_explicit"):
         assert np.isfinite(design.true_effect("att"))
+
+
+def test_a_jitted_truth_follows_the_setting_that_the_design_reads():
+    setting = {}
+    effect = jax.jit(lambda: setting["effect"] * jnp.ones(()))
+
+    def design(key, n):
+        d = 1.0 * (jnp.arange(n) % 2)
+        return ps.Sample(jax.random.normal(key, (n, 1)), d, d * effect(), weights=jnp.ones(n))
+
+    for setting["effect"] in (1.0, 3.0):
+        table = ps.simulate(design, {"f": difference}, 10, 2, truth=lambda: effect()).table()
+        np.testing.assert_allclose(table[["truth", "mean"]], setting["effect"])

@@ -17,6 +17,13 @@ def _is_binary(values: Array) -> Array:
     return (values == 0) | (values == 1)
 
 
+def check_grace(grace: object, effect: str) -> int:
+    periods = check_count("grace", grace.item() if isinstance(grace, Array) else grace, 0)
+    if periods and effect != "per_protocol":
+        raise InputError("grace= is for effect='per_protocol'.")
+    return periods
+
+
 def period_weights(
     d: ArrayLike,
     scores: ArrayLike,
@@ -53,10 +60,7 @@ def period_weights(
         [[[2.0, 4.0], [2.0, 0.0], [0.0, 0.0]], [[0.0, 0.0], [0.0, 0.0], [2.0, 4.0]]]
     """
     check_choice("effect", effect, EFFECTS)
-    if not is_traced(grace):
-        grace = check_count("grace", grace.item() if isinstance(grace, Array) else grace, 0)
-        if grace and effect != "per_protocol":
-            raise InputError("grace= is for effect='per_protocol'.")
+    grace = grace if is_traced(grace) else check_grace(grace, effect)
     d = jnp.asarray(d)
     check_shape("d", d, (None, None), "(n, T), with a column for each period")
     if not d.size:
