@@ -2,6 +2,8 @@
 
 import json
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -80,9 +82,7 @@ def estimate(
     missing_outcome: Annotated[
         str, columns("ACTION", "Rows without an outcome: drop, or weight the others for them.")
     ] = "drop",
-    imputation: Annotated[
-        str | None, columns("COLUMN", "Labels of stacked imputed copies, to analyse each and pool.")
-    ] = None,
+    imputation: flags.Imputation = None,
     outcome_link: Annotated[
         str, models("NAME", "Of the outcome model: identity or logit.")
     ] = "identity",
@@ -124,12 +124,26 @@ def estimate(
     asked = outcomes.outcome(outcome, summaries, extras)
     exports.check_targets(source.file, output, extras, choices["method"])
     analysis: Any = jaxps.estimate if design.reference is None else jaxps.contrast
+    analysis = partial(analysis, treatment=treatment, outcome=asked, **choices)
+    _run(analysis, source, imputation, scheduler, output, extras, level)
+
+
+def _run(
+    analysis: Callable[..., Any],
+    source: flags.Source,
+    imputation: str | None,
+    scheduler: str | None,
+    output: flags.Output,
+    extras: flags.Extras,
+    level: float,
+) -> None:
+    """Analyse the file, or each of its imputed copies, and hand over the result."""
+    import jaxps
+    from jaxps.cli import exports, imputations, settings
+
     table = settings.table(source)
     with session.cluster(scheduler) as executor:
-
-        def run(data: object) -> exports.Analysis:
-            return analysis(data, treatment, asked, executor=executor, **choices)
-
+        run = partial(analysis, executor=executor)
         result = run(table) if imputation is None else imputations.analyse(table, imputation, run)
     if isinstance(result, jaxps.Pooled):
         imputations.deliver(result, output, extras, level)
@@ -183,6 +197,7 @@ def longitudinal(
     ],
     outcome: Annotated[str, common("COLUMN", "1 or yes in the period of the event.")],
     protocol: flags.Protocol,
+    imputation: flags.Imputation = None,
     inference: Annotated[str, inferring("NAME", "auto, analytic, bootstrap or none.")] = "auto",
     level: Annotated[float, inferring("NUMBER", "Of the intervals.")] = 0.95,
     bootstrap: flags.DrawsOfPersons,
@@ -201,20 +216,18 @@ def longitudinal(
     """
     check_level(level)
     import jaxps
-    from jaxps.cli import exports, settings
+    from jaxps.cli import exports, imputations, settings
 
     choices = settings.protocol(protocol, output, curves=save_curves is not None)
-    plan: Any = settings.inference(
+    choices["inference"] = settings.inference(
         inference, save_draws is not None, bootstrap, flags.Replication()
     )
     extras = flags.Extras(e_value, None, save_draws, save_curves)
+    if imputation is not None:
+        imputations.check_targets(output, extras, 1)
     exports.check_targets(source.file, output, extras, "ipw")
-    table = settings.table(source)
-    with session.cluster(scheduler) as executor:
-        result = jaxps.longitudinal(
-            table, treatment, outcome, inference=plan, executor=executor, **choices
-        )
-    exports.deliver(result, output, extras, level)
+    analysis = partial(jaxps.longitudinal, treatment=treatment, outcome=outcome, **choices)
+    _run(analysis, source, imputation, scheduler, output, extras, level)
 
 
 @app.command(cls=Sectioned)

@@ -24,6 +24,9 @@ SaveCurves = Annotated[Path | None, saving("FILE.csv", "The survival curves and 
 Cap = Annotated[
     str | None, overlap("NUMBER", "The largest weight allowed; or percentiles, as 1%,99%.")
 ]
+Imputation = Annotated[
+    str | None, columns("COLUMN", "Labels of stacked imputed copies, to analyse each and pool.")
+]
 Scheduler = Annotated[str | None, other("ADDRESS", "Run on this Dask scheduler.")]
 
 

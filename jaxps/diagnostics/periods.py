@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxps.data.reading.frames import listing, quoted
+from jaxps.diagnostics.design.weights import flattening
 from jaxps.errors import EstimationError
 from jaxps.estimators.nuisances.pooled_logits import (
     CENSORING,
@@ -54,7 +55,7 @@ def raise_on_failure(source: Source, fit: HostEvaluation) -> None:
 
 
 def findings(record: Record) -> Iterator[Finding]:
-    misfit = [*_history_left_out(record), *_separated(record)]
+    misfit = [*_history_left_out(record), *_separated(record), *_flattened(record)]
     yield from misfit
     yield from _numerator_varies(record)
     yield from _thin(record)
@@ -134,6 +135,12 @@ def _separated(record: Record) -> Iterator[Finding]:
                     "merge the categories that do.",
                 )
                 return
+
+
+def _flattened(record: Record) -> Iterator[Finding]:
+    if isinstance(cap := record.estimator.cap, float):
+        weights = np.asarray(periods.weights_of(record)[0])
+        yield from flattening(cap, np.mean(weights[weights > 0] >= cap))
 
 
 def _numerator_varies(record: Record) -> Iterator[Finding]:
@@ -218,7 +225,7 @@ def _imbalance(record: Record) -> Iterator[Finding]:
         "imbalance",
         f"After weighting, those who stay in an arm still differ from those who could have in "
         f"{listing(names)}: by {clear.max():.2f} standard deviations in the "
-        f"{record.arm_name(int(arm))} arm, {'up to' if any(summed) else 'in'} period "
+        f"{record.arm_name(int(arm))} arm, {'summed up to' if any(summed) else 'in'} period "
         f"{own.origin + period}. ",
         *capped,
         f"In the {models} formula{'s' * (' ' in models)}, let such covariates act differently in "

@@ -112,6 +112,7 @@ def _of_one_fit(record: Record, level: float, labels: list[str]) -> Iterator[Cha
             lambda ax: charts.weights(ax, record.after, arms),
         )
     if record.draws is not None and not (several or record.outcomes or record.lacks_effect):
+        estimand = periods.effect(record) if problem.periods else record.estimator.estimand.upper()
         yield Chart(
             "draws",
             f"The effect in each bootstrap draw, and its {100 * level:g}% interval.",
@@ -121,7 +122,7 @@ def _of_one_fit(record: Record, level: float, labels: list[str]) -> Iterator[Cha
                 float(record.uncertainty.estimate("effect")),
                 uncertainty.interval(record, "effect", level, None),
                 f"{'log hazard ratio, ' * (record.measure.name == 'hazard')}"
-                f"{record.estimator.estimand.upper()} on {problem.outcome}",
+                f"{estimand} on {problem.outcome}",
             ),
         )
     tuning = fitted.details.tuning or {}

@@ -338,6 +338,19 @@ def test_the_help_of_longitudinal_offers_nothing_that_it_refuses(run):
     assert not [word for word in ("--save-matches", "generalized", "ATT") if word in text]
 
 
+def test_longitudinal_pools_imputed_copies(run):
+    rows = histories.visits()
+    copies = [rows.assign(age=rows.age + np.sin(m * rows.id), m=m) for m in (1, 2, 3)]
+    pd.concat(copies).to_csv("visits.csv", index=False)
+    command = ["longitudinal", "visits.csv", "--id", "id", "--period", "t", "--outcome", "died"]
+    command += ["--treatment", histories.TREATMENT, "--censoring", histories.CENSORING]
+    assert "Imputed copies" in run(*command)[2]
+    saved = ["--save-curves", "curves.csv", "--report", "r.html"]
+    code, out, _ = run(*command, "--imputation", "m", *saved, "--json")
+    pooled = ps.pool([histories.analyse(copy, inference="auto") for copy in copies])
+    assert (code, json.loads(out)["effect"]) == (0, pytest.approx(pooled.effect))
+
+
 def test_longitudinal_equals_the_library(run):
     histories.visits().to_csv("visits.csv", index=False)
     command = ["longitudinal", "visits.csv", "--id", "id", "--period", "t", "--outcome", "died"]

@@ -31,6 +31,10 @@ def changed(name, value, row=MIDDLE):
             for n in ("a", "ill", "died", "lost")
         ),
         (changed("id", np.nan), f"'id' is blank in data row {MIDDLE + 1}"),
+        (changed("lost", np.nan), "1 where a person is lost, and else 0"),
+        (ROWS.assign(ill=ROWS.ill.mask(ROWS.died == 1)), r"forward, or impute it\.$"),
+        (ROWS.assign(ill=ROWS.ill.mask(ROWS.t == 0)), r"write it with lag\(\)"),
+        (ROWS.assign(lost=np.where(ROWS.lost, "gone", "seen")), "\"lost == 'gone' ~"),
         (changed("a", 2), "has 3 values"),
         (changed("lost", 2), "neither 0 nor 1"),
         (ROWS.assign(t=ROWS.t * 3), "divide t by 3"),
@@ -54,6 +58,8 @@ def test_a_fault_in_a_history_is_named(rows, words):
         ({"censoring_numerator": "lost ~ ill"}, "'ill' is more than that"),
         ({"numerator": "lost ~ 1"}, "must have 'a' on its left"),
         ({"treatment": "a ~ dose + ill"}, r"lag\(dose\)"),
+        ({"treatment": "a ~ C(dose) + ill"}, r"lag\(C\(dose\)\)\.$"),
+        ({"treatment": "a ~ lag(ill + 1, default=age)"}, r"Write lag\(x\)"),
         ({"treatment": "a ~ ill + died"}, "cannot be a covariate"),
         ({"treatment": "a ~ coalesce(lag(ill), 0)"}, "default=0"),
         ({"treatment": "a ~ lag(ill, -1)"}, r"Write lag\(x\)"),
@@ -79,16 +85,48 @@ def test_a_wrong_option_is_named(options, words):
         ("lag(a, 2)", "a", 2, 0),
         ("lag(lag(a))", "a", 2, 0),
         ("lag(dose)", "dose", 1, 0),
+        ("lag(mg)", "mg", 1, 0),
+        ("lag(drug == 'new', 2)", "new", 2, 0),
+        ("lag(ill, default=ill0)", "ill", 1, "ill0"),
+        ("lag(a, 2, default=ill0)", "a", 2, "ill0"),
+        ("lag(state, 2, default=state0)", "ill", 2, "ill0"),
         ("C(lag(state))", "ill", 1, None),
         ("lag(state == 'ill', 2)", "ill", 2, None),
     ],
 )
 def test_a_lag_stays_within_a_person(term, column, steps, first):
     rows = ROWS.assign(dose=ROWS.groupby("id").a.cumsum(), state=np.where(ROWS.ill, "ill", "well"))
+    rows = rows.assign(mg=rows.dose * (1 + rows.id % 3), new=rows.a * (rows.id % 2))
+    rows["drug"], rows["ill0"] = np.array(["none", "old", "new"])[rows.a + rows.new], rows.id % 2
+    rows["state0"] = pd.Series(np.where(rows.ill0, "ill", "well"), rows.index).where(rows.t == 0)
     own = rows.groupby("id")[column]
-    rows["own"] = own.shift(steps).fillna(own.transform("first") if first is None else first)
-    found = analyse(pl.DataFrame(rows[::-1].to_dict("list")), f"{TREATMENT} + {term}")
+    start = own.transform("first") if first is None else rows.get(first, first)
+    rows["own"] = own.shift(steps).fillna(start)
+    found = analyse(pl.from_pandas(rows[::-1]), f"{TREATMENT} + {term}")
+    assert ("lag_at_start" in found.warning_codes) == ("state" in term and first is None)
     np.testing.assert_allclose(found.scores[::-1], analyse(rows, f"{TREATMENT} + own").scores, 1e-7)
+
+
+def test_a_measurement_at_the_periods_end_may_enter_by_its_lag_alone():
+    rng, last = np.random.default_rng(0), ROWS.t.shift(-1, fill_value=0) == 0
+    rows = ROWS.assign(bp=rng.normal(size=len(ROWS)) - ROWS.a, bp0=ROWS.id % 7)
+    (told,) = analyse(rows, f"{TREATMENT} + lag(bp)").warnings[:1]
+    assert told.endswith("write lag(bp, default=bp).")
+    assert "lag_at_start" not in analyse(rows, f"{TREATMENT} + lag(bp, default=bp)").warning_codes
+    for default, shown in (("0", set()), ("bp0", {"bp0"})):
+        model = f"{TREATMENT} + lag(bp, default={default})"
+        whole, blank = (analyse(a, model) for a in (rows, rows.assign(bp=rows.bp.mask(last))))
+        assert (blank.effect, blank.warning_codes) == (whole.effect, [])
+        assert set(blank.baseline().variable) == {"ill", "age", *shown}
+    for term, gap in (("lag(bp)", last), ("lag(bp, default=0)", rows.index == MIDDLE)):
+        with pytest.raises(ps.InputError, match="'bp' is blank"):
+            analyse(rows.assign(bp=rows.bp.mask(gap)), f"{TREATMENT} + {term}")
+
+
+@pytest.mark.parametrize("labels", [[0, 1], ["0", "1"], ["No", "Yes"], [False, True]])
+def test_a_loss_may_be_a_category(labels):
+    rows = ROWS.assign(lost=pd.Categorical.from_codes(ROWS.lost, labels))
+    assert analyse(rows).effect == analyse(ROWS).effect
 
 
 def test_the_event_of_a_lost_row_may_be_blank_and_never_counts():
@@ -132,6 +170,7 @@ def with_untreated_lost(rows):
             "numerator_varies",
         ),
         (visits(2000, 8), {"effect": "as_treated"}, "poor_overlap"),
+        (LARGE, {"cap": 0.99}, "flattened_weights"),
         (visits(4000, strength=2), {"cap": ps.Percentiles(20, 80)}, "imbalance"),
     ],
     ids=lambda value: "" if isinstance(value, pd.DataFrame) else str(value),

@@ -286,4 +286,4 @@ def test_a_jitted_truth_follows_the_setting_that_the_design_reads():
 
     for setting["effect"] in (1.0, 3.0):
         table = ps.simulate(design, {"f": difference}, 10, 2, truth=lambda: effect()).table()
-        np.testing.assert_allclose(table[["truth", "mean"]], setting["effect"])
+        np.testing.assert_allclose(table[["bias", "mean"]], [[0, setting["effect"]]], atol=1e-12)

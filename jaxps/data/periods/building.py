@@ -12,14 +12,15 @@ from jaxps.data.formula import parsing
 from jaxps.data.formula.around_gaps import around_gaps
 from jaxps.data.formula.expressions import Factor
 from jaxps.data.formula.terms import Formula
-from jaxps.data.periods.lags import Lag, add_lags, refuse_row_order, with_lags
+from jaxps.data.periods import lags as lagging
+from jaxps.data.periods.lags import Lag
 from jaxps.data.periods.models import Past, lags_across_persons, models_of
 from jaxps.data.periods.order import Order, is_function_of, order_of
 from jaxps.data.periods.periods import Periods, Protocol
 from jaxps.data.periods.tiles import Members, Tiling, histories_of
 from jaxps.data.problem import Problem
 from jaxps.data.reading.columns import Columns, Use, complete_rows, doubts, merged
-from jaxps.data.reading.frames import Frame, truth
+from jaxps.data.reading.frames import Frame, listing, quoted, truth
 from jaxps.data.reading.gaps import Gaps
 from jaxps.data.reading.sources import Origin
 from jaxps.data.roles import Request
@@ -46,12 +47,17 @@ _DENOMINATORS = {NUMERATOR: TREATMENT, CENSORING_NUMERATOR: CENSORING}
 
 @dataclasses.dataclass
 class _Read:
-    """The formulas' two sides by the names of their options, and the columns that they use."""
+    """The formulas' two sides by the names of their options, and the columns that they use.
+
+    Attributes:
+        current: the columns whose value in a row's own period is used.
+    """
 
     sides: dict[str, Factor]
     formulas: dict[str, Formula]
     lags: dict[str, Lag]
     covariates: dict[str, Use]
+    current: set[str]
     columns: Columns
 
 
@@ -67,9 +73,19 @@ def build(data: object, protocol: Protocol, wanted: Survival, treated_as: object
     d, arms, codes = find_arms(name, assigned, treated_as, None, columns.words(name), False)
     treated, past = d == 1, Past.of(order, d == 1)
     numbered = {n: _as_numbers(columns.values[n]) for n in read.covariates}
-    telling = [*treatment.uses, *(n for n, a in numbered.items() if past.tells_treatment(a))]
+    causes = read.formulas[TREATMENT].uses
+    telling = [*treatment.uses] + [
+        n
+        for n, a in numbered.items()
+        if past.tells_treatment(a)
+        or (n not in causes and lagging.starts_with_treatment(a, order, treated))
+    ]
+    own_lags = [read.lags[n] for n in causes if n in read.lags]
+    alone = [lag for lag in own_lags if lag.column not in (*causes, *telling)]
+    first_period = f"I({quoted(protocol.period)} == {order.origin})"
+    findings += lagging.doubtful_starts(alone, numbered, order, first_period)
     findings += lags_across_persons(columns, list(read.covariates), order, treated, name)
-    add_lags(columns, read.lags, order, treated, telling)
+    lagging.add_lags(columns, read.lags, order, treated, telling)
 
     tiling, (effect, grace) = Tiling.of(order), protocol[2:4]
     histories, members = histories_of(effect, grace, order, tiling, treated, lost, event)
@@ -90,11 +106,11 @@ def build(data: object, protocol: Protocol, wanted: Survival, treated_as: object
     problem.findings = list(dict.fromkeys(findings))
     problem.skipped_rows = int(columns.places[-1]) + 1 - size
     problem.cluster = members.person if size > len(order.ids) else None
-    adjusted = (_source(n, read.lags) for n in read.formulas[TREATMENT].uses)
+    adjusted = (read.lags[n].at_first if n in read.lags else n for n in causes)
     problem.covariates = {
         n: columns.values[n][firsts]
         for n in adjusted
-        if not is_function_of(numbered[n], past.through)
+        if n and n not in telling and not is_function_of(numbered[n], past.through)
     }
     problem.dates = frozenset(filter(frame.holds_dates, problem.covariates))
     problem.periods = Periods(
@@ -110,8 +126,8 @@ def build(data: object, protocol: Protocol, wanted: Survival, treated_as: object
     return problem
 
 
-def _source(name: str, lags: dict[str, Lag]) -> str:
-    return lags[name].column if name in lags else name
+def _sources(name: str, lags: dict[str, Lag]) -> list[str]:
+    return list(filter(None, [lags[name].column, lags[name].start])) if name in lags else [name]
 
 
 def _as_numbers(column: np.ndarray | pd.Categorical) -> np.ndarray:
@@ -120,6 +136,10 @@ def _as_numbers(column: np.ndarray | pd.Categorical) -> np.ndarray:
 
 def _is_yes_or_no(column: np.ndarray | pd.Categorical) -> bool:
     return isinstance(column, pd.Categorical) and None not in map(truth, column.categories)
+
+
+def _likely_loss(column: pd.Categorical) -> object:
+    return column.categories.tolist()[np.bincount(column.codes).argmin()]
 
 
 def _read(frame: Frame, protocol: Protocol, outcome: str, findings: list[Finding]) -> _Read:
@@ -141,7 +161,7 @@ def _read(frame: Frame, protocol: Protocol, outcome: str, findings: list[Finding
     for factor in (*sides.values(), *(f for one in formulas.values() for f in one.factors)):
         for name, value in factor.named_values:
             named.get(name, []).append(value)
-        refuse_row_order(factor)
+        lagging.refuse_row_order(factor)
     lags, covariates = dict[str, Lag](), dict[str, Use]()
     for role, formula in formulas.items():
         findings += formula.findings
@@ -154,11 +174,11 @@ def _read(frame: Frame, protocol: Protocol, outcome: str, findings: list[Finding
                     f"the {role} formula."
                 )
         new = {
-            one: with_lags(one, lags) or around_gaps(one, frame, named, findings)
+            one: lagging.with_lags(one, lags) or around_gaps(one, frame, named, findings)
             for one in formula.factors
         }
         formula.terms = [tuple(new[factor] for factor in term) for term in formula.terms]
-        sources = ({_source(name, lags): use} for name, use in formula.uses.items())
+        sources = (dict.fromkeys(_sources(name, lags), use) for name, use in formula.uses.items())
         covariates = merged(covariates, *sources)
     sides = {role: around_gaps(side, frame, named, findings) for role, side in sides.items()}
     answered = {name: Use.VALUE for side in sides.values() for name in side.uses}
@@ -168,7 +188,8 @@ def _read(frame: Frame, protocol: Protocol, outcome: str, findings: list[Finding
     for name, use in uses.items():
         if name not in answered:
             findings += doubts(name, use, columns)
-    return _Read(sides, formulas, lags, covariates, columns)
+    current = {*keys, *answered, *(name for one in formulas.values() for name in one.uses)}
+    return _Read(sides, formulas, lags, covariates, current, columns)
 
 
 def _endings(
@@ -179,6 +200,11 @@ def _endings(
     lost = np.zeros(len(order.rows), bool)
     if loss is not None:
         values = responses.response_values(loss, columns, findings)
+        if isinstance(values, pd.Categorical) and not _is_yes_or_no(values):
+            raise InputError(
+                f"The loss {loss.label!r} holds {listing(values.categories.tolist())}. Say which "
+                f'is the loss, as in "{loss.in_formula} == {_likely_loss(values)!r} ~ ...".'
+            )
         numbers = responses.numbers_of(columns, "loss", loss.label, values)
         fault = f"the loss {loss.label!r} is neither 0 nor 1 for {{who}} in {{period}}"
         order.refuse((numbers != 0) & (numbers != 1), fault, "It is 1 where a person is lost.")
@@ -198,15 +224,20 @@ def _endings(
     for name, gap in columns.gaps.items():
         # After a loss, nobody can know the event.
         is_outcome = name in outcome.uses and name not in read.covariates
-        forgotten = is_outcome and loss is None and order.is_last[gap].all()
-        order.refuse(
-            gap & ~known if is_outcome else gap,
-            f"{name!r} is blank for {{who}} in {{period}}",
-            "If that person was lost, mark it in a column, and name that in censoring=."
-            if forgotten
-            else "No row is left out of a history. Carry the last value forward, impute it, "
-            "or end that person's rows before it, as a loss.",
-        )
+        needed = name in read.current or lagging.rows_read(name, read.lags.values(), order)
+        blank = gap & (~known if is_outcome else needed)
+        advice = "No row is left out of a history. "
+        if is_outcome and loss is None and order.is_last[gap].all():
+            advice = "If that person was lost, mark it in a column, and name that in censoring=."
+        elif loss is not None and name in loss.uses:
+            advice += "Mark the loss in every row: 1 where a person is lost, and else 0."
+        elif not order.period[blank].any():
+            advice += "Fill it in or impute it. If it is a lag, write it with lag()."
+        else:
+            # To end the rows before an event would lose that event.
+            ending = ", or end that person's rows before it, as a loss" * (not event[blank].any())
+            advice += f"Carry the last value forward, or impute it{ending}."
+        order.refuse(blank, f"{name!r} is blank for {{who}} in {{period}}", advice)
     survivors, losses, events = (
         np.bincount(order.period, a) for a in (~lost & ~event, lost, event)
     )

@@ -3,8 +3,8 @@
 import ast
 import copy
 import dataclasses
-from collections.abc import Collection, Mapping
-from typing import NamedTuple
+from collections.abc import Collection, Iterator, Mapping
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -16,23 +16,38 @@ from jaxps.data.reading.columns import Columns, Use
 from jaxps.data.reading.frames import Column, quoted
 from jaxps.data.reading.labels import meaning
 from jaxps.errors import InputError
+from jaxps.findings import Finding
 
-_USAGE = "Write lag(x), lag(x, 2) or, for a column, lag(x, default=0)."
+_USAGE = "Write lag(x), lag(x, 2) or, for a column, lag(x, default=0) or lag(x, default=x0)."
+# So many untreated persons do not share one value by chance.
+_NO_CHANCE = 10
 
 _DOWN_THE_FRAME = {"shift", "roll", "diff", "pct_change", "rolling", "expanding", "ewm"}
 _DOWN_THE_FRAME |= {"ffill", "bfill", "interpolate", "cumsum", "cumprod", "cummax", "cummin"}
 
 
 class Lag(NamedTuple):
-    """A column so many periods earlier, with the user's value for the time before the first."""
+    """A column so many periods earlier.
+
+    Attributes:
+        default: the user's value for the time before the first period.
+        start: the column that the user named in place of one value.
+    """
 
     column: str
     steps: int
     default: object = None
+    start: str | None = None
+
+    @property
+    def at_first(self) -> str | None:
+        """The column whose first value stands before the first period, unless a constant does."""
+        return (self.start or self.column) if self.default is None else None
 
     def __str__(self) -> str:
         options = [quoted(self.column), *[str(self.steps)] * (self.steps > 1)]
         options += [f"default={self.default!r}"] * (self.default is not None)
+        options += [f"default={quoted(self.start)}"] if self.start else []
         return f"lag({', '.join(options)})"
 
 
@@ -47,7 +62,7 @@ def _is_lag(node: ast.AST) -> bool:
 class _Lagger(ast.NodeTransformer):
     def __init__(self, factor: Factor, lags: dict[str, Lag]) -> None:
         self.factor, self.lags, self.uses = factor, lags, dict[str, Use]()
-        self.steps, self.default = 0, None
+        self.steps, self.default, self.start = 0, None, cast(str | None, None)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if asks_for_gaps(node) and _lags_in(node):
@@ -59,17 +74,19 @@ class _Lagger(ast.NodeTransformer):
             return self.generic_visit(node)
         given = dict(zip(("x", "n", "default"), node.args, strict=False))
         given |= {"n" if one.arg == "k" else str(one.arg): one.value for one in node.keywords}
+        if start := "default" in given and column_name(given["default"]):
+            del given["default"]
         try:
             subject, options = given.pop("x"), {k: ast.literal_eval(v) for k, v in given.items()}
         except (KeyError, ValueError):
             raise InputError(f"Cannot evaluate {self.factor.label!r}. {_USAGE}") from None
         steps, default = options.pop("n", 1), options.pop("default", None)
-        plain = default is None or (column_name(subject) and not self.steps)
+        plain = (default is None and not start) or (column_name(subject) and not self.steps)
         if options or len(node.args) > 3 or type(steps) is not int or steps < 1 or not plain:
             raise InputError(f"Cannot evaluate {self.factor.label!r}. {_USAGE}")
-        self.steps, self.default = self.steps + steps, default
+        self.steps, self.default, self.start = self.steps + steps, default, start or None
         found = self.visit(subject)
-        self.steps, self.default = self.steps - steps, None
+        self.steps, self.default, self.start = self.steps - steps, None, None
         return found
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
@@ -77,7 +94,7 @@ class _Lagger(ast.NodeTransformer):
             return node
         use = self.factor.uses[name]
         if self.steps:
-            lag = Lag(name, self.steps, self.default)
+            lag = Lag(name, self.steps, self.default, self.start)
             self.lags[name := str(lag)] = lag
         self.uses[name] = use
         return ast.Name(f"`{name}`", ast.Load())
@@ -102,6 +119,37 @@ def with_lags(factor: Factor, lags: dict[str, Lag]) -> Factor | None:
     return dataclasses.replace(factor, uses=lagger.uses, code=code)
 
 
+def rows_read(name: str, lags: Collection[Lag], order: Order) -> np.ndarray:
+    """Return the mask of the rows whose value of a column some lag takes."""
+    later = order.lengths[order.person] - 1 - order.period
+    steps = min((lag.steps for lag in lags if lag.column == name), default=np.inf)
+    return (later >= steps) | ((order.period == 0) & any(lag.at_first == name for lag in lags))
+
+
+def starts_with_treatment(values: np.ndarray, order: Order, treated: np.ndarray) -> bool:
+    """Tell whether the untreated all start at one value that few treated have, as with a dose."""
+    others, own = (values[(order.period == 0) & arm] for arm in (~treated, treated))
+    alike = len(others) >= _NO_CHANCE and np.ptp(others) == 0
+    return bool(alike and 2 * np.sum(own == others[0]) < len(own))
+
+
+def doubtful_starts(
+    lags: Collection[Lag], numbered: Mapping[str, np.ndarray], order: Order, first_period: str
+) -> Iterator[Finding]:
+    """Tell of lags that bring a column's first value into a model that has no current one."""
+    firsts = order.rows[order.starts]
+    for lag in {one.column: one for one in lags if one.at_first and not one.start}.values():
+        values = numbered[lag.column]
+        if np.ptp(values[firsts]) and (values != values[firsts][order.person]).any():
+            yield Finding(
+                "lag_at_start",
+                f"In the first period, {lag} is that period's own {lag.column!r}. If that is "
+                "measured after the treatment, it holds part of the effect: name a column with "
+                f"the value at baseline as the lag's default=, or add {first_period} and give any "
+                f"one value as the default. If not, write {lag._replace(start=lag.column)}.",
+            )
+
+
 def add_lags(
     columns: Columns,
     lags: Mapping[str, Lag],
@@ -120,7 +168,9 @@ def add_lags(
         if lag.column in of_treatment:
             rows[before] = untreated
         values = columns.values[lag.column][rows]
-        if lag.default is not None:
+        if lag.start is not None:
+            values = _started(values, before, lag, columns, order)
+        elif lag.default is not None:
             values = _filled(values, before, lag, columns)
         is_factor = isinstance(values, pd.Categorical)
         columns.values[name] = values.remove_unused_categories() if is_factor else values
@@ -128,6 +178,20 @@ def add_lags(
         frame.value_labels[name] = columns.words(lag.column)
         if lag.column in frame.dates:
             frame.dates[name] = pd.Series(frame.dates[lag.column]).iloc[rows]
+
+
+def _started(
+    values: Column, before: np.ndarray, lag: Lag, columns: Columns, order: Order
+) -> Column:
+    start = columns.values[str(lag.start)][order.rows[order.starts][order.person]]
+    if type(start) is not type(values):
+        raise InputError(f"In {lag}, both columns must hold numbers, or both categories.")
+    if isinstance(start, np.ndarray):
+        return np.where(before, start, values)
+    for code, level in enumerate(start.categories):
+        rows = before & (start.codes == code)
+        values = _filled(values, rows, lag._replace(default=level), columns)
+    return values
 
 
 def _filled(values: Column, before: np.ndarray, lag: Lag, columns: Columns) -> Column:

@@ -82,13 +82,13 @@ def _check_term(model: str, term: str, values: np.ndarray, past: Past) -> None:
     if model in (TREATMENT, NUMERATOR) and past.tells_treatment(values):
         raise InputError(
             f"In the {model} formula, {term!r} depends on the period's own treatment, which it is "
-            f"to predict. Use its value of the period before, lag({term})."
+            f"to predict. Use its value of the period before, lag({term.partition('[')[0]})."
         )
     if model not in (TREATMENT, CENSORING) and not is_function_of(values, past.through):
         raise InputError(
-            f"The {model} formula may use only the period and the treatment's history, and "
-            f"{term!r} is more than that. The weights would leave its confounding in place, and no "
-            "outcome model here adjusts for it. Take it out."
+            f"The {model} formula may use only the period and whether each period of the study "
+            f"was treated, and {term!r} is more than that. The weights would leave its confounding "
+            "in place, and no outcome model here adjusts for it. Take it out."
         )
 
 

@@ -107,7 +107,7 @@ def order_of(columns: Columns, id: str, period: str) -> Order:
     order.refuse(
         ~first & (steps == 0),
         "{who} has more than one row for {period}",
-        "Keep one row for each person and period.",
+        "Keep one row for each person and period. Imputed copies are analysed apart, and pooled.",
     )
     common = np.gcd.reduce(steps[~first], initial=0)
     order.refuse(

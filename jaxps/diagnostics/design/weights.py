@@ -54,12 +54,15 @@ def _against_extrapolation(record: Record) -> list[Part]:
 
 
 def flattened(record: Record) -> Iterator[Finding]:
-    """Tell of a cap that binds and looks like a quantile, or that binds for most rows."""
     cap, kept = record.estimator.cap, record.fitted.kept
     if not isinstance(cap, float) or Uses.WEIGHTS not in record.estimator.method.uses:
         return
     used = np.any(record.members, 0)
-    share = np.mean(record.after[used] >= cap * kept[used] * (1 - 1e-6))
+    yield from flattening(cap, np.mean(record.after[used] >= cap * kept[used] * (1 - 1e-6)))
+
+
+def flattening(cap: float, share: float) -> Iterator[Finding]:
+    """Tell of a cap that binds and looks like a quantile, or that binds for most rows."""
     # The target arm's weights are all 1, and a cap of 1 leaves them so.
     if (_LIKE_A_QUANTILE <= cap < 1 and share) or (cap != 1 and share > _MOSTLY_CAPPED):
         yield Finding(
