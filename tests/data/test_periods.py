@@ -60,6 +60,7 @@ def test_a_fault_in_a_history_is_named(rows, words):
         ({"treatment": "a ~ dose + ill"}, r"lag\(dose\)"),
         ({"treatment": "a ~ C(dose) + ill"}, r"lag\(C\(dose\)\)\.$"),
         ({"treatment": "a ~ lag(ill + 1, default=age)"}, r"Write lag\(x\)"),
+        ({"treatment": "a ~ I(dose * age) + ill"}, r"lag\(I\(dose \* age\)\)"),
         ({"treatment": "a ~ ill + died"}, "cannot be a covariate"),
         ({"treatment": "a ~ coalesce(lag(ill), 0)"}, "default=0"),
         ({"treatment": "a ~ lag(ill, -1)"}, r"Write lag\(x\)"),
@@ -195,4 +196,4 @@ def test_few_persons_at_the_end_are_told():
 
 def test_a_separated_treatment_is_refused():
     with pytest.raises(ps.EstimationError, match="Complete separation"):
-        analyse(ROWS.assign(dose=ROWS.a * (ROWS.age + 10)), "a ~ dose")
+        analyse(ROWS.assign(level=20 * ROWS.a + ROWS.age), "a ~ level")

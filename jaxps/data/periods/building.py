@@ -74,12 +74,9 @@ def build(data: object, protocol: Protocol, wanted: Survival, treated_as: object
     treated, past = d == 1, Past.of(order, d == 1)
     numbered = {n: _as_numbers(columns.values[n]) for n in read.covariates}
     causes = read.formulas[TREATMENT].uses
-    telling = [*treatment.uses] + [
-        n
-        for n, a in numbered.items()
-        if past.tells_treatment(a)
-        or (n not in causes and lagging.starts_with_treatment(a, order, treated))
-    ]
+    # A column that is itself in the treatment's model is declared to come before the treatment.
+    follows = (n for n, a in numbered.items() if past.tells_treatment(a, 0.5 * (n not in causes)))
+    telling = [*treatment.uses, *follows]
     own_lags = [read.lags[n] for n in causes if n in read.lags]
     alone = [lag for lag in own_lags if lag.column not in (*causes, *telling)]
     first_period = f"I({quoted(protocol.period)} == {order.origin})"

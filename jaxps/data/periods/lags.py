@@ -19,8 +19,6 @@ from jaxps.errors import InputError
 from jaxps.findings import Finding
 
 _USAGE = "Write lag(x), lag(x, 2) or, for a column, lag(x, default=0) or lag(x, default=x0)."
-# So many untreated persons do not share one value by chance.
-_NO_CHANCE = 10
 
 _DOWN_THE_FRAME = {"shift", "roll", "diff", "pct_change", "rolling", "expanding", "ewm"}
 _DOWN_THE_FRAME |= {"ffill", "bfill", "interpolate", "cumsum", "cumprod", "cummax", "cummin"}
@@ -124,13 +122,6 @@ def rows_read(name: str, lags: Collection[Lag], order: Order) -> np.ndarray:
     later = order.lengths[order.person] - 1 - order.period
     steps = min((lag.steps for lag in lags if lag.column == name), default=np.inf)
     return (later >= steps) | ((order.period == 0) & any(lag.at_first == name for lag in lags))
-
-
-def starts_with_treatment(values: np.ndarray, order: Order, treated: np.ndarray) -> bool:
-    """Tell whether the untreated all start at one value that few treated have, as with a dose."""
-    others, own = (values[(order.period == 0) & arm] for arm in (~treated, treated))
-    alike = len(others) >= _NO_CHANCE and np.ptp(others) == 0
-    return bool(alike and 2 * np.sum(own == others[0]) < len(own))
 
 
 def doubtful_starts(

@@ -21,20 +21,37 @@ from jaxps.findings import Finding
 from jaxps.kernels.fitting.design import DesignMatrix
 from jaxps.kernels.periods.histories import Histories
 
+# So many persons do not share a value, or lack it, by chance.
+_NO_CHANCE = 10
+
 
 class Past(NamedTuple):
-    """Each row's number among the histories of treatment: before its period, and through it."""
+    """Each row's number among the histories of treatment: before its period, and through it.
+
+    Attributes:
+        firsts: the rows of the first period, untreated and treated.
+    """
 
     before: np.ndarray
     through: np.ndarray
+    firsts: list[np.ndarray]
 
     @classmethod
     def of(cls, order: Order, treated: np.ndarray) -> "Past":
         through = order.history_numbers(treated)
-        return cls(np.where(order.period > 0, through[order.earlier(1)] + 1, 0), through)
+        firsts = [np.flatnonzero((order.period == 0) & arm) for arm in (~treated, treated)]
+        return cls(np.where(order.period > 0, through[order.earlier(1)] + 1, 0), through, firsts)
 
-    def tells_treatment(self, values: np.ndarray) -> bool:
-        """Whether a column is made of the treatments, this period's among them, as a dose is."""
+    def tells_treatment(self, values: np.ndarray, exceptions: float = 0) -> bool:
+        """Whether a column follows from the treatments, this period's among them, as a dose does.
+
+        It does if the treatments determine it, or if in the first period all the untreated have
+        one value, and the treated, but for this share of exceptions, have others.
+        """
+        untreated, treated = (values[rows] for rows in self.firsts)
+        alike = min(len(untreated), len(treated)) >= _NO_CHANCE and not np.ptp(untreated)
+        if alike and np.mean(treated == untreated[0]) <= exceptions:
+            return True
         return is_function_of(values, self.through) and not is_function_of(values, self.before)
 
 
