@@ -195,9 +195,15 @@ def over_grid(sample: Sample, trimmed: float) -> Array:
     weights = stored(kept / jnp.where(d > 0, p, q))
     terms = stored(jnp.stack([jnp.ones_like(x), y, x, x * x, x * y]))
     by_arm = terms[:, None] * jnp.stack([d, 1 - d])
-    size, _, total_x = dot(terms[:3], kept.T)
-    w, wy, wx, wxx, wxy = dot(by_arm, weights.T)
-    ww, wwy = dot(by_arm[:2], (weights * weights).T)
+
+    def sums(values: Array, by_amount: Array) -> Array:
+        # With a transpose or a third axis, JAX 0.12.2 makes a plain loop, several times as slow.
+        flat = jnp.inner(values.reshape(-1, len(x)), by_amount, precision="highest")
+        return flat.reshape(*values.shape[:-1], -1)
+
+    size, _, total_x = sums(terms[:3], kept)
+    w, wy, wx, wxx, wxy = sums(by_arm, weights)
+    ww, wwy = sums(by_arm[:2], weights * weights)
     blend = (w - size) / (ww - 2 * w + size)
     slope = (wxy - wx * wy / w) / (wxx - wx * wx / w)
     doubly_robust = (wy - slope * wx) / w + slope * total_x / size
