@@ -39,6 +39,7 @@ def changed(name, value, row=MIDDLE):
         (changed("lost", 2), "neither 0 nor 1"),
         (ROWS.assign(t=ROWS.t * 3), "divide t by 3"),
         (ROWS.assign(t=ROWS.t / 2), "whole numbers"),
+        (ROWS.assign(t=ROWS.t + 10**10), "within 2 billion of 0"),
         (ROWS.assign(lost=1 - ROWS.lost), r"write I\(lost == 0\)"),
         (ROWS.assign(lost=ROWS.lost | ((ROWS.t == 4) & (ROWS.died == 0))), "study is no loss"),
         (changed("died", 2), r'"died == 2"\.$'),

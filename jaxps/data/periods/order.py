@@ -94,8 +94,9 @@ def order_of(columns: Columns, id: str, period: str) -> Order:
             f"The period {period!r} holds dates. Number each person's periods 0, 1, 2, ... instead."
         )
     numbers = as_numbers("period", period, columns.values[period], columns.rows)
-    whole = (numbers == numbers.round()) & (abs(numbers) < 2**31)
+    whole, small = numbers == numbers.round(), abs(numbers) < 2**31
     require(whole, numbers, columns.rows, f"The period {period!r} must hold whole numbers")
+    require(small, numbers, columns.rows, f"The period {period!r} must lie within 2 billion of 0")
     person, ids = pd.factorize(columns.values[id], sort=True)
     origin, counted = int(numbers.min()), (numbers - numbers.min()).astype(np.int64)
     rows = np.argsort(person * (counted.max() + 1) + counted, kind="stable")
